@@ -1,0 +1,158 @@
+"""Write a run's traces, snapshots and settings for TensorBoard."""
+
+import os
+import textwrap
+import time
+import uuid
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .callback import Callback, Step
+from .reference import scalars_with_reference
+
+_SNAPSHOT_SHARE = 0.02  # of the run's time
+_SNAPSHOT_PIXELS = 512  # along a side
+
+
+class TensorBoard(Callback):
+    """Log to a folder that ``tensorboard --logdir`` can show.
+
+    A scalar is tagged ``method/name``. If it has one value per slice or chain, that tag holds their mean, and
+    ``method_spread/name_min`` and ``_max`` their range. Snapshots show the middle slice, from black at its minimum to
+    white at its maximum. Each run's settings are logged as text, and those of the first run as hparams too. A later
+    run of the same method continues its curves.
+
+    Parameters
+    ----------
+    logdir : path
+        Created if it is missing. Give each experiment its own.
+    reference : Tensor, optional
+        The true image, ``(..., rows, cols)``. Adds the scalar "reference_error", the relative L2 distance from it.
+    every : int
+        Iterations between logged scalars. The first and last are always logged.
+    snapshot_every : int, optional
+        Iterations between snapshots. By default, as many as fit in 2% of the run's time, and the last.
+
+    Examples
+    --------
+    >>> import tempfile, torchtomo as tt
+    >>> A = tt.MatrixOperator(torch.eye(4), (2, 2), (4,))
+    >>> with tempfile.TemporaryDirectory() as logdir:
+    ...     x = tt.sirt(A, torch.ones(4), iterations=5, callbacks=[tt.TensorBoard(logdir)])
+    """
+
+    def __init__(
+        self,
+        logdir: str | os.PathLike[str],
+        *,
+        reference: Tensor | None = None,
+        every: int = 1,
+        snapshot_every: int | None = None,
+    ) -> None:
+        for name, value in ("every", every), ("snapshot_every", snapshot_every):
+            if value is not None and not value >= 1:
+                raise ValueError(f"{name} must be at least 1 iteration, but it is {value}.")
+        self.logdir = Path(logdir).expanduser()
+        self._path = self.logdir / f"events.out.tfevents.{int(time.time())}.{uuid.uuid4().hex[:8]}"
+        self._reference = None if reference is None else torch.as_tensor(reference).detach()
+        self._every, self._snapshot_every = every, snapshot_every
+        self._earlier: Counter[str] = Counter()  # iterations of finished runs, by method
+        self._snapshot_due = 0.0
+
+    def start(self, method: str, total: int | None, settings: Mapping[str, object]) -> None:
+        from torch.utils.tensorboard import summary
+
+        self.logdir.mkdir(parents=True, exist_ok=True)
+        # SummaryWriter would start a thread and a new file for each stage of a pipeline. Appending needs neither.
+        self._file = self._path.open("ab")
+        self._method = method
+        self._step: Step | None = None
+        self._scalars_at = self._snapshots_at = 0
+        plain = {name: _plain(value) for name, value in {"method": method, **settings}.items()}
+        if self._file.tell() == 0:
+            self._write(0, file_version="brain.Event:2")
+            # Without the experiment summary, TensorBoard takes its columns from all runs and not just from one.
+            self._write(0, summary=summary.hparams(plain, {})[1])
+        # Indented, Markdown shows the settings as they are.
+        lines = "\n".join(f"{name} = {value}" for name, value in plain.items())
+        self._write(0, summary=summary.text(f"{method}/settings", textwrap.indent(lines, "    ")))
+        self._snapshot_due = max(self._snapshot_due, time.monotonic() + 0.25)
+
+    def __call__(self, step: Step) -> None:
+        self._step = step
+        if step.last or not self._scalars_at or step.iteration // self._every > self._scalars_at // self._every:
+            self._write_scalars(step)
+        if self._snapshot_every is None:
+            due = time.monotonic() >= self._snapshot_due
+        else:
+            due = step.iteration // self._snapshot_every > self._snapshots_at // self._snapshot_every
+        if step.last or due:
+            self._write_snapshots(step)
+
+    def finish(self) -> None:
+        step, self._step = self._step, None
+        try:
+            # A step becomes the last after we have seen it when another callback stops the run.
+            if step and step.last and self._scalars_at != step.iteration:
+                self._write_scalars(step)
+            if step and step.last and self._snapshots_at != step.iteration:
+                self._write_snapshots(step)
+        finally:
+            self._earlier[self._method] += step.iteration if step else 0
+            self._file.close()
+            del self._file
+
+    def _write_scalars(self, step: Step) -> None:
+        figures = {}
+        for name, tensor in scalars_with_reference(step, self._reference).items():
+            values = tensor.flatten().tolist()
+            if values:
+                figures[f"{self._method}/{name}"] = sum(values) / len(values)
+            if len(values) > 1:
+                figures[f"{self._method}_spread/{name}_min"] = min(values)
+                figures[f"{self._method}_spread/{name}_max"] = max(values)
+        self._write(step.iteration, summary={"value": [{"tag": k, "simple_value": v} for k, v in figures.items()]})
+        self._scalars_at = step.iteration
+
+    def _write_snapshots(self, step: Step) -> None:
+        from torch.utils.tensorboard import summary
+
+        began = time.monotonic()
+        for name, image in step.snapshots.items():
+            if image.numel():
+                picture = summary.image(f"{self._method}/{name}", _picture(image), dataformats="HW")
+                self._write(step.iteration, summary=picture)
+        self._snapshots_at = step.iteration
+        self._snapshot_due = began + (time.monotonic() - began) / _SNAPSHOT_SHARE
+
+    def _write(self, iteration: int, **content: Any) -> None:
+        from tensorboard.compat.proto.event_pb2 import Event
+        from tensorboard.summary.writer.record_writer import RecordWriter
+
+        event = Event(wall_time=time.time(), step=self._earlier[self._method] + iteration, **content)
+        RecordWriter(self._file).write(event.SerializeToString())
+        self._file.flush()
+
+
+def _plain(value: object) -> bool | int | float | str:
+    """Return a setting as one of the types that hparams can hold."""
+    if hasattr(value, "shape") and hasattr(value, "tolist"):
+        tensor = torch.as_tensor(value)
+        value = tensor.tolist() if tensor.numel() <= 16 else f"array of shape {tuple(tensor.shape)}"
+    return value if isinstance(value, bool | int | float) else str(getattr(value, "__name__", value))[:200]
+
+
+def _picture(image: Tensor) -> Tensor:
+    """Return the middle slice, scaled to [0, 1] and no larger than a screen needs."""
+    image = torch.atleast_2d(image.detach())
+    while image.ndim > 2:
+        image = image[len(image) // 2]
+    stride = -(-max(image.shape) // _SNAPSHOT_PIXELS)
+    image = image[::stride, ::stride].cpu().float().nan_to_num(0, 0, 0)
+    image = image - image.min()
+    return image / image.max() if image.any() else image

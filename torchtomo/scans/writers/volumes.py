@@ -1,0 +1,114 @@
+"""Volume files that are created empty and then filled in any order, by any number of processes at once.
+
+TIFF and HDF5 hold their pixels as one uncompressed block, so a writer needs only the block's offset and never touches
+the file's structure. Zarr keeps every slice in files of its own.
+"""
+
+import os
+import warnings
+from pathlib import Path
+
+import h5py
+import numpy as np
+import tifffile
+from numpy.typing import DTypeLike
+
+SUFFIXES = {"tiff": ".tif", "hdf5": ".h5", "zarr": ".zarr"}
+
+_DATASET = "data"
+_ZARR_TILE = 1024
+
+
+def create_volume(
+    path: Path, shape: tuple[int, ...], dtype: DTypeLike, *, pixel_size: float, slice_spacing: float, unit: str | None
+) -> None:
+    """Create an empty image (rows, cols) or volume (slices, rows, cols) in the format that a suffix names."""
+    stored = np.dtype(dtype).newbyteorder("<")
+    attributes = {"pixel_size": pixel_size, "slice_spacing": slice_spacing, "unit": unit or ""}
+    if ".zarr" in path.suffixes:
+        import zarr
+
+        axes = "zyx"[-len(shape) :]
+        tile = (1, *(min(length, _ZARR_TILE) for length in shape[-2:]))[-len(shape) :]
+        zarr.create_array(
+            path, shape=shape, dtype=stored, chunks=tile, dimension_names=list(axes), attributes=dict(attributes)
+        )
+    elif ".h5" in path.suffixes:
+        early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+        with h5py.File(path, "w", locking=False) as file:
+            file.create_dataset(_DATASET, shape, stored, dcpl=early, fill_time="never").attrs.update(attributes)
+    else:
+        _create_tiff(path, shape, stored, pixel_size, slice_spacing, unit)
+
+
+def write_slices(path: Path, start: int, slices: np.ndarray) -> None:
+    """Write (slices, rows, cols) of the file's dtype from slice `start` on, and return once they are on the disk."""
+    if ".zarr" in path.suffixes:
+        _write_zarr(path, start, slices)
+        return
+    block = np.ascontiguousarray(slices, slices.dtype.newbyteorder("<"))
+    with path.open("r+b") as file:
+        file.seek(_block_offset(path) + start * block[0].nbytes)
+        file.write(block.data)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def read_volume(path: Path) -> np.ndarray:
+    """Read all of a file that `create_volume` made."""
+    if ".zarr" in path.suffixes:
+        import zarr
+
+        return np.asarray(zarr.open_array(path, mode="r")[...])
+    if ".h5" in path.suffixes:
+        with h5py.File(path, "r", locking=False) as file:
+            return file[_DATASET][...]
+    return tifffile.imread(path)
+
+
+def _create_tiff(
+    path: Path, shape: tuple[int, ...], dtype: np.dtype, pixel_size: float, slice_spacing: float, unit: str | None
+) -> None:
+    if unit == "m" and pixel_size < 1e-9:  # pixels per unit must fit in 32 bits
+        pixel_size, slice_spacing, unit = pixel_size * 1e9, slice_spacing * 1e9, "nm"
+    name = _imagej_text(unit or ("pixel" if pixel_size == 1 else "unit"))
+    with warnings.catch_warnings():
+        # Past 4 GB an ImageJ file has one directory for all slices. That is its format, and loses nothing.
+        warnings.filterwarnings("ignore", ".*truncating ImageJ file")
+        tifffile.imwrite(
+            path,
+            shape=shape,
+            dtype=dtype,
+            byteorder="<",
+            imagej=True,
+            resolution=(1 / pixel_size, 1 / pixel_size),
+            metadata={"axes": "ZYX"[-len(shape) :], "spacing": slice_spacing, "unit": name},
+        )
+
+
+def _block_offset(path: Path) -> int:
+    if ".h5" in path.suffixes:
+        with h5py.File(path, "r", locking=False) as file:
+            return file[_DATASET].id.get_offset()
+    with tifffile.TiffFile(path) as file:
+        return file.pages.first.dataoffsets[0]
+
+
+def _write_zarr(path: Path, start: int, slices: np.ndarray) -> None:
+    import zarr
+
+    array = zarr.open_array(path, mode="r+")
+    if array.ndim == 2:
+        array[...] = slices[0]
+        return
+    array[start : start + len(slices)] = slices
+    for index in range(start, start + len(slices)):
+        for tile in (path / "c" / str(index)).glob("*/*"):
+            with tile.open("r+b") as file:
+                os.fsync(file.fileno())
+
+
+def _imagej_text(text: str) -> str:
+    """Escape as ImageJ does, whose header holds only lines of ASCII."""
+    return "".join(letter if " " <= letter <= "~" else f"\\u{ord(letter):04X}" for letter in text)

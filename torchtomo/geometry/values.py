@@ -1,0 +1,95 @@
+"""Turn what users pass into the counts, lengths and angles that grids and beams hold."""
+
+import math
+import operator
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_PHI = (1 + math.sqrt(5)) / 2
+# The golden angles of a full and a half turn, and the "tiny" ones that MRI uses.
+_GOLDEN_STEPS = [turn / (_PHI + n) for turn in (math.pi, 2 * math.pi) for n in range(16)]
+
+
+def is_learnable(value: object) -> bool:
+    """Tell whether a value is a tensor that autograd follows. Beams hold those as they are, and copy all else."""
+    return isinstance(value, Tensor) and value.requires_grad
+
+
+def as_count(name: str, value: Any) -> int:
+    """Return a whole number of at least 1."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, but is {value!r}.") from None
+    if count < 1:
+        raise ValueError(f"{name} must be at least 1, but is {count}.")
+    return count
+
+
+def as_float(value: Any) -> float:
+    """Return a number's value, outside autograd."""
+    return float(value.detach() if isinstance(value, Tensor) else value)
+
+
+def as_length(name: str, value: Any, *, positive: bool = True) -> Any:
+    """Return a finite float, or the tensor itself if it is learnable."""
+    try:
+        number = as_float(value)
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(f"{name} must be a single number, but is {value!r}.") from None
+    if not math.isfinite(number) or (positive and number <= 0):
+        raise ValueError(f"{name} must be {'positive and ' if positive else ''}finite, but is {number}.")
+    return value if is_learnable(value) else number
+
+
+def as_table(name: str, values: Any) -> Tensor:
+    """Return finite numbers as a float64 CPU tensor of our own, or the tensor itself if it is learnable."""
+    if isinstance(values, Tensor):
+        table = values if values.requires_grad else values.to("cpu", torch.float64, copy=True)
+    else:
+        try:
+            table = torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
+        except (TypeError, ValueError):
+            raise TypeError(f"{name} must be an array of numbers, but is a {type(values).__name__}.") from None
+    bad = ~table.isfinite()
+    if bad.any():
+        first = int(torch.atleast_1d(bad).nonzero()[0, 0])
+        raise ValueError(f"{name} must be finite, but {int(bad.sum())} are NaN or infinite, the first in view {first}.")
+    return table
+
+
+def as_angles(values: Any) -> Tensor:
+    """Return a list of angles, with a warning if they seem to be degrees."""
+    angles = as_table("angles", values)
+    if angles.ndim != 1 or len(angles) == 0:
+        raise ValueError(f"angles must be a list of at least one angle, but have shape {tuple(angles.shape)}.")
+    if _look_like_degrees(angles.detach().double()):
+        low, high = as_float(angles.min()), as_float(angles.max())
+        warnings.warn(
+            f"the angles run from {low:g} to {high:g}, which looks like degrees, but beams take radians. "
+            "Convert them with torch.deg2rad.",
+            stacklevel=5,  # past the beam's own set-up, to the line that made the beam
+        )
+    return angles
+
+
+def on_cpu(value: float | Tensor) -> Tensor:
+    """Return a float64 CPU tensor, through which gradients flow back to a learnable value."""
+    return torch.as_tensor(value, dtype=torch.float64, device="cpu")
+
+
+def _look_like_degrees(angles: Tensor) -> bool:
+    """More than two turns are degrees, unless they are a golden-angle sequence or a whole number of turns."""
+    span = float(angles.max() - angles.min())
+    if span <= 4 * math.pi or span > 1080:
+        return False
+    if ((angles * 100 - (angles * 100).round()).abs() < 0.005).all():
+        return True
+    step = float(angles.sort().values.diff().median())
+    golden = any(math.isclose(step, golden_step, rel_tol=2e-4) for golden_step in _GOLDEN_STEPS)
+    whole_turns = any(abs(math.remainder(total, 2 * math.pi)) < 1e-4 for total in (span, span + step))
+    return not (golden or whole_turns)

@@ -1,0 +1,154 @@
+"""Project up to `SLICES` slices at once, with a vector's lanes on the slices.
+
+The band buffer has its slices innermost, so one ray weight serves a whole vector of them, and a pixel is one cache
+line. The arguments are those of `single`.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from ..simd import load, store
+from .rays import LANES, PAD, load_block, trace, weights
+
+SLICES = 16
+BAND = 16
+
+
+@njit(nogil=True, cache=True)
+def _aligned_zeros(size: int, like: np.ndarray) -> np.ndarray:
+    spare = np.zeros(size + SLICES, like.dtype)
+    skip = (-spare.ctypes.data % 64) // spare.itemsize
+    return spare[int(skip) : int(skip) + size]
+
+
+@njit(nogil=True, cache=True, forceinline=True)
+def _fill(
+    offsets: np.ndarray,
+    shares: np.ndarray,
+    ray: Any,
+    edges: Any,
+    model: int,
+    times: np.ndarray,
+    steps: tuple[int, int, int],
+    pair: int,
+    n_across: int,
+) -> None:
+    """Tabulate a block's pixels in the band and their weights, a row for each step."""
+    top, first, end = steps
+    for step in range(first, end):
+        index, w0, w1 = weights(ray, edges, model, times[np.uint64(step)], pair, n_across)
+        store(offsets, (step - first) * LANES, index + (step - top) * (n_across + 2 * PAD))
+        store(shares, (step - first) * 2 * LANES, w0)
+        store(shares, ((step - first) * 2 + 1) * LANES, w1)
+
+
+@njit(nogil=True, cache=True)
+def forward(
+    images: np.ndarray,
+    sinograms: np.ndarray,
+    pencil: np.ndarray,
+    coordinates: np.ndarray,
+    edges: Any,
+    pixel_size: float,
+    model: int,
+    views: tuple[int, int],
+    axis: int,
+) -> None:
+    """Write to ``sinograms`` the readings of those rays of a range of views that are walked along ``axis``."""
+    n_slices, shape = len(images), (images.shape[1], images.shape[2])
+    n_steps, n_across = shape[axis], shape[1 - axis]
+    table, rays, spans = trace(pencil, coordinates, edges, views, axis, shape, pixel_size, model, images)
+    if len(rays) == 0:
+        return
+    times = (np.arange(n_steps) - (n_steps - 1) / 2).astype(images.dtype)
+    sums = _aligned_zeros(len(table) * LANES * SLICES, images)
+    band = _aligned_zeros(BAND * (n_across + 2 * PAD) * SLICES, images).reshape(BAND, -1, SLICES)
+    offsets, shares = np.empty((BAND, LANES), np.int32), np.empty((BAND, 2, LANES), images.dtype)
+    for top in range(0, n_steps, BAND):
+        bottom = min(top + BAND, n_steps)
+        for outer in range(bottom - top if axis == 0 else n_across):
+            for s in range(n_slices):
+                if axis == 0:
+                    source = images[s, top + outer]
+                    for k in range(n_across):
+                        band[outer, k + PAD, s] = source[k]
+                else:
+                    source = images[s, outer, top:bottom]
+                    for i in range(len(source)):
+                        band[i, outer + PAD, s] = source[i]
+        for block in range(len(table)):
+            first, end = max(top, spans[block, 0]), min(bottom, spans[block, 1])
+            if first >= end:
+                continue
+            ray = load_block(table, block, edges)
+            for pair in range(1 if edges is None else spans[block, 2]):
+                _fill(offsets, shares, ray, edges, model, times, (top, first, end), pair, n_across)
+                for lane in range(LANES):
+                    at = (block * LANES + lane) * SLICES
+                    total = load(sums, at, SLICES)
+                    for i in range(end - first):
+                        pixel = offsets[i, lane] * SLICES
+                        x0, x1 = load(band, pixel, SLICES), load(band, pixel + SLICES, SLICES)
+                        total += x0 * shares[i, 0, lane] + x1 * shares[i, 1, lane]
+                    store(sums, at, total)
+    readings = sinograms.reshape(n_slices, -1)
+    for packed in range(len(rays)):
+        for s in range(n_slices):
+            readings[s, rays[packed]] = sums[packed * SLICES + s]
+
+
+@njit(nogil=True, cache=True)
+def adjoint(
+    images: np.ndarray,
+    sinograms: np.ndarray,
+    pencil: np.ndarray,
+    coordinates: np.ndarray,
+    edges: Any,
+    pixel_size: float,
+    model: int,
+    views: tuple[int, int],
+    axis: int,
+    part: int,
+    parts: int,
+) -> None:
+    """Add the same rays of ``sinograms`` back to every ``parts``-th band of ``images``, from band ``part`` on."""
+    n_slices, shape = len(images), (images.shape[1], images.shape[2])
+    n_steps, n_across = shape[axis], shape[1 - axis]
+    table, rays, spans = trace(pencil, coordinates, edges, views, axis, shape, pixel_size, model, images)
+    if len(rays) == 0:
+        return
+    times = (np.arange(n_steps) - (n_steps - 1) / 2).astype(images.dtype)
+    readings, values = sinograms.reshape(n_slices, -1), _aligned_zeros(len(table) * LANES * SLICES, images)
+    for packed in range(len(rays)):
+        for s in range(n_slices):
+            values[packed * SLICES + s] = readings[s, rays[packed]]
+    band = _aligned_zeros(BAND * (n_across + 2 * PAD) * SLICES, images).reshape(BAND, -1, SLICES)
+    offsets, shares = np.empty((BAND, LANES), np.int32), np.empty((BAND, 2, LANES), images.dtype)
+    for top in range(part * BAND, n_steps, parts * BAND):
+        bottom = min(top + BAND, n_steps)
+        band.reshape(-1)[:] = 0
+        for block in range(len(table)):
+            first, end = max(top, spans[block, 0]), min(bottom, spans[block, 1])
+            if first >= end:
+                continue
+            ray = load_block(table, block, edges)
+            for pair in range(1 if edges is None else spans[block, 2]):
+                _fill(offsets, shares, ray, edges, model, times, (top, first, end), pair, n_across)
+                for lane in range(LANES):
+                    value = load(values, (block * LANES + lane) * SLICES, SLICES)
+                    for i in range(end - first):
+                        pixel, w0, w1 = offsets[i, lane] * SLICES, shares[i, 0, lane], shares[i, 1, lane]
+                        store(band, pixel, load(band, pixel, SLICES) + value * w0)
+                        store(band, pixel + SLICES, load(band, pixel + SLICES, SLICES) + value * w1)
+        for outer in range(bottom - top if axis == 0 else n_across):
+            for s in range(n_slices):
+                if axis == 0:
+                    target = images[s, top + outer]
+                    for k in range(n_across):
+                        target[k] += band[outer, k + PAD, s]
+                else:
+                    target = images[s, outer, top:bottom]
+                    for i in range(len(target)):
+                        target[i] += band[i, outer + PAD, s]

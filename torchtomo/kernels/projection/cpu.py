@@ -1,0 +1,128 @@
+"""The matrix-free CPU projector: share the work among threads and between the kernels for one slice and for many.
+
+No two threads write to the same reading or pixel, and each sum has a fixed order, so results do not depend on the
+number of threads. Rays come as in `torchtomo.operators.weights`.
+"""
+
+import itertools
+from collections.abc import Callable, Iterable
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..threads import run_tasks, thread_count
+from . import batch, single
+from .matrix import list_weights
+from .models import STRIP
+
+# Rays that are traced at a time: enough to pay for copying the image through the band, few enough to stay in cache.
+_CHUNK_RAYS = 2**16
+# Fewer slices than this are faster one by one than as a partly filled vector.
+_FEWEST_IN_BATCH = 5
+# Fewer steps than this take less time than waking another thread.
+_FEWEST_SHARED_STEPS = 2**19
+
+
+def forward(
+    images: np.ndarray,
+    pencil: np.ndarray,
+    coordinates: np.ndarray,
+    shape: tuple[int, int],
+    pixel_size: float,
+    model: int,
+) -> np.ndarray:
+    """Project C-contiguous float images (slices, rows, cols) to sinograms (slices, views, bins)."""
+    sinograms = np.zeros((len(images), len(pencil), len(coordinates)), images.dtype)
+    groups, threads = _groups(len(images)), _threads(sinograms.size, shape)
+    chunks = _chunks(len(pencil), len(coordinates), at_least=-(-threads // max(1, len(groups))))
+    geometry = pencil, coordinates, _edges(coordinates, model), pixel_size, model
+
+    def task(group: tuple[ModuleType, slice], views: tuple[int, int], axis: int) -> None:
+        kernels, slices = group
+        kernels.forward(images[slices], sinograms[slices], *geometry, views, axis)
+
+    _run(task, itertools.product(groups, chunks, (0, 1)), threads)
+    return sinograms
+
+
+def adjoint(
+    sinograms: np.ndarray,
+    pencil: np.ndarray,
+    coordinates: np.ndarray,
+    shape: tuple[int, int],
+    pixel_size: float,
+    model: int,
+) -> np.ndarray:
+    """Apply the transpose of `forward`."""
+    images = np.zeros((len(sinograms), *shape), sinograms.dtype)
+    groups, threads = _groups(len(images)), _threads(sinograms.size, shape)
+    parts = 1 if len(groups) % threads == 0 else threads
+    geometry = pencil, coordinates, _edges(coordinates, model), pixel_size, model
+
+    def task(group: tuple[ModuleType, slice], axis: int, part: int) -> None:
+        kernels, slices = group
+        for views in _chunks(len(pencil), len(coordinates)):
+            kernels.adjoint(images[slices], sinograms[slices], *geometry, views, axis, part, parts)
+
+    # Bands of rows cross bands of columns, so the two axes take turns.
+    for axis in (0, 1):
+        _run(task, itertools.product(groups, [axis], range(parts)), threads)
+    return images
+
+
+def matrix(
+    pencil: np.ndarray, coordinates: np.ndarray, shape: tuple[int, int], pixel_size: float, model: int, double: bool
+) -> scipy.sparse.csr_array:
+    """Return the matrix of `forward`, computed in float64 and stored in float64 or float32."""
+    n_rays, n_pixels, dtype = len(pencil) * len(coordinates), shape[0] * shape[1], np.float64 if double else np.float32
+    threads = _threads(n_rays, shape)
+    chunks = _chunks(len(pencil), len(coordinates), at_least=threads)
+    geometry = pencil, coordinates, _edges(coordinates, model), shape, pixel_size, model
+
+    def visit(cursors: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+        _run(lambda views: list_weights(cursors, columns, values, *geometry, views), zip(chunks), threads)
+
+    starts = np.zeros(n_rays + 1, np.int64)
+    visit(starts[1:], np.empty(0, np.int32), np.empty(0, dtype))
+    starts = starts.cumsum()
+    index = np.int32 if max(starts[-1], n_rays, n_pixels) < 2**31 else np.int64
+    columns, values = np.empty(starts[-1], index), np.empty(starts[-1], dtype)
+    visit(starts[:-1].copy(), columns, values)
+    result = scipy.sparse.csr_array((values, columns, starts.astype(index)), (n_rays, n_pixels))
+    result.sort_indices()
+    return result
+
+
+def _edges(coordinates: np.ndarray, model: int) -> np.ndarray | None:
+    return coordinates if model == STRIP else None
+
+
+def _threads(n_readings: int, shape: tuple[int, int]) -> int:
+    return thread_count() if n_readings * max(shape) >= _FEWEST_SHARED_STEPS else 1
+
+
+def _groups(n_slices: int) -> list[tuple[ModuleType, slice]]:
+    groups: list[tuple[ModuleType, slice]] = []
+    for first in range(0, n_slices, batch.SLICES):
+        end = min(first + batch.SLICES, n_slices)
+        if end - first >= _FEWEST_IN_BATCH:
+            groups.append((batch, slice(first, end)))
+        else:
+            groups += [(single, slice(one, one + 1)) for one in range(first, end)]
+    return groups
+
+
+def _chunks(n_views: int, n_bins: int, at_least: int = 1) -> list[tuple[int, int]]:
+    count = min(n_views, max(at_least, -(-n_views * n_bins // _CHUNK_RAYS)))
+    return list(itertools.pairwise(n_views * i // count for i in range(count + 1)))
+
+
+def _run(task: Callable[..., None], arguments: Iterable[tuple[Any, ...]], threads: int) -> None:
+    if threads == 1:
+        for call in arguments:
+            task(*call)
+    else:
+        calls = list(arguments)
+        run_tasks(lambda i: task(*calls[i]), len(calls))

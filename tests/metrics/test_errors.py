@@ -1,0 +1,64 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from skimage import metrics as peer
+
+import torchtomo as tt
+from torchtomo.metrics import projection_error, psnr, relative_mean_error, rmse, ssim
+
+
+def peer_ssim(truth, image):
+    options = {"gaussian_weights": True, "use_sample_covariance": False, "data_range": np.ptp(truth)}
+    return peer.structural_similarity(truth, image, **options)
+
+
+@pytest.mark.parametrize("offset", [0, 1000])
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (rmse, lambda truth, image: math.sqrt(peer.mean_squared_error(truth, image))),
+        (psnr, lambda truth, image: peer.peak_signal_noise_ratio(truth, image, data_range=np.ptp(truth))),
+        (ssim, peer_ssim),
+    ],
+)
+def test_a_batch_agrees_with_scikit_image(ours, theirs, offset, device):
+    truth = offset + tt.simulation.shepp_logan(16).image(tt.Grid((32, 41)))
+    images = torch.stack([tt.simulation.add_gaussian_noise(truth, sigma=sigma) for sigma in (0.02, 0.3)])
+    expected = [theirs(truth.double().numpy(), image.double().numpy()) for image in images]
+    assert ours(images.to(device), truth).tolist() == pytest.approx(expected, rel=1e-4)
+
+
+def test_unsigned_and_flipped_arrays_do_not_wrap_around():
+    truth = np.array([[0, 200], [200, 200]], np.uint8)[::-1]
+    assert relative_mean_error(np.full((2, 2), 100, np.uint8), truth).item() == pytest.approx(400 / 600)
+
+
+@pytest.mark.parametrize("metric", [rmse, psnr, ssim, relative_mean_error])
+def test_metrics_serve_as_losses(metric):
+    image, truth = torch.rand(2, 11, 12, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    assert torch.autograd.gradcheck(lambda x: metric(x, truth), image.requires_grad_(), fast_mode=True)
+
+
+@pytest.mark.parametrize(("p", "error", "norm"), [(1, 7, 11), (2, 5, math.sqrt(61)), (math.inf, 4, 6)])
+def test_projection_error_leaves_out_ignored_rays(p, error, norm):
+    A = tt.MatrixOperator(torch.ones(3, 2), (1, 2), (3,))
+    b, images = torch.tensor([5.0, math.nan, 6.0]), torch.stack([torch.ones(1, 2), torch.zeros(1, 2)])
+    assert projection_error(A, b, images, p=p, ignore=b.isnan()).tolist() == pytest.approx([error, norm])
+    relative = projection_error(A, b, images, p=p, ignore=b.isnan(), relative=True)
+    assert relative.tolist() == pytest.approx([error / norm, 1])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: rmse(torch.ones(4, 4), torch.ones(4, 1)), r"same \(rows, cols\)"),
+        (lambda: rmse(torch.ones(2, 4, 4), torch.ones(3, 4, 4)), "one truth for all"),
+        (lambda: psnr(torch.eye(4), torch.ones(4, 4)), "Pass data_range"),
+        (lambda: ssim(torch.eye(4), torch.eye(4)), "11 × 11"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

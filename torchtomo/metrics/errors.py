@@ -1,0 +1,136 @@
+"""Distances between grey-valued images, and between an image and its data. All are differentiable."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..operators import LinearOperator
+from .pairs import paired
+
+_PIXELS = (-2, -1)
+
+
+def projection_error(
+    A: LinearOperator, b: Tensor, image: Tensor, *, p: float = 2, relative: bool = False, ignore: Tensor | None = None
+) -> Tensor:
+    """Return the lp norm of the residual, ``‖b - A(image)‖ₚ``.
+
+    Parameters
+    ----------
+    A : LinearOperator
+    b : Tensor, (..., views, bins)
+    image : Tensor, (..., rows, cols)
+        Its batch broadcasts against that of ``b``, so all chains of a sampler can be scored at once.
+    p : float
+        From 1 to ``math.inf``.
+    relative : bool
+        Divide by ``‖b‖ₚ``.
+    ignore : bool Tensor like ``b``, optional
+        Rays to leave out. They may hold NaN.
+
+    Returns
+    -------
+    Tensor, (...)
+
+    Examples
+    --------
+    >>> from torchtomo import Grid, ParallelBeam, Projector
+    >>> A = Projector(ParallelBeam([0.0], 2), Grid((2, 2)))
+    >>> projection_error(A, torch.tensor([[5.0, 6.0]]), torch.ones(2, 2), p=1)
+    tensor(7.)
+    """
+    if not p >= 1:
+        raise ValueError(f"p must be at least 1, got {p}.")
+    A.check_data(b)
+    rays = tuple(range(-len(A.data_shape), 0))
+    residual = b - A(image)
+    if ignore is not None:
+        residual, b = residual.where(~ignore, 0), b.where(~ignore, 0)
+    error = torch.linalg.vector_norm(residual, p, dim=rays)
+    return error / torch.linalg.vector_norm(b, p, dim=rays) if relative else error
+
+
+def relative_mean_error(image: Tensor, truth: Tensor) -> Tensor:
+    """Return ``Σ|image - truth| / Σ|truth|``: (..., rows, cols) -> (...).
+
+    For binary images it is the number of wrong pixels over the number of pixels in the object.
+
+    Examples
+    --------
+    >>> relative_mean_error(torch.tensor([[1, 1, 1, 0]]), torch.tensor([[1, 1, 0, 0]]))
+    tensor(0.5000)
+    """
+    image, truth = paired(image, truth)
+    return (image - truth).abs().sum(_PIXELS) / truth.abs().sum(_PIXELS)
+
+
+def rmse(image: Tensor, truth: Tensor) -> Tensor:
+    """Return the root mean square error, in the images' unit: (..., rows, cols) -> (...).
+
+    Examples
+    --------
+    >>> rmse(torch.tensor([[4.0, 0.0], [0.0, 0.0]]), torch.zeros(2, 2))
+    tensor(2.)
+    """
+    image, truth = paired(image, truth)
+    return torch.linalg.vector_norm(image - truth, dim=_PIXELS) / math.sqrt(image.shape[-2] * image.shape[-1])
+
+
+def psnr(image: Tensor, truth: Tensor, *, data_range: float | None = None) -> Tensor:
+    """Return the peak signal-to-noise ratio in decibels: (..., rows, cols) -> (...).
+
+    The peak is ``data_range``, by default each truth's maximum less its minimum.
+
+    Examples
+    --------
+    >>> psnr(torch.eye(4) + 0.1, torch.eye(4))
+    tensor(20.0000)
+    """
+    image, truth = paired(image, truth)
+    return 20 * torch.log10(_range(truth, data_range) / rmse(image, truth))
+
+
+def ssim(image: Tensor, truth: Tensor, *, data_range: float | None = None) -> Tensor:
+    """Return the mean structural similarity: (..., rows, cols) -> (...).
+
+    It follows Wang, Bovik, Sheikh and Simoncelli, "Image quality assessment: from error visibility to structural
+    similarity": a Gaussian window of 11 × 11 pixels with a deviation of 1.5, at every place where it fits in the
+    image. ``data_range`` is as in `psnr`.
+
+    Examples
+    --------
+    >>> ssim(torch.eye(16), torch.eye(16))
+    tensor(1.)
+    """
+    image, truth = paired(image, truth)
+    if min(image.shape[-2:]) < 11:
+        raise ValueError(f"SSIM's window needs at least 11 × 11 pixels, got {tuple(image.shape[-2:])}. Use psnr.")
+    window = torch.softmax(-torch.arange(-5, 6).to(image).square() / (2 * 1.5**2), 0)
+
+    def local_mean(values: Tensor) -> Tensor:
+        for dim in _PIXELS:
+            values = (values.unfold(dim, 11, 1) * window).sum(-1)
+        return values
+
+    scale = _range(truth, data_range)[..., None, None]
+    # Variances are differences of squares, which lose their digits unless a common offset is taken out first.
+    offset = truth.mean(_PIXELS, keepdim=True) / scale
+    x, y = image / scale - offset, truth / scale - offset
+    mean_x, mean_y = local_mean(x), local_mean(y)
+    variances = local_mean(x * x + y * y) - (mean_x**2 + mean_y**2)
+    covariance = local_mean(x * y) - mean_x * mean_y
+    mean_x, mean_y = mean_x + offset, mean_y + offset
+    luminance = (2 * mean_x * mean_y + 0.01**2) / (mean_x**2 + mean_y**2 + 0.01**2)
+    return (luminance * (2 * covariance + 0.03**2) / (variances + 0.03**2)).mean(_PIXELS)
+
+
+def _range(truth: Tensor, data_range: float | None) -> Tensor:
+    if data_range is not None:
+        if not 0 < data_range < math.inf:
+            raise ValueError(f"data_range must be positive, got {data_range}.")
+        return truth.new_tensor(data_range)
+    spread = truth.amax(_PIXELS) - truth.amin(_PIXELS)
+    if (spread == 0).any():
+        raise ValueError("the truth is constant, so it sets no scale. Pass data_range.")
+    return spread

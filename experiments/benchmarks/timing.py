@@ -1,0 +1,33 @@
+"""Time several contenders in one run, and print the results as a Markdown table."""
+
+import math
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+
+def best_times(contenders: Mapping[str, Callable[[], object]], *, seconds: float = 0.5) -> dict[str, float]:
+    """Return each contender's shortest time for one call, in seconds.
+
+    Each is called for about ``seconds`` in all, and at least twice, so that compilation is left out. They take turns,
+    so that a busy spell of the machine does not fall on one alone.
+    """
+    best = dict.fromkeys(contenders, math.inf)
+    for _ in range(2):
+        for name, call in contenders.items():
+            deadline = time.perf_counter() + seconds / 2
+            while True:
+                start = time.perf_counter()
+                call()
+                end = time.perf_counter()
+                best[name] = min(best[name], end - start)
+                if end >= deadline:
+                    break
+    return best
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print each row as soon as it is there, with floats to three significant digits."""
+    print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        cells = (f"{float(f'{cell:.3g}'):,g}" if isinstance(cell, float) else str(cell) for cell in row)
+        print(f"| {' | '.join(cells)} |", flush=True)

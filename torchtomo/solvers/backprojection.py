@@ -1,0 +1,92 @@
+"""The back-projection of FBP: each pixel samples every view where its centre casts its shadow.
+
+This is not a projector's adjoint, whose rays leave moiré between them and lack a fan's distance weight.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..geometry import Grid
+from ..kernels.solvers import backprojection as kernels
+
+_CHUNK = 2**22  # samples that the plain-torch form holds at a time
+
+
+def backproject(
+    views: Tensor, angles: Tensor, first: float, spacing: float, source: float, grid: Grid, numba: bool
+) -> Tensor:
+    """Sum ``(..., views, bins)`` into an image.
+
+    The detector passes through the axis, with bin ``j`` at ``first + j * spacing``. The source is at distance `source`,
+    which is infinite for a parallel beam.
+    """
+    x, y = grid.centres()
+    cos, sin, size = angles.cos(), angles.sin(), grid.pixel_size
+    # Pixel (i, j) reads bin `along / depth + centre` with weight 1 / depth², and both are affine in i and j.
+    along = torch.stack([x[0] * cos + y[0] * sin, -size * sin, size * cos], 1) / spacing
+    depth = torch.stack([y[0] * cos - x[0] * sin, -size * cos, -size * sin], 1) / source + torch.tensor([1, 0, 0])
+    # A zero at each end is what pixels beyond the views read.
+    views = torch.nn.functional.pad(views, (1, 1))
+    maps = torch.cat([along + (1 - first / spacing) * depth, depth], 1)
+    return _Backprojection.apply(views, maps, views.shape[-1], grid.shape, numba, False)
+
+
+def interpolate(views: Tensor, positions: Tensor) -> Tensor:
+    """Sample the last dimension of `views` linearly, at positions counted in bins."""
+    index, fraction = _split(positions, views.shape[-1])
+    return views[..., index].lerp(views[..., index + 1], fraction)
+
+
+def _split(positions: Tensor, bins: int) -> tuple[Tensor, Tensor]:
+    positions = positions.clamp(0, bins - 1)
+    index = positions.long().clamp(max=bins - 2)
+    return index, positions - index
+
+
+class _Backprojection(torch.autograd.Function):
+    """The linear map or its transpose. Each is the other's gradient, so autograd keeps no samples."""
+
+    @staticmethod
+    def forward(
+        values: Tensor, maps: Tensor, bins: int, shape: tuple[int, int], numba: bool, transpose: bool
+    ) -> Tensor:
+        source = values.detach().reshape(-1, *values.shape[-2:]).contiguous()
+        target = source.new_zeros(len(source), *((len(maps), bins) if transpose else shape))
+        views, images = (target, source) if transpose else (source, target)
+        if numba:
+            (kernels.spread if transpose else kernels.collect)(views.numpy(), images.numpy(), maps.numpy())
+        else:
+            views = views.flatten(1)
+            for index, weights in _samples(maps, bins, images):
+                if transpose:
+                    views.index_add_(1, index.flatten(), (images[:, None] * weights).flatten(1))
+                else:
+                    images += (views[:, index] * weights).sum(1)
+        return target.reshape(*values.shape[:-2], *target.shape[1:])
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.geometry, ctx.transpose = inputs[1:-1], inputs[-1]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        return _Backprojection.apply(gradient, *ctx.geometry, not ctx.transpose), None, None, None, None, None
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[Any, ...], values: Tensor, *rest: Any) -> tuple[Tensor, int]:
+        return _Backprojection.apply(values.movedim(in_dims[0], 0), *rest), 0
+
+
+def _samples(maps: Tensor, bins: int, images: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield which of the flattened bins each pixel reads and with what weight, ``(some views, rows, cols)``."""
+    i, j = (torch.arange(n).to(images) for n in images.shape[1:])
+    for chunk in torch.arange(len(maps), device=images.device).split(max(1, _CHUNK // images.numel())):
+        m = maps.to(images)[chunk].T[..., None, None]
+        depth = (m[3] + m[4] * i[:, None] + m[5] * j).clamp(min=kernels.LEAST_DEPTH)
+        index, fraction = _split((m[0] + m[1] * i[:, None] + m[2] * j) / depth, bins)
+        index += chunk[:, None, None] * bins
+        yield index, (1 - fraction) / depth.square()
+        yield index + 1, fraction / depth.square()

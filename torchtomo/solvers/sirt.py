@@ -1,0 +1,75 @@
+"""The simultaneous iterative reconstruction technique."""
+
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from ..monitoring import Callbacks
+from ..operators import LinearOperator
+from .checks import Bounds, check_relaxation
+from .loop import iterate
+from .problem import Problem, reciprocal
+
+
+def sirt(
+    A: LinearOperator,
+    b: Tensor,
+    *,
+    iterations: int = 100,
+    relaxation: float | Tensor = 1.0,
+    x0: Tensor | None = None,
+    bounds: Bounds | None = None,
+    support: Tensor | None = None,
+    ignore: Tensor | None = None,
+    callbacks: Callbacks = (),
+) -> Tensor:
+    """Reconstruct with the simultaneous iterative reconstruction technique.
+
+    Each iteration is ``x += relaxation * C Aᵀ R (b - A x)``, where ``R`` and ``C`` hold the reciprocal row and
+    column sums of ``|A|``. Gradients flow to `b`, `x0` and `relaxation`.
+
+    Parameters
+    ----------
+    A : LinearOperator
+        A `Projector` or a `MatrixOperator`.
+    b : Tensor
+        Line integrals, ``(..., views, bins)``. Leading dimensions are a batch of independent slices.
+    iterations : int
+        Each uses every ray once.
+    relaxation : float
+        Strictly between 0 and 2.
+    x0 : Tensor, optional
+        The start, ``(..., rows, cols)`` or anything that broadcasts to it. Zero by default.
+    bounds : (low, high), optional
+        The image is clipped to these after each update. Either may be None.
+    support : bool Tensor, optional
+        Like the image, True where the object may be. The result is zero elsewhere.
+    ignore : bool Tensor, optional
+        Like `b`, True for rays to leave out. They may hold NaN.
+    callbacks : sequence of callables
+        Each sees a `Step` after every iteration, with the scalar "residual", ``‖b - A x‖ / ‖b‖``.
+
+    Returns
+    -------
+    Tensor
+        Attenuation per unit length, ``(..., rows, cols)``, with the device and dtype of `b`.
+
+    Examples
+    --------
+    >>> import torch, torchtomo as tt
+    >>> A = tt.Projector(tt.ParallelBeam(torch.arange(8) * torch.pi / 8, 12), tt.Grid((8, 8)))
+    >>> tt.sirt(A, A(torch.full((8, 8), 0.5)), bounds=(0, None)).mean()
+    tensor(0.5000)
+    """
+    check_relaxation(relaxation)
+    problem = Problem(A, b, x0, bounds, support, ignore)
+    iterates = sirt_iterates(problem, relaxation)
+    return iterate("sirt", problem, iterates, iterations, callbacks, relaxation=relaxation)
+
+
+def sirt_iterates(problem: Problem, relaxation: float | Tensor) -> Iterator[Tensor]:
+    R, C = reciprocal(problem.row_sums()), relaxation * reciprocal(problem.column_sums())
+    x = problem.start()
+    while True:
+        yield x
+        x = problem.constrain(x.addcmul(C, problem.A.T(R * problem.residual(x))))

@@ -1,0 +1,174 @@
+"""Least squares with a total-variation penalty."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..kernels.solvers import total_variation
+from ..monitoring import Callbacks
+from ..operators import LinearOperator
+from .checks import Bounds, as_tensor, check_amounts, use_numba
+from .loop import iterate
+from .problem import Problem, reciprocal
+
+_OVER_RELAXATION = 1.8
+_EDGE_STEP = 10.0
+_RAY_STEP = 1.0
+_LEAST_NOISE = 0.01  # of the readings
+
+
+def tv(
+    A: LinearOperator,
+    b: Tensor,
+    *,
+    weight: float | Tensor | None = None,
+    iterations: int = 300,
+    weights: Tensor | None = None,
+    x0: Tensor | None = None,
+    bounds: Bounds | None = (0, None),
+    support: Tensor | None = None,
+    ignore: Tensor | None = None,
+    callbacks: Callbacks = (),
+    backend: str | None = None,
+) -> Tensor:
+    """Reconstruct a piecewise flat image: minimise ``½ Σ weights (A x - b)² + weight Σ |∇x|`` within the bounds.
+
+    ``|∇x|`` is the Euclidean length of a pixel's differences from its neighbours below and to the right. The method is
+    that of Pock and Chambolle, "Diagonal preconditioning for first order primal-dual algorithms in convex
+    optimization", over-relaxed. Gradients flow to `b`, `x0`, `weight` and `weights`.
+
+    Parameters
+    ----------
+    A, b, iterations, x0, support, ignore, callbacks
+        As for `sirt`.
+    weight : float or Tensor, optional
+        The strength of the penalty, in units of length; one value, or one per slice. By default `tv_weight`.
+    weights : Tensor, optional
+        Like `b`, the trust in each ray: ideally in proportion to the reciprocal of its variance.
+    bounds : (low, high), optional
+        As for `sirt`, but the image is kept non-negative by default. None lifts that.
+    backend : {None, "torch", "numba"}
+        For the penalty's step. By default Numba on the CPU when no gradient is needed.
+
+    Returns
+    -------
+    Tensor
+        Attenuation per unit length, ``(..., rows, cols)``, with the device and dtype of `b`.
+
+    Examples
+    --------
+    >>> import torchtomo as tt
+    >>> A = tt.Projector(tt.ParallelBeam(torch.arange(4) * torch.pi / 4, 24), tt.Grid((16, 16)))
+    >>> square = torch.nn.functional.pad(torch.ones(8, 8), (4, 4, 4, 4))
+    >>> torch.equal(tt.tv(A, A(square)).round(), square)
+    True
+    """
+    problem = Problem(A, b, x0, bounds, support, ignore)
+    weights = _ray_weights(problem, weights)
+    if weight is None:
+        weight = _default_weight(problem, weights)
+    weight = check_amounts("weight", weight, problem.batch_shape, problem.b).expand(problem.batch_shape)
+    return iterate("tv", problem, _iterates(problem, weight, weights, backend), iterations, callbacks, weight=weight)
+
+
+def tv_weight(A: LinearOperator, b: Tensor, *, weights: Tensor | None = None, ignore: Tensor | None = None) -> Tensor:
+    """Return the weight that `tv` uses by default, one for each slice.
+
+    It is the size of the noise once that is projected back onto a pixel. The noise is estimated from neighbouring
+    bins, and is taken to be at least 1% of the readings, since pixels never describe an object exactly. The weight
+    thus follows the units of length, the scale of the data and the number of views.
+
+    Examples
+    --------
+    >>> import torchtomo as tt
+    >>> A = tt.Projector(tt.ParallelBeam(torch.arange(4) * torch.pi / 4, 24), tt.Grid((16, 16)))
+    >>> b = A(torch.ones(16, 16))
+    >>> smoother = tt.tv(A, b, weight=3 * tt.solvers.tv_weight(A, b))
+    """
+    problem = Problem(A, b, ignore=ignore)
+    return _default_weight(problem, _ray_weights(problem, weights))
+
+
+def _ray_weights(problem: Problem, weights: Tensor | None) -> Tensor:
+    weights = as_tensor(1.0 if weights is None else weights, problem.b)
+    # Weights computed from the data are NaN where the data are.
+    if weights.shape == problem.b.shape:
+        weights = problem.kept(weights)
+    return problem.kept(check_amounts("weights", weights, problem.b.shape, problem.b).expand_as(problem.b))
+
+
+def _default_weight(problem: Problem, weights: Tensor) -> Tensor:
+    b, used = problem.b, weights > 0
+    count = problem.by_slice(used).sum(-1).clamp(min=1)
+    noise = _LEAST_NOISE * torch.linalg.vector_norm(problem.by_slice(b * used), dim=-1) / count.sqrt()
+    if b.shape[-1] >= 3:
+        # Second differences of white noise have 6 times its variance, and the median takes no notice of edges.
+        # Exact zeros are air that has been clipped, and say nothing of the noise.
+        valid = (used & (b != 0)).unfold(-1, 3, 1).all(-1)
+        roughness = problem.by_slice(b.diff(n=2).abs().masked_fill(~valid, math.nan)).nanmedian(-1).values
+        noise = torch.maximum(noise, roughness.nan_to_num(0) / (0.6745 * math.sqrt(6)))
+    signs = torch.randint(2, problem.A.data_shape, generator=torch.Generator().manual_seed(0)).to(b) * 2 - 1
+    spread = problem.by_slice(problem.A.T(weights * signs))
+    return noise * torch.linalg.vector_norm(spread, dim=-1) / math.sqrt(spread.shape[-1])
+
+
+def _iterates(problem: Problem, weight: Tensor, weights: Tensor, backend: str | None) -> Iterator[Tensor]:
+    A, dims = problem.A, len(problem.A.image_shape)
+    rows, columns = problem.row_sums(), problem.column_sums().expand(problem.shape)
+
+    # Convergence is fastest when each variable's step suits its size: the image's typical value for x, and `weight`
+    # for the edge forces. The ray forces balance those, so their step follows too.
+    seen = problem.by_slice(columns).sum(-1) * reciprocal(problem.by_slice(columns > 0).sum(-1).to(columns))
+    trust = problem.by_slice(weights).mean(-1)
+    edge_step = _EDGE_STEP * weight * reciprocal(problem.mean_value())
+    least = 1e-3 * trust * problem.by_slice(rows.expand_as(problem.b)).amax(-1)
+    ray_step = torch.maximum(_RAY_STEP * edge_step * reciprocal(seen), least)
+    tau = problem.inside(reciprocal(problem.over_image(ray_step) * columns + problem.over_image(4 * dims * edge_step)))
+    sigma = problem.over_data(ray_step) * reciprocal(rows)
+    shrink = weights * reciprocal(weights + sigma)
+
+    x = image = problem.start()
+    fused = use_numba(backend, x, tau, sigma, shrink, problem.b) and dims == 2
+    x, edges, rays = x.clone(), x.new_zeros(dims, *x.shape), torch.zeros_like(problem.b)
+    projection = problem.project(image)
+    while True:
+        yield image
+        step = _fused_step if fused else _step
+        image, x, edges = step(problem, x, edges, A.T(rays), tau, edge_step, weight)
+        new = problem.project(image)
+        rays = rays.lerp(shrink * rays.addcmul(sigma, 2 * new - projection - problem.b), _OVER_RELAXATION)
+        projection = projection.lerp(new, _OVER_RELAXATION)
+
+
+def _step(
+    problem: Problem, x: Tensor, edges: Tensor, pull: Tensor, tau: Tensor, edge_step: Tensor, weight: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Move the image down the forces of rays and edges, then update the edge forces. Return image, x and edges."""
+    axes = range(-len(edges), 0)
+    for force, axis in zip(edges, axes, strict=True):
+        pull = pull - force.diff(dim=axis, prepend=torch.zeros_like(force.narrow(axis, 0, 1)))
+    image = problem.constrain(x - tau * pull)
+    ahead = 2 * image - x
+    gradient = torch.stack([ahead.diff(dim=axis, append=ahead.narrow(axis, -1, 1)) for axis in axes])
+    forces, limit = edges + problem.over_image(edge_step) * gradient, problem.over_image(weight)
+    square = forces.square().sum(0)
+    over = square > limit.square()
+    forces = forces * torch.where(over, limit * torch.where(over, square, 1).rsqrt(), 1)
+    return image, x.lerp(image, _OVER_RELAXATION), edges.lerp(forces, _OVER_RELAXATION)
+
+
+def _fused_step(
+    problem: Problem, x: Tensor, edges: Tensor, pull: Tensor, tau: Tensor, edge_step: Tensor, weight: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Do `_step` in one pass over memory, changing `x` and `edges` in place."""
+    image = torch.empty_like(x)
+    planes = (image, x, edges[0], edges[1], pull, tau)
+    total_variation.step(
+        *(plane.detach().reshape(-1, *x.shape[-2:]).contiguous().numpy() for plane in planes),
+        *(value.detach().reshape(-1).contiguous().numpy() for value in (edge_step, weight)),
+        bounds=(problem.low, problem.high),
+        relaxation=_OVER_RELAXATION,
+    )
+    return image, x, edges

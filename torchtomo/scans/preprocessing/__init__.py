@@ -1,0 +1,1 @@
+"""Corrections as tensor functions, and `preprocess`, which applies them where the data call for them."""

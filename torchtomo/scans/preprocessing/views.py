@@ -1,0 +1,56 @@
+"""Choose a few views of a full scan."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...geometry.values import as_count, as_table
+
+
+def choose_views(angles: Any, count: int) -> Tensor:
+    """Return the indices of `count` views, evenly spread over the first half turn or over all of a shorter scan.
+
+    More views than the first half turn holds are spread over the whole scan.
+
+    Parameters
+    ----------
+    angles : array of shape (views,)
+        Radians, in any order.
+    count : int
+
+    Examples
+    --------
+    >>> choose_views(torch.arange(361).deg2rad(), 4).tolist(), choose_views(torch.arange(91).deg2rad(), 4).tolist()
+    ([0, 45, 90, 135], [0, 30, 60, 90])
+    """
+    turned = _turned(as_table("angles", angles).detach().cpu().double().numpy())
+    if as_count("views", count) > len(turned):
+        raise ValueError(f"views= (--views) asks for {count} views, but the scan has only {len(turned)}.")
+    gaps = np.diff(np.unique(turned.round(6)))
+    step = np.median(gaps) if len(gaps) else 0.0
+    # The view at 180° repeats the one at 0°, so a scan that comes close to it stops one interval short.
+    if math.pi - turned.max() <= max(1.5 * step, math.pi / count / 2):
+        targets, free = np.arange(count) * math.pi / count, turned < math.pi - step / 4
+    else:
+        targets, free = np.linspace(0, turned.max(), count), np.ones(len(turned), bool)
+    if count > free.sum():
+        chosen = turned.argsort(kind="stable")[np.arange(count) * len(turned) // count].tolist()
+    else:
+        chosen = []
+        for target in targets:
+            chosen.append(np.where(free, np.abs(turned - target).round(9), np.inf).argmin())
+            free[chosen[-1]] = False
+    return torch.tensor(sorted(chosen))
+
+
+def _turned(angles: np.ndarray) -> np.ndarray:
+    """Return how far each view is from the start of the scan, within one turn."""
+    unwrapped = np.unwrap(angles)
+    for direction in (1, -1):
+        if (direction * np.diff(unwrapped) > -1e-4).all():
+            angles = direction * unwrapped
+            break
+    return (angles - angles.min() + 1e-9) % (2 * math.pi)

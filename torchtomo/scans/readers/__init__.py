@@ -1,0 +1,1 @@
+"""Readers of file formats. Each returns a `RawScan`."""

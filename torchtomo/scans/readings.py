@@ -1,0 +1,112 @@
+"""Line integrals of some slices, and the sources that supply them on demand."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+IGNORED, REPAIRED = 1, 2
+
+
+class Readings(NamedTuple):
+    """A finite sinogram of shape (slices, views, bins), and for each reading 0, `IGNORED` or `REPAIRED`.
+
+    Most scans have no fault at all, and `faults` is then None, so that nothing downstream pays for a mask.
+    """
+
+    sinogram: Tensor
+    faults: Tensor | None = None
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Readings":
+        """Rearrange the sinogram and its faults alike."""
+        return Readings(function(self.sinogram), None if self.faults is None else function(self.faults))
+
+    def without(self, bad: Tensor, fault: int = REPAIRED) -> "Readings":
+        """Mark more readings as faulty, and replace every faulty one."""
+        if not bad.any():
+            return self
+        faults = bad.to(torch.uint8) * fault
+        if self.faults is not None:
+            faults = torch.where(self.faults > 0, self.faults, faults)
+        return Readings(repair(self.sinogram, faults > 0), faults)
+
+    def finite(self) -> "Readings":
+        """Repair the readings that are NaN or infinite."""
+        # One sum is several times cheaper than a mask.
+        return self if self.sinogram.sum().isfinite() else self.without(~self.sinogram.isfinite())
+
+
+class Source(Protocol):
+    """Supplies slices. A source can be pickled, and holds no open file."""
+
+    def read(self, slices: range) -> Readings: ...
+
+
+@dataclass(frozen=True)
+class InMemory:
+    readings: Readings
+
+    def read(self, slices: range) -> Readings:
+        if len(slices) == len(self.readings.sinogram):
+            return self.readings
+        # A copy, since a pickled view would take the whole stack with it.
+        return self.readings.map(lambda tensor: tensor[as_slice(slices)].clone())
+
+
+def as_slice(indices: range) -> slice:
+    return slice(indices.start, indices.stop, indices.step)
+
+
+def repair(sinogram: Tensor, bad: Tensor) -> Tensor:
+    """Replace bad readings by a straight line between the nearest good bins of their view.
+
+    A view with no good bin is taken from the nearest good views, and a slice with no good reading becomes zero.
+
+    Parameters
+    ----------
+    sinogram : Tensor, (..., views, bins)
+    bad : bool Tensor that broadcasts to `sinogram`
+
+    Examples
+    --------
+    >>> b = torch.tensor([[1.0, torch.nan, 3.0, torch.inf]])
+    >>> repair(b, ~b.isfinite())
+    tensor([[1., 2., 3., 3.]])
+    """
+    bad = bad.expand_as(sinogram)
+    sinogram = _interpolate(sinogram, bad)
+    lost = bad.all(-1, keepdim=True)
+    return _interpolate(sinogram.mT, lost.expand_as(bad).mT).mT if lost.any() else sinogram
+
+
+def repair_warning(count: int) -> str:
+    """Return the sentence that tells how many readings were repaired.
+
+    Examples
+    --------
+    >>> repair_warning(3)[:24]
+    '3 readings were unusable'
+    """
+    return (
+        f"{count} reading{' was' if count == 1 else 's were'} unusable (not finite, not above the dark field, "
+        "or from a dead or hot pixel): masked, and filled in from the neighbouring bins."
+    )
+
+
+def _interpolate(values: Tensor, bad: Tensor) -> Tensor:
+    """Fill the bad values along the last dimension. Beyond one pass over the mask, the cost is that of the gaps."""
+    *rows, place = bad.nonzero(as_tuple=True)
+    length = values.shape[-1]
+    flat = torch.zeros_like(place)
+    for index, size in zip((*rows, place), bad.shape, strict=True):
+        flat = flat * size + index
+    opens = (flat.diff(prepend=flat[:1] - 2) > 1) | (place == 0)
+    gap = opens.cumsum(0) - 1
+    left, right = place[opens][gap] - 1, place[opens.roll(-1)][gap] + 1
+    left, right = torch.where(left < 0, right, left), torch.where(right == length, left, right)
+    filled = values.masked_fill(bad, 0)
+    ends = [filled[(*rows, end.clamp(0, length - 1))] for end in (left, right)]
+    share = (place - left).to(values) / (right - left).clamp(min=1)
+    return filled.index_put((*rows, place), torch.lerp(ends[0], ends[1], share))

@@ -1,0 +1,228 @@
+"""A scan: line integrals, the beam that measured them, and what is known of their origin."""
+
+import copy
+import math
+import warnings
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..geometry import Beam, Grid
+from ..geometry.values import as_float, as_length
+from .detector import with_detector
+from .readings import IGNORED, REPAIRED, InMemory, Readings, Source, repair_warning
+
+_COPIES = 6  # of a slice's readings, in float32, that reading and preprocessing hold at their peak
+_SAMPLE_READINGS = 2**23
+
+
+class Scan:
+    """A sinogram, or a stack of them, with its beam.
+
+    A scan that comes from `read_scan` or `preprocess` is lazy: it reads and corrects slices when they are asked for.
+
+    Parameters
+    ----------
+    sinogram : Tensor or array, (..., views, bins)
+        Line integrals. Readings that are not finite are repaired, with a warning.
+    beam : Beam
+    ignore : bool Tensor or array, optional
+        True for readings to leave out. It broadcasts to `sinogram`.
+    unit : str, optional
+        The name of the beam's length unit, such as "mm".
+    slice_spacing : float, optional
+        The distance between slices at the rotation axis. By default that between bins.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        That of `sinogram`, known without reading it.
+    files : tuple of Path
+        The files that it reads from.
+    found, assumed : dict of str
+        What the files and options said, and what had to be supposed.
+    steps : tuple of dict
+        The preprocessing, in order: each has the name of its "step" and its figures.
+    warnings : tuple of str
+        What may be wrong with it.
+
+    Examples
+    --------
+    >>> from torchtomo import ParallelBeam
+    >>> scan = Scan(torch.ones(5, 3, 16), ParallelBeam([0.0, 1.0, 2.0], 16, bin_size=0.5), unit="mm")
+    >>> scan.load(1, 3).shape, scan.default_grid()
+    ((2, 3, 16), Grid(shape=(16, 16), pixel_size=0.5))
+    """
+
+    beam: Beam
+    unit: str | None
+    slice_spacing: float
+    files: tuple[Path, ...] = ()
+    found: dict[str, str]
+    assumed: dict[str, str]
+    steps: tuple[dict[str, Any], ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    _source: Source
+    _batch: tuple[int, ...]
+    _margins = (0, 0)  # bins that padding added before and after the measured ones
+    _settled: frozenset[str] = frozenset()  # the corrections that `preprocess` need not consider again
+    _bytes_read = 0  # for one slice, before any binning or cropping
+
+    def __init__(
+        self,
+        sinogram: Any,
+        beam: Beam,
+        *,
+        ignore: Any = None,
+        unit: str | None = None,
+        slice_spacing: float | None = None,
+    ) -> None:
+        sinogram = _as_sinogram(sinogram, beam)
+        readings = Readings(sinogram.reshape(-1, *beam.shape))
+        if ignore is not None:
+            readings = readings.without(_as_mask(ignore, sinogram).reshape(-1, *beam.shape), IGNORED)
+        readings = readings.finite()
+        if readings.faults is not None and readings.faults.all():
+            raise ValueError("every reading of the sinogram is ignored, NaN or infinite. Pass finite line integrals.")
+        self._begin(InMemory(readings), tuple(sinogram.shape[:-2]), beam, unit, slice_spacing)
+        if self.repaired:
+            warnings.warn(repair_warning(self.repaired), stacklevel=2)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self._batch, *self.beam.shape)
+
+    @property
+    def n_slices(self) -> int:
+        """The number of sinograms."""
+        return math.prod(self._batch)
+
+    @property
+    def sinogram(self) -> Tensor:
+        """All line integrals, ``(..., views, bins)``. This reads the whole scan; `load` reads a part."""
+        return self._readings.sinogram.reshape(self.shape)
+
+    @property
+    def ignore(self) -> Tensor | None:
+        """True where `sinogram` holds no measurement but a value filled in, or None if it nowhere does."""
+        faults = self._readings.faults
+        return None if faults is None or not faults.any() else (faults > 0).reshape(self.shape)
+
+    @property
+    def repaired(self) -> int:
+        """How many readings were found unusable."""
+        faults = self._readings.faults
+        return 0 if faults is None else int((faults == REPAIRED).sum())
+
+    @property
+    def pad(self) -> int:
+        """The most bins that padding added at one end of the detector."""
+        return max(self._margins)
+
+    @property
+    def padding(self) -> Tensor:
+        """True for each bin that padding added, ``(bins,)``."""
+        bins = torch.arange(self.beam.n_bins)
+        return (bins < self._margins[0]) | (bins >= self.beam.n_bins - self._margins[1])
+
+    @property
+    def bytes_per_slice(self) -> int:
+        """About how much memory `load` needs for each slice."""
+        return _COPIES * max(self._bytes_read, 4 * math.prod(self.beam.shape))
+
+    def default_grid(self, size: int | None = None, pixel_size: float | None = None) -> Grid:
+        """Return a square grid. By default a pixel is one bin at the axis, and the grid is as wide as the detector."""
+        if not self.pad:
+            return self.beam.default_grid(size, pixel_size)
+        measured = with_detector(self.beam, n_bins=self.beam.n_bins - sum(self._margins))
+        return measured.default_grid(size, pixel_size)
+
+    def load(self, start: int = 0, stop: int | None = None) -> "Scan":
+        """Read the slices from `start` up to `stop` into a scan in memory, of shape ``(slices, views, bins)``."""
+        stop = self.n_slices if stop is None else stop
+        if not 0 <= start < stop <= self.n_slices:
+            raise IndexError(f"cannot load the slices {start}:{stop} of a scan that has {self.n_slices}.")
+        readings = self._source.read(range(start, stop))
+        return self._with(_source=InMemory(readings), _batch=(stop - start,), files=(), _bytes_read=0)
+
+    def __repr__(self) -> str:
+        return f"Scan(shape={self.shape}, beam={self.beam!r})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_readings"}
+
+    @cached_property
+    def _readings(self) -> Readings:
+        readings = self._source.read(range(self.n_slices))
+        if self.files and readings.faults is not None and (count := int((readings.faults == REPAIRED).sum())):
+            warnings.warn(repair_warning(count), stacklevel=4)
+        return readings
+
+    @classmethod
+    def _lazy(
+        cls, source: Source, batch: tuple[int, ...], beam: Beam, unit: str | None, slice_spacing: float | None
+    ) -> Self:
+        scan = cls.__new__(cls)
+        scan._begin(source, batch, beam, unit, slice_spacing)
+        scan._bytes_read = 4 * math.prod(beam.shape)
+        return scan
+
+    def _begin(
+        self, source: Source, batch: tuple[int, ...], beam: Beam, unit: str | None, slice_spacing: float | None
+    ) -> None:
+        self._source, self._batch, self.beam, self.unit = source, batch, beam, unit
+        spacing = as_float(beam.bin_size) / beam.magnification if slice_spacing is None else slice_spacing
+        self.slice_spacing = as_float(as_length("slice_spacing", spacing))
+        self.found, self.assumed = {}, {}
+
+    def _with(self, **changes: Any) -> Self:
+        scan = copy.copy(self)
+        vars(scan).update(changes)
+        return scan
+
+
+def spread(n_slices: int, readings_per_slice: int, most: int = 5) -> range:
+    """Return a few evenly spaced slices to judge a stack by. A range is one pass over a file, however it is stored."""
+    count = max(1, min(most, n_slices, _SAMPLE_READINGS // readings_per_slice))
+    step = n_slices // count
+    first = (n_slices - 1 - (count - 1) * step) // 2
+    return range(first, first + (count - 1) * step + 1, step)
+
+
+def _as_sinogram(sinogram: Any, beam: Beam) -> Tensor:
+    if not isinstance(beam, Beam):
+        raise TypeError(f"beam must be a ParallelBeam, FanBeam or VectorBeam, but is a {type(beam).__name__}.")
+    if not isinstance(sinogram, Tensor):
+        array = np.asarray(sinogram)
+        if array.dtype.kind not in "fiub":
+            raise TypeError(
+                f"the sinogram must hold real numbers, but holds {array.dtype}. To read a file, use read_scan."
+            )
+        is_double = array.dtype.kind == "f" and array.itemsize >= 8
+        sinogram = torch.from_numpy(np.array(array, dtype=np.float64 if is_double else np.float32, order="C"))
+    if sinogram.is_complex():
+        raise TypeError(f"the sinogram must hold real numbers, but holds {sinogram.dtype}.")
+    shape = tuple(sinogram.shape)
+    if shape[-2:] != beam.shape or 0 in shape:
+        way_out = "Pass its transpose." if shape[:-3:-1] == beam.shape else "It must be (..., views, bins), not empty."
+        raise ValueError(
+            f"the sinogram has shape {shape}, but this beam has {beam.n_views} views of {beam.n_bins} bins. {way_out}"
+        )
+    return sinogram if sinogram.is_floating_point() else sinogram.float()
+
+
+def _as_mask(ignore: Any, sinogram: Tensor) -> Tensor:
+    mask = ignore if isinstance(ignore, Tensor) else torch.from_numpy(np.array(ignore, order="C"))
+    if mask.dtype != torch.bool:
+        raise TypeError(f"ignore must be a boolean mask, True for readings to leave out, but holds {mask.dtype}.")
+    try:
+        return mask.to(sinogram.device).expand_as(sinogram)
+    except RuntimeError:
+        raise ValueError(
+            f"ignore has shape {tuple(mask.shape)}, which does not broadcast to the sinogram's {tuple(sinogram.shape)}."
+        ) from None

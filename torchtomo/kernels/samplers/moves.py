@@ -1,0 +1,152 @@
+"""What all samplers share: their state, random numbers, and moves that touch only matrix columns.
+
+Images are flat and have a frame one pixel wide, so that no neighbour look-up needs a test for the edge. Chain ``n``
+works on slice ``n % slices``. An array with a row per slice may have a single row for all of them.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+
+Array = Any  # a tensor, or a NumPy view of it inside a Numba kernel
+
+# Nothing here allocates. Without Numba's runtime, threads do not fight over the reference counts of shared arrays.
+kernel = njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
+inline = njit(nogil=True, cache=True, error_model="numpy", _nrt=False, forceinline=True)
+
+RUNNING, AT_FLOOR, FITTED, FROZEN, STUCK = range(5)
+GOLDEN, MIX_1, MIX_2 = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
+DIAGONAL = math.sqrt(0.5)
+
+
+class System(NamedTuple):
+    """The matrix by columns, and the pixels that may change. Shared by all chains."""
+
+    starts: Array  # (pixels + 1,) where each pixel's column begins in `rays` and `values`
+    rays: Array
+    values: Array
+    longest: int  # the most entries in a column
+    weights: Array  # (slices, rays)
+    norms: Array  # (slices, pixels) the weighted sum of squares of each column
+    candidates: Array  # (slices, most) pixels, followed by zeros
+    counts: Array  # (slices,) how many candidates there are
+    width: int  # of the framed image
+
+
+class State(NamedTuple):
+    """All that distinguishes one chain from another, with a row for each."""
+
+    image: Array  # uint8 labels or float64 grey values
+    residual: Array  # weights * (b - A x), float64
+    error: Array  # the sum of weights * |b - A x| ** power
+    floor: Array  # a chain whose error falls this low pauses, to have it recomputed
+    key: Array  # of the random stream
+    clock: Array  # steps taken
+    evaluations: Array
+    accepted: Array
+    stop: Array  # RUNNING, or why not
+    tallies: Array  # int64, for the sampler's own use
+    memory: Array  # float64, for the sampler's own use
+
+
+@inline
+def bits(key: int, counter: int) -> Any:
+    """Return number `counter` of a stream of 64 random bits: SplitMix64 (Steele, Lea and Flood, 2014)."""
+    z = np.uint64(key) + np.uint64(counter) * np.uint64(GOLDEN)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(MIX_1)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(MIX_2)
+    return z ^ (z >> np.uint64(31))
+
+
+@inline
+def high(z: Any) -> Any:
+    """Return the upper half of `z` as a uniform number in (0, 1)."""
+    return (np.int64(z >> np.uint64(32)) + 0.5) * 2.0**-32
+
+
+@inline
+def low(z: Any) -> Any:
+    """Return the lower half of `z` as a uniform number in (0, 1)."""
+    return (np.int64(z & np.uint64(0xFFFFFFFF)) + 0.5) * 2.0**-32
+
+
+@inline
+def at(array: Array, index: Any) -> Any:
+    """Return ``array[index]`` without the test for a negative index."""
+    return array[np.uint64(index)]
+
+
+@njit(inline="always")  # without the runtime, a compiled function cannot return a view
+def row(array: Array, chain: int) -> Array:
+    """Return the part of a per-slice array that belongs to a chain."""
+    return array[chain % len(array)]
+
+
+@inline
+def below_exp(gap: float) -> float:
+    """Return a cheap lower bound of ``exp(gap)`` for ``gap >= 0``, which settles most moves."""
+    return (1 + gap / 8) ** 8
+
+
+@inline
+def accepts(rise: float, temperature: float, u: float) -> bool:
+    """Apply the Metropolis rule to a uniform number."""
+    if rise <= 0:
+        return True
+    gap = rise / temperature
+    return u * below_exp(gap) < 1 and u < math.exp(-gap)
+
+
+@inline
+def alike(image: Array, pixel: int, width: int, label: int, diagonal: Any) -> Any:
+    """Count a pixel's neighbours that have `label`, those across a corner with the weight `diagonal`."""
+    above, below = pixel - width, pixel + width
+    edges = (at(image, above) == label) + (at(image, below) == label)
+    edges += (at(image, pixel - 1) == label) + (at(image, pixel + 1) == label)
+    corners = (at(image, above - 1) == label) + (at(image, above + 1) == label)
+    corners += (at(image, below - 1) == label) + (at(image, below + 1) == label)
+    return edges + diagonal * corners
+
+
+@inline
+def column(system: System, pixel: int) -> Any:
+    """Return the positions of a pixel's entries in the matrix."""
+    return range(np.uint64(at(system.starts, pixel)), np.uint64(at(system.starts, pixel + 1)))
+
+
+@inline
+def overlap(system: System, residual: Array, pixel: int) -> float:
+    """Return the product of a pixel's column with the residual."""
+    total = 0.0
+    for entry in column(system, pixel):
+        total += system.values[entry] * residual[np.uint32(system.rays[entry])]
+    return total
+
+
+@inline
+def shift(system: System, weights: Array, residual: Array, pixel: int, change: float) -> None:
+    """Bring the residual up to date after `change` was added to a pixel."""
+    for entry in column(system, pixel):
+        ray = np.uint32(system.rays[entry])
+        residual[ray] -= change * system.values[entry] * weights[ray]
+
+
+@kernel
+def subtract_projection(system: System, weights: Array, residual: Array, image: Array) -> None:
+    """Subtract the weighted projection of a float64 image from `residual`."""
+    for pixel in range(len(image)):
+        if image[pixel] != 0:
+            shift(system, weights, residual, pixel, image[pixel])
+
+
+@kernel
+def column_norms(system: System, index: int, first: int, last: int) -> None:
+    """Fill in the norms of columns ``first`` to ``last - 1`` for one row of the weights."""
+    weights, norms = system.weights[index], system.norms[index]
+    for pixel in range(first, last):
+        total = 0.0
+        for entry in column(system, pixel):
+            total += np.float64(system.values[entry]) ** 2 * weights[np.uint32(system.rays[entry])]
+        norms[pixel] = total

@@ -1,0 +1,68 @@
+"""Check the options that several samplers share."""
+
+import math
+import zlib
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..solvers.checks import as_tensor
+from .lattice import OUTSIDE
+
+Numbers = Sequence[float] | np.ndarray | Tensor
+
+
+def numbers(name: str, value: float | Numbers, positive: bool = False) -> Tensor:
+    """Return one or several finite numbers, none negative, as a float64 vector on the CPU."""
+    values = _vector(name, value)
+    wrong = values[~(values.isfinite() & (values > 0 if positive else values >= 0))]
+    if len(wrong):
+        raise ValueError(f"{name} must be finite and {'positive' if positive else 'not negative'}, not {wrong[0]:g}.")
+    return values
+
+
+def _vector(name: str, value: float | Numbers) -> Tensor:
+    try:
+        values = torch.atleast_1d(as_tensor(value, torch.zeros(0, dtype=torch.float64))).detach()
+    except (TypeError, ValueError):
+        values = torch.zeros(0)
+    if values.ndim > 1 or not len(values):
+        raise ValueError(f"{name} must be a number or a list of numbers, but it is {' '.join(repr(value).split())}.")
+    return values
+
+
+def number(name: str, value: float, positive: bool = False) -> float:
+    """Return one finite number that is not negative."""
+    values = numbers(name, value, positive)
+    if len(values) > 1:
+        raise ValueError(f"{name} must be a single number, but it holds {len(values)}.")
+    return float(values)
+
+
+def fraction(name: str, value: float, positive: bool = False) -> float:
+    """Return a number in [0, 1], or in (0, 1]."""
+    if not (0 < value <= 1 or (value == 0 and not positive)):
+        raise ValueError(f"{name} must lie in {'(' if positive else '['}0, 1], but it is {value!r}.")
+    return float(value)
+
+
+def check_levels(levels: Numbers, device: torch.device) -> Tensor:
+    """Return the levels as a float64 vector."""
+    values = _vector("levels", levels)
+    if not (2 <= len(values) <= OUTSIDE and values.isfinite().all() and (values.diff() > 0).all()):
+        raise ValueError(f"levels must be 2 to {OUTSIDE} finite values in ascending order, not {values.tolist()[:9]}.")
+    return values.to(device, copy=True)
+
+
+def nearest_labels(levels: Tensor, image: Tensor) -> Tensor:
+    """Return the label of the level nearest to each pixel."""
+    return torch.bucketize(image.contiguous(), (levels[1:] + levels[:-1]) / 2).to(torch.uint8)
+
+
+def summary(values: Tensor | None) -> object:
+    """Return a setting that is an array in a form that is short, fits in JSON and tells arrays apart."""
+    if values is None or values.numel() <= 16:
+        return None if values is None else values.squeeze().tolist()
+    return f"{math.prod(values.shape)} values, checksum {zlib.crc32(values.cpu().contiguous().numpy().data):08x}"

@@ -1,0 +1,72 @@
+"""What a method has to supply in order to run on the chain runner."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..kernels.samplers.moves import State, System
+from .problem import Problem
+
+
+class Stage(NamedTuple):
+    """A stretch of the clock, up to `end`, over which the system and the rules stay the same."""
+
+    system: System
+    rules: Any
+    end: int
+
+
+class Sampler(ABC):
+    """A start and a step. Residuals, random keys, threads, stopping, logging and resuming are the runner's."""
+
+    method: str
+    problem: Problem
+    settings: dict[str, object]  # all that must match for a run to be resumed, in the types of JSON
+    kernel: Callable[..., None]  # the Numba form of `step`
+    block: int  # steps of the clock between two reports
+    budget: int  # steps in all
+
+    levels: Tensor | None = None  # None for an image of grey values
+    power = 2.0  # of the residuals in the error
+    root = 1.0  # the error is reported to the power of 1 / root
+    target: float | None = None  # a chain stops at this error, or at zero error if that comes first
+    replicas = 1  # states behind each chain; the first is the one reported
+    tallies: tuple[int, ...] = ()  # the first values of each chain's `State.tallies`
+    memory: tuple[float, ...] = ()  # and of its `State.memory`
+    scratch = 0  # float64 numbers of working memory for the kernel
+    visits: Tensor | None = None  # (slices, levels, pixels) how often each label was seen
+
+    @abstractmethod
+    def start(self, keys: Tensor) -> Tensor:
+        """Return the first framed images, ``(len(keys) * slices, pixels)``."""
+
+    @abstractmethod
+    def stage(self, clock: int) -> Stage:
+        """Return what holds at this time."""
+
+    @abstractmethod
+    def step(self, system: System, state: State, rules: Any, active: Tensor) -> None:
+        """Take one step of every `active` chain, in place, by tensor operations that never wait for the device."""
+
+    @abstractmethod
+    def temperatures(self, state: State) -> Tensor:
+        """Return the temperature of each chain."""
+
+    def launch(self, system: System, state: State, rules: Any, until: int, quota: int) -> None:
+        """Do what `kernel` does, for all chains, with Triton."""
+        raise NotImplementedError(f"{self.method} has no Triton form.")
+
+    def end_block(self, state: State, clock: int) -> None:  # noqa: B027
+        """Do what has to be done between blocks, when all running chains are at `clock`."""
+
+    def energies(self, state: State, errors: Tensor) -> Tensor:
+        """Return what the method minimises, given the reported errors."""
+        return errors
+
+
+def accepts(rise: Tensor, temperature: Tensor | float, u: Tensor) -> Tensor:
+    """Apply the Metropolis rule to uniform numbers."""
+    return (rise <= 0) | (u < torch.exp(-rise / temperature))

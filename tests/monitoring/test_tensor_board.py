@@ -85,3 +85,11 @@ def test_stages_share_one_file_and_a_repeated_method_continues_its_curve(tmp_pat
 def test_an_interval_of_zero_is_refused(tmp_path):
     with pytest.raises(ValueError, match="every must be at least 1"):
         TensorBoard(tmp_path, every=0)
+
+
+def test_a_long_run_of_short_steps_is_thinned_out_after_its_start(tmp_path):
+    run([TensorBoard(tmp_path)], 2000)
+    steps = [step for step, _ in trace(read(tmp_path), "demo/residual")]
+    assert steps[:300] == list(range(1, 301))
+    assert steps[-1] == 2000
+    assert len(steps) < 1000

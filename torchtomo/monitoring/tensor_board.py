@@ -15,7 +15,8 @@ from torch import Tensor
 from .callback import Callback, Step
 from .reference import scalars_with_reference
 
-_SNAPSHOT_SHARE = 0.02  # of the run's time
+_TIME_SHARE = 0.02  # of a run, for its scalars and again for its snapshots
+_ALWAYS_LOGGED = 300  # iterations
 _SNAPSHOT_PIXELS = 512  # along a side
 
 
@@ -33,8 +34,9 @@ class TensorBoard(Callback):
         Created if it is missing. Give each experiment its own.
     reference : Tensor, optional
         The true image, ``(..., rows, cols)``. Adds the scalar "reference_error", the relative L2 distance from it.
-    every : int
-        Iterations between logged scalars. The first and last are always logged.
+    every : int, optional
+        Iterations between logged scalars. By default each of the first 300, and then as many as fit in 2% of the run's
+        time. The first and last are always logged.
     snapshot_every : int, optional
         Iterations between snapshots. By default, as many as fit in 2% of the run's time, and the last.
 
@@ -51,7 +53,7 @@ class TensorBoard(Callback):
         logdir: str | os.PathLike[str],
         *,
         reference: Tensor | None = None,
-        every: int = 1,
+        every: int | None = None,
         snapshot_every: int | None = None,
     ) -> None:
         for name, value in ("every", every), ("snapshot_every", snapshot_every):
@@ -62,7 +64,7 @@ class TensorBoard(Callback):
         self._reference = None if reference is None else torch.as_tensor(reference).detach()
         self._every, self._snapshot_every = every, snapshot_every
         self._earlier: Counter[str] = Counter()  # iterations of finished runs, by method
-        self._snapshot_due = 0.0
+        self._scalars_due = self._snapshot_due = 0.0
 
     def start(self, method: str, total: int | None, settings: Mapping[str, object]) -> None:
         from torch.utils.tensorboard import summary
@@ -85,13 +87,10 @@ class TensorBoard(Callback):
 
     def __call__(self, step: Step) -> None:
         self._step = step
-        if step.last or not self._scalars_at or step.iteration // self._every > self._scalars_at // self._every:
+        early = not self._scalars_at or (self._every is None and step.iteration <= _ALWAYS_LOGGED)
+        if early or _is_due(step, self._scalars_at, self._every, self._scalars_due):
             self._write_scalars(step)
-        if self._snapshot_every is None:
-            due = time.monotonic() >= self._snapshot_due
-        else:
-            due = step.iteration // self._snapshot_every > self._snapshots_at // self._snapshot_every
-        if step.last or due:
+        if _is_due(step, self._snapshots_at, self._snapshot_every, self._snapshot_due):
             self._write_snapshots(step)
 
     def finish(self) -> None:
@@ -108,7 +107,7 @@ class TensorBoard(Callback):
             del self._file
 
     def _write_scalars(self, step: Step) -> None:
-        figures = {}
+        began, figures = time.monotonic(), {}
         for name, tensor in scalars_with_reference(step, self._reference).items():
             values = tensor.flatten().tolist()
             if values:
@@ -118,6 +117,7 @@ class TensorBoard(Callback):
                 figures[f"{self._method}_spread/{name}_max"] = max(values)
         self._write(step.iteration, summary={"value": [{"tag": k, "simple_value": v} for k, v in figures.items()]})
         self._scalars_at = step.iteration
+        self._scalars_due = began + (time.monotonic() - began) / _TIME_SHARE
 
     def _write_snapshots(self, step: Step) -> None:
         from torch.utils.tensorboard import summary
@@ -128,7 +128,7 @@ class TensorBoard(Callback):
                 picture = summary.image(f"{self._method}/{name}", _picture(image), dataformats="HW")
                 self._write(step.iteration, summary=picture)
         self._snapshots_at = step.iteration
-        self._snapshot_due = began + (time.monotonic() - began) / _SNAPSHOT_SHARE
+        self._snapshot_due = began + (time.monotonic() - began) / _TIME_SHARE
 
     def _write(self, iteration: int, **content: Any) -> None:
         from tensorboard.compat.proto.event_pb2 import Event
@@ -137,6 +137,11 @@ class TensorBoard(Callback):
         event = Event(wall_time=time.time(), step=self._earlier[self._method] + iteration, **content)
         RecordWriter(self._file).write(event.SerializeToString())
         self._file.flush()
+
+
+def _is_due(step: Step, previous: int, every: int | None, deadline: float) -> bool:
+    """Say whether to log: by the iterations since the `previous` entry if `every` is set, and else by the clock."""
+    return step.last or (time.monotonic() >= deadline if every is None else step.iteration // every > previous // every)
 
 
 def _plain(value: object) -> bool | int | float | str:

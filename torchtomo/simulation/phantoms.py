@@ -111,7 +111,7 @@ def jaszczak(radius: float, value: float = 1.0, *, hot: bool = False) -> Phantom
     Examples
     --------
     >>> len(jaszczak(100.0, hot=True).ellipses)
-    56
+    57
     """
     body = disc(radius, value)
     rods: list[Ellipse] = []

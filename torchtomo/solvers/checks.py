@@ -95,11 +95,12 @@ def check_choice(name: str, value: str | None, choices: Collection[str | None]) 
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but it is {value!r}.")
 
 
-def check_relaxation(relaxation: float | Tensor) -> None:
+def check_relaxation(relaxation: float | Tensor, *, multiplicative: bool = False) -> None:
     values = torch.as_tensor(relaxation, dtype=torch.float64).detach()
-    outside = values[~((values > 0) & (values < 2))]
+    outside = values[~((values > 0) & (values <= 1 if multiplicative else values < 2))]
     if len(outside):
-        raise ValueError(f"relaxation must lie strictly between 0 and 2 to converge, but it is {outside[0].item():g}.")
+        allowed = "above 0 and at most 1" if multiplicative else "strictly between 0 and 2"
+        raise ValueError(f"relaxation must be {allowed} to converge, but it is {outside[0].item():g}.")
 
 
 def use_numba(backend: str | None, *tensors: Tensor) -> bool:

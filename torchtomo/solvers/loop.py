@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 from itertools import islice
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -11,8 +12,20 @@ from .checks import check_count
 from .problem import Problem
 
 
+class Segmented(NamedTuple):
+    """An iterate of a discrete solver: the image of levels, and the grey one that it was cut from."""
+
+    image: Tensor
+    grey: Tensor
+
+
 def iterate(
-    method: str, problem: Problem, iterates: Iterator[Tensor], iterations: int, callbacks: Callbacks, **settings: object
+    method: str,
+    problem: Problem,
+    iterates: Iterator[Tensor | Segmented],
+    iterations: int,
+    callbacks: Callbacks,
+    **settings: object,
 ) -> Tensor:
     """Advance a solver until it has done `iterations`, a callback stops it, or it ends by itself.
 
@@ -21,16 +34,24 @@ def iterate(
     iterations = check_count("iterations", iterations, least=0)
     settings = {"iterations": iterations, **settings, "bounds": (problem.low, problem.high)}
 
-    def scalars(x: Tensor) -> dict[str, Tensor]:
-        return {"residual": problem.relative_residual(x)}
+    def image(state: Tensor | Segmented) -> Tensor:
+        return (state.image if isinstance(state, Segmented) else state).to(problem.result_dtype)
 
-    x, step = next(iterates), None
+    def scalars(state: Tensor | Segmented) -> dict[str, Tensor]:
+        return {"residual": problem.relative_residual(state.image if isinstance(state, Segmented) else state)}
+
+    state, step = next(iterates), None
     with Monitor(callbacks, method, iterations, settings) as monitor:
-        for iteration, x in enumerate(islice(iterates, iterations), 1):
-            image = partial(x.to, problem.result_dtype)
-            step = Step(iteration, iteration == iterations, image=image, scalars=partial(scalars, x))
+        for iteration, state in enumerate(islice(iterates, iterations), 1):
+            step = Step(
+                iteration,
+                iteration == iterations,
+                image=partial(image, state),
+                scalars=partial(scalars, state),
+                snapshots=state._asdict if isinstance(state, Segmented) else None,
+            )
             if monitor.report(step):
                 break
         if step:
             step.last = True
-    return x.to(problem.result_dtype)
+    return image(state)

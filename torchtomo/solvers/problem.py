@@ -36,6 +36,7 @@ class Problem:
         self.b, self.ignore, self.result_dtype = check_readings(A, b, ignore)
         self.batch_shape = tuple(self.b.shape[: self.b.ndim - len(A.data_shape)])
         self.shape = (*self.batch_shape, *A.image_shape)
+        self.n_rays = math.prod(A.data_shape)
         self.low, self.high = check_bounds(bounds)
         self.is_bounded = self.low > -math.inf or self.high < math.inf
         self.support = check_mask("support", support, self.shape, self.b.device)

@@ -14,8 +14,9 @@ from .loop import iterate
 from .problem import Problem, reciprocal
 
 _OVER_RELAXATION = 1.8
-_EDGE_STEP = 10.0
-_RAY_STEP = 1.0
+# Any positive steps converge. These did so fastest on phantoms from 8 and 40 views, with and without noise.
+_EDGE_STEP = 3.0
+_RAY_STEP = 3.0
 _LEAST_NOISE = 0.01  # of the readings
 
 

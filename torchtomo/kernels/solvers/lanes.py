@@ -1,10 +1,16 @@
-"""Operations across the lanes of a vector, beside the lane-wise ones of `torchtomo.kernels.simd`."""
+"""The vector operations that the solvers need beside those of `torchtomo.kernels.simd`."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
+from numba import types
+from numba.core import cgutils
 from numba.core.registry import cpu_target
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload
+
+from ..simd import load, nearest
 
 _INT32 = ir.IntType(32)
 
@@ -24,3 +30,93 @@ def look_up(typing: Any, table: Any, index: Any) -> Any:
         return result
 
     return table(table, index), generate
+
+
+def load_row(array: Any, row: Any, lanes: Any) -> Any:
+    """Read a row of a C-contiguous array as a vector. `lanes` is a tuple as long as a row: its length is a constant."""
+    raise TypeError("load_row can only be called from compiled code.")
+
+
+@overload(load_row, jit_options={"forceinline": True})
+def _load_row(array: Any, row: Any, lanes: Any) -> Any:
+    count = len(lanes)
+
+    def read(array: Any, row: Any, lanes: Any) -> Any:
+        return load(array, row * count, count)
+
+    return read
+
+
+@intrinsic
+def where_positive(typing: Any, test: Any, chosen: Any, other: Any) -> Any:
+    """Return the lanes of `chosen` where `test` is positive, and those of `other` elsewhere."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", values[0], ir.Constant(values[0].type, None)), *values[1:])
+
+    return chosen(test, chosen, other), generate
+
+
+def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
+    """Make a function that folds a vector in halves until one number is left."""
+
+    @intrinsic
+    def function(typing: Any, vector: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            value = values[0]
+            while half := value.type.count // 2:
+                halves = (ir.Constant(ir.VectorType(_INT32, half), list(range(at, at + half))) for at in (0, half))
+                value = combine(builder, *[builder.shuffle_vector(value, value, lanes) for lanes in halves])
+            return builder.extract_element(value, _INT32(0))
+
+        return vector.dtype(vector), generate
+
+    return function
+
+
+sum_of_lanes = _reduction(lambda builder, a, b: builder.fadd(a, b))
+largest_lane = _reduction(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+
+
+@intrinsic
+def log2(typing: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(values[0].type, [values[0].type])
+        name = f"llvm.log2.v{vector.lanes}f{vector.dtype.bitwidth}"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+    return vector(vector), generate
+
+
+def exp2(vector: Any) -> Any:
+    """Return ``2 ** vector`` for exponents within ±126. LLVM's own would call the C library once for each lane."""
+    raise TypeError("exp2 can only be called from compiled code.")
+
+
+@overload(exp2, jit_options={"forceinline": True})
+def _exp2(vector: Any) -> Any:
+    degree = 7 if vector.dtype == types.float32 else 13
+    taylor = tuple(math.log(2) ** n / math.factorial(n) for n in range(degree, -1, -1))
+
+    def power(vector: Any) -> Any:
+        whole = nearest(vector)
+        rest = vector - whole
+        total = rest * taylor[0] + taylor[1]
+        for n in range(2, degree + 1):
+            total = total * rest + taylor[n]
+        return total * _power_of_two(whole)
+
+    return power
+
+
+@intrinsic
+def _power_of_two(typing: Any, whole: Any) -> Any:
+    bits = whole.dtype.bitwidth
+    bias, mantissa = (127, 23) if bits == 32 else (1023, 52)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.VectorType(ir.IntType(bits), whole.lanes)
+        exponent = builder.add(builder.fptosi(values[0], kind), ir.Constant(kind, [bias] * whole.lanes))
+        return builder.bitcast(builder.shl(exponent, ir.Constant(kind, [mantissa] * whole.lanes)), values[0].type)
+
+    return whole(whole), generate

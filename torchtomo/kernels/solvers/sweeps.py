@@ -1,0 +1,86 @@
+"""Ray-by-ray sweeps of ART and MART.
+
+Slices are innermost, so one ray weight serves a whole vector of them: `x` and `free` are ``(pixels, lanes)``, and
+`floors` and `ceilings` are ``(rays, lanes)``. Each ray moves its projection towards the interval between the two.
+Only pixels where `free` is positive change; an empty `free` frees them all.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from ..simd import load, maximum, minimum, store
+from .lanes import exp2, largest_lane, load_row, log2, sum_of_lanes, where_positive
+from .rows import PADDING, Rows, read_row
+
+MOST_DOUBLINGS = 60.0  # of a pixel by one ray, up or down, which keeps MART clear of overflow
+
+
+@njit(nogil=True, cache=True, error_model="numpy")
+def sweep(
+    x: np.ndarray,
+    free: np.ndarray,
+    floors: np.ndarray,
+    ceilings: np.ndarray,
+    rows: Rows,
+    capacity: int,
+    rays: np.ndarray,
+    relaxations: np.ndarray,
+    limits: np.ndarray,
+    multiply: bool,
+    lanes: tuple[int, ...],
+) -> None:
+    """Correct `x` along each of `rays` in turn.
+
+    `limits` holds the two bounds of `x`, and the weight that a ray must exceed somewhere to be used.
+    """
+    pixels, weights, squares = np.empty(capacity, np.uint32), np.empty(capacity, x.dtype), np.empty(capacity, x.dtype)
+    low, high, least, masked = limits[0], limits[1], limits[2], len(free) > 0
+    zero = load_row(np.zeros(len(lanes), x.dtype), 0, lanes)
+    for turn, ray in enumerate(rays):
+        count = read_row(rows, ray, pixels, weights)
+        if count == 0:
+            continue
+        largest, norm = _measure(weights, squares, count)
+        if largest <= least:
+            continue
+        projection = _dot(x, pixels, weights, count, zero, lanes)
+        target = minimum(maximum(projection, load_row(floors, ray, lanes)), load_row(ceilings, ray, lanes))
+        if multiply:
+            doublings = minimum(maximum(log2(target / projection), -MOST_DOUBLINGS), MOST_DOUBLINGS)
+            amount = where_positive(projection, doublings * (relaxations[turn] / largest), zero)
+        else:
+            norms = _dot(free, pixels, squares, count, zero, lanes) if masked else zero + norm
+            amount = where_positive(norms - least * least, (target - projection) * relaxations[turn] / norms, zero)
+        for k in range(count):
+            old = load_row(x, pixels[k], lanes)
+            new = old * exp2(amount * weights[k]) if multiply else old + amount * weights[k]
+            new = minimum(maximum(new, low), high)
+            if masked:
+                new = where_positive(load_row(free, pixels[k], lanes), new, old)
+            store(x, pixels[k] * len(lanes), new)
+
+
+@njit(nogil=True, cache=True, forceinline=True)
+def _measure(weights: np.ndarray, squares: np.ndarray, count: int) -> tuple[float, float]:
+    """Square the weights, and return their largest size and the sum of the squares."""
+    largest = norm = load(weights, 0, PADDING) * 0
+    for k in range(0, count, PADDING):
+        square = load(weights, k, PADDING) * load(weights, k, PADDING)
+        store(squares, k, square)
+        largest, norm = maximum(largest, square), norm + square
+    return np.sqrt(largest_lane(largest)), sum_of_lanes(norm)
+
+
+@njit(nogil=True, cache=True, forceinline=True)
+def _dot(x: np.ndarray, pixels: np.ndarray, weights: np.ndarray, count: int, zero: Any, lanes: tuple[int, ...]) -> Any:
+    # Four sums, since each addition would otherwise wait for the one before.
+    a = b = c = d = zero
+    for block in range(count // 4):
+        k = 4 * block
+        a += load_row(x, pixels[k], lanes) * weights[k]
+        b += load_row(x, pixels[k + 1], lanes) * weights[k + 1]
+        c += load_row(x, pixels[k + 2], lanes) * weights[k + 2]
+        d += load_row(x, pixels[k + 3], lanes) * weights[k + 3]
+    return (a + b) + (c + d)

@@ -1,0 +1,54 @@
+"""Images of a few known levels: what the discrete solvers share."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .checks import as_tensor
+
+
+def check_levels(levels: Sequence[float] | Tensor, like: Tensor) -> Tensor:
+    """Return two or more finite, rising levels, with the device and dtype of `like`."""
+    try:
+        values = as_tensor(levels, like).detach().contiguous()
+    except (TypeError, ValueError):
+        raise TypeError(f"levels must be a list of numbers, such as [0, 1], but it is {levels!r}.") from None
+    if values.ndim != 1 or len(values) < 2 or not values.isfinite().all():
+        raise ValueError(f"levels must list two or more finite values, air included, but it is {values.tolist()}.")
+    if (values.diff() <= 0).any():
+        listed = ", ".join(f"{value:g}" for value in values.tolist())
+        raise ValueError(f"levels must be sorted in increasing order with no repeats, but they are [{listed}].")
+    return values
+
+
+def nearest_label(x: Tensor, levels: Tensor) -> Tensor:
+    """Return the index of the level nearest to each pixel."""
+    return torch.bucketize(x.contiguous(), (levels[1:] + levels[:-1]) / 2)
+
+
+def neighbours(x: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    """Return each pixel's neighbours before and after it along an axis. At the border that is the pixel itself."""
+    n = x.shape[axis]
+    padded = torch.cat([x.narrow(axis, 0, 1), x, x.narrow(axis, -1, 1)], axis)
+    return padded.narrow(axis, 0, n), padded.narrow(axis, 2, n)
+
+
+def blur(x: Tensor, dims: int, width: float, share: Tensor | float = 1.0) -> Tensor:
+    """Blur the last `dims` dimensions by a bell with the variance ``share * width²``, in pixels. `share` is at most 1."""
+    passes = math.ceil(2 * width**2)
+    for _ in range(passes):
+        for axis in range(-dims, 0):
+            before, after = neighbours(x, axis)
+            x = x.lerp(before.lerp(after, 0.5), share * width**2 / passes)
+    return x
+
+
+def boundary(labels: Tensor, dims: int) -> Tensor:
+    """Mark the pixels that touch another label, by an edge or a corner, in the last `dims` dimensions."""
+    low = high = labels
+    for axis in range(-dims, 0):
+        low = low.minimum(torch.minimum(*neighbours(low, axis)))
+        high = high.maximum(torch.maximum(*neighbours(high, axis)))
+    return low != high

@@ -1,0 +1,119 @@
+"""Correct an image ray by ray, as ART and MART do: in plain torch, and by the Numba sweep that is tested against it."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..kernels.solvers import sweeps
+from ..kernels.solvers.rows import Rows
+from ..kernels.threads import run_tasks
+from ..operators import LinearOperator, Projector
+from .problem import Problem, reciprocal
+
+_LANES = 8
+_FEWEST_IN_VECTOR = 3  # fewer slices are faster one by one
+_RAYS_PER_CALL = 2**16  # Ctrl-C is only noticed between calls
+
+
+class RowAction(ABC):
+    """Move each ray's projection in turn towards the interval ``[floors, ceilings]``, by adding or by multiplying."""
+
+    def __init__(self, problem: Problem, floors: Tensor, ceilings: Tensor, *, multiply: bool) -> None:
+        if problem.ignore is not None:
+            floors = floors.masked_fill(problem.ignore, -math.inf)
+            ceilings = ceilings.masked_fill(problem.ignore, math.inf)
+        self.problem, self.multiply = problem, multiply
+        # A ray that touches a corner of the grid has weights that are rounding errors.
+        self.least = 1e-6 * problem.A.grid.pixel_size if isinstance(problem.A, Projector) else 0.0
+        self._prepare(floors.reshape(-1, problem.n_rays), ceilings.reshape(-1, problem.n_rays))
+
+    @abstractmethod
+    def _prepare(self, floors: Tensor, ceilings: Tensor) -> None:
+        """Keep the rows, and the intervals of shape ``(slices, rays)``."""
+
+    @abstractmethod
+    def sweep(self, x: Tensor, rays: Tensor, relaxations: Tensor, free: Tensor | None) -> Tensor:
+        """Return `x` corrected along `rays`, each with its relaxation. Only the `free` pixels change."""
+
+
+class TorchRowAction(RowAction):
+    def _prepare(self, floors: Tensor, ceilings: Tensor) -> None:
+        matrix = self.problem.A.to_sparse(dtype=floors.dtype, device=floors.device)
+        self._starts, self._columns = matrix.crow_indices().tolist(), matrix.col_indices().long()
+        self._values, self._floors, self._ceilings = matrix.values(), floors.unbind(1), ceilings.unbind(1)
+
+    def sweep(self, x: Tensor, rays: Tensor, relaxations: Tensor, free: Tensor | None) -> Tensor:
+        shape, n_pixels = x.shape, math.prod(self.problem.A.image_shape)
+        free = torch.ones_like(x, dtype=torch.bool) if free is None else free.expand(shape)
+        x, free = x.reshape(-1, n_pixels).clone(), free.reshape(-1, n_pixels)
+        for ray, relaxation in zip(rays.tolist(), relaxations.to(x), strict=True):
+            row = slice(self._starts[ray], self._starts[ray + 1])
+            if row.start == row.stop:
+                continue
+            pixels, weights = self._columns[row], self._values[row]
+            old, movable, largest = x[:, pixels], free[:, pixels], weights.abs().max()
+            projection = (old * weights).sum(1)
+            target = projection.maximum(self._floors[ray]).minimum(self._ceilings[ray])
+            if self.multiply:
+                ratio = torch.where(projection > 0, target, 1) / torch.where(projection > 0, projection, 1)
+                ratio = ratio.clamp(2**-sweeps.MOST_DOUBLINGS, 2**sweeps.MOST_DOUBLINGS)
+                new = old * ratio[:, None] ** (relaxation * weights * reciprocal(largest))
+            else:
+                norms = (movable * weights.square()).sum(1)
+                amount = relaxation * (target - projection) * reciprocal(norms * (norms > self.least**2))
+                new = old + amount[:, None] * weights
+            new = new.clamp(self.problem.low, self.problem.high)
+            x.index_copy_(1, pixels, torch.where(movable & (largest > self.least), new, old))
+        return x.reshape(shape)
+
+
+class NumbaRowAction(RowAction):
+    def _prepare(self, floors: Tensor, ceilings: Tensor) -> None:
+        self._rows = _rows(self.problem.A, floors.dtype)
+        self._capacity = self._rows.capacity()
+        self._lanes = _LANES if len(floors) >= _FEWEST_IN_VECTOR else 1
+        self._floors, self._ceilings = self._pack(floors), self._pack(ceilings)
+
+    def sweep(self, x: Tensor, rays: Tensor, relaxations: Tensor, free: Tensor | None) -> Tensor:
+        (rows, cols), pitch, lanes = self._rows.shape, self._rows.pitch, (0,) * self._lanes
+        images = self._pack(pad(x.reshape(-1, rows, cols), (0, pitch - cols)).flatten(1))
+        if free is None:
+            masks = images[:, :0]
+        else:
+            masks = self._pack(pad(free.expand_as(x).reshape(-1, rows, cols), (0, pitch - cols)).flatten(1).to(x))
+        limits = np.array([self.problem.low, self.problem.high, self.least], images.dtype)
+        order, factors = rays.contiguous().numpy(), relaxations.detach().to(x).contiguous().numpy()
+
+        def task(group: int) -> None:
+            slices = images[group], masks[group], self._floors[group], self._ceilings[group]
+            for first in range(0, len(order), _RAYS_PER_CALL):
+                turns = order[first : first + _RAYS_PER_CALL], factors[first : first + _RAYS_PER_CALL]
+                sweeps.sweep(*slices, self._rows, self._capacity, *turns, limits, self.multiply, lanes)
+
+        run_tasks(task, len(images))
+        unpacked = torch.from_numpy(images).transpose(1, 2).reshape(-1, rows, pitch)
+        return unpacked[: x.numel() // (rows * cols), :, :cols].reshape(x.shape).contiguous()
+
+    def _pack(self, values: Tensor) -> np.ndarray:
+        """Copy ``(slices, n)`` to ``(groups, n, lanes)``, filling up the last group with zeros."""
+        packed = values.new_zeros(-(-len(values) // self._lanes), values.shape[1], self._lanes)
+        for group, slices in zip(packed, values.detach().split(self._lanes), strict=False):
+            group[:, : len(slices)] = slices.T
+        return packed.numpy()
+
+
+def _rows(A: LinearOperator, dtype: torch.dtype) -> Rows:
+    if isinstance(A, Projector) and A.model in ("line", "joseph"):
+        lines = A.beam.lines().detach().reshape(-1, 3)
+        lines = lines * lines.new_tensor([1, -1, 1 / A.grid.pixel_size])
+        # Were the rows a power of two apart, a vertical ray would crowd into a few sets of the cache.
+        pitch = (-(-A.grid.shape[1] // 16) | 1) * 16 + 1
+        empty = np.empty(0, np.int64), np.empty(0, np.int32), torch.empty(0, dtype=dtype).numpy()
+        return Rows(*empty, lines.numpy(), A.grid.shape, pitch, A.grid.pixel_size, A.model == "joseph")
+    matrix, n_pixels = A.to_sparse(dtype=dtype, device="cpu"), math.prod(A.image_shape)
+    parts = matrix.crow_indices().long().numpy(), matrix.col_indices().int().numpy(), matrix.values().numpy()
+    return Rows(*parts, np.empty((0, 3)), (1, n_pixels), n_pixels, 1.0, False)

@@ -16,6 +16,8 @@ from ..geometry.values import as_float, as_length
 from .detector import with_detector
 from .readings import IGNORED, REPAIRED, InMemory, Readings, Source, repair_warning
 
+CORRECTIONS = frozenset({"axis", "open_beam", "outliers", "rings", "pad"})
+
 _COPIES = 6  # of a slice's readings, in float32, that reading and preprocessing hold at their peak
 _SAMPLE_READINGS = 2**23
 

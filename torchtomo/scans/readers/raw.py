@@ -1,5 +1,6 @@
 """What a reader takes from a file, before options complete it."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -10,6 +11,7 @@ import numpy as np
 
 Order = tuple[str, ...]
 PROJECTIONS: Order = ("views", "slices", "bins")
+ANGLE_NAME = re.compile(r"angle|theta|tilt|rotation|omega|(?<![a-z])(?:rot|phi|deg|degrees|rad|radians)(?![a-z])", re.I)
 
 
 class Array(Protocol):
@@ -46,11 +48,14 @@ class RawScan:
     order: Order | None = None
     usual_order: Order | None = None
     kind: str | None = None
-    angles: AngleList | None = None
+    lists: dict[str, AngleList] = field(default_factory=dict)  # every list that the option may name as the angles
+    angles: list[str] = field(default_factory=list)  # those of them that seem to be the angles
+    usual_angles: str | None = None  # a range or a list's name, for when no list lies beside the file either
+    is_view: np.ndarray | None = None  # for each frame of a stack that also holds flats and darks
     flats: Array | None = None
     darks: Array | None = None
     geometry: dict[str, float | str] = field(default_factory=dict)
-    is_corrected: bool = False
+    is_corrected: bool = False  # by its authors, the axis included
     found: dict[str, str] = field(default_factory=dict)
     assumed: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)

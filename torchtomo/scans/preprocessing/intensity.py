@@ -1,0 +1,40 @@
+"""From counts to line integrals."""
+
+import torch
+from torch import Tensor
+
+
+def flat_correct(counts: Tensor, flats: Tensor, darks: Tensor | None = None) -> Tensor:
+    """Return the transmission ``(counts - dark) / (flat - dark)``, which is NaN where the flat is not above the dark.
+
+    Parameters
+    ----------
+    counts : Tensor, (..., views, bins)
+    flats, darks : Tensor, (..., frames, bins)
+        Readings with the beam on and no object, and with the beam off. The frames are averaged.
+
+    Examples
+    --------
+    >>> flat_correct(torch.tensor([[60, 10]]), flats=torch.tensor([[110, 10]]), darks=torch.tensor([[10, 10]]))
+    tensor([[0.5000,    nan]])
+    """
+    dark = 0.0 if darks is None else _floating(darks).nanmean(-2, keepdim=True)
+    span = _floating(flats).nanmean(-2, keepdim=True) - dark
+    return (_floating(counts) - dark) / torch.where(span > 0, span, torch.nan)
+
+
+def minus_log(transmission: Tensor) -> Tensor:
+    """Return the line integrals ``-log(transmission)``, with NaN where there is none. `repair` fills those in.
+
+    Clipping instead would turn a dead pixel into the densest reading of the scan, and streak the whole slice.
+
+    Examples
+    --------
+    >>> minus_log(torch.tensor([0.5, 0.0, -0.1]))
+    tensor([0.6931,    nan,    nan])
+    """
+    return transmission.log().neg().nan_to_num(torch.nan, torch.nan, torch.nan)
+
+
+def _floating(values: Tensor) -> Tensor:
+    return values if values.is_floating_point() else values.float()

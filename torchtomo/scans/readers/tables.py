@@ -1,0 +1,105 @@
+"""Split a text or CSV file into rows of cells, finding its separator and its decimal sign."""
+
+import csv
+import re
+import unicodedata
+from collections import Counter
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+from .text import read_text
+
+_NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][-+]?\d+)?|[-+]?(?:nan|inf))\s*(?:°|deg\w*|rad\w*)?", re.I)
+_COMMENT = re.compile(r"(?:^|(?<=\s))(?:#|%|//).*")
+_DASHES = str.maketrans("−–", "--")
+_LONGEST_NUMBER = 64
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class Table(NamedTuple):
+    """The `rows` from the first that looks like most others, the `names` of their columns, and all text above."""
+
+    rows: list[Row]
+    names: list[str]
+    heading: str
+
+
+def number(cell: str) -> float | None:
+    """Return the number in a cell, with a decimal point or comma and perhaps a unit, or None."""
+    match = _NUMBER.fullmatch(cell) if len(cell) <= _LONGEST_NUMBER else None
+    return float(match[1].lower().replace(",", ".").replace("d", "e")) if match else None
+
+
+def is_index(values: list[float]) -> bool:
+    return values[0] in (0, 1) and all(after - before == 1 for before, after in pairwise(values))
+
+
+def read_table(path: Path) -> Table:
+    lines = unicodedata.normalize("NFKC", read_text(path)).translate(_DASHES).split("\n")
+    content = {n: _COMMENT.sub("", line).strip(" []") for n, line in enumerate(lines, 1)}
+    content = {n: line for n, line in content.items() if line.strip(' \t,;|"')}
+    separator = _separator(path, list(content.values()))
+    rows = [Row(n, _split(line, separator)) for n, line in content.items()]
+    patterns = [tuple(i for i, cell in enumerate(row.cells) if number(cell) is not None) for row in rows]
+    if not any(patterns):
+        raise ValueError(f"{path} holds no numbers. It should list one angle for each view.")
+    # Of two patterns that are as frequent the later one wins, since titles come first.
+    usual = Counter(pattern for pattern in reversed(patterns) if pattern).most_common(1)[0][0]
+    first = patterns.index(usual)
+    above = [line.lstrip("#%/ ") for line in lines[: rows[first].line - 1] if line.strip(' \t,;|"')]
+    headers = (_split(line, separator) for line in reversed(above))
+    names = next((cells for cells in headers if len(cells) == len(rows[first].cells)), [])
+    return Table(rows[first:], names, " ".join(above))
+
+
+def _split(line: str, separator: str | None) -> list[str]:
+    if separator is None:
+        cells = re.sub(r"\s+(?=°|(?:deg|rad)\w*(?:\s|$)|[(\[])", "", line).split()
+    else:
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+        except csv.Error:  # a cell of absurd length
+            cells = [line]
+    cells = [cell.strip().lstrip("=").strip("\"' ") for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _separator(path: Path, lines: list[str]) -> str | None:
+    """Return what separates the cells, or None for blanks."""
+    body = [line for line in lines if re.search(r"\d", line)]
+    body = [line for line in body if not re.search(r"[^\W\deE]", line)] or body
+    for separator in ";|\t":
+        if 2 * sum(separator in line.strip() for line in body) > len(body):
+            return separator
+    if not any("," in line for line in body):
+        return None
+    words = [word for line in body for word in line.replace("°", "").split()]
+    if any(number(word) is None or word.endswith(",") or "." in word for word in words if re.search("[,.]", word)):
+        return ","
+    if len(words) > len(body) or not all(re.fullmatch(r"[-+]?\d+,\d+", word) for word in words):
+        return None
+    return "," if _are_two_columns(path, words, lines[: lines.index(body[0])][-1:]) else None
+
+
+def _are_two_columns(path: Path, pairs: list[str], header: list[str]) -> bool:
+    """Tell "3,45" as an index and an angle from "3,45" as an angle with a decimal comma."""
+    left, right = zip(*(pair.split(",") for pair in pairs), strict=True)
+    if any(len(digits) > 1 and digits.startswith("0") for digits in right):
+        return False
+    if header and re.fullmatch(r"[^,\d]*,[^,\d\s][^,\d]*", header[0].strip()):
+        return True
+    if len(set(right)) == 1 or not any(is_index(list(map(float, side))) for side in (left, right)):
+        return False
+    if len(set(map(len, right))) > 1:
+        return True
+    raise ValueError(
+        f"{path} has lines such as {pairs[-1]!r}, which may be an index and an angle or an angle with a decimal comma. "
+        "Add the header 'index,angle', or write decimal points."
+    )

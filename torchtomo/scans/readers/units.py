@@ -1,0 +1,30 @@
+"""Units of length and angle, in the many ways that files spell them."""
+
+import re
+import unicodedata
+
+_METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "angstrom": 1e-10, "pm": 1e-12, "inch": 0.0254}
+_PREFIXES = {"": "m", "centi": "cm", "milli": "mm", "micro": "um", "nano": "nm", "pico": "pm"}
+_SPELLINGS = {"micron": "um", "μm": "um", "\\u00b5m": "um", "å": "angstrom", "ångström": "angstrom", "in": "inch"}
+_SPELLINGS |= {prefix + metre: unit for prefix, unit in _PREFIXES.items() for metre in ("meter", "metre")}
+
+
+def length_unit(text: object) -> str | None:
+    """Return the short name of a unit of length, or None if the text is not one."""
+    name = unicodedata.normalize("NFKC", str(text)).strip().lower().removesuffix("s")
+    name = _SPELLINGS.get(name, name)
+    return name if name in _METRES else None
+
+
+def convert(length: float, unit: object, to: object) -> float:
+    """Convert a length. If either unit is unknown the two are taken to be the same."""
+    unit, to = length_unit(unit), length_unit(to)
+    return length if unit is None or to is None or unit == to else length * _METRES[unit] / _METRES[to]
+
+
+def angle_unit(text: object) -> str | None:
+    """Return "degrees" or "radians" if a unit or a column's name mentions one, as "theta_rad" does."""
+    words = re.findall(r"°|[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(text)).lower())
+    if {"°", "deg", "degs", "degree", "degrees"} & set(words):
+        return "degrees"
+    return "radians" if {"rad", "rads", "radian", "radians"} & set(words) else None

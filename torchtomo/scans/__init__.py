@@ -1,8 +1,31 @@
 """Scans: reading the files that people have, and preparing them for reconstruction."""
 
+from .preprocessing.automatic import preprocess
+from .preprocessing.axis import find_axis
+from .preprocessing.binning import merge_bins
+from .preprocessing.intensity import flat_correct, minus_log
+from .preprocessing.open_beam import subtract_open_beam
+from .preprocessing.outliers import find_outliers
+from .preprocessing.padding import pad_edges
+from .preprocessing.rings import remove_rings
 from .preprocessing.views import choose_views
 from .read import read_scan
 from .readings import repair, repair_warning
 from .scan import Scan
 
-__all__ = ["Scan", "choose_views", "read_scan", "repair", "repair_warning"]
+__all__ = [
+    "Scan",
+    "choose_views",
+    "find_axis",
+    "find_outliers",
+    "flat_correct",
+    "merge_bins",
+    "minus_log",
+    "pad_edges",
+    "preprocess",
+    "read_scan",
+    "remove_rings",
+    "repair",
+    "repair_warning",
+    "subtract_open_beam",
+]

@@ -4,6 +4,8 @@ import dataclasses
 import warnings
 from typing import Any
 
+import numpy as np
+
 from ..geometry import Beam, FanBeam, ParallelBeam
 from ..geometry.values import as_float
 
@@ -31,3 +33,9 @@ def with_axis(beam: Beam, axis: float) -> Beam:
             f"axis= (--axis) is {axis:g}, but it counts bins from 0 and the detector has {beam.n_bins} of them."
         )
     return with_detector(beam, offset=((beam.n_bins - 1) / 2 - axis) * as_float(beam.bin_size))
+
+
+def ray_angles(beam: FanBeam, axis: float) -> np.ndarray:
+    """Return the angle between each bin's ray and the one through the rotation axis, if that falls on the bin `axis`."""
+    ratio = (np.arange(beam.n_bins) - axis) * as_float(beam.bin_size) / as_float(beam.source_to_detector)
+    return np.arctan(ratio) if beam.detector == "flat" else ratio

@@ -114,5 +114,5 @@ def read_scan(
         assumed=raw.assumed,
         warnings=tuple(raw.warnings),
         steps=steps,
-        _settled=CORRECTIONS if raw.is_corrected else frozenset(values) & {"axis"},
+        _settled=CORRECTIONS if raw.is_corrected else frozenset(["find_axis"] if "axis" in values else []),
     )

@@ -55,6 +55,17 @@ class InMemory:
         return self.readings.map(lambda tensor: tensor[as_slice(slices)].clone())
 
 
+@dataclass(frozen=True)
+class Mapped:
+    """Another source's slices, each changed by a function that does not depend on which are read together."""
+
+    source: Source
+    function: Callable[[Readings], Readings]
+
+    def read(self, slices: range) -> Readings:
+        return self.function(self.source.read(slices))
+
+
 def as_slice(indices: range) -> slice:
     return slice(indices.start, indices.stop, indices.step)
 

@@ -3,6 +3,7 @@
 import copy
 import math
 import warnings
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -14,9 +15,9 @@ from torch import Tensor
 from ..geometry import Beam, Grid
 from ..geometry.values import as_float, as_length
 from .detector import with_detector
-from .readings import IGNORED, REPAIRED, InMemory, Readings, Source, repair_warning
+from .readings import IGNORED, REPAIRED, InMemory, Mapped, Readings, Source, repair_warning
 
-CORRECTIONS = frozenset({"axis", "open_beam", "outliers", "rings", "pad"})
+CORRECTIONS = frozenset({"open_beam", "find_axis", "outliers", "rings", "pad"})
 
 _COPIES = 6  # of a slice's readings, in float32, that reading and preprocessing hold at their peak
 _SAMPLE_READINGS = 2**23
@@ -186,6 +187,15 @@ class Scan:
         scan = copy.copy(self)
         vars(scan).update(changes)
         return scan
+
+    def _after(
+        self, step: dict[str, Any], function: Callable[[Readings], Readings] | None = None, **changes: Any
+    ) -> Self:
+        """Return the scan with one more step, whose `function` is applied to slices as they are read."""
+        if function is not None:
+            changes["_source"] = Mapped(self._source, function)
+        bytes_read = max(self._bytes_read, 4 * math.prod(self.beam.shape))
+        return self._with(steps=(*self.steps, step), _bytes_read=bytes_read, **changes)
 
 
 def spread(n_slices: int, readings_per_slice: int, most: int = 5) -> range:

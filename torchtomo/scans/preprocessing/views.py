@@ -26,7 +26,7 @@ def choose_views(angles: Any, count: int) -> Tensor:
     >>> choose_views(torch.arange(361).deg2rad(), 4).tolist(), choose_views(torch.arange(91).deg2rad(), 4).tolist()
     ([0, 45, 90, 135], [0, 30, 60, 90])
     """
-    turned = _turned(as_table("angles", angles).detach().cpu().double().numpy())
+    turned = from_start(as_table("angles", angles).detach().cpu().double().numpy())
     if as_count("views", count) > len(turned):
         raise ValueError(f"views= (--views) asks for {count} views, but the scan has only {len(turned)}.")
     gaps = np.diff(np.unique(turned.round(6)))
@@ -46,7 +46,7 @@ def choose_views(angles: Any, count: int) -> Tensor:
     return torch.tensor(sorted(chosen))
 
 
-def _turned(angles: np.ndarray) -> np.ndarray:
+def from_start(angles: np.ndarray) -> np.ndarray:
     """Return how far each view is from the start of the scan, within one turn."""
     unwrapped = np.unwrap(angles)
     for direction in (1, -1):

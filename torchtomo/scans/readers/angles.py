@@ -69,9 +69,7 @@ def _own_angles(unit: str | None, raw: RawScan, path: Path) -> Angles:
     if raw.usual_angles:
         raw.assumed["angles"] = f"{raw.usual_angles}, as usual for {raw.format}; angles= (--angles) gives others"
         return find_angles(raw.usual_angles, None, raw, path, path)
-    raise ValueError(
-        f"{path} holds an array of shape {raw.data.shape} but no angles. Give angles= (--angles): {_HOW}."
-    )
+    raise ValueError(f"{path} holds an array of shape {raw.data.shape} but no angles. Give angles= (--angles): {_HOW}.")
 
 
 def _from_range(match: re.Match[str], raw: RawScan) -> Angles:

@@ -39,7 +39,9 @@ def read_folder(path: Path, dataset: str | None) -> RawScan:
     elif len(numbered) == 1:
         files = series[numbered[0]]
     elif numbered:
-        raise ScanError(f"the projections in {path} may be any of {listing(numbered)}. Choose with dataset= (--dataset).")
+        raise ScanError(
+            f"the projections in {path} may be any of {listing(numbered)}. Choose with dataset= (--dataset)."
+        )
     else:
         raise FileNotFoundError(f"{path} holds no TIFF projections. Name the scan's file, or the folder of its images.")
 

@@ -52,7 +52,9 @@ class Tree:
             prefix, group, above = queue.popleft()
             for key in group:
                 if (count := count + 1) > _MOST_NAMES:
-                    raise ScanError(f"{path} has more than the limit of {_MOST_NAMES:,} names. Save the scan on its own.")
+                    raise ScanError(
+                        f"{path} has more than the limit of {_MOST_NAMES:,} names. Save the scan on its own."
+                    )
                 name, item = posixpath.join(prefix, as_text(key)), _follow(group, key)
                 if isinstance(item, h5py.Group):
                     if item.id not in (inside := above | {group.id}):

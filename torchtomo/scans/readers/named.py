@@ -35,18 +35,22 @@ def scan_among(format: str, path: Path, arrays: Mapping[str, Array], dataset: st
     beside = {posixpath.basename(other): other for other in arrays if posixpath.dirname(other) == group}
     for role in ("flats", "darks"):
         fields = [other for other in beside.values() if roles[other] == role and other != name]
-        fields = [other for other in fields if 0 < math.prod(arrays[other].shape) and not ANGLE_NAME.search(other)]
+        fields = [other for other in fields if math.prod(arrays[other].shape) > 0 and not ANGLE_NAME.search(other)]
         if len(fields) == 1:
             setattr(raw, role, arrays[fields[0]])
             raw.found[role] = fields[0]
         elif fields:
-            raw.warnings.append(f"{path} has several {role}, {listing(fields)}, and none is used. Give {role}= (--{role}).")
+            raw.warnings.append(
+                f"{path} has several {role}, {listing(fields)}, and none is used. Give {role}= (--{role})."
+            )
     raw.geometry = {key: value for key in _GEOMETRY if (value := scalar(arrays.get(beside.get(key, "")))) is not None}
 
     raw.lists = lists_among(arrays, set(raw.data.shape))
     named = [other for other in raw.lists if ANGLE_NAME.search(other) and roles[other] is None]
     named = [other for other in named if other.startswith(group)] or named
-    raw.angles = distinct(raw.lists, [other for other in named if len(raw.lists[other].values) in raw.data.shape] or named)
+    raw.angles = distinct(
+        raw.lists, [other for other in named if len(raw.lists[other].values) in raw.data.shape] or named
+    )
     return raw
 
 
@@ -57,12 +61,18 @@ def choose_dataset(path: Path, dataset: str | None, candidates: list[str], array
         matches = [name for name in arrays if f"/{name}".endswith((f"/{wanted}", f"/{wanted.replace('.', '/')}"))]
         matches = [wanted] if wanted in arrays else matches or [n for n in candidates if n.startswith(f"{wanted}/")]
         if not matches:
-            raise ScanError(f"{path} has no array {dataset!r}. It has {_described(candidates or list(arrays), arrays)}.")
+            raise ScanError(
+                f"{path} has no array {dataset!r}. It has {_described(candidates or list(arrays), arrays)}."
+            )
         candidates = matches
     if not candidates:
-        raise ScanError(f"{path} holds no array of 2 or 3 dimensions to read as a scan, but {_described(list(arrays), arrays)}.")
+        raise ScanError(
+            f"{path} holds no array of 2 or 3 dimensions to read as a scan, but {_described(list(arrays), arrays)}."
+        )
     if len(candidates) > 1:
-        raise ScanError(f"the scan in {path} may be any of {_described(candidates, arrays)}. Choose with dataset= (--dataset).")
+        raise ScanError(
+            f"the scan in {path} may be any of {_described(candidates, arrays)}. Choose with dataset= (--dataset)."
+        )
     return candidates[0]
 
 

@@ -32,7 +32,11 @@ class _Deflated:
         frame = self.shape[stacked:]
         size = math.prod(frame) * self.dtype.itemsize
         blocks = []
-        with parsing(self.path, "a .npz file"), zipfile.ZipFile(self.path) as archive, archive.open(self.member) as file:
+        with (
+            parsing(self.path, "a .npz file"),
+            zipfile.ZipFile(self.path) as archive,
+            archive.open(self.member) as file,
+        ):
             for index in range(self.shape[0])[key[0]] if stacked else [0]:
                 file.seek(self.offset + index * size)
                 blocks.append(np.frombuffer(file.read(size), self.dtype).reshape(frame)[key[stacked:]].copy())
@@ -43,7 +47,9 @@ def open_npy(path: Path) -> Array:
     with parsing(path, "a .npy file"), path.open("rb") as file:
         shape, is_fortran, dtype = _header(file)
         if dtype.hasobject:
-            raise ScanError(f"{path} holds pickled Python objects, which are never loaded. Save a plain array of numbers.")
+            raise ScanError(
+                f"{path} holds pickled Python objects, which are never loaded. Save a plain array of numbers."
+            )
         array = Stored(path, file.tell(), shape, dtype)
     return Reversed(array) if is_fortran else array
 

@@ -9,7 +9,21 @@ _ROLES = {
     "flats": {word + end for word in ("flat", "white", "bright") for end in _FIELD}
     | {"ff", "ob", "open", "openbeam", "ref", "refs", "bak", "io"},
 }
-_FILLERS = {"field", "fields", "beam", "current", "data", "image", "images", "img", "hst", "before", "after", "pre", "post"}
+_FILLERS = {
+    "field",
+    "fields",
+    "beam",
+    "current",
+    "data",
+    "image",
+    "images",
+    "img",
+    "hst",
+    "before",
+    "after",
+    "pre",
+    "post",
+}
 
 
 def words(name: str) -> set[str]:

@@ -59,9 +59,7 @@ def build_source(raw: RawScan, options: Options, data: Arranged) -> tuple[FileSo
     elif kind := guess_kind(data.read(as_slice(sample)), may_be_dark_field=raw.format == "MRC"):
         raw.assumed["kind"] = f"{kind}, by the air at the detector's edges; kind= (--kind) says otherwise"
     else:
-        raise ValueError(
-            f"the values in {raw.files[0]} may be either of {listing(KINDS)}. Choose with kind= (--kind)."
-        )
+        raise ValueError(f"the values in {raw.files[0]} may be either of {listing(KINDS)}. Choose with kind= (--kind).")
     if kind == "line-integrals":
         return FileSource(data), ()
 

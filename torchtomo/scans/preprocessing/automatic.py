@@ -1,0 +1,114 @@
+"""`preprocess`: the corrections in their order, each where the data call for it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...geometry.values import as_float
+from ..readings import Mapped, Readings
+from ..scan import CORRECTIONS, Scan, spread
+from .corrections import correct_axis, correct_open_beam, correct_outliers, correct_rings, correct_truncation
+from .selection import as_binning, keep_bins, keep_slices, keep_views, merge
+
+# The axis comes before the faults of the detector, since what is symmetric about it is no fault.
+_CORRECTIONS = {
+    "open_beam": ("open beam", correct_open_beam),
+    "find_axis": ("axis", correct_axis),
+    "outliers": ("dead and hot pixels", correct_outliers),
+    "rings": ("rings", correct_rings),
+    "pad": ("padding", correct_truncation),
+}
+
+
+def preprocess(
+    scan: Scan,
+    *,
+    slices: int | slice | str | None = None,
+    crop: slice | str | None = None,
+    binning: int | tuple[int, int] = 1,
+    views: int | None = None,
+    open_beam: bool | None = None,
+    find_axis: bool | None = None,
+    outliers: bool | None = None,
+    rings: bool | None = None,
+    pad: bool | None = None,
+) -> Scan:
+    """Choose a part of a scan, and correct it where the data call for that.
+
+    Up to five slices are read to judge by; the others are corrected when they are read. For each correction, None lets
+    the data decide, True applies it and False does not. The decision stands, so `reconstruct` adds nothing to a scan
+    that has been through here. Clean data come back unchanged.
+
+    Parameters
+    ----------
+    scan : Scan
+    slices : int, slice or str, optional
+        The slices to keep, such as ``40``, ``slice(10, 20)`` or ``"10:20:2"``.
+    crop : slice or str, optional
+        The bins to keep.
+    binning : int or (int, int)
+        How many bins to average into one, or how many slices and bins.
+    views : int, optional
+        How many to keep, as `choose_views` picks them. The corrections still draw on all views.
+    open_beam : bool, optional
+        Subtract what each view reads in the air at the detector's ends.
+    find_axis : bool, optional
+        Move the beam's `offset` to where `find_axis` puts it. An axis that was given stays, unless this is True.
+    outliers : bool, optional
+        Mask and fill in what `find_outliers` finds.
+    rings : bool, optional
+        Apply `remove_rings`.
+    pad : bool, optional
+        Extend the detector with `pad_edges`, for an object that is wider than it.
+
+    Returns
+    -------
+    Scan
+        Its `steps` list what was done.
+
+    Examples
+    --------
+    >>> import torchtomo as tt
+    >>> angles = torch.arange(90) * torch.pi / 90
+    >>> b = tt.simulation.shepp_logan(40.0, 0.1).project(tt.ParallelBeam(angles, 101, offset=-3.0))
+    >>> scan = preprocess(Scan(b + 0.2, tt.ParallelBeam(angles, 101)), views=6)
+    >>> [step["step"] for step in scan.steps], scan.shape, round(scan.beam.offset, 1)
+    (['open beam', 'axis', 'views'], (6, 101), -3.0)
+    """
+    if not isinstance(scan, Scan):
+        raise TypeError(
+            f"preprocess takes a Scan, not a {type(scan).__name__}. Use read_scan(path) or Scan(sinogram, beam)."
+        )
+    wishes = {"open_beam": open_beam, "find_axis": find_axis, "outliers": outliers, "rings": rings, "pad": pad}
+    for name, wish in wishes.items():
+        if wish not in (None, True, False):
+            raise ValueError(f"{name} must be True, False, or None to let the data decide, but is {wish!r}.")
+    merged = as_binning(binning)
+    settled = scan._settled | ({"find_axis"} if as_float(scan.beam.offset) else set())
+    done = {step["step"] for step in scan.steps}
+    if slices is not None:
+        scan = keep_slices(scan, slices)
+    if crop is not None:
+        scan = keep_bins(scan, crop)
+
+    sample = None
+    for name, (step, correct) in _CORRECTIONS.items():
+        if name == "pad" and merged != (1, 1):
+            scan, sample = merge(scan, *merged), None
+        if step in done or not (name not in settled if wishes[name] is None else wishes[name]):
+            continue
+        if scan.pad:
+            raise ValueError(f"this scan is already padded. Give {name}=True in the first call of preprocess.")
+        sample = _sample(scan) if sample is None else sample
+        source, scan = scan._source, correct(scan, sample, bool(wishes[name]))
+        if scan._source is not source and isinstance(scan._source, Mapped):
+            sample = scan._source.function(Readings(sample)).sinogram
+    if views is not None:
+        scan = keep_views(scan, views)
+    return scan._with(_settled=CORRECTIONS)
+
+
+def _sample(scan: Scan) -> Tensor:
+    readings = scan._source.read(spread(scan.n_slices, math.prod(scan.beam.shape)))
+    return readings.sinogram.detach().to("cpu", torch.float32)

@@ -1,0 +1,52 @@
+"""Small measures and filters along the detector, which several corrections share."""
+
+import torch
+from torch import Tensor
+
+MAD_TO_SIGMA = 1.4826
+
+
+def neighbours(values: Tensor, reach: int) -> Tensor:
+    """Return each bin with `reach` others on either side, in a new last dimension. The detector's ends reflect."""
+    last = values.shape[-1] - 1
+    index = last - (last - torch.arange(-reach, last + 1 + reach, device=values.device).abs()).abs()
+    return values[..., index.clamp(0, last)].unfold(-1, 2 * reach + 1, 1)
+
+
+def median_of_five(values: Tensor) -> Tensor:
+    """Return the running median along the bins. It keeps edges and slopes, and drops what is two bins wide or less."""
+    a, b, c, d, e = neighbours(values, 2).unbind(-1)
+    # Of two pairs, the least and the greatest value cannot be the median. This is far faster than sorting.
+    low, high = a.minimum(b).maximum(d.minimum(e)), a.maximum(b).minimum(d.maximum(e))
+    return c.clamp(low.minimum(high), low.maximum(high))
+
+
+def contrast(sinogram: Tensor) -> Tensor:
+    """Return the range of each slice's readings, ``(..., 1, 1)``, whatever a few faulty ones read."""
+    smooth = median_of_five(sinogram[..., :: max(1, sinogram.shape[-2] // 32), :])
+    return (smooth.amax(-1, True) - smooth.amin(-1, True)).median(-2, True).values
+
+
+def noise(values: Tensor) -> float:
+    """Return the deviation of white noise on values that are mostly smooth along their last dimension."""
+    return MAD_TO_SIGMA * values.diff(n=2).abs().median().item() / 6**0.5
+
+
+def is_mirrored(marked: Tensor, axis: float) -> Tensor:
+    """Tell for each bin whether one about as far on the other side of the rotation axis is marked."""
+    n_bins = marked.shape[-1]
+    mirror = round(2 * axis) - torch.arange(n_bins, device=marked.device)
+    return neighbours(marked, 1).any(-1)[..., mirror.clamp(0, n_bins - 1)] & (mirror >= 0) & (mirror < n_bins)
+
+
+def as_sinogram(sinogram: Tensor) -> Tensor:
+    """Return finite line integrals of at least single precision."""
+    sinogram = torch.as_tensor(sinogram)
+    if sinogram.ndim < 2 or 0 in sinogram.shape:
+        raise ValueError(
+            f"the sinogram must be (..., views, bins) and not empty, but has shape {tuple(sinogram.shape)}."
+        )
+    sinogram = sinogram.to(torch.promote_types(sinogram.dtype, torch.float32))
+    if not sinogram.sum().isfinite():
+        raise ValueError("the sinogram holds NaN or infinite readings. Fill them in with repair first.")
+    return sinogram

@@ -1,0 +1,128 @@
+"""Keep or merge some of a scan's slices, views and bins. Nothing is read until the result is."""
+
+import operator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...geometry.values import as_count, as_float
+from ..detector import with_detector
+from ..readings import Readings, Source, as_slice
+from ..scan import Scan
+from .binning import in_groups
+from .views import choose_views
+
+
+@dataclass(frozen=True)
+class _Chosen:
+    source: Source
+    kept: range
+
+    def read(self, slices: range) -> Readings:
+        return self.source.read(self.kept[as_slice(slices)])
+
+
+@dataclass(frozen=True)
+class _Merged:
+    source: Source
+    size: int
+
+    def read(self, slices: range) -> Readings:
+        runs = [slices] if slices.step == 1 else [range(index, index + 1) for index in slices]
+        parts = [self.source.read(range(run.start * self.size, (run[-1] + 1) * self.size)) for run in runs]
+        parts = [_merge(self.size, 0, part) for part in parts]
+        sinogram = torch.cat([part.sinogram for part in parts])
+        if all(part.faults is None for part in parts):
+            return Readings(sinogram)
+        none = torch.zeros_like(parts[0].sinogram, dtype=torch.uint8)
+        return Readings(sinogram, torch.cat([none if part.faults is None else part.faults for part in parts]))
+
+
+def keep_slices(scan: Scan, slices: int | slice | str) -> Scan:
+    kept = _as_range("slices", slices, scan.n_slices)
+    is_single = not isinstance(slices, slice) and ":" not in str(slices)
+    return scan._after(
+        {"step": "slices", "start": kept.start, "stop": kept[-1] + 1, "stride": kept.step},
+        _source=_Chosen(scan._source, kept),
+        _batch=() if is_single else (len(kept),),
+        slice_spacing=scan.slice_spacing * kept.step,
+    )
+
+
+def keep_views(scan: Scan, count: int) -> Scan:
+    kept = choose_views(scan.beam.angles, count)
+    step = {"step": "views", "kept": len(kept), "of": scan.beam.n_views}
+    return scan._after(step, partial(_keep, (slice(None), kept)), beam=scan.beam[kept])
+
+
+def keep_bins(scan: Scan, crop: slice | str) -> Scan:
+    kept = _as_range("crop", crop, scan.beam.n_bins)
+    if kept.step != 1 or len(kept) < 2:
+        raise ValueError(
+            f"crop= (--crop) is {crop!r}, but must be START:STOP, the bins to keep. Binning thins them out."
+        )
+    step = {"step": "crop", "start": kept.start, "stop": kept.stop}
+    return _on_bins(scan, step, partial(_keep, (..., as_slice(kept))), kept.start, len(kept), 1)
+
+
+def merge(scan: Scan, slices: int, bins: int) -> Scan:
+    step = {"step": "binning", "slices": slices, "bins": bins}
+    for size, length, name in (slices, scan.n_slices, "slices"), (bins, scan.beam.n_bins, "bins"):
+        if size > length:
+            raise ValueError(f"binning= (--binning) merges {size} {name}, but the scan has only {length}.")
+    if slices > 1:
+        scan = scan._with(
+            _source=_Merged(scan._source, slices),
+            _batch=(scan.n_slices // slices,),
+            _bytes_read=slices * scan._bytes_read,
+            slice_spacing=slices * scan.slice_spacing,
+        )
+    return _on_bins(scan, step, partial(_merge, bins, -1), 0, scan.beam.n_bins // bins, bins)
+
+
+def as_binning(binning: Any) -> tuple[int, int]:
+    """Return how many slices and how many bins to merge."""
+    pair = tuple(binning) if isinstance(binning, tuple | list) else (1, binning)
+    if len(pair) != 2:
+        raise ValueError(f"binning= (--binning) must be a number of bins, or (slices, bins), but is {binning!r}.")
+    return as_count("binning", pair[0]), as_count("binning", pair[1])
+
+
+def _on_bins(scan: Scan, step: dict[str, Any], function: Any, first: int, count: int, size: int) -> Scan:
+    """Return the scan whose detector has `count` bins of `size` old ones each, from the old bin `first`."""
+    if scan.pad:
+        raise ValueError("this scan is already padded. Crop and bin it in the first call of preprocess.")
+    pitch = as_float(scan.beam.bin_size)
+    offset = as_float(scan.beam.offset) + (first + (count * size - scan.beam.n_bins) / 2) * pitch
+    return scan._after(
+        step, function, beam=with_detector(scan.beam, n_bins=count, bin_size=size * pitch, offset=offset)
+    )
+
+
+def _keep(index: tuple[Any, ...], readings: Readings) -> Readings:
+    return readings.map(lambda tensor: tensor[index].contiguous())
+
+
+def _merge(size: int, dim: int, readings: Readings) -> Readings:
+    faults: Tensor | None = None if readings.faults is None else in_groups(readings.faults, size, dim).amax(-1)
+    return Readings(in_groups(readings.sinogram, size, dim).mean(-1), faults)
+
+
+def _as_range(name: str, given: Any, length: int) -> range:
+    """Return the indices that a number, a slice or a text such as "10:20:2" chooses. None may lie outside."""
+    how = f"{name}= (--{name}) is {given!r}, but"
+    try:
+        if isinstance(given, str):
+            parts = [int(part) if part.strip() else None for part in given.split(":")]
+            given = slice(*parts) if len(parts) > 1 else parts[0]
+        if not isinstance(given, slice):
+            given = slice(operator.index(given), operator.index(given) + 1 or None)
+        kept = range(length)[given]
+    except (TypeError, ValueError):
+        raise ValueError(f"{how} must be START:STOP in whole numbers, counted from 0 and without STOP.") from None
+    if any(abs(end) > length for end in (given.start, given.stop) if end) or not kept or kept.step < 0:
+        raise ValueError(f"{how} must be a rising range within 0:{length}, which is all that the scan has.")
+    return kept

@@ -18,6 +18,7 @@ from ..kernels.samplers.moves import State
 from .lattice import Lattice
 
 _FORMAT, _VERSION = "torchtomo chains", 1
+_KEPT = "kept_"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,7 +56,7 @@ class Chains:
     reasons: np.ndarray
     _state: State
     _levels: Tensor | None
-    _visits: Tensor | None
+    _kept: dict[str, Tensor]
     _image_shape: tuple[int, ...]
     _dtype: torch.dtype
 
@@ -107,8 +108,8 @@ class Chains:
         The average is over the final images or, for `gibbs` with ``burn_in``, over all sweeps after that.
         """
         axis = -1 - len(self._image_shape)
-        if self._visits is not None and self._visits.any():
-            counts = Lattice(self._image_shape).unframe(self._visits)
+        if "visits" in self._kept and self._kept["visits"].any():
+            counts = Lattice(self._image_shape).unframe(self._kept["visits"])
             counts = counts.reshape(*self.errors.shape[1:], *counts.shape[1:])
         else:
             labels = self.labels
@@ -130,7 +131,7 @@ class Chains:
         header = {"format": _FORMAT, "version": _VERSION, "method": self.method, "settings": self.settings}
         header |= {"image_shape": self._image_shape, "dtype": str(self._dtype).removeprefix("torch.")}
         tensors = self._state._asdict() | {"errors": self.errors, "energies": self.energies}
-        tensors |= {"levels": self._levels, "visits": self._visits}
+        tensors |= {"levels": self._levels} | {_KEPT + name: tensor for name, tensor in self._kept.items()}
         arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items() if tensor is not None}
         path = Path(path).expanduser()
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -168,7 +169,7 @@ class Chains:
                 reasons=reasons,
                 _state=State(*(tensors[name] for name in State._fields)),
                 _levels=tensors.get("levels"),
-                _visits=tensors.get("visits"),
+                _kept={name.removeprefix(_KEPT): tensor for name, tensor in tensors.items() if name.startswith(_KEPT)},
                 _image_shape=tuple(header["image_shape"]),
                 _dtype=getattr(torch, header["dtype"]),
             )

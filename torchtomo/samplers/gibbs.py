@@ -4,6 +4,7 @@ import math
 from functools import partial
 from importlib.util import find_spec
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -146,7 +147,7 @@ def _sweep_order(lattice: Lattice, device: torch.device) -> Tensor:
 
 
 class _Gibbs(Sampler):
-    """The clock counts places in the list of candidates, so a block is a sweep."""
+    """The clock counts places in the list of candidates, and a stage is a sweep."""
 
     method = "gibbs"
     kernel = staticmethod(advance)
@@ -171,11 +172,12 @@ class _Gibbs(Sampler):
         self.support = problem.mask("support", support)
         movable = self.support & problem.mask("free", free)
         self.system = problem.system(movable, order=_sweep_order(problem.lattice, problem.device))
-        self.block = self.system.candidates.shape[1]
-        self.budget, self.scratch = self.iterations * self.block, len(self.levels)
+        self.unit = self.report_every = self.system.candidates.shape[1]
+        self.budget = self.iterations * self.unit
         self.burn_in = None if burn_in is None else check_count("burn_in", burn_in, least=0)
         if self.burn_in is not None:
-            self.visits = movable.new_zeros(problem.slices, len(self.levels), problem.lattice.size, dtype=torch.int32)
+            shape = problem.slices, len(self.levels), problem.lattice.size
+            self.kept = {"visits": movable.new_zeros(shape, dtype=torch.int32)}
         self.settings = {"levels": self.levels.tolist(), "interior": self.interior, "neighbours": int(neighbours)}
         self.settings |= {"burn_in": self.burn_in, "free pixels": summary(movable)}
 
@@ -226,13 +228,22 @@ class _Gibbs(Sampler):
         return lattice.frame(lattice.inner(image * per_chain(self.support, len(image))), OUTSIDE)
 
     def stage(self, clock: int) -> Stage:
-        sweep = clock // self.block
+        sweep = clock // self.unit
         noise, smoothness, temperature = self.schedule[sweep]
         energy = 1 / (2 * noise**2 * temperature), smoothness / temperature, self.diagonal, self.prior, 1 / temperature
-        return Stage(self.system, Rules(self.levels, sweep, *energy, self.coldness, self.interior), self.budget)
+        return Stage(
+            self.system, Rules(self.levels, sweep, *energy, self.coldness, self.interior), (sweep + 1) * self.unit
+        )
+
+    @property
+    def sweep(self) -> int:
+        return self.unit
+
+    def scratch(self, stage: Stage) -> np.ndarray:
+        return np.empty(len(self.levels))
 
     def step(self, system: System, state: State, rules: Rules, active: Tensor) -> None:
-        pixel = take(system.candidates, state.clock % self.block).long()
+        pixel = take(system.candidates, state.clock % self.unit).long()
         z = bits(state.key, rules.sweep * state.image.shape[1] + pixel)
         held, around = take(state.image, pixel), neighbours_of(state.image, pixel, system.width)
         old = held.long() * (pixel > 0)  # a short list of candidates is filled up with pixel 0, in the frame
@@ -265,14 +276,16 @@ class _Gibbs(Sampler):
 
         launch(system, state, rules, until, quota)
 
-    def end_block(self, state: State, clock: int) -> None:
-        sweeps = clock // self.block
+    def end_stage(self, state: State, clock: int) -> None:
+        sweeps = clock // self.unit
         if self.replicas > 1:
             self._swap(state, sweeps - 1)
-        if self.visits is not None and sweeps > (self.burn_in or 0):
-            coldest = state.image.view(self.replicas, -1, *self.visits[:, 0].shape)[0]
-            for label in range(len(self.levels)):
-                self.visits[:, label] += (coldest == label).sum(0, dtype=torch.int32)
+        if self.burn_in is not None and sweeps > self.burn_in:
+            visits = self.kept["visits"]
+            # Sums of bytes are several times as fast as wider ones.
+            for some in state.image.view(self.replicas, -1, *visits[:, 0].shape)[0].split(255):
+                for label in range(len(self.levels)):
+                    visits[:, label] += (some == label).view(torch.uint8).sum(0, dtype=torch.uint8)
 
     def _swap(self, state: State, sweep: int) -> None:
         """Offer a swap to every other pair of adjacent replicas, the even and the odd pairs in turn."""
@@ -296,7 +309,7 @@ class _Gibbs(Sampler):
         return energy
 
     def _latest(self, state: State) -> int:
-        return min(max(0, int(state.clock[0]) - 1) // self.block, len(self.schedule) - 1)
+        return min(max(0, int(state.clock[0]) - 1) // self.unit, len(self.schedule) - 1)
 
     def energies(self, state: State, errors: Tensor) -> Tensor:
         return self._energy(state, errors, self._latest(state))

@@ -157,7 +157,8 @@ class Problem:
 
         It is never as large as the error of one pixel that is wrong by `step`.
         """
-        precision = 4 * max(torch.finfo(self.dtype).eps, 1e-12)
+        # A float32 projection is a long sum of rounded weights, and is good to about a part in a million.
+        precision = 4 * max(torch.finfo(self.dtype).eps, 1e-12 if self.dtype == torch.float64 else 1e-6)
         weights = per_chain(self.weights, self.slices)
         tolerance = (weights * (precision * self.data).abs() ** power).sum(1)
         rays = len(self.columns.rays) / math.prod(self.lattice.shape)

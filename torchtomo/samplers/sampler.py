@@ -1,7 +1,8 @@
 """What a method has to supply in order to run on the chain runner."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +13,7 @@ from .problem import Problem
 
 
 class Stage(NamedTuple):
-    """A stretch of the clock, up to `end`, over which the system and the rules stay the same."""
+    """A stretch of the clock over which the system and the rules stay the same. All chains meet at its `end`."""
 
     system: System
     rules: Any
@@ -26,9 +27,10 @@ class Sampler(ABC):
     problem: Problem
     settings: dict[str, object]  # all that must match for a run to be resumed, in the types of JSON
     kernel: Callable[..., None]  # the Numba form of `step`
-    block: int  # steps of the clock between two reports
-    budget: int  # steps in all
+    budget: int  # steps of the clock in all
+    report_every: int  # and between two reports
 
+    unit = 1  # steps of the clock in what the callbacks see as one iteration
     levels: Tensor | None = None  # None for an image of grey values
     power = 2.0  # of the residuals in the error
     root = 1.0  # the error is reported to the power of 1 / root
@@ -36,8 +38,12 @@ class Sampler(ABC):
     replicas = 1  # states behind each chain; the first is the one reported
     tallies: tuple[int, ...] = ()  # the first values of each chain's `State.tallies`
     memory: tuple[float, ...] = ()  # and of its `State.memory`
-    scratch = 0  # float64 numbers of working memory for the kernel
-    visits: Tensor | None = None  # (slices, levels, pixels) how often each label was seen
+    kept: Mapping[str, Tensor] = MappingProxyType({})  # what else it changes as it runs, to be saved and resumed
+
+    @property
+    def sweep(self) -> int:
+        """The steps of the clock in which each pixel gets about one turn."""
+        return self.problem.lattice.size
 
     @abstractmethod
     def start(self, keys: Tensor) -> Tensor:
@@ -55,12 +61,23 @@ class Sampler(ABC):
     def temperatures(self, state: State) -> Tensor:
         """Return the temperature of each chain."""
 
+    @abstractmethod
+    def scratch(self, stage: Stage) -> Any:
+        """Return working memory for one call of `kernel`."""
+
+    def immobile(self, state: State) -> Tensor:
+        """Return which chains have no move to make from the start."""
+        return torch.zeros_like(state.stop, dtype=torch.bool)
+
     def launch(self, system: System, state: State, rules: Any, until: int, quota: int) -> None:
         """Do what `kernel` does, for all chains, with Triton."""
         raise NotImplementedError(f"{self.method} has no Triton form.")
 
-    def end_block(self, state: State, clock: int) -> None:  # noqa: B027
-        """Do what has to be done between blocks, when all running chains are at `clock`."""
+    def complete(self, stage: Stage, state: State) -> None:  # noqa: B027
+        """Fill in what the steps left out of the images."""
+
+    def end_stage(self, state: State, clock: int) -> None:  # noqa: B027
+        """Do what has to be done between stages, when all running chains are at `clock`."""
 
     def energies(self, state: State, errors: Tensor) -> Tensor:
         """Return what the method minimises, given the reported errors."""

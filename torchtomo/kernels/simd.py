@@ -126,7 +126,7 @@ def store(typing: Any, array: Any, start: Any, vector: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         value = values[2]
-        if isinstance(array.dtype, types.Integer):
+        if array.dtype != vector.dtype:
             value = builder.fptosi(value, ir.VectorType(context.get_value_type(array.dtype), vector.lanes))
         builder.store(value, _address(context, builder, array, values[0], values[1], value.type), align=1)
 

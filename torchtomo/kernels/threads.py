@@ -30,13 +30,13 @@ def thread_count() -> int:
     return 1 if getattr(_inside, "task", False) else torch.get_num_threads()
 
 
-def run_tasks(task: Callable[[int], object], count: int) -> None:
+def run_tasks(task: Callable[[int], object], count: int, most_threads: int | None = None) -> None:
     """Call ``task(0)`` to ``task(count - 1)`` on up to `thread_count` threads, the caller's among them.
 
     No task is still running when this returns or raises. After an exception, Ctrl-C included, the tasks that have
     not begun are skipped.
     """
-    threads = min(thread_count(), count)
+    threads = min(thread_count(), count, most_threads or count)
     if threads <= 1:
         for index in range(count):
             task(index)

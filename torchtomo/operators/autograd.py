@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 
 def linear_op(
@@ -56,6 +57,16 @@ def linear_op(
     def apply(x: Tensor, adjoint: bool, *rest: Any) -> Tensor:
         if torch.compiler.is_compiling():
             return Linear.apply(x, adjoint, *rest)
-        return EagerLinear.apply(x, adjoint, *rest)
+        # An autograd.Function costs more than projecting a small image, so it is left out where nothing would use it.
+        return (EagerLinear.apply if _is_followed(x) else op)(x, adjoint, *rest)
 
     return apply
+
+
+def _is_followed(x: Tensor) -> bool:
+    """Tell whether autograd, in either mode, or a transform of torch.func may ask for derivatives."""
+    return (
+        (x.requires_grad and torch.is_grad_enabled())
+        or torch._C._are_functorch_transforms_active()
+        or forward_ad.unpack_dual(x).tangent is not None
+    )

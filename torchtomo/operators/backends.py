@@ -1,8 +1,10 @@
 """One torch operator for projection, and the back ends behind it."""
 
 from collections.abc import Callable
+from importlib.util import find_spec
 from typing import Any
 
+import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
@@ -10,22 +12,15 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 from ..geometry import Grid
 from ..kernels.projection import cpu, models
+from ..kernels.projection.plan import Plan
 from . import sparse, weights
 from .autograd import linear_op
 
-BACKENDS = ("torch", "numba", "triton")
+_HAS_TRITON = find_spec("triton") is not None
 
 # A torch operator takes only tensors and numbers, so what is derived from a projector's rays is kept here, for as long
-# as the projector keeps its pencil. Pickles and copies of the projector stay small.
-_derived = WeakTensorKeyDictionary()
-
-
-def derived(pencil: Tensor, key: tuple[Any, ...], build: Callable[[], Any]) -> Any:
-    """Return ``build()``, computed once for this pencil and key."""
-    store = _derived.setdefault(pencil, {})
-    if key not in store:
-        store[key] = build()
-    return store[key]
+# as the projector keeps its pencil. Pickles and copies of the projector stay small. No runner may refer to the pencil.
+_runners = WeakTensorKeyDictionary()
 
 
 def build_matrix(
@@ -39,23 +34,54 @@ def build_matrix(
     return cpu.matrix(pencil.numpy(), coordinates.numpy(), grid.shape, grid.pixel_size, model, dtype == torch.float64)
 
 
-def _with_matrix(x: Tensor, adjoint: bool, pencil: Tensor, coordinates: Tensor, grid: Grid, model: int) -> Tensor:
-    def build() -> tuple[sparse.Parts, sparse.Parts]:
-        matrix = build_matrix(pencil, coordinates, grid, model, "torch", x.dtype, x.device)
-        return sparse.to_parts(matrix, device=x.device), sparse.to_parts(matrix.T, device=x.device)
-
-    return sparse.multiply(derived(pencil, ("matrix", model, x.dtype, x.device), build)[adjoint], x.flatten(1))
+Runner = Callable[[Tensor, bool], Tensor]
+"""Applies a projector, or with ``True`` its adjoint, to a stack that is not empty."""
 
 
-def _with_numba(x: Tensor, adjoint: bool, pencil: Tensor, coordinates: Tensor, grid: Grid, model: int) -> Tensor:
-    if x.device.type != "cpu":
-        raise ValueError(f"the numba back end needs CPU tensors, but the input is on {x.device}. Leave backend unset.")
-    # Whether a pixel counts is a jump, which must not move with the precision.
-    array = (x.double() if model == models.COUNT else x).detach().resolve_neg().contiguous().numpy()
-    kernel = cpu.adjoint if adjoint else cpu.forward
-    return torch.from_numpy(kernel(array, pencil.numpy(), coordinates.numpy(), grid.shape, grid.pixel_size, model)).to(
-        x.dtype
-    )
+def _with_matrix(like: Tensor, pencil: Tensor, coordinates: Tensor, grid: Grid, model: int) -> Runner:
+    matrix = build_matrix(pencil, coordinates, grid, model, "torch", like.dtype, like.device)
+    parts = sparse.to_parts(matrix, device=like.device), sparse.to_parts(matrix.T, device=like.device)
+    return lambda x, adjoint: sparse.multiply(parts[adjoint], x.flatten(1))
+
+
+def _with_numba(like: Tensor, pencil: Tensor, coordinates: Tensor, grid: Grid, model: int) -> Runner:
+    if like.device.type != "cpu":
+        raise ValueError(
+            f"the numba back end needs CPU tensors, but the input is on {like.device}. Leave backend unset."
+        )
+    plan = Plan(pencil.numpy().copy(), coordinates.numpy().copy(), grid.shape, grid.pixel_size, model)
+
+    def run(x: Tensor, adjoint: bool) -> Tensor:
+        kernel, array = plan.adjoint if adjoint else plan.forward, np.ascontiguousarray(x.numpy(force=True))
+        if model == models.COUNT:
+            # Whether a pixel counts is a jump, which must not move with the precision.
+            return torch.from_numpy(kernel(array.astype(np.float64))).to(x.dtype)
+        return torch.from_numpy(kernel(array))
+
+    return run
+
+
+def _with_triton(like: Tensor, pencil: Tensor, coordinates: Tensor, grid: Grid, model: int) -> Runner:
+    if not _HAS_TRITON:
+        raise ValueError("the triton back end needs the triton package, which is not installed. Leave backend unset.")
+    from ..kernels.projection import gpu
+
+    if not (like.is_cuda or gpu.interpreted()):
+        raise ValueError(
+            f"the triton back end needs GPU tensors, but the input is on {like.device}. Leave backend unset."
+        )
+    rays = (tensor.to(like.device, copy=True).contiguous() for tensor in (pencil, coordinates))
+    geometry = *rays, grid.shape, grid.pixel_size, model
+    return lambda x, adjoint: gpu.project(x.resolve_neg().contiguous(), adjoint, *geometry)
+
+
+def default_backend(device: torch.device, model: int) -> str:
+    """Return the back end that a device's tensors get unless another is asked for."""
+    if device.type == "cpu":
+        return "numba"
+    # Triton's adjoint sums in an order that changes from call to call.
+    repeatable = torch.are_deterministic_algorithms_enabled()
+    return "triton" if device.type == "cuda" and _HAS_TRITON and model in models.TRITON and not repeatable else "torch"
 
 
 def _shape(
@@ -75,12 +101,17 @@ def _kernel(
     model: int,
     backend: str | None,
 ) -> Tensor:
-    run = _RUNNERS[backend or ("numba" if x.device.type == "cpu" else "torch")]
-    result = run(x.reshape(-1, *x.shape[-2:]), adjoint, pencil, coordinates, Grid((rows, cols), pixel_size), model)
-    return result.reshape(_shape(x, adjoint, pencil, coordinates, rows, cols))
+    shape = _shape(x, adjoint, pencil, coordinates, rows, cols)
+    if x.numel() == 0:
+        return x.new_zeros(shape)
+    backend = backend or default_backend(x.device, model)
+    runners, key = _runners.setdefault(pencil, {}), (backend, model, x.dtype, x.device)
+    if key not in runners:
+        runners[key] = BACKENDS[backend](x, pencil, coordinates, Grid((rows, cols), pixel_size), model)
+    return runners[key](x.reshape(-1, *x.shape[-2:]), adjoint).reshape(shape)
 
 
-_RUNNERS = {"torch": _with_matrix, "numba": _with_numba}
+BACKENDS = {"torch": _with_matrix, "numba": _with_numba, "triton": _with_triton}
 
 project = linear_op(
     "project",

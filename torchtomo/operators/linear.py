@@ -86,7 +86,9 @@ class LinearOperator(nn.Module, ABC):
         """Apply the operator or its adjoint to checked float32 or float64 input."""
 
     def _in_working_precision(self, x: Tensor, adjoint: bool) -> Tensor:
-        return self._multiply(x if x.dtype == torch.float64 else x.float(), adjoint).to(x.dtype)
+        if x.dtype in (torch.float32, torch.float64):
+            return self._multiply(x, adjoint)
+        return self._multiply(x.float(), adjoint).to(x.dtype)
 
     def _describe_image(self) -> str:
         return f"this operator takes images of shape {self.image_shape}"

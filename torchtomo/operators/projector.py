@@ -59,6 +59,8 @@ class Projector(LinearOperator):
             raise ValueError(f"model must be one of {', '.join(map(repr, models.MODELS))}, but is {model!r}.")
         if backend is not None and backend not in backends.BACKENDS:
             raise ValueError(f"backend must be one of {', '.join(map(repr, backends.BACKENDS))}, but is {backend!r}.")
+        if backend == "triton" and models.MODELS[model] not in models.TRITON:
+            raise ValueError(f"the triton back end has the line and joseph models, not {model!r}. Leave backend unset.")
         if beam_width is not None and model != "strip":
             raise ValueError(f"beam_width applies to the strip model only, but the model is {model!r}.")
         if beam.requires_grad and model != "joseph":

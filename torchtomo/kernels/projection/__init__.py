@@ -1,1 +1,1 @@
-"""The projectors: Numba kernels behind `cpu`, Triton kernels behind `gpu`, and the `models` that both follow."""
+"""The projectors: Numba kernels behind `plan`, a Triton kernel in `gpu`, and the `models` that both follow."""

@@ -10,17 +10,11 @@ import numpy as np
 from numba import njit
 
 from ..simd import load, store
+from .bands import aligned_zeros
 from .rays import LANES, PAD, load_block, trace, weights
 
 SLICES = 16
 BAND = 16
-
-
-@njit(nogil=True, cache=True)
-def _aligned_zeros(size: int, like: np.ndarray) -> np.ndarray:
-    spare = np.zeros(size + SLICES, like.dtype)
-    skip = (-spare.ctypes.data % 64) // spare.itemsize
-    return spare[int(skip) : int(skip) + size]
 
 
 @njit(nogil=True, cache=True, forceinline=True)
@@ -63,8 +57,8 @@ def forward(
     if len(rays) == 0:
         return
     times = (np.arange(n_steps) - (n_steps - 1) / 2).astype(images.dtype)
-    sums = _aligned_zeros(len(table) * LANES * SLICES, images)
-    band = _aligned_zeros(BAND * (n_across + 2 * PAD) * SLICES, images).reshape(BAND, -1, SLICES)
+    sums = aligned_zeros(len(table) * LANES * SLICES, images)
+    band = aligned_zeros(BAND * (n_across + 2 * PAD) * SLICES, images).reshape(BAND, -1, SLICES)
     offsets, shares = np.empty((BAND, LANES), np.int32), np.empty((BAND, 2, LANES), images.dtype)
     for top in range(0, n_steps, BAND):
         bottom = min(top + BAND, n_steps)
@@ -120,11 +114,11 @@ def adjoint(
     if len(rays) == 0:
         return
     times = (np.arange(n_steps) - (n_steps - 1) / 2).astype(images.dtype)
-    readings, values = sinograms.reshape(n_slices, -1), _aligned_zeros(len(table) * LANES * SLICES, images)
+    readings, values = sinograms.reshape(n_slices, -1), aligned_zeros(len(table) * LANES * SLICES, images)
     for packed in range(len(rays)):
         for s in range(n_slices):
             values[packed * SLICES + s] = readings[s, rays[packed]]
-    band = _aligned_zeros(BAND * (n_across + 2 * PAD) * SLICES, images).reshape(BAND, -1, SLICES)
+    band = aligned_zeros(BAND * (n_across + 2 * PAD) * SLICES, images).reshape(BAND, -1, SLICES)
     offsets, shares = np.empty((BAND, LANES), np.int32), np.empty((BAND, 2, LANES), images.dtype)
     for top in range(part * BAND, n_steps, parts * BAND):
         bottom = min(top + BAND, n_steps)

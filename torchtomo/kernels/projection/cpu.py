@@ -1,4 +1,4 @@
-"""The matrix-free CPU projector: share the work among threads and between the kernels for one slice and for many.
+"""The general CPU projector, for any model, precision and CPU: the kernels for one slice and for many, on threads.
 
 No two threads write to the same reading or pixel, and each sum has a fixed order, so results do not depend on the
 number of threads. Rays come as in `torchtomo.operators.weights`.
@@ -35,15 +35,15 @@ def forward(
 ) -> np.ndarray:
     """Project C-contiguous float images (slices, rows, cols) to sinograms (slices, views, bins)."""
     sinograms = np.zeros((len(images), len(pencil), len(coordinates)), images.dtype)
-    groups, threads = _groups(len(images)), _threads(sinograms.size, shape)
-    chunks = _chunks(len(pencil), len(coordinates), at_least=-(-threads // max(1, len(groups))))
+    groups, threads = _groups(len(images)), threads_for(sinograms.size * max(shape))
+    ranges = chunks(len(pencil), len(coordinates), at_least=-(-threads // max(1, len(groups))))
     geometry = pencil, coordinates, _edges(coordinates, model), pixel_size, model
 
     def task(group: tuple[ModuleType, slice], views: tuple[int, int], axis: int) -> None:
         kernels, slices = group
         kernels.forward(images[slices], sinograms[slices], *geometry, views, axis)
 
-    _run(task, itertools.product(groups, chunks, (0, 1)), threads)
+    run(task, itertools.product(groups, ranges, (0, 1)), threads)
     return sinograms
 
 
@@ -57,18 +57,18 @@ def adjoint(
 ) -> np.ndarray:
     """Apply the transpose of `forward`."""
     images = np.zeros((len(sinograms), *shape), sinograms.dtype)
-    groups, threads = _groups(len(images)), _threads(sinograms.size, shape)
+    groups, threads = _groups(len(images)), threads_for(sinograms.size * max(shape))
     parts = 1 if len(groups) % threads == 0 else threads
     geometry = pencil, coordinates, _edges(coordinates, model), pixel_size, model
 
     def task(group: tuple[ModuleType, slice], axis: int, part: int) -> None:
         kernels, slices = group
-        for views in _chunks(len(pencil), len(coordinates)):
+        for views in chunks(len(pencil), len(coordinates)):
             kernels.adjoint(images[slices], sinograms[slices], *geometry, views, axis, part, parts)
 
     # Bands of rows cross bands of columns, so the two axes take turns.
     for axis in (0, 1):
-        _run(task, itertools.product(groups, [axis], range(parts)), threads)
+        run(task, itertools.product(groups, [axis], range(parts)), threads)
     return images
 
 
@@ -77,12 +77,12 @@ def matrix(
 ) -> scipy.sparse.csr_array:
     """Return the matrix of `forward`, computed in float64 and stored in float64 or float32."""
     n_rays, n_pixels, dtype = len(pencil) * len(coordinates), shape[0] * shape[1], np.float64 if double else np.float32
-    threads = _threads(n_rays, shape)
-    chunks = _chunks(len(pencil), len(coordinates), at_least=threads)
+    threads = threads_for(n_rays * max(shape))
+    ranges = chunks(len(pencil), len(coordinates), at_least=threads)
     geometry = pencil, coordinates, _edges(coordinates, model), shape, pixel_size, model
 
     def visit(cursors: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
-        _run(lambda views: list_weights(cursors, columns, values, *geometry, views), zip(chunks), threads)
+        run(lambda views: list_weights(cursors, columns, values, *geometry, views), zip(ranges), threads)
 
     starts = np.zeros(n_rays + 1, np.int64)
     visit(starts[1:], np.empty(0, np.int32), np.empty(0, dtype))
@@ -99,8 +99,9 @@ def _edges(coordinates: np.ndarray, model: int) -> np.ndarray | None:
     return coordinates if model == STRIP else None
 
 
-def _threads(n_readings: int, shape: tuple[int, int]) -> int:
-    return thread_count() if n_readings * max(shape) >= _FEWEST_SHARED_STEPS else 1
+def threads_for(steps: int, fewest: int = _FEWEST_SHARED_STEPS) -> int:
+    """Return how many threads so many steps of single rays are worth."""
+    return max(1, min(thread_count(), 2 * steps // fewest))
 
 
 def _groups(n_slices: int) -> list[tuple[ModuleType, slice]]:
@@ -114,15 +115,17 @@ def _groups(n_slices: int) -> list[tuple[ModuleType, slice]]:
     return groups
 
 
-def _chunks(n_views: int, n_bins: int, at_least: int = 1) -> list[tuple[int, int]]:
+def chunks(n_views: int, n_bins: int, at_least: int = 1) -> list[tuple[int, int]]:
+    """Split the views into ranges whose rays are traced together."""
     count = min(n_views, max(at_least, -(-n_views * n_bins // _CHUNK_RAYS)))
     return list(itertools.pairwise(n_views * i // count for i in range(count + 1)))
 
 
-def _run(task: Callable[..., None], arguments: Iterable[tuple[Any, ...]], threads: int) -> None:
+def run(task: Callable[..., None], arguments: Iterable[tuple[Any, ...]], threads: int) -> None:
+    """Call the task with each tuple of arguments, on up to so many threads."""
     if threads == 1:
         for call in arguments:
             task(*call)
     else:
         calls = list(arguments)
-        run_tasks(lambda i: task(*calls[i]), len(calls))
+        run_tasks(lambda i: task(*calls[i]), len(calls), threads)

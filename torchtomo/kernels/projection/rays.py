@@ -43,13 +43,31 @@ def _start_and_slope(p: float, q: float, c: float, n_across: int) -> tuple[float
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
-def _steps_between(start: float, slope: float, low: float, high: float, n_steps: int) -> tuple[int, int]:
+def steps_between(start: float, slope: float, low: float, high: float, n_steps: int) -> tuple[int, int]:
     """Return a range that holds every step in which ``low < start + t * slope < high``."""
     if slope == 0:
         return (0, n_steps) if low < start < high else (0, 0)
     inverse, middle = 1 / slope, (n_steps - 1) / 2
     a, b = (low - start) * inverse + middle, (high - start) * inverse + middle
     return math.ceil(min(max(min(a, b), 0), n_steps)), math.floor(min(max(max(a, b) + 1, 0), n_steps))
+
+
+@njit(nogil=True, cache=True, error_model="numpy", forceinline=True)
+def place(pencil: np.ndarray, view: int, u: float, axis: int, n_across: int) -> tuple[int, float, float]:
+    """Return a ray's side (0 unless it is walked along ``axis``, else the sign of its normal), start and slope."""
+    p, q, c = _line(pencil, view, u, axis)
+    if abs(p) < abs(q) or (abs(p) == abs(q) and axis == 1):
+        return 0, 0.0, 0.0
+    start, slope = _start_and_slope(p, q, c, n_across)
+    return 1 if p > 0 else -1, start, slope
+
+
+@njit(nogil=True, cache=True, error_model="numpy", forceinline=True)
+def describe(start: float, slope: float, pixel_size: float, model: int) -> tuple[float, float, float, float, float]:
+    """Return the five fields of a thin ray."""
+    edge = np.rint(start)
+    sharpness = 1 / max(abs(slope), SNAP) if model in (LINE, COUNT) else 1.0
+    return edge, start - edge, slope, sharpness, 1.0 if model == COUNT else pixel_size * math.sqrt(1 + slope * slope)
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
@@ -83,12 +101,13 @@ def trace(
             block, lane = count // LANES, count % LANES
             if edges is None:
                 start, slope = _start_and_slope(p, q, c, n_across)
-                first, end = _steps_between(start, slope, -0.51, n_across + 0.51, n_steps)
+                first, end = steps_between(start, slope, -0.51, n_across + 0.51, n_steps)
                 pairs = 1
                 if model == COUNT and slope == 0:
                     start += GRAZE
-                table[block, SHARPNESS, lane] = 1 / max(abs(slope), SNAP) if model in (LINE, COUNT) else 1
-                table[block, LENGTH, lane] = 1 if model == COUNT else pixel_size * math.sqrt(1 + slope * slope)
+                table[block, SHARPNESS, lane], table[block, LENGTH, lane] = describe(start, slope, pixel_size, model)[
+                    3:
+                ]
             else:
                 side = 0 if pencil[view, 1, 2] * p > 0 else 2
                 p0, q0, c0 = _line(pencil, view, edges[j, side], axis)
@@ -97,7 +116,7 @@ def trace(
                 other_start, other_slope = _start_and_slope(p1, q1, c1, n_across)
                 gap, gap_slope = other_start - start, other_slope - slope
                 reach = gap + abs(gap_slope) * n_steps / 2 + (abs(slope) + abs(other_slope)) / 2
-                first, end = _steps_between(start, slope, -reach, n_across + abs(slope), n_steps)
+                first, end = steps_between(start, slope, -reach, n_across + abs(slope), n_steps)
                 pairs = math.ceil((min(reach, n_across + PAD) + 1) / 2)
                 scale = math.copysign((edges[j, 2] - edges[j, 0]) / (math.hypot(p, q) * pixel_size), pencil[view, 1, 2])
                 table[block, GAP, lane], table[block, GAP_SLOPE, lane] = gap, gap_slope
@@ -140,7 +159,7 @@ def load_block(table: np.ndarray, block: int, edges: Any) -> Any:
 
 
 @njit(nogil=True, cache=True, forceinline=True)
-def _clamp(value: Any, low: float, high: float) -> Any:
+def clamp(value: Any, low: float, high: float) -> Any:
     return minimum(maximum(value, low), high)
 
 
@@ -152,7 +171,7 @@ def _areas_before(inside: Any, slope: Any) -> tuple[Any, Any]:
     a = maximum(half - absolute(inside), 0)
     b = maximum(half - absolute(inside - 1), 0)
     c = maximum(half - absolute(inside - 2), 0)
-    return _clamp(inside, 0, 1) + (a * a - b * b) * scale, _clamp(inside - 1, 0, 1) + (b * b - c * c) * scale
+    return clamp(inside, 0, 1) + (a * a - b * b) * scale, clamp(inside - 1, 0, 1) + (b * b - c * c) * scale
 
 
 @njit(nogil=True, cache=True, forceinline=True)
@@ -161,8 +180,8 @@ def weights(ray: Any, edges: Any, model: int, t: float, pair: int, n_across: int
     position = ray[REST] + ray[SLOPE] * t
     if edges is None:
         edge = nearest(position)
-        index = _clamp(edge + (ray[EDGE] + (PAD - 1)), 0, n_across + PAD)
-        second = _clamp((position - edge) * ray[SHARPNESS] + 0.5, 0, 1)
+        index = clamp(edge + (ray[EDGE] + (PAD - 1)), 0, n_across + PAD)
+        second = clamp((position - edge) * ray[SHARPNESS] + 0.5, 0, 1)
         if model < COUNT:
             second = second * ray[LENGTH]
             return index, ray[LENGTH] - second, second

@@ -1,0 +1,118 @@
+"""Run chunks on Dask workers. Nothing else in the package needs Dask."""
+
+import logging
+import warnings
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
+
+import torch
+
+from .job import Job
+from .stores import FileStore
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_CONNECT_SECONDS = 10
+_MOST_WORKERS = 256  # on one machine
+
+
+class Cluster:
+    """Workers that each read a chunk from the scan's files, solve it and write it to the store."""
+
+    def __init__(self, client: "Client", threads: int | None) -> None:
+        self._client, self._threads = client, threads
+
+    def run(self, job: Job, chunks: Sequence[range], store: FileStore) -> Iterator[range]:
+        """Yield the chunks as they are finished. Dask gives a dead worker's chunk to another."""
+        from distributed import KilledWorker, as_completed
+
+        futures = [
+            self._client.submit(_work, job.for_worker(slices), slices, store, self._threads, pure=False)
+            for slices in chunks
+        ]
+        try:
+            for future in as_completed(futures, loop=self._client.loop):
+                yield future.result()
+        except KilledWorker as error:
+            raise ChildProcessError(
+                "several workers died on the same chunk, probably for lack of memory. "
+                "Lower memory= (--memory) and repeat the command: finished slices are kept."
+            ) from error
+        except CancelledError as error:
+            raise ConnectionError(
+                "the Dask scheduler went away or cancelled the work. Repeat the command: finished slices are kept."
+            ) from error
+        finally:
+            for future in futures:
+                future.release()
+
+
+def check_cluster(scheduler: str | None, workers: int | None, output: object) -> None:
+    """Refuse a request for a cluster that cannot be met."""
+    if scheduler is None and workers is None:
+        return
+    if scheduler is not None and workers is not None:
+        raise ValueError("give either scheduler= (--scheduler) or workers= (--workers), not both.")
+    if workers is not None and not (isinstance(workers, int) and 1 <= workers <= _MOST_WORKERS):
+        raise ValueError(f"workers= (--workers) must be from 1 to {_MOST_WORKERS}, but it is {workers!r}.")
+    if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
+        raise ValueError(
+            f"scheduler= (--scheduler) must be an address such as tcp://HOST:PORT, but it is {scheduler!r}."
+        )
+    if output is None:
+        raise ValueError("workers write their own chunks, so they need a folder. Give output=.")
+    if not find_spec("distributed"):
+        raise ImportError(
+            "workers and schedulers need Dask. Install torchtomo's cluster extra, or 'dask[distributed]'."
+        )
+
+
+@contextmanager
+def connect(scheduler: str | None, workers: int | None) -> Iterator[Cluster | None]:
+    """Yield the cluster of a running scheduler, or of new local workers, or None if neither is asked for."""
+    if scheduler is None and workers is None:
+        yield None
+        return
+    from distributed import Client, LocalCluster
+
+    with ExitStack() as stack:
+        threads = None
+        if workers is not None:
+            threads = max(1, torch.get_num_threads() // workers)
+            local = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                processes=True,
+                host="127.0.0.1",
+                dashboard_address=None,
+                # Even without a dashboard the scheduler serves HTTP, and would ask for port 8787.
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+                memory_limit=0,  # the chunks are cut to the budget, and a worker has nothing it could spill
+                silence_logs=logging.CRITICAL,
+            )
+            scheduler = stack.enter_context(local).scheduler_address
+        try:
+            client = stack.enter_context(Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False))
+        except (OSError, ValueError) as error:
+            raise ConnectionError(
+                f"no Dask scheduler answers at {scheduler!r}. Check that it runs, and give it as tcp://HOST:PORT."
+            ) from error
+        if not client.nthreads():
+            warnings.warn(f"the scheduler at {scheduler} has no workers yet; the run waits for them.", stacklevel=1)
+        yield Cluster(client, threads)
+
+
+def _work(job: Job, slices: range, store: FileStore, threads: int | None) -> range:
+    for path in (store.path, *job.scan.files[:1]):
+        if not path.exists():
+            raise FileNotFoundError(
+                f"a worker cannot see {path}. Workers need the scan and the output at the same paths."
+            )
+    if threads:
+        torch.set_num_threads(threads)
+    store.put(job.solve(slices))
+    return slices

@@ -1,0 +1,201 @@
+"""The output folder: it shows a whole result or the earlier one, and keeps the work of a run that died.
+
+A run works in ``torchtomo-unfinished/<digest of its plan>/``. Only when every chunk is there do its files move up into
+the folder, the report last. So a folder that has a report has a whole result.
+"""
+
+import errno
+import hashlib
+import json
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from math import prod
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from ..scans.writers import SUFFIXES
+from .chunks import format_bytes
+from .preview import save_preview
+from .report import REPORT, read_report, report_bytes
+from .stores import DTYPES, FileStore, bytes_of, receipts, write_whole
+
+UNFINISHED = "torchtomo-unfinished"
+
+_VERSION = 1  # of the unfinished folder's layout
+_PLAN = "plan.json"
+_PREVIEW = "preview.png"
+_OURS = {_PREVIEW, *(name + suffix for name in DTYPES for suffix in SUFFIXES.values())}
+_NO_SPACE = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
+
+
+def check_format(format: str) -> None:
+    if format not in SUFFIXES:
+        raise ValueError(f"format= (--format) must be one of {', '.join(SUFFIXES)}, but it is {format!r}.")
+
+
+@contextmanager
+def open_store(
+    folder: Path, plan: dict[str, Any], *, format: str, overwrite: bool, inputs: Sequence[Path] = ()
+) -> Iterator[FileStore]:
+    """Claim `folder`, and yield the store of the run that `plan` identifies, with the chunks it has already finished.
+
+    `plan` is JSON-ready and has the keys "arrays" (their names) and "grid" (as in the report). The caller fills the
+    store and calls `publish`. `inputs` are files that the result must not replace.
+    """
+    check_format(format)
+    folder = folder.expanduser().resolve()
+    plan = json.loads(json.dumps({**plan, "format": format, "format_version": _VERSION}))
+    digest = hashlib.sha256(json.dumps(plan, sort_keys=True).encode()).hexdigest()[:16]
+    *batch, rows, cols = plan["grid"]["shape"]
+    shape = (prod(batch), rows, cols) if batch else (rows, cols)
+    store = FileStore(folder / UNFINISHED / digest, tuple(plan["arrays"]), shape, format)
+    with _explain_full_disk(folder), _claim(folder):
+        _check_result(folder, store, overwrite, inputs)
+        _check_other_runs(store, plan, overwrite)
+        if not (store.path / _PLAN).exists():
+            _begin(store, plan)
+        yield store
+
+
+def publish(store: FileStore, report: dict[str, Any]) -> dict[str, Any]:
+    """Move a full store's files into the output folder, in place of an earlier result. Return the stored report."""
+    folder = store.path.parent.parent
+    report = {**report, "files": {**store.files, "preview": _PREVIEW}}
+    save_preview(store.partial(_PREVIEW), store.cuts(), store.shape, report)
+    write_whole(store.partial(REPORT), report_bytes(report))
+    new = [*report["files"].values(), REPORT]
+    earlier = store.path / "earlier"
+    earlier.mkdir()
+    for file in [REPORT, *sorted({*new, *_earlier_files(folder)} - {REPORT})]:
+        if os.path.lexists(folder / file):
+            (folder / file).rename(earlier / file)
+    for file in new:
+        store.partial(file).rename(folder / file)
+    return report
+
+
+@contextmanager
+def _claim(folder: Path) -> Iterator[None]:
+    """Hold the folder against other runs. Before and after, put in order what a run left there."""
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"the output {folder} is a file. Name a folder.")
+    created = [path for path in (folder, *folder.parents) if not path.exists()]
+    unfinished = folder / UNFINISHED
+    unfinished.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(unfinished / "lock", timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise FileExistsError(f"another run is writing to {folder}. Wait for it, or name another folder.") from None
+    try:
+        _tidy(unfinished)
+        yield
+    finally:
+        try:
+            _tidy(unfinished)
+        finally:
+            lock.release()
+        if not _runs(unfinished):
+            shutil.rmtree(unfinished, ignore_errors=True)
+            with suppress(OSError):  # they stay unless they are empty
+                for path in created:
+                    path.rmdir()
+
+
+def _runs(unfinished: Path) -> list[Path]:
+    return [path for path in unfinished.iterdir() if path.is_dir()]
+
+
+def _tidy(unfinished: Path) -> None:
+    """Undo a publication that was cut short, and delete the runs that are published or have nothing to resume."""
+    for run in _runs(unfinished):
+        if not (run / _PLAN).exists() or not receipts(run):
+            _discard(run)
+        elif (run / "earlier").exists():
+            if (run / f"{REPORT}.partial").exists():
+                _take_back(run, unfinished.parent)
+            else:
+                _discard(run)
+
+
+def _take_back(run: Path, folder: Path) -> None:
+    for file in json.loads((run / f"{REPORT}.partial").read_bytes())["files"].values():
+        if not (run / f"{file}.partial").exists():
+            (folder / file).rename(run / f"{file}.partial")
+    for path in sorted((run / "earlier").iterdir(), key=lambda path: path.name == REPORT):
+        path.rename(folder / path.name)
+    (run / "earlier").rmdir()
+
+
+def _discard(run: Path) -> None:
+    (run / _PLAN).unlink(missing_ok=True)  # first, so that a half-deleted run is never resumed
+    shutil.rmtree(run, ignore_errors=True)
+
+
+def _earlier_files(folder: Path) -> set[str]:
+    """Return the files that the folder's report, if it is one of ours, names as its own."""
+    try:
+        return _OURS & set(read_report(folder).get("files", {}).values())
+    except (OSError, ValueError):
+        return set()
+
+
+def _check_result(folder: Path, store: FileStore, overwrite: bool, inputs: Sequence[Path]) -> None:
+    files = {REPORT, _PREVIEW, *store.files.values(), *_earlier_files(folder)}
+    taken = sorted(file for file in files if os.path.lexists(folder / file))
+    for path in map(Path.resolve, inputs):
+        if path.parent == folder and path.name in taken:
+            raise FileExistsError(f"the result would replace its own input, {path}. Name another output folder.")
+    if taken and not overwrite:
+        raise FileExistsError(
+            f"{folder} already holds {', '.join(taken)}. "
+            "Name another folder, or replace the result with overwrite=True (--overwrite)."
+        )
+    for file in taken:
+        if (folder / file).is_dir() and not (folder / file / "zarr.json").exists():
+            raise IsADirectoryError(f"{folder / file} is a folder and no result. Move it, or name another output.")
+
+
+def _check_other_runs(store: FileStore, plan: dict[str, Any], overwrite: bool) -> None:
+    for run in _runs(store.path.parent):
+        if run == store.path:
+            continue
+        if not overwrite:
+            other = json.loads((run / _PLAN).read_bytes())
+            differences = ", ".join(key for key in plan if plan[key] != other.get(key)).replace("given", "options")
+            raise FileExistsError(
+                f"{store.path.parent.parent} holds an unfinished run that differs in its {differences}. "
+                "Repeat its command to resume it, or discard it with overwrite=True (--overwrite)."
+            )
+        _discard(run)
+
+
+def _begin(store: FileStore, plan: dict[str, Any]) -> None:
+    needed = bytes_of(store.shape, store.names)
+    free = shutil.disk_usage(store.path.parent).free
+    if needed > free and store.format != "zarr":  # which is compressed
+        raise OSError(
+            f"the result needs {format_bytes(needed)}, but the disk of {store.path.parent.parent} has "
+            f"{format_bytes(free)} free. Make room, or name a folder on another disk."
+        )
+    store.path.mkdir()
+    store.create(**{key: plan["grid"][key] for key in ("pixel_size", "slice_spacing", "unit")})
+    write_whole(store.path / _PLAN, json.dumps(plan).encode())
+
+
+@contextmanager
+def _explain_full_disk(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _NO_SPACE:
+            raise
+        raise OSError(
+            error.errno,
+            f"the disk is full ({os.strerror(error.errno)}) and the result in {folder} is not finished. "
+            "Make room and repeat the command: finished slices are kept.",
+        ) from error

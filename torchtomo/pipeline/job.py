@@ -1,0 +1,150 @@
+"""One reconstruction, as a value that any process can solve any part of."""
+
+import hashlib
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..geometry import Grid
+from ..monitoring import Callbacks
+from ..operators import Projector
+from ..scans import Scan
+from .chunks import slices_that_fit
+from .methods import Method
+from .plain import plain
+from .solutions import Solution, solve
+from .stores import Chunk
+
+SAMPLE = 3  # slices that a stack is calibrated on
+
+_HALO = 3  # slices on each side of a coupled chunk that are solved with it and then dropped
+# Larger chunks would be no faster, and a killed run would lose more. Projectors share each weight among a chunk's
+# slices, while chains gain nothing from company.
+_LONGEST, _LONGEST_WITH_CHAINS = 16, 4
+_SURVEYED_CHUNKS = 16
+
+
+@dataclass(frozen=True)
+class Job:
+    """A preprocessed scan, and how to reconstruct it. `first` is the number of its first slice in the whole stack."""
+
+    scan: Scan
+    grid: Grid
+    model: str
+    method: Method
+    device: torch.device | None = None
+    first: int = 0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.scan.shape[:-2], *self.grid.shape)
+
+    def chunk_size(self, memory: int | float | str | None) -> int:
+        """Return how many slices to solve at a time. The workers play no part in it, and so none in the result."""
+        pixels = math.prod(length + 2 * self._margin for length in self.grid.shape)
+        each = self.scan.bytes_per_slice + self.method.bytes_per_slice(pixels, math.prod(self.scan.beam.shape))
+        fit = slices_that_fit(memory, each, least=min(1 + 2 * self._halo, self.scan.n_slices))
+        size = fit if fit >= self.scan.n_slices else fit - 2 * self._halo
+        return min(size, _LONGEST_WITH_CHAINS if self.method.has_chains and not self._halo else _LONGEST)
+
+    def calibrate(self, size: int, callbacks: Callbacks = ()) -> dict[str, Any]:
+        """Estimate what all slices share from a few of them, with at most `size` in memory."""
+        sample = [self.scan.load(index, index + 1) for index in self._sample(size)]
+        b = torch.cat([scan.sinogram for scan in sample])
+        ignore = torch.cat([_ignored(scan) for scan in sample])
+        return plain(self._solve(self.method.uncoupled(), b, ignore if ignore.any() else None, callbacks).estimates)
+
+    def solve(self, slices: range, callbacks: Callbacks = ()) -> Chunk:
+        """Reconstruct some slices."""
+        wide = self._with_halo(slices)
+        scan = self.scan.load(wide.start - self.first, wide.stop - self.first)
+        solution = self._solve(self.method, scan.sinogram, scan.ignore, callbacks)
+        kept = slice(slices.start - wide.start, slices.stop - wide.start)
+        rows, cols = (slice(self._margin, self._margin + length) for length in self.grid.shape)
+        arrays = {name: array[kept, rows, cols] for name, array in solution.arrays.items()}
+        own = scan.load(kept.start, kept.stop)
+        figures = {
+            "residual": solution.residual,
+            "signal": own.sinogram.norm().item() ** 2,
+            "repaired": own.repaired,
+            "estimates": solution.estimates,
+            "settings": solution.settings,
+            "warnings": list(solution.warnings),
+        }
+        if "labels" in arrays:
+            figures["pixels"] = arrays["labels"].flatten().bincount(minlength=self.method.materials or 0).tolist()
+        if "uncertainty" in arrays:
+            figures["wrong_pixels"] = arrays["uncertainty"].sum().item()
+        return Chunk(slices, arrays, plain(figures))
+
+    def for_worker(self, slices: range) -> "Job":
+        """Return a job that can solve `slices` and is small to send: it has the names of files, or only those data."""
+        if self.scan.files:
+            return replace(self)
+        wide = self._with_halo(slices)
+        return replace(self, scan=self.scan.load(wide.start, wide.stop), first=wide.start)
+
+    def digest_of_scan(self) -> str:
+        """Return a text that changes with the scan's files and with how they are read, or with its data in memory."""
+        digest = hashlib.sha256()
+        for path in self.scan.files:
+            status = path.stat()
+            digest.update(repr((path.name, status.st_size, status.st_mtime_ns)).encode())
+        for index in [self.scan.n_slices // 2] if self.scan.files else range(self.scan.n_slices):
+            scan = self.scan.load(index, index + 1)
+            for tensor in scan.sinogram, _ignored(scan):
+                digest.update(tensor.detach().cpu().contiguous().view(torch.uint8).numpy())
+        return digest.hexdigest()
+
+    @cached_property
+    def _projector(self) -> Projector:
+        rows, cols = (length + 2 * self._margin for length in self.grid.shape)
+        return Projector(self.scan.beam, Grid((rows, cols), self.grid.pixel_size), self.model)
+
+    @property
+    def _halo(self) -> int:
+        return _HALO if self.method.given.get("coupling") else 0
+
+    @property
+    def _margin(self) -> int:
+        """Pixels to add on each side: a method that fits the data needs room for all of the object that rays cross."""
+        if self.method.is_fbp or not self.scan.pad:
+            return 0
+        seen = self.scan.default_grid()
+        width = (seen.shape[0] + 2 * self.scan.pad) * seen.pixel_size / self.grid.pixel_size
+        return max(0, round((width - min(self.grid.shape)) / 2))
+
+    def _solve(self, method: Method, b: Tensor, ignore: Tensor | None, callbacks: Callbacks) -> Solution:
+        if self.scan.pad and not method.is_fbp:  # padding serves FBP's filter, and is nothing to fit
+            padding = self.scan.padding.to(b.device).expand_as(b)
+            ignore = padding if ignore is None else ignore | padding
+        b = b.detach().to(self.device)
+        with torch.no_grad():
+            return solve(method, self._projector, b, None if ignore is None else ignore.to(b.device), callbacks)
+
+    def _with_halo(self, slices: range) -> range:
+        end = self.first + self.scan.n_slices
+        return range(max(slices.start - self._halo, self.first), min(slices.stop + self._halo, end))
+
+    def _sample(self, size: int) -> list[int]:
+        """Choose slices that split the object's signal evenly, since those above and below an object show nothing."""
+        n_slices, count = self.scan.n_slices, min(size, SAMPLE)
+        # The stretches do not depend on `size`, so that another memory budget gives the same calibration.
+        spacing = max(_LONGEST, math.ceil(n_slices / _SURVEYED_CHUNKS))
+        signal = torch.zeros(n_slices, dtype=torch.float64)
+        for first in range(0, n_slices, spacing):
+            end = min(first + _LONGEST, n_slices)
+            for start in range(first, end, size):
+                b = self.scan.load(start, min(start + size, end)).sinogram
+                signal[start : start + len(b)] = b.detach().flatten(1).norm(dim=1).cpu().double().square()
+        targets = (torch.arange(count) + 0.5) / count * signal.sum()
+        return torch.searchsorted(signal.cumsum(0), targets.double()).unique().tolist()
+
+
+def _ignored(scan: Scan) -> Tensor:
+    ignore = scan.ignore
+    return torch.zeros_like(scan.sinogram, dtype=torch.bool) if ignore is None else ignore

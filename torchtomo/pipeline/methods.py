@@ -1,0 +1,180 @@
+"""A method by name, with its options checked before any work is done."""
+
+import difflib
+import inspect
+import operator
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from .. import samplers, solvers
+from ..operators import Projector
+from . import automatic
+from .catalogue import METHODS, SAMPLERS, canonical
+
+_MOST_MATERIALS = 255
+_SUPPLIED = {"A", "b", "materials", "method", "ignore", "seed", "callbacks", "resume"}  # by the pipeline
+
+
+@dataclass(frozen=True)
+class Method:
+    """How to solve slices: `given` are the user's options, and `estimates` those that were found for a whole stack.
+
+    `is_fbp` also holds for "auto" on a full scan.
+    """
+
+    name: str
+    materials: int | None
+    seed: int
+    is_fbp: bool
+    given: dict[str, Any]
+    estimates: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        if self.name == "auto":
+            return automatic.segment if self.materials else automatic.grey_image
+        return getattr(samplers if self.name in SAMPLERS else solvers, self.name)
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """The keywords that `function` takes, with their defaults."""
+        parameters = inspect.signature(self.function).parameters.values()
+        return {parameter.name: parameter.default for parameter in parameters if parameter.name not in ("A", "b")}
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.estimates | self.given
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether the method itself works with levels. Other methods are thresholded if labels are asked for."""
+        return self.materials is not None and "levels" in self.defaults
+
+    @property
+    def has_chains(self) -> bool:
+        return self.name in SAMPLERS or self.function is automatic.segment
+
+    @property
+    def arrays(self) -> tuple[str, ...]:
+        """The names of the arrays that it returns."""
+        if self.materials is None:
+            return ("image",)
+        return ("image", "labels", "uncertainty") if self.has_chains else ("image", "labels")
+
+    @property
+    def needs_estimates(self) -> bool:
+        """Whether anything is left to estimate that the slices of a stack should share."""
+        if self.function is automatic.segment:
+            return True
+        if self.materials and not {"levels", "calibration"} & set(self.given):
+            return True
+        return self.name in ("auto", "tv") and not self.is_fbp and "weight" not in self.given
+
+    def uncoupled(self) -> "Method":
+        """Return the method for slices that are not neighbours."""
+        return replace(self, given={name: value for name, value in self.given.items() if name != "coupling"})
+
+    def bytes_per_slice(self, pixels: int, rays: int) -> int:
+        """Return about how much memory the method works in, from counts of the float32 arrays that it holds."""
+        if self.is_fbp:
+            return 4 * (4 * pixels + 12 * rays)
+        if not self.has_chains:
+            return 4 * (16 * pixels + 10 * rays)
+        chains = self.given.get("chains") or self.defaults["chains"] or 8
+        return 4 * ((24 + 6 * chains) * pixels + (24 + 4 * chains) * rays)
+
+
+def choose_method(
+    name: str, A: Projector, materials: int | None, levels: Any, seed: int, options: dict[str, Any]
+) -> Method:
+    """Return the method that the arguments of `reconstruct` ask for."""
+    known = canonical(name) if isinstance(name, str) else None
+    if known not in METHODS:
+        raise ValueError(f"method= (--method) must be one of {', '.join(METHODS)}, but it is {name!r}.")
+    given = {key: value for key, value in options.items() if value is not None}
+    counts = {} if materials is None else {"materials": _whole("materials", materials, 2, _MOST_MATERIALS)}
+    if levels is not None:
+        given["levels"] = _as_levels(levels)
+        counts["levels"] = len(given["levels"])
+    if "calibration" in given:
+        calibration = as_calibration(given["calibration"])
+        given["calibration"], counts["calibration"] = calibration.to_dict(), len(calibration.levels)
+        if "levels" in given:  # they win over the calibration's own
+            given["calibration"]["levels"] = given["levels"]
+    if len(set(counts.values())) > 1:
+        said = " and ".join(f"{key} says {count}" for key, count in counts.items())
+        raise ValueError(f"the number of materials is in doubt: {said}. Air counts as one, and needs a level.")
+    materials = next(iter(counts.values()), None)
+    may_choose = known == "auto" and not materials and "weight" not in given
+    is_fbp = known == "fbp" or (may_choose and automatic.grey_method(A) == "fbp")
+    method = Method(known, materials, _whole("seed", seed, 0, 2**63 - 1), is_fbp, given)
+    _check_options(method)
+    return method
+
+
+def as_calibration(calibration: Any) -> "automatic.Calibration":
+    """Return a calibration that may have come through a report."""
+    if isinstance(calibration, automatic.Calibration):
+        return calibration
+    try:
+        return automatic.Calibration.from_dict(calibration)
+    except (AttributeError, KeyError, TypeError) as error:
+        raise ValueError("calibration must be the whole entry of that name from the estimates of a report.") from error
+
+
+def _check_options(method: Method) -> None:
+    defaults, parameters = method.defaults, inspect.signature(method.function).parameters
+    if method.materials is None and defaults.get("levels") is not None:
+        raise ValueError(
+            f"{method.name} works with a few materials. Give materials= (--materials) or levels= (--levels)."
+        )
+    known = sorted(set(defaults) - _SUPPLIED)
+    for name, value in method.given.items():
+        if name not in (*known, "levels", "calibration"):
+            raise ValueError(_unknown_option(method, name, known))
+        if isinstance(value, str) and not re.search(r"\b(str|Literal)\b", str(parameters[name].annotation)):
+            raise TypeError(f"{name} takes no text, but it is {value!r}. Give a number, with a decimal point.")
+        if getattr(value, "ndim", 0) > (3 if name == "prior" else 2):
+            raise ValueError(
+                f"{name} has shape {tuple(value.shape)}, but an option applies to every slice alike. "
+                "Give it for one slice, or call the method itself."
+            )
+    if "chains" in method.given:
+        _whole("chains", method.given["chains"], 1, 2**31)
+
+
+def _unknown_option(method: Method, name: str, known: list[str]) -> str:
+    what = f"{method.name} without materials" if method.function is automatic.grey_image else method.name
+    close = difflib.get_close_matches(name, known, n=1)
+    way_out = f"Did you mean {close[0]}?" if close else f"It takes {', '.join(known)}; other methods take others."
+    return f"{what} has no option {name!r}. {way_out}"
+
+
+def _whole(name: str, value: Any, least: int, most: int) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, but it is {value!r}.") from None
+    if not least <= number <= most:
+        air = " Air counts as one." if name == "materials" else ""
+        raise ValueError(f"{name} must be from {least} to {most}, but it is {number}.{air}")
+    return number
+
+
+def _as_levels(levels: Any) -> list[float]:
+    try:
+        values = np.array(levels.tolist() if isinstance(levels, torch.Tensor) else levels, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise TypeError(f"levels must be a list of numbers, but it is {levels!r}.") from None
+    fits = values.ndim == 1 and 2 <= len(values) <= _MOST_MATERIALS
+    if not (fits and np.isfinite(values).all() and (np.diff(values) > 0).all()):
+        raise ValueError(
+            f"levels= (--levels) must be 2 to {_MOST_MATERIALS} finite attenuations in ascending order, air included, "
+            f"but it is {values.ravel()[:9].tolist()}."
+        )
+    return values.tolist()

@@ -1,0 +1,120 @@
+"""The result of `reconstruct`."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..geometry import Grid
+from ..scans.writers import read_volume
+from .folder import open_store, publish
+from .report import read_report
+from .stores import DTYPES, Chunk
+
+
+class Reconstruction:
+    """An image or a volume, with its segmentation if it has one, and the report of how it was made.
+
+    The arrays are ``(rows, cols)`` for one sinogram and ``(slices, rows, cols)`` for a stack. Those of a result in a
+    folder are read, whole and onto the CPU, when they are first used.
+
+    Attributes
+    ----------
+    report : dict
+        What ``report.json`` holds. ``report["estimates"]`` is what was estimated from the data, as options that
+        `reconstruct` takes.
+
+    Examples
+    --------
+    >>> import tempfile, torchtomo as tt
+    >>> beam = tt.ParallelBeam(torch.arange(48) * torch.pi / 48, 32)
+    >>> result = tt.reconstruct(tt.Scan(tt.simulation.disc(10.0).project(beam), beam), method="fbp", levels=[0, 1])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     result.save(folder)
+    ...     torch.equal(tt.Reconstruction.load(folder).labels, result.labels)
+    True
+    """
+
+    def __init__(self, report: dict[str, Any], arrays: dict[str, Tensor | Path]) -> None:
+        self.report = report
+        self._arrays = arrays
+        self._stamps = {name: _stamp(array) for name, array in arrays.items() if isinstance(array, Path)}
+
+    @property
+    def image(self) -> Tensor:
+        """Attenuation per length."""
+        return self._array("image")
+
+    @property
+    def labels(self) -> Tensor | None:
+        """Each pixel's material as uint8, from 0 for the least dense. None for a grey-valued result."""
+        return self._array("labels") if "labels" in self._arrays else None
+
+    @property
+    def uncertainty(self) -> Tensor | None:
+        """The probability that a pixel's label is wrong. None unless the labels come from "auto" or a sampler."""
+        return self._array("uncertainty") if "uncertainty" in self._arrays else None
+
+    @property
+    def levels(self) -> Tensor | None:
+        """The attenuation per length of each label, ascending. None for a grey-valued result."""
+        if self.report["levels"] is None:
+            return None
+        image = self._arrays["image"]
+        levels = self.report["levels"]
+        return image.new_tensor(levels) if isinstance(image, Tensor) else torch.tensor(levels, dtype=torch.float32)
+
+    @property
+    def grid(self) -> Grid:
+        """The pixels of a slice."""
+        return Grid(tuple(self.report["grid"]["shape"][-2:]), self.report["grid"]["pixel_size"])
+
+    @property
+    def residual(self) -> float:
+        """The misfit to the scan, ``‖A x - b‖ / ‖b‖``, after any correction for beam hardening."""
+        return self.report["residual"]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Reasons to doubt the scan or the result, in words."""
+        return tuple(self.report["warnings"])
+
+    def save(self, output: str | os.PathLike[str], *, format: str = "tiff", overwrite: bool = False) -> None:
+        """Write the arrays, a preview and the report to a folder. The options are those of `reconstruct`."""
+        arrays = {name: self._array(name).reshape(-1, *self.grid.shape) for name in self._arrays}
+        plan = {"arrays": list(arrays), "grid": self.report["grid"], "report": self.report}
+        with open_store(Path(output), plan, format=format, overwrite=overwrite) as store:
+            store.put(Chunk(range(len(arrays["image"])), arrays, {}))
+            publish(store, self.report)
+
+    @classmethod
+    def load(cls, output: str | os.PathLike[str]) -> "Reconstruction":
+        """Open the result in a folder that `reconstruct` or `save` wrote."""
+        folder = Path(output).expanduser().resolve()
+        report = read_report(folder)
+        folder = folder if folder.is_dir() else folder.parent
+        files = {name: Path(file).name for name, file in report["files"].items() if name in DTYPES}
+        if missing := [file for file in files.values() if not (folder / file).exists()]:
+            raise FileNotFoundError(f"the result in {folder} has lost {', '.join(missing)}. Reconstruct it again.")
+        return cls(report, {name: folder / file for name, file in files.items()})
+
+    def __repr__(self) -> str:
+        shape = " × ".join(map(str, self.report["grid"]["shape"]))
+        kind = "grey-valued" if self.report["levels"] is None else f"{len(self.report['levels'])} materials"
+        warned = "".join(f"\n  Warning: {warning}" for warning in self.warnings)
+        return f"<Reconstruction by {self.report['method']}: {shape}, {kind}, residual {self.residual:.2%}{warned}>"
+
+    def _array(self, name: str) -> Tensor:
+        array = self._arrays[name]
+        if isinstance(array, Path):
+            if _stamp(array) != self._stamps[name]:
+                raise FileNotFoundError(f"{array} was replaced or removed since this result was opened. Load it again.")
+            array = torch.from_numpy(read_volume(array)).reshape(self.report["grid"]["shape"])
+            self._arrays[name] = array
+        return array
+
+
+def _stamp(path: Path) -> int | None:
+    return path.stat().st_mtime_ns if path.exists() else None

@@ -1,0 +1,137 @@
+"""The record of a reconstruction: what it was given, what it estimated and how well it fits."""
+
+import dataclasses
+import json
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ..scans import repair_warning
+from .catalogue import canonical
+from .job import Job
+from .plain import plain
+
+REPORT = "report.json"
+
+_FORMAT, _VERSION = "torchtomo-report", 1
+_LARGEST = 2**26  # bytes
+_NEEDED = {"method": str} | dict.fromkeys(("given", "estimates", "grid", "scan", "files"), dict)
+
+
+def describe(job: Job) -> dict[str, Any]:
+    """Return the part of the report that is known before the run, and that a resumed run must share."""
+    scan, beam, method = job.scan, job.scan.beam, job.method
+    geometry = {field.name: getattr(beam, field.name) for field in dataclasses.fields(beam)}
+    del geometry["angles"]
+    return plain(
+        {
+            "method": method.name,
+            "materials": method.materials,
+            "seed": method.seed,
+            "model": job.model,
+            "given": method.given,
+            "grid": {
+                "shape": job.shape,
+                "pixel_size": job.grid.pixel_size,
+                "slice_spacing": scan.slice_spacing,
+                "unit": scan.unit,
+            },
+            "beam": {
+                "type": type(beam).__name__,
+                "n_views": beam.n_views,
+                **geometry,
+                "degrees": [round(angle, 9) for angle in beam.angles.rad2deg().tolist()],
+            },
+            "preprocessing": scan.steps,
+        }
+    )
+
+
+def make_report(job: Job, figures: dict[range, Any], seconds: float) -> dict[str, Any]:
+    """Return the report of a run whose chunks gave these `figures`."""
+    scan = job.scan
+    figures = dict(sorted(figures.items(), key=lambda item: item[0].start))
+    chunks = list(figures.values())
+    misfit = sum(chunk["residual"] ** 2 * chunk["signal"] for chunk in chunks if chunk["signal"])
+    repaired = sum(chunk["repaired"] for chunk in chunks)
+    middle = chunks[len(chunks) // 2]
+    estimates = job.method.estimates or middle["estimates"]
+    report = {
+        "format": _FORMAT,
+        "format_version": _VERSION,
+        "torchtomo_version": __version__,
+        "residual": math.sqrt(misfit / (sum(chunk["signal"] for chunk in chunks) or 1)),
+        "levels": middle["settings"]["levels"] if job.method.materials else None,
+        "fractions": None,
+        "expected_wrong_pixels": None,
+        "warnings": [*scan.warnings, *([repair_warning(repaired)] if repaired else []), *_warnings(figures)],
+        "estimates": {name: value for name, value in estimates.items() if name not in job.method.given},
+        "settings": middle["settings"],
+        **describe(job),
+        "scan": {"files": scan.files, "shape": scan.shape, "found": scan.found, "assumed": scan.assumed},
+        "chunks": [{"slices": [done.start, done.stop], "residual": figures[done]["residual"]} for done in figures],
+        "seconds": round(seconds, 2),
+    }
+    if "pixels" in chunks[0]:
+        report["fractions"] = np.sum([chunk["pixels"] for chunk in chunks], 0) / math.prod(job.shape)
+    if "wrong_pixels" in chunks[0]:
+        report["expected_wrong_pixels"] = sum(chunk["wrong_pixels"] for chunk in chunks)
+    return plain(report)
+
+
+def report_bytes(report: dict[str, Any]) -> bytes:
+    """Return a report as JSON, with each list of numbers on one line."""
+    text = json.dumps(report, indent=2, allow_nan=False)
+    # A string holds no real line break, so this cannot match inside one.
+    return (re.sub(r"\[\n[-+\d.e,\s]+\]", lambda match: json.dumps(json.loads(match[0])), text) + "\n").encode()
+
+
+def read_report(path: Path) -> dict[str, Any]:
+    """Read a report, given its path or its folder's."""
+    path = path.expanduser()
+    path = path / REPORT if path.is_dir() else path
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no {path}, so no finished result. If a run was cut short, repeat it.")
+    try:
+        report = json.loads(path.read_bytes()) if path.stat().st_size <= _LARGEST else None
+    except json.JSONDecodeError as error:
+        raise ValueError(f"{path} is not valid JSON: {error}. Mend it, or name the {REPORT} of a result.") from None
+    except (RecursionError, ValueError):
+        report = None
+    if not isinstance(report, dict) or report.get("format") != _FORMAT:
+        raise ValueError(f"{path} is not a report of torchtomo. Name the {REPORT} of a result.")
+    if report.get("format_version") != _VERSION:
+        raise ValueError(
+            f"{path} has format version {report.get('format_version')}, but this reads {_VERSION}. Upgrade torchtomo."
+        )
+    if lost := [key for key, kind in _NEEDED.items() if not isinstance(report.get(key), kind)]:
+        raise ValueError(f"{path} has lost its {', '.join(lost)}. Restore them, or reconstruct again.")
+    return report
+
+
+def reusable_options(path: Path, method: str | None = None) -> dict[str, Any]:
+    """Return the keywords of `reconstruct` that repeat a result's settings. Another `method` gets only the physics."""
+    report = read_report(path)
+    options = {"method": report["method"], **report["given"], **report["estimates"]}
+    if "calibration" in options:
+        options.pop("levels", None)  # it holds them too
+    if method is not None and canonical(method) not in (report["method"], options["method"]):
+        return {name: options[name] for name in ("calibration", "levels") if name in options}
+    return options
+
+
+def _warnings(figures: dict[range, Any]) -> list[str]:
+    """Give each kind of warning once, though every chunk may have said it with its own numbers."""
+    kinds: dict[str, list[tuple[range, str]]] = {}
+    for slices, chunk in figures.items():
+        for sentence in chunk["warnings"]:
+            kinds.setdefault(re.sub(r"[\d.]+", "", sentence), []).append((slices, sentence))
+    sentences = []
+    for (slices, sentence), *others in kinds.values():
+        more = f" and {sum(len(other) for other, _ in others)} more" if others else ""
+        sentences.append(f"Slices {slices[0]} to {slices[-1]}{more}: {sentence}" if len(figures) > 1 else sentence)
+    return sentences

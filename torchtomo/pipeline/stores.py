@@ -1,0 +1,144 @@
+"""Where finished chunks go: into tensors, or into files that outlive the run."""
+
+import io
+import json
+import math
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..scans.writers import SUFFIXES, create_volume, write_slices
+
+DTYPES = {"image": np.float32, "labels": np.uint8, "uncertainty": np.float32}
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Finished slices: their arrays by name, each (slices, rows, cols), and their figures for the report."""
+
+    slices: range
+    arrays: dict[str, Tensor]
+    figures: dict[str, Any]
+
+
+class MemoryStore:
+    """Gathers the chunks of a stack in tensors."""
+
+    def __init__(self, n_slices: int) -> None:
+        self.arrays: dict[str, Tensor] = {}
+        self._n_slices = n_slices
+        self._figures: dict[range, dict[str, Any]] = {}
+        self._estimates: dict[str, Any] | None = None
+
+    def estimates(self) -> dict[str, Any] | None:
+        return self._estimates
+
+    def keep_estimates(self, estimates: dict[str, Any]) -> None:
+        self._estimates = estimates
+
+    def figures(self) -> dict[range, dict[str, Any]]:
+        return self._figures
+
+    def put(self, chunk: Chunk) -> None:
+        for name, array in chunk.arrays.items():
+            if name not in self.arrays:
+                self.arrays[name] = array.new_empty((self._n_slices, *array.shape[1:]))
+            self.arrays[name][chunk.slices.start : chunk.slices.stop] = array
+        self._figures[chunk.slices] = chunk.figures
+
+
+@dataclass(frozen=True)
+class FileStore:
+    """Gathers chunks in a folder, from any number of processes.
+
+    A chunk is finished once its receipt exists, which is written after its pixels are on the disk. The receipt also
+    holds the chunk's part of three cuts through the volume, so that the preview need not read the volume again.
+    """
+
+    path: Path
+    names: tuple[str, ...]
+    shape: tuple[int, ...]
+    format: str
+
+    @property
+    def files(self) -> dict[str, str]:
+        """The final file name of each array."""
+        return {name: name + SUFFIXES[self.format] for name in self.names}
+
+    def partial(self, file: str) -> Path:
+        """Return where `file` is until the result is whole, under a name that no viewer takes for an image."""
+        return self.path / f"{file}.partial"
+
+    def create(self, *, pixel_size: float, slice_spacing: float, unit: str | None) -> None:
+        for name, file in self.files.items():
+            scale: dict[str, Any] = {"pixel_size": pixel_size, "slice_spacing": slice_spacing, "unit": unit}
+            create_volume(self.partial(file), self.shape, DTYPES[name], **scale)
+
+    def estimates(self) -> dict[str, Any] | None:
+        path = self.path / "estimates.json"
+        return json.loads(path.read_bytes()) if path.exists() else None
+
+    def keep_estimates(self, estimates: dict[str, Any]) -> None:
+        write_whole(self.path / "estimates.json", json.dumps(estimates).encode())
+
+    def figures(self) -> dict[range, dict[str, Any]]:
+        return {slices: json.loads(receipt["figures"].item()) for slices, receipt in self._receipts()}
+
+    def put(self, chunk: Chunk) -> None:
+        middle = (self.shape[0] // 2 if len(self.shape) == 3 else 0) - chunk.slices.start
+        receipt: dict[str, Any] = {"figures": json.dumps(chunk.figures)}
+        for name, file in self.files.items():
+            array = chunk.arrays[name].to("cpu", torch.uint8 if name == "labels" else torch.float32).numpy()
+            write_slices(self.partial(file), chunk.slices.start, array)
+            receipt[f"{name}_row"] = array[:, array.shape[1] // 2]
+            receipt[f"{name}_column"] = array[:, :, array.shape[2] // 2]
+            if 0 <= middle < len(array):
+                receipt[f"{name}_slice"] = array[middle]
+        content = io.BytesIO()
+        np.savez(content, **receipt)
+        write_whole(self.path / f"slices-{chunk.slices.start}-{chunk.slices.stop}.npz", content.getvalue())
+
+    def cuts(self) -> dict[str, list[np.ndarray]]:
+        """Return the middle slice of each array and, for a stack, its cuts along the middle row and column."""
+        cuts = {}
+        for name in self.names:
+            shapes = self.shape[-2:], (self.shape[0], self.shape[-1]), (self.shape[0], self.shape[-2])
+            cuts[name] = [np.zeros(shape, DTYPES[name]) for shape in shapes]
+        for slices, receipt in self._receipts():
+            for name, (middle, row, column) in cuts.items():
+                row[slices], column[slices] = receipt[f"{name}_row"], receipt[f"{name}_column"]
+                if f"{name}_slice" in receipt:
+                    middle[...] = receipt[f"{name}_slice"]
+        stack = len(self.shape) == 3 and self.shape[0] > 1
+        return {name: three if stack else three[:1] for name, three in cuts.items()}
+
+    def _receipts(self) -> Iterator[tuple[range, Mapping[str, np.ndarray]]]:
+        for path in receipts(self.path):
+            with np.load(path) as receipt:
+                yield range(*map(int, path.stem.split("-")[1:])), receipt
+
+
+def bytes_of(shape: Sequence[int], names: Iterable[str]) -> int:
+    """Return the size of the named arrays."""
+    return math.prod(shape) * sum(np.dtype(DTYPES[name]).itemsize for name in names)
+
+
+def receipts(folder: Path) -> list[Path]:
+    """Return the receipts of the finished chunks in the folder of a `FileStore`."""
+    return list(folder.glob("slices-*.npz"))
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """Write a file that is either complete or absent, whenever the process dies."""
+    draft = path.with_name(f"{path.name}.{os.urandom(4).hex()}.draft")
+    with draft.open("wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)

@@ -1,0 +1,19 @@
+import re
+
+import matplotlib.image
+
+
+def test_the_demo_beats_fbp_and_can_be_repeated(run):
+    assert run("demo --size 48 --seed 1 -q").status == 0
+    done = run("demo --size 64 -q")
+    fbp, ours = map(float, re.findall(r"MCC ([\d.]+)", done.out))
+    assert ours > max(0.95, fbp)
+    height, width, _ = matplotlib.image.imread("demo/demo.png").shape
+    assert width > 3 * height
+
+
+def test_the_demo_replaces_no_other_result(run, raw):
+    run("reconstruct scan.h5 --method fbp -o demo")
+    done = run("demo")
+    assert done.status == 1
+    assert "not the demo's" in done.err

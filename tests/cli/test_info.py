@@ -1,0 +1,26 @@
+import os
+import re
+
+import pytest
+
+
+def test_info_tells_what_was_found_assumed_and_corrected(run, raw):
+    done = run("info scan.h5")
+    assert done.status == 0
+    for expected in r"Slices +2\n", "60, from 0° to 177°", "48 × 48 pixels of 1", "\nFound\n", "\nAssumed\n":
+        assert re.search(expected, done.out)
+    axis = re.search(r"\n  axis .*?(\d+\.?\d*)", done.out.partition("Preprocessing")[2])[1]
+    assert float(axis) == pytest.approx(25.5, abs=0.5)
+    assert os.listdir() == ["scan.h5"]
+
+
+def test_info_follows_the_options(run, raw):
+    out = run("info scan.h5 --views 4 --slices 1 --binning 2 --bin-size 0.25 --unit mm").out
+    for expected in r"Slices +1\n", "4, from 0° to 135°", "24 × 24 pixels of 0.5 mm":
+        assert re.search(expected, out)
+
+
+def test_a_dangling_link_names_the_missing_file(run, data):
+    done = run("info", data / "nexus" / "24888.nxs")
+    assert (done.status, done.err.count("\n")) == (1, 1)
+    assert re.search(r"\.hdf|\.h5", done.err)

@@ -1,0 +1,87 @@
+import json
+import math
+import os
+from pathlib import Path
+
+import matplotlib.image
+import pytest
+import tifffile
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchtomo as tt
+
+
+def report(folder="out"):
+    return json.loads(Path(folder, "report.json").read_text())
+
+
+def test_from_raw_counts_to_labels(run, raw):
+    done = run("reconstruct scan.h5 --materials 2 --views 6 -o out")
+    assert done.status == 0
+    assert set(os.listdir("out")) == {"image.tif", "labels.tif", "uncertainty.tif", "preview.png", "report.json"}
+    assert tifffile.imread("out/labels.tif").sum((1, 2)) == pytest.approx([math.pi * 144] * 2, rel=0.04)
+    assert report()["levels"] == pytest.approx([0, 0.04], abs=0.003)
+    assert report()["beam"]["degrees"] == pytest.approx([0, 30, 60, 90, 120, 150])
+    assert matplotlib.image.imread("out/preview.png").std() > 0
+    assert "Residual" in done.out
+    assert "it/s" in done.err
+    (logs,) = Path("logs").iterdir()
+    assert EventAccumulator(str(logs)).Reload().Tags()["scalars"]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_estimates_can_be_reused_and_changed_one_by_one(run, raw):
+    line = "reconstruct scan.h5 --views 6 --slices 0 -q --no-log"
+    run(f"{line} --materials 2 -o first")
+    assert run(f"{line} --estimates first --set noise=0.02 --set calibration.levels=0,0.041 -o second").status == 0
+    first, second = report("first"), report("second")
+    assert (second["estimates"], second["settings"]["noise"]) == ({}, 0.02)
+    assert second["settings"]["smoothness"] == first["settings"]["smoothness"]
+    assert second["levels"] == pytest.approx([0, 0.041])
+    assert run(f"{line} --estimates second/report.json --method dart -o third").status == 0
+    assert report("third")["levels"] == pytest.approx([0, 0.041])
+    assert not os.path.exists("logs")
+
+
+def test_the_command_gives_what_python_gives(run, raw):
+    options = "--method sirt --iterations 4 --set bounds=0,none --size 20 --pixel-size 2 --axis 25 --format hdf5"
+    assert run(f"reconstruct scan.h5 {options} --levels -0.001 0.04 -q -o out")[::2] == (0, "")
+    expected = tt.reconstruct(
+        tt.read_scan(raw, axis=25), method="sirt", iterations=4, bounds=(0, None), grid=tt.Grid((20, 20), 2.0)
+    )
+    assert torch.equal(tt.Reconstruction.load("out").image, expected.image)
+    assert report()["levels"] == [-0.001, 0.04]
+
+
+def test_a_result_is_replaced_only_with_overwrite(run, raw):
+    run("reconstruct scan.h5 --method fbp -o out")
+    assert "--overwrite" in run("reconstruct scan.h5 --method cgls -o out").err
+    assert run("reconstruct scan.h5 --views 99 -o out --overwrite").status == 1
+    assert report()["method"] == "fbp"
+    assert run("reconstruct scan.h5 --method cgls -o out --overwrite").status == 0
+    assert report()["method"] == "cgls"
+
+
+def test_logs_that_cannot_be_written_only_warn(run, raw):
+    Path("logs").touch()
+    done = run("reconstruct scan.h5 --method sirt --iterations 2 -q -o out")
+    assert done.status == 0
+    assert done.err.startswith("Warning: cannot write to logs")
+
+
+@pytest.mark.slow
+def test_a_measured_disc_from_eight_views(run, data):
+    assert (
+        run("reconstruct --materials 2 --views 8 --size 512 -o out", data / "htc2022/htc2022_ta_full.mat").status == 0
+    )
+    truth = torch.from_numpy(matplotlib.image.imread(next(data.glob("htc2022/*_ta_*seg.png"))) > 0.5)
+    assert tt.metrics.mcc(tt.Reconstruction.load("out").labels, truth if truth.ndim == 2 else truth[..., 0]) > 0.96
+
+
+@pytest.mark.slow
+def test_the_tooth_needs_no_option(run, data):
+    assert run("reconstruct -o out", data / "tooth" / "tooth.h5").status == 0
+    assert report()["settings"]["method"] == "fbp"
+    assert report()["residual"] < 0.05
+    assert tifffile.imread("out/image.tif").shape == (2, 640, 640)

@@ -1,0 +1,5 @@
+"""The command line: argument parsing and printing. Only a command that runs imports torch, so help is quick."""
+
+from .commands import main
+
+__all__ = ["main"]

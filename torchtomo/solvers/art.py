@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-import torch
 from torch import Tensor
 
 from ..monitoring import Callbacks
@@ -65,7 +64,7 @@ def art(
 
     Examples
     --------
-    >>> import torchtomo as tt
+    >>> import torch, torchtomo as tt
     >>> A = tt.MatrixOperator([[1, 2], [1, -1]])
     >>> tt.art(A, torch.tensor([5.0, 1.0]))
     tensor([2.3333, 1.3333])

@@ -50,7 +50,7 @@ def binary_sart(
 
     Examples
     --------
-    >>> import torchtomo as tt
+    >>> import torch, torchtomo as tt
     >>> A = tt.Projector(tt.ParallelBeam(torch.arange(8) * torch.pi / 8, 12), tt.Grid((8, 8)))
     >>> triangle = torch.ones(8, 8).tril()
     >>> torch.equal(tt.binary_sart(A, A(triangle)), triangle)

@@ -46,7 +46,7 @@ def cgls(
 
     Examples
     --------
-    >>> import torchtomo as tt
+    >>> import torch, torchtomo as tt
     >>> A = tt.MatrixOperator(torch.tensor([[1.0, 2.0], [1.0, -1.0]]), (2,), (2,))
     >>> tt.cgls(A, torch.tensor([5.0, 1.0]), iterations=2)
     tensor([2.3333, 1.3333])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 
 import numpy as np
 import torch
@@ -88,6 +88,12 @@ def check_count(name: str, value: int, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, but it is {value!r}.")
     return int(value)
+
+
+def check_number(name: str, value: float, least: float, most: float) -> float:
+    if not (isinstance(value, Real) or (isinstance(value, Tensor) and value.ndim == 0)) or not least <= value <= most:
+        raise ValueError(f"{name} must be a number from {least:g} to {most:g}, but it is {value!r}.")
+    return float(value)
 
 
 def check_choice(name: str, value: str | None, choices: Collection[str | None]) -> None:

@@ -44,7 +44,7 @@ def fbp(
 
     Examples
     --------
-    >>> import torchtomo as tt
+    >>> import torch, torchtomo as tt
     >>> A = tt.Projector(tt.ParallelBeam(torch.arange(60) * torch.pi / 60, 48), tt.Grid((32, 32)))
     >>> tt.fbp(A, A(torch.full((32, 32), 0.5)), filter="hann")[8:24, 8:24].mean().round(decimals=2)
     tensor(0.5000)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .checks import as_tensor
+from .problem import Problem
 
 
 def check_levels(levels: Sequence[float] | Tensor, like: Tensor) -> Tensor:
@@ -23,9 +24,19 @@ def check_levels(levels: Sequence[float] | Tensor, like: Tensor) -> Tensor:
     return values
 
 
+def level_bounds(problem: Problem, levels: Tensor) -> tuple[float, float]:
+    """Return the bounds of a grey image: the problem's own, narrowed to the span of the levels."""
+    first, last = float(levels.min()), float(levels.max())
+    if problem.low >= last or problem.high <= first:
+        raise ValueError(
+            f"the bounds ({problem.low:g}, {problem.high:g}) leave no room between the levels {first:g} and {last:g}."
+        )
+    return max(problem.low, first), min(problem.high, last)
+
+
 def nearest_label(x: Tensor, levels: Tensor) -> Tensor:
-    """Return the index of the level nearest to each pixel."""
-    return torch.bucketize(x.contiguous(), (levels[1:] + levels[:-1]) / 2)
+    """Return the index of the level nearest to each pixel. Levels ``(*batch, k)`` go with pixels ``(*batch, n)``."""
+    return torch.searchsorted(((levels[..., 1:] + levels[..., :-1]) / 2).contiguous(), x.contiguous())
 
 
 def neighbours(x: Tensor, axis: int) -> tuple[Tensor, Tensor]:
@@ -36,7 +47,7 @@ def neighbours(x: Tensor, axis: int) -> tuple[Tensor, Tensor]:
 
 
 def blur(x: Tensor, dims: int, width: float, share: Tensor | float = 1.0) -> Tensor:
-    """Blur the last `dims` dimensions by a bell with the variance ``share * width²``, in pixels. `share` is at most 1."""
+    """Blur the last `dims` dimensions by a bell with the variance ``share * width²``, in pixels. `share` ≤ 1."""
     passes = math.ceil(2 * width**2)
     for _ in range(passes):
         for axis in range(-dims, 0):

@@ -51,7 +51,7 @@ def mart(
 
     Examples
     --------
-    >>> import torchtomo as tt
+    >>> import torch, torchtomo as tt
     >>> A = tt.MatrixOperator([[1, 1], [0, 1]])
     >>> tt.mart(A, torch.tensor([3.0, 2.0]), iterations=100)
     tensor([1.0000, 2.0000])

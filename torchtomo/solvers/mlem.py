@@ -48,7 +48,7 @@ def mlem(
 
     Examples
     --------
-    >>> import torchtomo as tt
+    >>> import torch, torchtomo as tt
     >>> A = tt.MatrixOperator(torch.tensor([[1.0, 1.0], [0.0, 1.0]]), (2,), (2,))
     >>> tt.mlem(A, torch.tensor([3.0, 2.0]), iterations=100)
     tensor([1.0000, 2.0000])

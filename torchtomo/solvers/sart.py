@@ -51,7 +51,7 @@ def sart(
 
     Examples
     --------
-    >>> import torchtomo as tt
+    >>> import torch, torchtomo as tt
     >>> A = tt.Projector(tt.ParallelBeam(torch.arange(8) * torch.pi / 8, 12), tt.Grid((8, 8)))
     >>> tt.sart(A, A(torch.full((8, 8), 0.5)), order="random").mean()
     tensor(0.5000)

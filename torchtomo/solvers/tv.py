@@ -60,7 +60,7 @@ def tv(
 
     Examples
     --------
-    >>> import torchtomo as tt
+    >>> import torch, torchtomo as tt
     >>> A = tt.Projector(tt.ParallelBeam(torch.arange(4) * torch.pi / 4, 24), tt.Grid((16, 16)))
     >>> square = torch.nn.functional.pad(torch.ones(8, 8), (4, 4, 4, 4))
     >>> torch.equal(tt.tv(A, A(square)).round(), square)
@@ -83,7 +83,7 @@ def tv_weight(A: LinearOperator, b: Tensor, *, weights: Tensor | None = None, ig
 
     Examples
     --------
-    >>> import torchtomo as tt
+    >>> import torch, torchtomo as tt
     >>> A = tt.Projector(tt.ParallelBeam(torch.arange(4) * torch.pi / 4, 24), tt.Grid((16, 16)))
     >>> b = A(torch.ones(16, 16))
     >>> smoother = tt.tv(A, b, weight=3 * tt.solvers.tv_weight(A, b))

@@ -14,7 +14,7 @@ def with_detector(beam: Beam, **changes: Any) -> Beam:
     """Return the beam with another `n_bins`, `bin_size` or `offset`."""
     if not isinstance(beam, ParallelBeam | FanBeam):
         raise TypeError(
-            f"binning, cropping, padding and moving the axis need a ParallelBeam or a FanBeam, not a {type(beam).__name__}."
+            f"binning, cropping, padding and moving the axis need a parallel or fan beam, not a {type(beam).__name__}."
         )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the angles have had their warning
@@ -36,6 +36,6 @@ def with_axis(beam: Beam, axis: float) -> Beam:
 
 
 def ray_angles(beam: FanBeam, axis: float) -> np.ndarray:
-    """Return the angle between each bin's ray and the one through the rotation axis, if that falls on the bin `axis`."""
+    """Return the angle between each bin's ray and the ray through the axis, if that falls on the bin `axis`."""
     ratio = (np.arange(beam.n_bins) - axis) * as_float(beam.bin_size) / as_float(beam.source_to_detector)
     return np.arctan(ratio) if beam.detector == "flat" else ratio

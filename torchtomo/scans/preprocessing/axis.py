@@ -72,7 +72,7 @@ def estimate_axis(sample: Tensor, beam: ParallelBeam | FanBeam) -> Axis | None:
     smooth = median_of_five(sample)
     # Faulty pixels would sway either method, while the median itself would blunt sharp peaks.
     height = (sample - smooth).abs()
-    b = torch.where(height > 0.1 * (smooth.max() - smooth.min()), smooth, sample).double().numpy()
+    b = torch.where(height > 0.5 * (smooth.max() - smooth.min()), smooth, sample).double().numpy()
     angles = beam.angles.detach().cpu().double().numpy()
     if found := axis_by_opposites(b, angles, beam):
         return Axis(*found, "opposite rays")

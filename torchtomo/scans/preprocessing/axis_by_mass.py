@@ -6,8 +6,8 @@ from ...geometry import FanBeam, ParallelBeam
 from ..detector import ray_angles
 
 _LEAST_VIEWS = 5
-_LARGEST_ERROR = 0.02  # of the detector's width
-_LEAST_SCATTER = 0.03  # bins: so few residuals may be small by chance
+_LARGEST_ERROR = 0.01  # of the detector's width
+_LEAST_SCATTER = 0.0015  # of its width too: a few residuals may be small by chance
 
 
 def axis_by_mass(b: np.ndarray, angles: np.ndarray, beam: ParallelBeam | FanBeam) -> tuple[float, float] | None:
@@ -20,9 +20,7 @@ def axis_by_mass(b: np.ndarray, angles: np.ndarray, beam: ParallelBeam | FanBeam
     distinct = len(np.unique((angles % (2 * np.pi)).round(4)))
     if distinct < _LEAST_VIEWS or not (views.sum(-1) > 0).all():
         return None
-    axis, harmonics = (n_bins - 1) / 2, 1
-    if isinstance(beam, FanBeam):
-        harmonics = 2 if distinct < 12 or ray_angles(beam, axis)[-1] < 0.15 else 3
+    axis, harmonics = (n_bins - 1) / 2, 2 if isinstance(beam, FanBeam) else 1
     phases = angles[:, None] * np.arange(1, harmonics + 1)
     terms = np.column_stack([np.ones_like(angles), np.cos(phases), np.sin(phases)])
     if distinct <= terms.shape[1]:
@@ -40,5 +38,5 @@ def axis_by_mass(b: np.ndarray, angles: np.ndarray, beam: ParallelBeam | FanBeam
             return None
     scatter = np.sqrt(np.square(centres - terms @ fit).sum() / (len(angles) - terms.shape[1]))
     # What the model lacks, beam hardening above all, changes smoothly with the angle and does not average out.
-    error = max(scatter, _LEAST_SCATTER) * np.linalg.norm(inverse[0]) * np.sqrt(max(1, len(angles) / 8))
+    error = max(scatter, _LEAST_SCATTER * n_bins) * np.linalg.norm(inverse[0]) * np.sqrt(max(1, len(angles) / 8))
     return (axis, float(error)) if error < _LARGEST_ERROR * n_bins else None

@@ -113,7 +113,7 @@ def _best_mirror(
     floor = 1e-4 * variance.max() + 1e-12 * np.square(level).sum() + 1e-300
     mismatch = np.where(count >= max(least_overlap * count.max(), 8), (misfit + floor) / (variance + floor), np.inf)
     best = int(mismatch.argmin())
-    if mismatch[best] > _LARGEST_MISMATCH or not np.isfinite(mismatch[best - 1 : best + 2]).sum() == 3:
+    if mismatch[best] > _LARGEST_MISMATCH or np.isfinite(mismatch[best - 1 : best + 2]).sum() < 3:
         return None
     low, middle, high = mismatch[best - 1 : best + 2]
     curvature = low - 2 * middle + high

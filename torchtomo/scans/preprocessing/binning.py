@@ -7,7 +7,7 @@ from .profiles import as_sinogram
 
 
 def merge_bins(sinogram: Tensor, binning: int) -> Tensor:
-    """Return the mean of every `binning` bins of a sinogram ``(..., views, bins)``. Bins left over at the end are dropped.
+    """Return the mean of every `binning` bins of a sinogram ``(..., views, bins)``. Those left over are dropped.
 
     Examples
     --------

@@ -60,7 +60,7 @@ def ends_in_air(sample: Tensor) -> list[slice]:
 
 
 def air_levels(sample: Tensor, air: list[slice]) -> tuple[Tensor, bool]:
-    """Return what air reads in each view, and whether that is enough to matter. A steady beam gets one level for all."""
+    """Return what air reads in each view, and whether that matters. A steady beam gets one level for all."""
     strips = torch.cat([sample[..., end] for end in air], -1)
     sigma = noise(strips) if strips.shape[-1] > 2 else 0.0
     centre = strips.quantile(0.5, dim=-1, keepdim=True)

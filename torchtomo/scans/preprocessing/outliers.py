@@ -1,5 +1,7 @@
 """Find the readings of dead and hot pixels."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -48,15 +50,36 @@ def find_outliers(sinogram: Tensor, *, axis: float | None = None) -> Tensor:
     spikes = torch.zeros_like(tall)
     spikes[places] = height[places].abs() > _SIGMAS * _noise_around(b, places)
 
-    counts = spikes.sum(1, keepdim=True)
-    third = neighbours(counts, _REACH).topk(3).values[..., -1]
-    faulty = (counts >= max(5, n_views / 25)) & (counts > 8 * third)
-    is_object = is_mirrored(faulty, (n_bins - 1) / 2 if axis is None else axis)
-    # A pixel that fails in most views is not to be trusted in the others.
-    persistent = faulty & ~is_object & (tall | (2 * counts > n_views))
+    counts, tall_counts = spikes.sum(1, keepdim=True), tall.sum(1, keepdim=True)
+    flickers = (counts >= max(5, n_views / 25)) & (counts > 8 * _usual(counts)) & (counts > 2 * _usual(tall_counts))
+    typical = height[:, :: max(1, n_views // 32)].abs().median(1, keepdim=True).values
+    is_dead = (typical > least) & (typical > 8 * _usual(typical))
+    is_fault = ~is_mirrored(flickers | (typical > least / 2), (n_bins - 1) / 2 if axis is None else axis)
+    found = is_fault & (is_dead | (flickers & tall))
 
-    around = neighbours(b.mT, 1)[..., ::2].amin(-1).mT
-    return (persistent | (spikes & (height < 0) & (around - b > -height / 2))).reshape(sinogram.shape)
+    places = (spikes & ~found & (height < -3 * least)).nonzero(as_tuple=True)
+    found[places] = _is_alone(b, height.masked_fill(found, 0), places)
+    return found.reshape(sinogram.shape)
+
+
+def _usual(values: Tensor) -> Tensor:
+    """Return the third highest value near each bin, which is that of a sound one even beside a faulty pair."""
+    return neighbours(values, _REACH).topk(3).values[..., -1]
+
+
+def _is_alone(b: Tensor, height: Tensor, places: tuple[Tensor, ...]) -> Tensor:
+    """Tell which bright readings have nothing like them nearby. A crack shows in the views before and after, too."""
+    slices, views, bins = places
+    n_views, n_bins = b.shape[1:]
+    reach = min(2 * _REACH + round(n_bins * math.pi / 2 / n_views), 64)  # how far a detail moves from view to view
+    steps = torch.arange(-reach, reach + 1, device=b.device)
+    columns, depth = (bins[:, None] + steps).clamp(0, n_bins - 1), -height[places]
+    is_other = (columns - bins[:, None]).abs() > 1
+    alone = (height[slices[:, None], views[:, None], columns].abs() * is_other).amax(1) < depth / 3
+    for other in (views - 1).abs().clamp(max=n_views - 1), n_views - 1 - (n_views - 2 - views).abs():
+        alone &= height[slices[:, None], other[:, None], columns].abs().amax(1) < depth / 3
+        alone &= b[slices, other, bins] - b[places] > depth / 2
+    return alone
 
 
 def _noise_around(b: Tensor, places: tuple[Tensor, ...]) -> Tensor:

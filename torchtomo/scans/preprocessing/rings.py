@@ -8,6 +8,7 @@ from .profiles import MAD_TO_SIGMA, as_sinogram, contrast, is_mirrored, median_o
 SECTORS = 12
 
 _REACH = 7
+_SIGMAS = 8
 _LEAST_HEIGHT = 0.001  # of the slice's contrast
 
 
@@ -42,8 +43,7 @@ def ring_strength(sample: Tensor, axis: float) -> tuple[float, bool]:
     profile = sample.mean(-2, keepdim=True)
     # Unlike a stripe, an edge that stays in one bin survives a running median.
     is_narrow = (profile - median_of_five(profile)) * stripes.sign() > stripes.abs() / 2
-    usual = error.median(-1, keepdim=True).values
-    is_tall = stripes.abs() > (8 * error.maximum(usual)).maximum(_LEAST_HEIGHT * contrast(sample).max())
+    is_tall = stripes.abs() > (_SIGMAS * error).maximum(_LEAST_HEIGHT * contrast(sample).max())
     return stripes.square().mean().sqrt().item(), bool((is_narrow & is_tall).any())
 
 
@@ -60,13 +60,20 @@ def _stripes(sinogram: Tensor, axis: float | None) -> tuple[Tensor, Tensor]:
     stripes = ranked[..., SECTORS // 2 - 1 : SECTORS // 2 + 1, :].mean(-2, keepdim=True)
     # The second and the second last of 12 normal values lie 2.23 deviations apart; their median has an error of 0.34.
     error = (ranked[..., -2:-1, :] - ranked[..., 1:2, :]) * (0.34 / 2.23)
+    error = error.maximum(neighbours(error, 2).mean(-1))
 
+    # The bins that the object disturbs least show how large this detector's stripes are.
     size = stripes.abs()
-    usual = MAD_TO_SIGMA * size.median(-1, keepdim=True).values
-    strong = size > (4 * usual).maximum(_LEAST_HEIGHT / 2 * (means.amax((-2, -1), True) - means.amin((-2, -1), True)))
+    calmest = error.topk(n_bins // 4, largest=False).indices
+    usual = MAD_TO_SIGMA * size.gather(-1, calmest).median(-1, keepdim=True).values
+    tiny = torch.finfo(size.dtype).tiny
+    trust = usual.square() / (usual.square() + error.square() + tiny)
+    trust = trust.maximum(1 - (4 * error).square() / (size.square() + tiny))
+
+    span = means.amax((-2, -1), True) - means.amin((-2, -1), True)
+    strong = size > (4 * usual.maximum(error)).maximum(_LEAST_HEIGHT / 2 * span)
     is_object = neighbours(strong & is_mirrored(strong, (n_bins - 1) / 2 if axis is None else axis), _REACH).any(-1)
-    doubt = (error / size.clamp(min=torch.finfo(size.dtype).tiny)).clamp(max=1)
-    return stripes * (1 - 2 * doubt.square()).clamp(min=0) * ~is_object, error
+    return stripes * trust * ~is_object, error
 
 
 def _parabolas(values: Tensor) -> Tensor:

@@ -42,7 +42,8 @@ def build_beam(raw: RawScan, values: dict[str, Any], angles: np.ndarray, data: A
             tilt = np.rad2deg(np.arctan(data.length("slices") * beam.bin_size / 2 / distances["source_to_detector"]))
             raw.warnings.append(
                 f"a point source and {data.length('slices')} detector rows make a cone beam, which is reconstructed "
-                f"as a stack of fan-beam slices. Only the central slice is exact; the outer ones are tilted by {tilt:.2g}°."
+                f"as a stack of fan-beam slices. Only the central slice is exact; the outer ones are tilted by "
+                f"{tilt:.2g}°."
             )
     elif distances or values.get("detector") == "arc":
         raise ValueError(

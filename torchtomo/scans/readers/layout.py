@@ -65,9 +65,9 @@ def arrange_field(role: str, field: Array, data: Arranged) -> Arranged:
     for order in (data.order, frame, ("views", *frame), PROJECTIONS, PROJECTIONS[1:], ("views", "bins"), ("bins",), ()):
         arranged = Arranged(field, order)
         fits = len(order) == len(field.shape) and 0 not in field.shape
-        if fits and all(arranged.length(name) == data.length(name) for name in order if name != "views"):
-            if order != ("views", "bins") or data.length("slices") == 1 or field.shape[0] == 1:
-                return arranged
+        fits = fits and all(arranged.length(name) == data.length(name) for name in order if name != "views")
+        if fits and (order != ("views", "bins") or data.length("slices") == 1 or field.shape[0] == 1):
+            return arranged
     raise ValueError(
         f"the {role} have shape {field.shape}, but a projection has {data.length('slices')} slices of "
         f"{data.length('bins')} bins. Give others with {role}= (--{role}), or the layout with order= (--order)."

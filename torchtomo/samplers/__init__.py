@@ -1,6 +1,9 @@
 """Stochastic methods: many chains at once, each a small step on one runner."""
 
+from .anneal import anneal
 from .chains import Chains
 from .gibbs import gibbs
+from .metropolis import metropolis
+from .part import part, random_search
 
-__all__ = ["Chains", "gibbs"]
+__all__ = ["Chains", "anneal", "gibbs", "metropolis", "part", "random_search"]

@@ -1,7 +1,9 @@
 """The matrix by columns: all that a move needs of the operator."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -13,6 +15,8 @@ from ..kernels.samplers.moves import System
 from ..operators import LinearOperator, Projector
 from .lattice import Lattice
 
+Derived = TypeVar("Derived")
+
 
 @dataclass(frozen=True, eq=False)
 class Columns:
@@ -21,6 +25,13 @@ class Columns:
     starts: Tensor
     rays: Tensor
     values: Tensor
+    _derived: dict[object, Any] = field(default_factory=dict)
+
+    def derived(self, key: object, build: Callable[[], Derived]) -> Derived:
+        """Return ``build()``, computed once for this matrix and key."""
+        if key not in self._derived:
+            self._derived[key] = build()
+        return self._derived[key]
 
     @classmethod
     def of(cls, matrix: scipy.sparse.sparray, pixels: Tensor, size: int, device: torch.device) -> "Columns":
@@ -82,3 +93,39 @@ def per_chain(values: Tensor, chains: int) -> Tensor:
 def shift(system: System, residual: Tensor, rays: Tensor, values: Tensor, change: Tensor) -> None:
     """Bring the residuals up to date after each chain added `change` to the pixel with these entries."""
     residual.scatter_add_(1, rays, -change[:, None] * values * take(system.weights, rays))
+
+
+def pick(system: System, u: Tensor) -> Tensor:
+    """Return a candidate of chain ``n`` for each uniform number ``u[n, ...]``."""
+    counts = per_chain(system.counts, len(u)).view(-1, *[1] * (u.ndim - 1))
+    return take(system.candidates, (u * counts).long()).long()
+
+
+def first_suitable(pixels: Tensor, suitable: Tensor) -> Tensor:
+    """Return the first suitable pixel of each row, or 0."""
+    return take(pixels * suitable, suitable.to(torch.uint8).argmax(1))
+
+
+class PairMove:
+    """A change of two pixels in each chain, ``(chains, 2)``, for ray weights of 0 or 1."""
+
+    def __init__(self, system: System, pixels: Tensor, changes: Tensor) -> None:
+        self.system, self.changes = system, changes
+        self.columns = entries(system, pixels[:, 0]), entries(system, pixels[:, 1])
+
+    def rise(self, residual: Tensor, power: float) -> Tensor:
+        """Return how much the sum of ``|residual| ** power`` would rise."""
+        (rays_a, values_a), (rays_b, values_b) = self.columns
+        saved = residual.gather(1, rays_a)
+        # The two pixels may share rays, so the first change is made, and then taken back exactly.
+        shift(self.system, residual, rays_a, values_a, self.changes[:, 0])
+        before = torch.cat([saved, residual.gather(1, rays_b)], 1)
+        residual.scatter_(1, rays_a, saved)
+        steps = torch.cat([self.changes[:, :1] * values_a, self.changes[:, 1:] * values_b], 1)
+        after = before - steps * take(self.system.weights, torch.cat([rays_a, rays_b], 1))
+        return (after.abs() ** power - before.abs() ** power).sum(1)
+
+    def make(self, residual: Tensor, accepted: Tensor) -> None:
+        """Bring the residuals of the chains that accepted up to date."""
+        for (rays, values), change in zip(self.columns, self.changes.unbind(1), strict=True):
+            shift(self.system, residual, rays, values, change * accepted)

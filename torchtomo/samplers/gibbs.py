@@ -16,7 +16,7 @@ from ..solvers.checks import as_tensor, check_count, check_fits
 from .chains import Chains
 from .columns import entries, per_chain, shift, take
 from .lattice import OUTSIDE, Lattice, alike, diagonal_weight, neighbours_of
-from .options import Numbers, check_levels, fraction, nearest_labels, numbers, summary
+from .options import Numbers, check_levels, fraction, nearest_labels, numbers, schedule, summary
 from .problem import Problem
 from .runner import run
 from .sampler import Sampler, Stage
@@ -128,13 +128,12 @@ def _schedule(name: str, values: Tensor, iterations: int) -> list[float]:
     """Return a value for each sweep, and for the start if there are no sweeps."""
     if len(values) == iterations:
         return values.tolist()
-    if len(values) > 2 or (len(values) == 2 and not values.all()):
+    if len(values) > 2:
         raise ValueError(
-            f"{name} must be one number, a positive (first, last) or a value for each of the {iterations} iterations, "
-            f"but it is {summary(values)}."
+            f"{name} must be one number, (first, last) or a value for each of the {iterations} iterations, "
+            f"but it holds {len(values)} values."
         )
-    remaining = torch.arange(max(1, iterations), dtype=torch.float64).flip(0) / max(1, iterations - 1)
-    return (values[-1] * (values[0] / values[-1] if len(values) == 2 else 1) ** remaining).tolist()
+    return schedule(name, values, max(1, iterations)).expand(max(1, iterations)).tolist()
 
 
 def _sweep_order(lattice: Lattice, device: torch.device) -> Tensor:
@@ -276,7 +275,7 @@ class _Gibbs(Sampler):
 
         launch(system, state, rules, until, quota)
 
-    def end_stage(self, state: State, clock: int) -> None:
+    def end_stage(self, state: State, clock: int) -> bool:
         sweeps = clock // self.unit
         if self.replicas > 1:
             self._swap(state, sweeps - 1)
@@ -286,6 +285,7 @@ class _Gibbs(Sampler):
             for some in state.image.view(self.replicas, -1, *visits[:, 0].shape)[0].split(255):
                 for label in range(len(self.levels)):
                     visits[:, label] += (some == label).view(torch.uint8).sum(0, dtype=torch.uint8)
+        return False
 
     def _swap(self, state: State, sweep: int) -> None:
         """Offer a swap to every other pair of adjacent replicas, the even and the odd pairs in turn."""

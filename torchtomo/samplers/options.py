@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..solvers.checks import as_tensor
+from ..solvers.checks import as_tensor, check_count
 from .lattice import OUTSIDE
 
 Numbers = Sequence[float] | np.ndarray | Tensor
@@ -66,3 +66,19 @@ def summary(values: Tensor | None) -> object:
     if values is None or values.numel() <= 16:
         return None if values is None else values.squeeze().tolist()
     return f"{math.prod(values.shape)} values, checksum {zlib.crc32(values.cpu().contiguous().numpy().data):08x}"
+
+
+def schedule(name: str, value: float | Numbers, length: int, positive: bool = False) -> Tensor:
+    """Return a schedule as a table. ``(first, last)`` becomes `length` values in geometric progression."""
+    values = numbers(name, value, positive)
+    if len(values) != 2:
+        return values
+    if not values.all():
+        raise ValueError(f"{name}=(first, last) is a geometric schedule and must be positive, not {values.tolist()}.")
+    remaining = torch.arange(length, dtype=torch.float64).flip(0) / max(1, length - 1)
+    return values[1] * (values[0] / values[1]) ** remaining
+
+
+def report_period(report_every: int | None, budget: int, pixels: int) -> int:
+    """Return the evaluations between two reports: by default few enough reports that they cost next to nothing."""
+    return max(budget // 200, pixels, 5000) if report_every is None else check_count("report_every", report_every)

@@ -90,7 +90,7 @@ class Problem:
         candidates = torch.zeros(len(lists), max(1, int(counts.max())), dtype=torch.int32, device=self.device)
         for places, pixels in zip(candidates, lists, strict=True):
             places[: len(pixels)] = pixels
-        whole = self.whole if columns is None else self._without_candidates(columns)
+        whole = self.whole if columns is None or columns is self.columns else self._without_candidates(columns)
         return whole._replace(candidates=candidates, counts=counts)
 
     @cached_property

@@ -78,6 +78,7 @@ class Runner:
             tallies=key.new_tensor(sampler.tallies).repeat(len(key), 1),
             memory=self.target.new_tensor(sampler.memory).repeat(len(key), 1),
         )
+        self.clock = 0
         if resume is None:
             self.refresh(self.rows)
             self.state.stop.masked_fill_((self.state.stop == RUNNING) & sampler.immobile(self.state), STUCK)
@@ -91,6 +92,7 @@ class Runner:
     def refresh(self, rows: Tensor) -> None:
         """Recompute these chains' residuals and errors from their images, and stop those that fit the data."""
         state, sampler = self.state, self.sampler
+        sampler.complete(state, self.clock)
         residual = self.problem.residuals(state.image, sampler.levels, rows)
         error = self.problem.errors(residual, sampler.power, rows)
         state.residual[rows], state.error[rows] = residual, error
@@ -109,13 +111,11 @@ class Runner:
         stage, due = sampler.stage(self.clock), _next_multiple(self.clock, _REFRESH * sampler.sweep)
         until = min(end, stage.end, due)
         self.move(stage, until, interrupt)
-        sampler.complete(stage, state)
         if sampler.target is not None and (paused := state.stop == AT_FLOOR).any():
             self.refresh(self.rows[paused])
         self.clock = self.earliest()
-        if self.clock >= until == stage.end:
-            sampler.end_stage(state, until)
-        if self.clock >= until == due:
+        stale = self.clock >= until == stage.end and sampler.end_stage(state, until)
+        if stale or self.clock >= until == due:
             self.refresh(self.rows[state.stop == RUNNING])
             self.clock = self.earliest()
 
@@ -175,6 +175,7 @@ class Runner:
     def result(self, reason: str) -> Chains:
         """Return the chains as they are. `reason` is given to those that could go on."""
         state, sampler = self.state, self.sampler
+        sampler.complete(state, self.clock)
         errors = self.errors(self.problem.errors(state.residual, sampler.power))
         names = np.array([_REASONS.get(code, reason) for code in range(STUCK + 1)] + ["budget"])
         spent = (state.stop == RUNNING) & (state.clock >= sampler.budget)

@@ -42,8 +42,8 @@ class Sampler(ABC):
 
     @property
     def sweep(self) -> int:
-        """The steps of the clock in which each pixel gets about one turn."""
-        return self.problem.lattice.size
+        """The steps of the clock in which each pixel gets about one turn, or more turns in a tiny image."""
+        return max(self.problem.lattice.size, 1000)
 
     @abstractmethod
     def start(self, keys: Tensor) -> Tensor:
@@ -61,9 +61,9 @@ class Sampler(ABC):
     def temperatures(self, state: State) -> Tensor:
         """Return the temperature of each chain."""
 
-    @abstractmethod
     def scratch(self, stage: Stage) -> Any:
         """Return working memory for one call of `kernel`."""
+        return None
 
     def immobile(self, state: State) -> Tensor:
         """Return which chains have no move to make from the start."""
@@ -73,15 +73,24 @@ class Sampler(ABC):
         """Do what `kernel` does, for all chains, with Triton."""
         raise NotImplementedError(f"{self.method} has no Triton form.")
 
-    def complete(self, stage: Stage, state: State) -> None:  # noqa: B027
-        """Fill in what the steps left out of the images."""
+    def complete(self, state: State, clock: int) -> None:  # noqa: B027
+        """Fill in what the steps left out of the images, before those are read."""
 
-    def end_stage(self, state: State, clock: int) -> None:  # noqa: B027
-        """Do what has to be done between stages, when all running chains are at `clock`."""
+    def end_stage(self, state: State, clock: int) -> bool:
+        """Do what is due between stages, with all running chains at `clock`. Return whether residuals went stale."""
+        return False
 
     def energies(self, state: State, errors: Tensor) -> Tensor:
         """Return what the method minimises, given the reported errors."""
         return errors
+
+
+STRETCHES = 1000  # of a geometric schedule over a budget of evaluations
+
+
+def scheduled(table: Tensor, progress: Tensor) -> Tensor:
+    """Return the entries of a schedule at these fractions of the budget."""
+    return table[(progress * len(table)).long().clamp(max=len(table) - 1)]
 
 
 def accepts(rise: Tensor, temperature: Tensor | float, u: Tensor) -> Tensor:

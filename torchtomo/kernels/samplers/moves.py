@@ -100,6 +100,18 @@ def accepts(rise: float, temperature: float, u: float) -> bool:
 
 
 @inline
+def scheduled(table: Array, progress: float) -> float:
+    """Return the entry of a schedule at this fraction of the budget."""
+    return at(table, min(int(progress * len(table)), len(table) - 1))
+
+
+@inline
+def pick(candidates: Array, count: int, u: float) -> int:
+    """Return one of the first `count` candidates for a uniform number."""
+    return at(candidates, int(u * count))
+
+
+@inline
 def alike(image: Array, pixel: int, width: int, label: int, diagonal: Any) -> Any:
     """Count a pixel's neighbours that have `label`, those across a corner with the weight `diagonal`."""
     above, below = pixel - width, pixel + width
@@ -131,6 +143,42 @@ def shift(system: System, weights: Array, residual: Array, pixel: int, change: f
     for entry in column(system, pixel):
         ray = np.uint32(system.rays[entry])
         residual[ray] -= change * system.values[entry] * weights[ray]
+
+
+@inline
+def _powered(value: float, power: float) -> float:
+    return abs(value) if power == 1 else value * value if power == 2 else abs(value) ** power
+
+
+@inline
+def pair_rise(
+    system: System,
+    weights: Array,
+    residual: Array,
+    saved: Array,
+    a: int,
+    to_a: float,
+    b: int,
+    to_b: float,
+    power: float,
+) -> float:
+    """Return how much the error would rise if two pixels changed, for ray weights of 0 or 1.
+
+    The two may share rays, so the first change is made in `residual`, and then taken back exactly from `saved`.
+    """
+    rise, start = 0.0, np.uint64(at(system.starts, a))
+    for entry in column(system, a):
+        ray = np.uint32(system.rays[entry])
+        before = saved[entry - start] = residual[ray]
+        after = residual[ray] = before - to_a * system.values[entry] * weights[ray]
+        rise += _powered(after, power) - _powered(before, power)
+    for entry in column(system, b):
+        ray = np.uint32(system.rays[entry])
+        before = residual[ray]
+        rise += _powered(before - to_b * system.values[entry] * weights[ray], power) - _powered(before, power)
+    for entry in column(system, a):
+        residual[np.uint32(system.rays[entry])] = saved[entry - start]
+    return rise
 
 
 @kernel

@@ -1,0 +1,114 @@
+"""Simulated annealing by changes of single pixels."""
+
+import math
+from typing import NamedTuple
+
+from .moves import (
+    AT_FLOOR,
+    FROZEN,
+    RUNNING,
+    Array,
+    State,
+    System,
+    accepts,
+    alike,
+    at,
+    bits,
+    high,
+    inline,
+    kernel,
+    low,
+    overlap,
+    pick,
+    row,
+    scheduled,
+    shift,
+)
+
+# A chain's memory: the product of its coolings, its cost relative to the start of the current window, the sum and
+# the sum of squares of that over the window, and the variance in the window before.
+COOLED, COST, SUM, SQUARES, VARIANCE = range(5)
+
+
+class Rules(NamedTuple):
+    """A chain's tallies are a cursor and, behind it, a ring of the times of its latest changes of cost."""
+
+    levels: Array
+    temperatures: Array
+    pace: float  # 1 / budget
+    squared: bool
+    prototype: Array  # (slices, pixels), with no pixels if there is none
+    gamma: float
+    smoothness: float
+    diagonal: float
+    cooling: float
+    variance_window: int
+    rejection_window: int
+    tie: float  # a change of cost this small is rounding
+
+
+@inline
+def _close_window(memory: Array, rules: Rules, total: float, squares: float) -> None:
+    """Cool if the cost varied more than in the window before."""
+    variance = squares / rules.variance_window - (total / rules.variance_window) ** 2
+    if variance > memory[VARIANCE] * (1 + 1e-9):
+        memory[COOLED] *= rules.cooling
+    memory[VARIANCE] = variance
+
+
+@kernel
+def advance(system: System, state: State, rules: Rules, first: int, last: int, until: int, quota: int, _: None) -> None:
+    """Offer random pixels another level."""
+    levels, width = rules.levels, system.width
+    for n in range(first, last):
+        image, residual, key, memory = state.image[n], state.residual[n], state.key[n], state.memory[n]
+        weights, norms, prototype = row(system.weights, n), row(system.norms, n), row(rules.prototype, n)
+        candidates, count, tallies = row(system.candidates, n), row(system.counts, n), state.tallies[n]
+        clock, error, stop, floor = state.clock[n], state.error[n], state.stop[n], state.floor[n]
+        cost, total, squares, accepted = memory[COST], memory[SUM], memory[SQUARES], 0
+        end, window_end = min(until, clock + quota), (clock // rules.variance_window + 1) * rules.variance_window
+        oldest = tallies[1 + tallies[0]]
+        while clock < end and stop == RUNNING:
+            z = bits(key, 2 * clock)
+            pixel = pick(candidates, count, high(z))
+            old = at(image, pixel)
+            if len(levels) == 2:
+                new = 1 - old
+            else:
+                new = int(high(bits(key, 2 * clock + 1)) * (len(levels) - 1))
+                new += new >= old
+            change = at(levels, new) - at(levels, old)
+            misfit = change * (change * at(norms, pixel) - 2 * overlap(system, residual, pixel))
+            rise = misfit if rules.squared else math.sqrt(max(error + misfit, 0.0)) - math.sqrt(max(error, 0.0))
+            if len(prototype):
+                allowed = at(prototype, pixel)
+                rise += rules.gamma * (max(at(levels, new), allowed) - max(at(levels, old), allowed))
+            if rules.smoothness:
+                bonds = alike(image, pixel, width, old, rules.diagonal) - alike(
+                    image, pixel, width, new, rules.diagonal
+                )
+                rise += rules.smoothness * bonds
+            temperature = memory[COOLED] * scheduled(rules.temperatures, clock * rules.pace)
+            clock += 1
+            if accepts(rise - rules.tie, temperature, low(z)):
+                image[pixel] = new
+                shift(system, weights, residual, pixel, change)
+                error += misfit
+                accepted += 1
+                if abs(rise) > rules.tie:
+                    cost += rise
+                    tallies[1 + tallies[0]] = clock
+                    tallies[0] = tallies[0] + 1 if tallies[0] + 2 < len(tallies) else 0
+                    oldest = tallies[1 + tallies[0]]
+                if error <= floor:
+                    stop = AT_FLOOR
+            total += cost
+            squares += cost * cost
+            if clock == window_end:
+                _close_window(memory, rules, total, squares)
+                cost, total, squares, window_end = 0.0, 0.0, 0.0, window_end + rules.variance_window
+            if clock - oldest >= rules.rejection_window and stop == RUNNING:
+                stop = FROZEN
+        memory[COST], memory[SUM], memory[SQUARES] = cost, total, squares
+        state.clock[n], state.evaluations[n], state.error[n], state.stop[n] = clock, clock, error, stop
+        state.accepted[n] += accepted

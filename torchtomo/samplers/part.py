@@ -1,0 +1,275 @@
+"""Reconstruction by particle aggregation, and random search."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels.samplers.moves import AT_FLOOR, STUCK, State, System
+from ..kernels.samplers.part import Rules, advance
+from ..monitoring import Callbacks
+from ..operators import LinearOperator
+from ..solvers.checks import check_choice, check_count
+from .chains import Chains
+from .columns import PairMove, first_suitable, per_chain, pick, take
+from .lattice import diagonal_weight, neighbours_of
+from .options import Numbers, check_levels, fraction, number, report_period, schedule, summary
+from .particles import Particles
+from .problem import Problem
+from .runner import run
+from .sampler import STRETCHES, Sampler, Stage, accepts, scheduled
+from .streams import bits, high, low
+
+_HIGHEST_NORM = 32  # above it, powers of the residuals leave the range of float64
+
+
+def part(
+    A: LinearOperator,
+    b: Tensor,
+    *,
+    levels: Numbers = (0.0, 1.0),
+    particles: int | Numbers | None = None,
+    p1: float = 0.1,
+    p2: float = 0.0,
+    temperature: float | Numbers | None = None,
+    neighbours: int = 8,
+    selection: str = "uniform",
+    norm: float = 1.0,
+    evaluations: int = 50_000,
+    target: float = 0.0,
+    x0: Tensor | None = None,
+    support: Tensor | None = None,
+    ignore: Tensor | None = None,
+    chains: int = 4,
+    seed: int = 0,
+    resume: Chains | None = None,
+    callbacks: Callbacks = (),
+    report_every: int | None = None,
+    backend: str | None = None,
+) -> Chains:
+    """Reconstruct with the particle aggregate reconstruction technique (PART) of al-Rifaie and Blackwell.
+
+    A random particle is offered a random vacant pixel. If it would have no fewer neighbours there, or else with
+    probability `p1`, the error of the move is evaluated. If that is no higher, or else with probability `p2`, the
+    particle moves. The defaults are those of "Binary tomography reconstruction by particle aggregation".
+
+    Parameters
+    ----------
+    A : LinearOperator
+    b : Tensor, ``(..., views, bins)``
+    levels : sequence of float
+        The attenuation of each material, ascending. If they are evenly spaced, a pixel's label is its number of
+        particles. If not, two pixels trade labels in a move. Either way the image keeps its sum.
+    particles : int or Tensor, ``(...)``, optional
+        How many there are in each slice. For unevenly spaced levels, the number of pixels at each level above the
+        lowest, ``(..., levels - 1)``. By default they are estimated from the data.
+    p1, p2 : float
+        The chances of ignoring the neighbours, and of taking a move that raises the error.
+    temperature : float or schedule, optional
+        Replaces `p2` with ``exp(-rise of the error / temperature)``. ``(first, last)`` is a geometric schedule over
+        `evaluations`, and a longer list gives each value an equal part of them.
+    neighbours : {8, 4}
+        The neighbourhood of Moore or of von Neumann.
+    selection : {"uniform", "boundary"}
+        With "boundary", particles leave and land only on the edges of aggregates. Large images need that.
+    norm : float
+        The error is the lp norm of ``b - A x`` with this p, from 1 to 32.
+    evaluations : int
+        The most moves whose error a chain computes. Those that fail the neighbour test are not counted.
+    target : float
+        Stop a chain at this error. It always stops when it fits the data to their rounding.
+    x0 : Tensor, ``(..., rows, cols)`` or ``(chains, ..., rows, cols)``, optional
+        The particles start where this image is highest. By default they are scattered at random.
+    support : bool Tensor, ``(..., rows, cols)``, optional
+        Outside it, pixels are held at the lowest level.
+    ignore : bool Tensor, like `b`, optional
+        Rays to leave out.
+    chains, seed : int
+        The number of chains for each slice, and the seed of their random numbers.
+    resume : Chains, optional
+        An earlier result of this call to go on from. `evaluations` includes those it has made.
+    callbacks : sequence of Callback
+    report_every : int, optional
+        Evaluations between two calls of the callbacks, which count evaluations as iterations.
+    backend : {None, "torch", "numba"}
+
+    Returns
+    -------
+    Chains
+        Its errors are the lp norms.
+
+    Examples
+    --------
+    >>> import torchtomo as tt
+    >>> A = tt.Projector(tt.ParallelBeam(torch.arange(8) * torch.pi / 8, 24), tt.Grid((16, 16)))
+    >>> x = tt.simulation.disc(5.0, 1.0).image(A.grid)
+    >>> torch.equal(tt.part(A, A(x)).best, x)
+    True
+    """
+    problem = Problem(A, b, ignore, backend)
+    sampler = _Part("part", problem, levels, particles, norm, evaluations, target, x0, support, report_every)
+    sampler.set_rules(p1, p2, temperature, neighbours, selection)
+    return run(sampler, chains, seed, resume, callbacks)
+
+
+def random_search(
+    A: LinearOperator,
+    b: Tensor,
+    *,
+    levels: Numbers = (0.0, 1.0),
+    particles: int | Numbers | None = None,
+    norm: float = 1.0,
+    evaluations: int = 50_000,
+    target: float = 0.0,
+    x0: Tensor | None = None,
+    support: Tensor | None = None,
+    ignore: Tensor | None = None,
+    chains: int = 4,
+    seed: int = 0,
+    resume: Chains | None = None,
+    callbacks: Callbacks = (),
+    report_every: int | None = None,
+    backend: str | None = None,
+) -> Chains:
+    """Move random particles to random vacant pixels whenever that does not raise the error.
+
+    This is the baseline for `part`: the same method with ``p1=1``. The parameters and the result are described there.
+
+    Examples
+    --------
+    >>> import torchtomo as tt
+    >>> A = tt.Projector(tt.ParallelBeam(torch.arange(8) * torch.pi / 8, 24), tt.Grid((16, 16)))
+    >>> x = tt.simulation.disc(5.0, 1.0).image(A.grid)
+    >>> torch.equal(tt.random_search(A, A(x)).best, x)
+    True
+    """
+    problem = Problem(A, b, ignore, backend)
+    sampler = _Part("random_search", problem, levels, particles, norm, evaluations, target, x0, support, report_every)
+    sampler.set_rules(1.0, 0.0, None, 8, "uniform")
+    return run(sampler, chains, seed, resume, callbacks)
+
+
+class _Part(Sampler):
+    """The frame is vacant."""
+
+    kernel = staticmethod(advance)
+    tallies = (0, 0, 0)
+    levels: Tensor
+
+    def __init__(
+        self,
+        method: str,
+        problem: Problem,
+        levels: Numbers,
+        particles: int | Numbers | None,
+        norm: float,
+        evaluations: int,
+        target: float,
+        x0: Tensor | None,
+        support: Tensor | None,
+        report_every: int | None,
+    ) -> None:
+        self.method, self.problem, self.x0 = method, problem, x0
+        self.levels = check_levels(levels, problem.device)
+        if not 1 <= norm <= _HIGHEST_NORM:
+            raise ValueError(f"norm is the p of the lp error and must be 1 to {_HIGHEST_NORM}, but it is {norm!r}.")
+        self.power = self.root = float(norm)
+        self.budget, self.target = check_count("evaluations", evaluations, least=0), number("target", target)
+        self.report_every = report_period(report_every, self.budget, math.prod(problem.lattice.shape))
+        mask = problem.mask("support", support)
+        self.system, self.particles = problem.system(mask), Particles(problem, self.levels, mask, particles)
+        self.settings = {"levels": self.levels.tolist(), "particles": summary(self.particles.counts)}
+        self.settings |= {"norm": self.power, "target": self.target, "support": summary(mask)}
+
+    def set_rules(
+        self, p1: float, p2: float, temperature: float | Numbers | None, neighbours: int, selection: str
+    ) -> None:
+        """Take the options that choose and judge a move."""
+        check_choice("selection", selection, ("uniform", "boundary"))
+        p1, p2, problem = fraction("p1", p1), fraction("p2", p2), self.problem
+        if p2 and temperature is not None:
+            raise ValueError("temperature replaces p2 as the chance of a move that raises the error; give only one.")
+        table = None if temperature is None else schedule("temperature", temperature, STRETCHES).to(problem.device)
+        self.rules = Rules(
+            levels=self.levels,
+            swap=self.particles.swap,
+            p1=p1,
+            p2=p2,
+            temperatures=self.levels.new_zeros(0) if table is None else table,
+            pace=1 / max(1, self.budget),
+            power=self.power,
+            corners=int(diagonal_weight(neighbours) > 0),
+            boundary=selection == "boundary",
+            tries=64 if selection == "boundary" else 8,
+            patience=1000 + 20 * problem.lattice.size,
+            tie=1e-9 * (float(self.levels.diff().min()) * problem.length) ** self.power,
+        )
+        self.settings |= {"p1": p1, "p2": p2, "temperature": summary(table)}
+        self.settings |= {"neighbours": int(neighbours), "selection": selection}
+
+    def start(self, keys: Tensor) -> Tensor:
+        return self.particles.place(keys, self.x0)
+
+    def immobile(self, state: State) -> Tensor:
+        return per_chain(self.particles.jammed(), len(state.key))
+
+    def stage(self, clock: int) -> Stage:
+        return Stage(self.system, self.rules, self.budget)
+
+    def scratch(self, stage: Stage) -> np.ndarray:
+        return np.empty(stage.system.longest)
+
+    def temperatures(self, state: State) -> Tensor:
+        if not len(self.rules.temperatures):
+            return torch.zeros_like(state.error)
+        return scheduled(self.rules.temperatures, state.clock.double() * self.rules.pace)
+
+    def _crowd(self, image: Tensor, pixel: Tensor, label: Tensor) -> Tensor:
+        """Count the neighbours that have at least `label`."""
+        around = neighbours_of(image, pixel, self.system.width)[..., : 4 + 4 * self.rules.corners]
+        return (around >= label[..., None]).sum(-1)
+
+    def _select(self, state: State, z: Tensor, held: Tensor) -> tuple[Tensor, Tensor]:
+        """Return a pixel that can give a particle and one that can take it, or 0 where the draws found none."""
+        a, b = pick(self.system, high(z)), pick(self.system, low(z))
+        top, next_up = take(state.image, a).long(), take(state.image, b).long() + 1
+        gives, takes = top > 0, next_up < len(self.levels)
+        if self.rules.boundary:
+            gives &= self._crowd(state.image, a, top) < 4 + 4 * self.rules.corners
+            takes &= self._crowd(state.image, b, next_up) > 0
+        a = torch.where(held > 0, held, first_suitable(a, gives))
+        return a, first_suitable(b, takes) * (a > 0)
+
+    def step(self, system: System, state: State, rules: Rules, active: Tensor) -> None:
+        attempts, idle, held = state.tallies.unbind(1)
+        counters = attempts[:, None] * (rules.tries + 1) + torch.arange(rules.tries + 1, device=active.device)
+        z = bits(state.key[:, None], counters)
+        a, b = self._select(state, z[:, :-1], held)
+        pixels = torch.stack([a, b], 1)
+        old = take(state.image, pixels).long()
+        new = old.flip(1) if rules.swap else torch.stack([old[:, 0] - 1, old[:, 1] + 1], 1)
+        gathers = self._crowd(state.image, a, old[:, 0]) <= self._crowd(state.image, b, new[:, 1])
+        passes = active & (b > 0) & (a != b) & (new[:, 1] > old[:, 1]) & (gathers | (high(z[:, -1]) < rules.p1))
+
+        new = torch.where(passes[:, None], new, old)
+        move = PairMove(system, pixels, self.levels[new] - self.levels[old])
+        rise, u = move.rise(state.residual, rules.power), low(z[:, -1])
+        if len(rules.temperatures):
+            before, after = (error.relu() ** (1 / rules.power) for error in (state.error, state.error + rise))
+            uphill = accepts(after - before, self.temperatures(state), u)
+        else:
+            uphill = u < rules.p2
+        accepted = passes & ((rise <= rules.tie) | uphill)
+
+        state.image.scatter_(1, pixels, torch.where(accepted[:, None], new, old).to(torch.uint8))
+        move.make(state.residual, accepted)
+        state.error.add_(rise * accepted)
+        state.clock.add_(passes)
+        state.evaluations.add_(passes)
+        state.accepted.add_(accepted)
+        attempts.add_(active)
+        idle.add_(active).masked_fill_(passes, 0)
+        held.copy_(torch.where(active, a * (b == 0), held))
+        state.stop.masked_fill_(active & (idle >= rules.patience), STUCK)
+        state.stop.masked_fill_(accepted & (state.error <= state.floor), AT_FLOOR)

@@ -1,0 +1,88 @@
+"""How many particles an image holds, and where they start."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..solvers.checks import as_tensor, check_fits
+from .columns import per_chain
+from .gibbs import gibbs
+from .mass import total_attenuation
+from .options import Numbers
+from .problem import Problem
+from .streams import bits
+
+
+class Particles:
+    """The particles of every slice.
+
+    Attributes
+    ----------
+    swap : bool
+        Whether the levels are unevenly spaced, so that a step from one to the next is not always the same particle.
+    counts : Tensor, ``(slices, 1)`` particles or, with `swap`, ``(slices, levels - 1)`` pixels at each level
+    """
+
+    def __init__(self, problem: Problem, levels: Tensor, support: Tensor, given: int | Numbers | None) -> None:
+        self.problem, self.levels, self.support = problem, levels, support
+        steps = levels.diff()
+        self.swap = bool(steps.max() - steps.min() > 1e-5 * steps.max())
+        self.room = per_chain(support.sum(1), problem.slices) * (1 if self.swap else len(steps))
+        self.counts = self._estimate() if given is None else self._check(given)
+
+    def _estimate(self) -> Tensor:
+        problem, levels = self.problem, self.levels
+        if not self.swap:
+            total = total_attenuation(problem, self.support, float(levels[0])) / levels.diff().mean()
+            return total.round().clamp(min=0).minimum(self.room).long()[:, None]
+        # The sum of the image does not say how it is shared among uneven levels. That takes a reconstruction.
+        shape = -1, *problem.A.data_shape
+        weights, support = problem.weights.view(shape), problem.lattice.unframe(self.support)
+        labels = gibbs(
+            problem.A, problem.data.view(shape), levels=levels, weights=weights, support=support, chains=1
+        ).labels
+        return torch.stack([(labels[0] == label).flatten(1).sum(1) for label in range(1, len(levels))], 1)
+
+    def _check(self, given: int | Numbers) -> Tensor:
+        problem, counts = self.problem, as_tensor(given, self.levels).detach()
+        kinds = (len(self.levels) - 1,) if self.swap else ()
+        if self.swap and counts.shape[-1:] != kinds:
+            raise ValueError(f"for uneven levels, particles must list the pixels at each of the upper {kinds[0]}.")
+        shape = *problem.batch, *kinds
+        counts = check_fits("particles", counts, shape).expand(shape).reshape(problem.slices, -1)
+        if not ((counts == counts.round()).all() and (counts >= 0).all() and (counts.sum(1) <= self.room).all()):
+            most = int(self.room.min())
+            raise ValueError(f"particles must be whole numbers from 0 to the {most} that fit, but it is {given!r}.")
+        return counts.long()
+
+    def jammed(self) -> Tensor:
+        """Return which slices are empty or full, so that no particle can move."""
+        return (self.counts.sum(1) == 0) | (self.counts.amax(1) == self.room)
+
+    def place(self, keys: Tensor, x0: Tensor | None) -> Tensor:
+        """Return the first framed labels of every chain and slice: at random, or else where `x0` is highest."""
+        problem, slices = self.problem, self.problem.slices
+        guides = None if x0 is None else problem.image("x0", x0, len(keys))
+        if guides is not None:
+            guides = guides.expand(len(keys), *problem.batch, *problem.lattice.shape)
+        images = self.support.new_zeros(len(keys), slices, problem.lattice.size, dtype=torch.uint8)
+        # A pixel has a place for a particle between each two levels, or with swaps a single place for its label.
+        heights = self.levels[:1] if self.swap else (self.levels[1:] + self.levels[:-1]) / 2
+        for index, counts in enumerate(self.counts.tolist()):
+            pixels = self.support[index % len(self.support)].nonzero()[:, 0]
+            counters = -1 - torch.arange(len(pixels) * len(heights), device=keys.device)  # moves count up from zero
+            for chain, key in enumerate(keys):
+                order = _argsort(bits(key, counters))
+                if guides is not None:
+                    guide = problem.lattice.frame(guides[chain][np.unravel_index(index, problem.batch)])[0, pixels]
+                    order = order[(heights - guide[:, None]).flatten()[order].argsort(stable=True)]
+                places = pixels[order[: sum(counts)] // len(heights)]
+                for label in range(len(counts)):
+                    filled = places[: sum(counts[label:])]
+                    images[chain, index].index_add_(0, filled, torch.ones_like(filled, dtype=torch.uint8))
+        return images.flatten(0, 1)
+
+
+def _argsort(values: Tensor) -> Tensor:
+    # NumPy sorts several times as fast as torch does on the CPU.
+    return torch.from_numpy(values.numpy().argsort()) if values.is_cpu else values.argsort()

@@ -1,6 +1,7 @@
 """The discrete algebraic reconstruction technique."""
 
 from collections.abc import Iterator, Sequence
+from itertools import count
 
 import torch
 from torch import Tensor
@@ -15,6 +16,8 @@ from .subsets import generator
 
 _FIRST_STEPS = 50  # on all pixels, for the start
 _SUSPECT = 0.7  # a pixel is freed if the misfit pulls on it with this share of the strongest pull
+# Of the least contrast. A plain blur would leave a seam of some middle level along every high edge.
+_STEEPEST = 0.15
 _EXACT = 1e-3  # a misfit below this many wrong pixels is rounding error
 
 
@@ -26,7 +29,7 @@ def dart(
     levels: Sequence[float] | Tensor,
     iterations: int = 100,
     sweeps: int = 10,
-    smoothing: float = 0.5,
+    smoothing: float = 0.7,
     free_fraction: float = 0.1,
     x0: Tensor | None = None,
     bounds: Bounds | None = None,
@@ -39,8 +42,8 @@ def dart(
 
     The method is from Batenburg and Sijbers, "DART: a fast heuristic algebraic reconstruction algorithm for discrete
     tomography". The free pixels are those on a boundary, those on which the misfit pulls hardest, and some at random.
-    The smoothing fades with the misfit, so it calms noise but does not stand in the way of an exact image. The run
-    ends early once every slice fits its data exactly.
+    The smoothing spares edges and fades with the misfit, so it calms noise but does not stand in the way of an exact
+    image. The run ends early once every slice fits its data exactly.
 
     Parameters
     ----------
@@ -92,11 +95,12 @@ def _iterates(
 ) -> Iterator[Segmented]:
     A, dims = problem.A, len(problem.A.image_shape)
     C, (low, high) = reciprocal(problem.column_sums()), level_bounds(problem, levels)
+    contrast = float(levels.diff().min())
 
     def solve(x: Tensor, free: Tensor, steps: int, width: float, share: Tensor | float) -> Tensor:
         R, ahead = reciprocal(problem.kept(problem.magnitudes(free.to(x)))), x
         for step in range(steps):
-            ahead = blur(ahead, dims, width, share)
+            ahead = blur(ahead, dims, width, share, _STEEPEST * contrast)
             ahead = torch.where(free, ahead, x)
             new = torch.where(free, ahead.addcmul(C, A.T(R * problem.residual(ahead))).clamp(low, high), x)
             x, ahead = new, new.lerp(x, -step / (step + 3))  # Nesterov's momentum
@@ -112,15 +116,14 @@ def _iterates(
     # Wrong pixels add to the squared misfit almost independently, as random signs do on average.
     signs = (torch.randint(2, A.image_shape, generator=random) * 2 - 1).to(x) * everywhere
     per_pixel = total(problem.project(signs).square()) / total(everywhere).clamp(min=1)
-    contrast = levels.diff().min()
 
-    while True:
+    for iteration in count():
         labels = nearest_label(x, levels)
         image = problem.inside(levels[labels])
         yield Segmented(image, x)
         misfit = problem.residual(image) / contrast
         wrong = total(misfit.square()) * reciprocal(per_pixel)
-        if (wrong < _EXACT).all():
+        if iteration and (wrong < _EXACT).all():
             return
         edges, pull = boundary(image, dims), problem.inside(A.T(misfit))
         pull = torch.where(torch.where(pull > 0, labels < len(levels) - 1, labels > 0), pull.abs(), 0)

@@ -39,20 +39,17 @@ def nearest_label(x: Tensor, levels: Tensor) -> Tensor:
     return torch.searchsorted(((levels[..., 1:] + levels[..., :-1]) / 2).contiguous(), x.contiguous())
 
 
-def neighbours(x: Tensor, axis: int) -> tuple[Tensor, Tensor]:
-    """Return each pixel's neighbours before and after it along an axis. At the border that is the pixel itself."""
-    n = x.shape[axis]
-    padded = torch.cat([x.narrow(axis, 0, 1), x, x.narrow(axis, -1, 1)], axis)
-    return padded.narrow(axis, 0, n), padded.narrow(axis, 2, n)
+def blur(x: Tensor, dims: int, width: float, share: Tensor | float = 1.0, limit: float = math.inf) -> Tensor:
+    """Diffuse the last `dims` dimensions, to a variance of ``share * width²`` pixels. `share` is at most 1.
 
-
-def blur(x: Tensor, dims: int, width: float, share: Tensor | float = 1.0) -> Tensor:
-    """Blur the last `dims` dimensions by a bell with the variance ``share * width²``, in pixels. `share` ≤ 1."""
-    passes = math.ceil(2 * width**2)
+    Neighbours exchange no more than if they differed by `limit`, which spares high edges.
+    """
+    passes, x = math.ceil(2 * width**2), x.clone()
     for _ in range(passes):
         for axis in range(-dims, 0):
-            before, after = neighbours(x, axis)
-            x = x.lerp(before.lerp(after, 0.5), share * width**2 / passes)
+            flow = x.diff(dim=axis).clamp_(-limit, limit).mul_(share * width**2 / (2 * passes))
+            x.narrow(axis, 0, flow.shape[axis]).add_(flow)
+            x.narrow(axis, 1, flow.shape[axis]).sub_(flow)
     return x
 
 
@@ -60,6 +57,13 @@ def boundary(labels: Tensor, dims: int) -> Tensor:
     """Mark the pixels that touch another label, by an edge or a corner, in the last `dims` dimensions."""
     low = high = labels
     for axis in range(-dims, 0):
-        low = low.minimum(torch.minimum(*neighbours(low, axis)))
-        high = high.maximum(torch.maximum(*neighbours(high, axis)))
+        low = low.minimum(torch.minimum(*_neighbours(low, axis)))
+        high = high.maximum(torch.maximum(*_neighbours(high, axis)))
     return low != high
+
+
+def _neighbours(x: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    """Return each pixel's neighbours before and after it along an axis. At the border that is the pixel itself."""
+    n = x.shape[axis]
+    padded = torch.cat([x.narrow(axis, 0, 1), x, x.narrow(axis, -1, 1)], axis)
+    return padded.narrow(axis, 0, n), padded.narrow(axis, 2, n)

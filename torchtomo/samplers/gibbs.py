@@ -273,7 +273,7 @@ class _Gibbs(Sampler):
     def launch(self, system: System, state: State, rules: Rules, until: int, quota: int) -> None:
         from ..kernels.samplers.gibbs_triton import launch
 
-        launch(system, state, rules, until, quota)
+        launch(system, state, rules, until, max(1, quota // 16))  # a visit on a GPU waits longer for memory
 
     def end_stage(self, state: State, clock: int) -> bool:
         sweeps = clock // self.unit

@@ -1,0 +1,78 @@
+"""Time the samplers beside one SciPy CSR product with the same matrix, and with and without logging.
+
+A figure is the time of a whole call, start included, divided by its chains and by its evaluations per pixel. All run
+on torch's threads; SciPy's product has one.
+"""
+
+import argparse
+import math
+import tempfile
+from functools import partial
+
+import scipy.sparse
+import torch
+from timing import best_times, print_table
+
+import torchtomo as tt
+
+CHAINS, SWEEPS = 30, 12
+
+
+def problem(size, views):
+    beam = tt.ParallelBeam(torch.arange(views) * math.pi / views, 2 * math.ceil(size / math.sqrt(2)))
+    A = tt.Projector(beam, tt.Grid((size, size)))
+    x = tt.simulation.blobs((size, size))
+    return A, x, A(x)
+
+
+def samplers(A, b, sweeps):
+    """Return each sampler's call, and the most SciPy products that it should take."""
+    moves = {"evaluations": sweeps * math.prod(A.image_shape)}
+    grey = partial(tt.metropolis, zero_tolerance=None, **moves)
+    calls = {
+        "gibbs": (partial(tt.gibbs, iterations=sweeps), 2),
+        "anneal": (partial(tt.anneal, rejections=None, **moves), 2),
+        "random_search": (partial(tt.random_search, **moves), 6),
+        "part": (partial(tt.part, **moves), 6),
+        "metropolis, negotiation, fixed": (partial(grey, mutation="negotiation", sampling="fixed"), 6),
+        "metropolis, assignment, fixed": (partial(grey, sampling="fixed"), ""),
+        "metropolis, assignment, sequential": (partial(grey, sampling="sequential"), ""),
+    }
+    return {name: (partial(call, A, b, chains=CHAINS), limit) for name, (call, limit) in calls.items()}
+
+
+def speed(size, views, only):
+    A, x, b = problem(size, views)
+    sparse = A.to_sparse()
+    parts = sparse.values().numpy(), sparse.col_indices().int().numpy(), sparse.crow_indices().int().numpy()
+    product = partial(scipy.sparse.csr_array(parts, shape=sparse.shape).dot, x.flatten().numpy())
+    for name, (call, limit) in samplers(A, b, SWEEPS).items():
+        if only in name:
+            results = []
+            times = best_times({"ours": lambda: results.append(call().evaluations), "scipy": product})  # noqa: B023
+            evaluations = int(results[-1].sum())
+            ratio = times["ours"] / evaluations * size**2 / times["scipy"]
+            yield name, f"{size}², {views} views", evaluations / times["ours"] / 1e6, ratio, limit
+
+
+def logging(only):
+    A, _, b = problem(128, 16)
+    with tempfile.TemporaryDirectory() as folder:
+        for name, (call, _) in samplers(A, b, 50).items():
+            if only in name and name in ("gibbs", "anneal", "part", "metropolis, assignment, fixed"):
+                logged = partial(call, callbacks=[tt.TensorBoard(folder)])
+                times = best_times({"plain": call, "logged": logged}, seconds=3)
+                yield name, times["plain"], f"{times['logged'] / times['plain'] - 1:+.1%}"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", default="", help="time the samplers with this in their name")
+    parser.add_argument("--table", choices=["speed", "logging"], help="print just one table")
+    arguments = parser.parse_args()
+    print(f"{CHAINS} chains on {torch.get_num_threads()} threads")
+    if arguments.table != "logging":
+        header = "Sampler", "Case", "Million evaluations a second", "SciPy products for one a pixel", "Limit"
+        print_table(header, (row for case in ((64, 32), (256, 8)) for row in speed(*case, arguments.only)))
+    if arguments.table != "speed":
+        print_table(("Sampler", "Seconds", "With TensorBoard"), logging(arguments.only))

@@ -10,7 +10,7 @@ from ...geometry import Beam, FanBeam, ParallelBeam
 from ..scan import Scan, spread
 from .axis_by_mass import axis_by_mass
 from .axis_by_opposites import axis_by_opposites
-from .open_beam import air_levels, ends_in_air
+from .open_beam import ends_in_air, find_background
 from .profiles import as_sinogram, median_of_five
 
 LEAST_BINS = 16
@@ -72,12 +72,12 @@ def estimate_axis(sample: Tensor, beam: ParallelBeam | FanBeam) -> Axis | None:
     smooth = median_of_five(sample)
     # Faulty pixels would sway either method, while the median itself would blunt sharp peaks.
     height = (sample - smooth).abs()
-    b = torch.where(height > 0.5 * (smooth.max() - smooth.min()), smooth, sample).double().numpy()
+    b = torch.where(height > 0.5 * (smooth.max() - smooth.min()), smooth, sample).double()
     angles = beam.angles.detach().cpu().double().numpy()
-    if found := axis_by_opposites(b, angles, beam):
+    if found := axis_by_opposites(b.numpy(), angles, beam):
         return Axis(*found, "opposite rays")
     if len(air := ends_in_air(sample)) < 2:
         return None
-    levels, is_off = air_levels(sample, air)
-    found = axis_by_mass(b - levels.numpy()[:, None] if is_off else b, angles, beam)
+    background = find_background(sample, air)
+    found = axis_by_mass((background.subtract(b) if background.matters else b).numpy(), angles, beam)
     return Axis(*found, "centre of mass") if found and np.isfinite(found).all() else None

@@ -15,7 +15,7 @@ from ..detector import axis_of, with_axis, with_detector
 from ..readings import Readings
 from ..scan import Scan
 from .axis import LEAST_BINS, estimate_axis, require_axis
-from .open_beam import air_levels, ends, ends_in_air
+from .open_beam import Background, ends, ends_in_air, find_background
 from .outliers import find_outliers
 from .padding import covered_share, pad_edges
 from .rings import remove_rings, ring_strength
@@ -31,11 +31,13 @@ def correct_open_beam(scan: Scan, sample: Tensor, insist: bool) -> Scan:
     if not air and not insist:
         return scan
     air = air or ends(scan.beam.n_bins)
-    levels, is_off = air_levels(sample, air)
-    if not is_off and not insist:
+    background = find_background(sample, air)
+    if not background.matters and not insist:
         return scan
+    levels, tilt, _ = background
     step = {"step": "open beam", "bins": [[end.start, end.stop] for end in air], "level": _short(levels.mean())}
-    return scan._after(step | {"drift": _short(levels.max() - levels.min())}, partial(_subtract, levels.clone()))
+    step |= {"drift": _short(levels.max() - levels.min()), "tilt": _short(tilt[-1] - tilt[0])}
+    return scan._after(step, partial(_subtract, background))
 
 
 def correct_axis(scan: Scan, sample: Tensor, insist: bool) -> Scan:
@@ -139,8 +141,8 @@ def _short(value: float | Tensor) -> float:
     return float(f"{float(value):.3g}")
 
 
-def _subtract(levels: Tensor, readings: Readings) -> Readings:
-    return readings._replace(sinogram=readings.sinogram - levels.to(readings.sinogram)[:, None])
+def _subtract(background: Background, readings: Readings) -> Readings:
+    return readings._replace(sinogram=background.subtract(readings.sinogram))
 
 
 def _without_outliers(order: Tensor, axis: float, readings: Readings) -> Readings:

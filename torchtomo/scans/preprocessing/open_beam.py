@@ -1,5 +1,7 @@
 """Make the air beside the object read zero."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -59,14 +61,29 @@ def ends_in_air(sample: Tensor) -> list[slice]:
     return found
 
 
-def air_levels(sample: Tensor, air: list[slice]) -> tuple[Tensor, bool]:
-    """Return what air reads in each view, and whether that matters. A steady beam gets one level for all."""
-    strips = torch.cat([sample[..., end] for end in air], -1)
+class Background(NamedTuple):
+    """What air reads: a level for each view, plus a tilt along the bins. `matters` is False if that is next to zero."""
+
+    levels: Tensor
+    tilt: Tensor
+    matters: bool
+
+    def subtract(self, sinogram: Tensor) -> Tensor:
+        return sinogram - (self.levels[:, None] + self.tilt).to(sinogram)
+
+
+def find_background(sample: Tensor, air: list[slice]) -> Background:
+    """Measure the air at one end or both. A steady beam gets one level for all views, which adds no noise."""
+    n_bins = sample.shape[-1]
+    first, last = (sample[..., end].mean((1, 2)) for end in (air[0], air[-1]))
+    tilt = (last - first).quantile(0.5) * (torch.arange(n_bins) - (n_bins - 1) / 2) / max(air[-1].start, 1)
+    strips = torch.cat([sample[..., end] - tilt[end] for end in air], -1)
     sigma = noise(strips) if strips.shape[-1] > 2 else 0.0
     centre = strips.quantile(0.5, dim=-1, keepdim=True)
     levels = strips.clamp(centre - 3 * sigma, centre + 3 * sigma).mean(-1).quantile(0.5, dim=0)
     error, scale = sigma / strips.shape[-1] ** 0.5, contrast(sample).max().item()
-    mean = levels.mean()
     if levels.std(correction=0) > max(3 * error, _LEAST_DRIFT * scale):
-        return levels, True
-    return mean.expand_as(levels), bool(mean.abs() > max(6 * error / len(levels) ** 0.5, _LEAST_LEVEL * scale))
+        return Background(levels, tilt, True)
+    mean = levels.mean().item()
+    matters = abs(mean) > max(6 * error / len(levels) ** 0.5, _LEAST_LEVEL * scale)
+    return Background(torch.full_like(levels, mean), tilt, matters)

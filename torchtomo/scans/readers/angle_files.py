@@ -13,6 +13,7 @@ from .raw import ANGLE_NAME, AngleList, listing
 from .tables import Row, Table, is_index, number, read_table
 from .units import angle_unit
 
+_INDEX = re.compile(r"\b(?:index|frame|view|number|no)\W*(?:$|[,;\t])", re.I)
 _BESIDE = (".tlt", ".rawtlt")
 _IN_FOLDER = re.compile(r"(?:.*[-_ ])?(?:angles?|thetas?|tilts?)\.(?:txt|csv|dat)|.*\.(?:raw)?tlt", re.I)
 
@@ -31,6 +32,8 @@ def read_angle_file(path: Path, column: str | None = None) -> AngleList:
     else:
         index = _angle_column(path, table) if column is None else _named_column(path, table, column)
         cells = [(row, index) for row in table.rows]
+        if table.numeric[0] == 0 < index and re.search(r"[^\W\d]{3}", label := _cell(table.rows[-1], 0)):
+            raise ValueError(f"line {table.rows[-1].line} of {path} is {label[:40]!r} and not a view. Start it with #.")
         name = table.names[index] if table.names else ""
     values = np.array([_angle(path, row, index) for row, index in cells])
     row, index = cells[0]
@@ -69,8 +72,7 @@ def _is_running_list(table: Table) -> bool:
 def _angle_column(path: Path, table: Table) -> int:
     columns = {
         index: [value for row in table.rows if (value := number(_cell(row, index))) is not None]
-        for index, cell in enumerate(table.rows[0].cells)
-        if number(cell) is not None
+        for index in table.numeric
     }
     varying = [index for index, values in columns.items() if len(set(values)) > 1] or list(columns)
     named = [index for index in varying if table.names and ANGLE_NAME.search(table.names[index])]
@@ -79,6 +81,8 @@ def _angle_column(path: Path, table: Table) -> int:
         # Frame numbers may start anywhere.
         left = [index for index in left if index != min(varying) or set(np.diff(columns[index])) != {1}]
     if len(left) == 1:
+        if not named and is_index(columns[left[0]]) and _INDEX.search(table.heading):
+            raise ValueError(f"{path} has an index, but no column of angles. Export it again.")
         return left[0]
     names = [table.names[index] if table.names else str(index + 1) for index in left]
     raise ValueError(

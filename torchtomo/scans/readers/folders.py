@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from itertools import pairwise
 from pathlib import Path
 
 from natsort import natsorted, ns
@@ -48,6 +49,7 @@ def read_folder(path: Path, dataset: str | None) -> RawScan:
     data = open_tiffs(files)
     raw = RawScan("folder of TIFFs", data, [*files], usual_order=PROJECTIONS, geometry=tiff_geometry(files[0]))
     raw.found["dataset"] = _span(files)
+    raw.warnings += _gaps(files)
     if dataset is None and (others := [pattern for pattern in candidates if pattern not in numbered]):
         raw.assumed["not projections"] = listing(others)
     for role in ("flats", "darks"):
@@ -118,6 +120,19 @@ def _borrow_fields(raw: RawScan, folder: Path) -> None:
             setattr(raw, role, open_tiffs(files))
             raw.assumed[role] = f"{_span(files)}, in {files[0].parent}; {role}= (--{role}) gives others"
             raw.files += files
+
+
+def _gaps(files: list[Path]) -> list[str]:
+    """Warn of a jump in the files' numbers, after which a range of angles would no longer fit the views."""
+    numbers = [int(found[-1]) for file in files if (found := re.findall(r"\d+", file.stem))]
+    steps = [after - before for before, after in pairwise(numbers)]
+    jumps = [index for index, step in enumerate(steps) if step > 1]
+    if not jumps or len(numbers) < len(files) or min(steps) < 1 or steps.count(1) < 0.75 * len(steps):
+        return []
+    return [
+        f"the numbers of the projections jump between {files[jumps[0]].name} and {files[jumps[0] + 1].name}. "
+        "If files are missing, the angles must be those of the files that are left."
+    ]
 
 
 def _span(files: list[Path]) -> str:

@@ -93,6 +93,6 @@ def _checked(key: str, value: Any, name: str) -> Any:
         return word
     if key == "order" and isinstance(value, list | tuple):
         return ",".join(map(str, value))
-    if key in _TEXTS and not isinstance(value, str):
-        raise ValueError(f"{name} must be a text, but is {value!r}.")
+    if key in _TEXTS and not (isinstance(value, str) and value.strip()):
+        raise ValueError(f"{name} must be a text that is not empty, but is {value!r}.")
     return value.strip() if key in _TEXTS else value

@@ -22,10 +22,11 @@ class Row(NamedTuple):
 
 
 class Table(NamedTuple):
-    """The `rows` from the first that looks like most others, the `names` of their columns, and all text above."""
+    """The `rows` of numbers, the `names` of their columns, which of these are `numeric`, and all text above."""
 
     rows: list[Row]
     names: list[str]
+    numeric: tuple[int, ...]
     heading: str
 
 
@@ -51,10 +52,21 @@ def read_table(path: Path) -> Table:
     # Of two patterns that are as frequent the later one wins, since titles come first.
     usual = Counter(pattern for pattern in reversed(patterns) if pattern).most_common(1)[0][0]
     first = patterns.index(usual)
+    # A row with a bad cell is still a row, and gets its error instead of passing for a title.
+    while first and patterns[first - 1][:1] == usual[:1] and rows[first - 1].line + 1 == rows[first].line:
+        if len(rows[first - 1].cells) > len(rows[first].cells) or len(usual) == 1:
+            break
+        first -= 1
+    width = len(rows[patterns.index(usual)].cells)
     above = [line.lstrip("#%/ ") for line in lines[: rows[first].line - 1] if line.strip(' \t,;|"')]
-    headers = (_split(line, separator) for line in reversed(above))
-    names = next((cells for cells in headers if len(cells) == len(rows[first].cells)), [])
-    return Table(rows[first:], names, " ".join(above))
+    headers = [cells for line in reversed(above) if len(cells := _split(line, separator)) == width]
+    # A row of units may stand between the names and the numbers.
+    names = next((cells for cells in headers[:2] if any(map(_is_name, cells))), [])
+    return Table(rows[first:], names, usual, " ".join(above))
+
+
+def _is_name(cell: str) -> bool:
+    return bool(re.search(r"[^\W\d]", cell)) and not re.fullmatch(r"\W*(?:deg\w*|rad\w*|m?s|[mu]?m)\W*", cell, re.I)
 
 
 def _split(line: str, separator: str | None) -> list[str]:
@@ -85,7 +97,8 @@ def _separator(path: Path, lines: list[str]) -> str | None:
         return ","
     if len(words) > len(body) or not all(re.fullmatch(r"[-+]?\d+,\d+", word) for word in words):
         return None
-    return "," if _are_two_columns(path, words, lines[: lines.index(body[0])][-1:]) else None
+    titles = [line for line in lines[: lines.index(body[0])] if not re.match(r"[-+]?\d", line)]
+    return "," if _are_two_columns(path, words, titles[-1:]) else None
 
 
 def _are_two_columns(path: Path, pairs: list[str], header: list[str]) -> bool:

@@ -1,6 +1,7 @@
 """Decode the text files that people save. Every text file is read through here."""
 
 import codecs
+import re
 from pathlib import Path
 
 from .limits import LARGEST_TEXT
@@ -32,4 +33,6 @@ def read_text(path: Path) -> str:
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         raise ValueError(f"{path} is not a text file. Save it as plain text or CSV.")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    # Text pasted from a web page brings its fences and its no-break spaces along.
+    return re.sub(r"(?m)^```\w*$", "", text).replace("\xa0", " ")

@@ -11,7 +11,7 @@ _SPELLINGS |= {prefix + metre: unit for prefix, unit in _PREFIXES.items() for me
 
 def length_unit(text: object) -> str | None:
     """Return the short name of a unit of length, or None if the text is not one."""
-    name = unicodedata.normalize("NFKC", str(text)).strip().lower().removesuffix("s")
+    name = unicodedata.normalize("NFKC", str(text)).strip().lower().rstrip(".").removesuffix("s")
     name = _SPELLINGS.get(name, name)
     return name if name in _METRES else None
 

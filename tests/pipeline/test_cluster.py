@@ -74,7 +74,7 @@ def test_a_worker_killed_in_the_middle_of_a_chunk_changes_nothing(rod_file, tmp_
 def test_a_coupled_stack_in_memory_is_sent_in_pieces(rod, tmp_path, client):
     scan = rod(views=6)
     scan = tt.Scan(tt.simulation.add_gaussian_noise(scan.sinogram.expand(18, 6, 32), sigma=0.02), scan.beam)
-    options = {"materials": 2, "coupling": 0.5, "chains": 2}
+    options = {"materials": 2, "coupling": 0.5, "chains": 2, "iterations": 20}
     result = tt.reconstruct(scan, output=tmp_path, format="zarr", scheduler=client.scheduler.address, **options)
     expected = tt.reconstruct(scan, **options)
     assert len(result.report["chunks"]) == 2

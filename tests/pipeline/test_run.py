@@ -26,6 +26,12 @@ def test_without_materials_the_image_is_grey_and_to_scale(rod, views):
     assert result.grid == tt.Grid((32, 32))
 
 
+def test_a_grid_that_cannot_hold_the_object_is_warned_of(rod):
+    assert not tt.reconstruct(rod(views=64)).warnings
+    with pytest.warns(UserWarning, match="unexplained"):
+        tt.reconstruct(rod(views=64), grid=tt.Grid((8, 8)))
+
+
 def test_with_materials_it_finds_labels_and_levels(rod):
     result = tt.reconstruct(rod(views=6), materials=2)
     assert wrong(result) < 0.01

@@ -97,7 +97,7 @@ class Job:
         for index in [self.scan.n_slices // 2] if self.scan.files else range(self.scan.n_slices):
             scan = self.scan.load(index, index + 1)
             for tensor in scan.sinogram, _ignored(scan):
-                digest.update(tensor.detach().cpu().contiguous().view(torch.uint8).numpy())
+                digest.update(tensor.detach().cpu().contiguous().view(torch.uint8).numpy().data)
         return digest.hexdigest()
 
     @cached_property

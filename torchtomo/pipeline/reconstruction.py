@@ -1,6 +1,7 @@
 """The result of `reconstruct`."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -37,9 +38,9 @@ class Reconstruction:
     True
     """
 
-    def __init__(self, report: dict[str, Any], arrays: dict[str, Tensor | Path]) -> None:
+    def __init__(self, report: dict[str, Any], arrays: Mapping[str, Tensor | Path]) -> None:
         self.report = report
-        self._arrays = arrays
+        self._arrays = dict(arrays)
         self._stamps = {name: _stamp(array) for name, array in arrays.items() if isinstance(array, Path)}
 
     @property

@@ -18,6 +18,7 @@ from .plain import plain
 REPORT = "report.json"
 
 _FORMAT, _VERSION = "torchtomo-report", 1
+_POOR_FIT = 0.2  # of a grey-valued image; a segmentation judges its own
 _LARGEST = 2**26  # bytes
 _NEEDED = {"method": str} | dict.fromkeys(("given", "estimates", "grid", "scan", "files"), dict)
 
@@ -60,7 +61,7 @@ def make_report(job: Job, figures: dict[range, Any], seconds: float) -> dict[str
     repaired = sum(chunk["repaired"] for chunk in chunks)
     middle = chunks[len(chunks) // 2]
     estimates = job.method.estimates or middle["estimates"]
-    report = {
+    report: dict[str, Any] = {
         "format": _FORMAT,
         "format_version": _VERSION,
         "torchtomo_version": __version__,
@@ -76,6 +77,11 @@ def make_report(job: Job, figures: dict[range, Any], seconds: float) -> dict[str
         "chunks": [{"slices": [done.start, done.stop], "residual": figures[done]["residual"]} for done in figures],
         "seconds": round(seconds, 2),
     }
+    if job.method.name == "auto" and not job.method.materials and report["residual"] > _POOR_FIT:
+        report["warnings"].append(
+            f"The image leaves {report['residual']:.0%} of the scan unexplained: the scan is mostly noise, the grid is "
+            "smaller than the object, or the angles, the axis or the kind of data are wrong."
+        )
     if "pixels" in chunks[0]:
         report["fractions"] = np.sum([chunk["pixels"] for chunk in chunks], 0) / math.prod(job.shape)
     if "wrong_pixels" in chunks[0]:

@@ -80,7 +80,7 @@ def reconstruct(
     scheduler : str, optional
         Solve them on the Dask cluster at this address, whose workers see the scan and `output` at the same paths.
     device : torch.device or str, optional
-        Where to compute. By default where the scan is.
+        Where to compute, and where a result in memory stays. By default where the scan is.
     seed : int
     progress : bool
         Draw progress bars on standard error.
@@ -144,7 +144,7 @@ def _fill(
 ) -> Job:
     """Solve the chunks that the store lacks. Return the job with the estimates that they share."""
     n_slices = job.scan.n_slices
-    with_bar = [*callbacks, ProgressBar(leave=False)] if progress else callbacks
+    with_bar: Callbacks = [*callbacks, ProgressBar(leave=False)] if progress else callbacks
     estimates = store.estimates()
     if estimates is None:
         # A stack no larger than the sample is one chunk, which calibrates itself.

@@ -32,7 +32,7 @@ class Solution:
 
 def solve(method: Method, A: Projector, b: Tensor, ignore: Tensor | None, callbacks: Callbacks) -> Solution:
     """Reconstruct sinograms of shape (slices, views, bins)."""
-    supplied = {"ignore": ignore, "seed": method.seed, "callbacks": callbacks}
+    supplied: dict[str, Any] = {"ignore": ignore, "seed": method.seed, "callbacks": callbacks}
     if method.name != "auto":
         return _by_name(method, A, b, supplied)
     if method.materials:

@@ -7,6 +7,7 @@ the file's structure. Zarr keeps every slice in files of its own.
 import os
 import warnings
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -24,14 +25,14 @@ def create_volume(
 ) -> None:
     """Create an empty image (rows, cols) or volume (slices, rows, cols) in the format that a suffix names."""
     stored = np.dtype(dtype).newbyteorder("<")
-    attributes = {"pixel_size": pixel_size, "slice_spacing": slice_spacing, "unit": unit or ""}
+    attributes: dict[str, Any] = {"pixel_size": pixel_size, "slice_spacing": slice_spacing, "unit": unit or ""}
     if ".zarr" in path.suffixes:
         import zarr
 
         axes = "zyx"[-len(shape) :]
         tile = (1, *(min(length, _ZARR_TILE) for length in shape[-2:]))[-len(shape) :]
         zarr.create_array(
-            path, shape=shape, dtype=stored, chunks=tile, dimension_names=list(axes), attributes=dict(attributes)
+            path, shape=shape, dtype=stored, chunks=tile, dimension_names=list(axes), attributes=attributes
         )
     elif ".h5" in path.suffixes:
         early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)

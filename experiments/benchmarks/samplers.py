@@ -1,7 +1,7 @@
 """Time the samplers beside one SciPy CSR product with the same matrix, and with and without logging.
 
-A figure is the time of a whole call, start included, divided by its chains and by its evaluations per pixel. All run
-on torch's threads; SciPy's product has one.
+A figure is the time of a whole call, start included, divided by its chains and by their proposals per pixel, in
+SciPy products. Only PART has proposals that it does not evaluate. The samplers use torch's threads, and SciPy one.
 """
 
 import argparse
@@ -48,11 +48,11 @@ def speed(size, views, only):
     product = partial(scipy.sparse.csr_array(parts, shape=sparse.shape).dot, x.flatten().numpy())
     for name, (call, limit) in samplers(A, b, SWEEPS).items():
         if only in name:
-            results = []
-            times = best_times({"ours": lambda: results.append(call().evaluations), "scipy": product})  # noqa: B023
-            evaluations = int(results[-1].sum())
-            ratio = times["ours"] / evaluations * size**2 / times["scipy"]
-            yield name, f"{size}², {views} views", evaluations / times["ours"] / 1e6, ratio, limit
+            chains, times = call(), best_times({"ours": call, "scipy": product})
+            proposals, evaluations = int(chains.proposals.sum()), int(chains.evaluations.sum())
+            products = times["ours"] / times["scipy"] * size**2
+            rate = proposals / times["ours"] / 1e6
+            yield name, f"{size}², {views} views", rate, products / proposals, products / evaluations, limit
 
 
 def logging(only):
@@ -72,7 +72,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     print(f"{CHAINS} chains on {torch.get_num_threads()} threads")
     if arguments.table != "logging":
-        header = "Sampler", "Case", "Million evaluations a second", "SciPy products for one a pixel", "Limit"
+        header = "Sampler", "Case", "Million proposals a second", "Per proposal", "Per evaluation", "Limit"
         print_table(header, (row for case in ((64, 32), (256, 8)) for row in speed(*case, arguments.only)))
     if arguments.table != "speed":
         print_table(("Sampler", "Seconds", "With TensorBoard"), logging(arguments.only))

@@ -3,10 +3,12 @@
 import math
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..kernels.samplers.anneal import COOLED, COST, VARIANCE, Rules, advance
+from ..kernels.samplers.lookahead import AHEAD
 from ..kernels.samplers.moves import AT_FLOOR, FROZEN, State, System
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
@@ -208,6 +210,9 @@ class _Anneal(Sampler):
 
     def stage(self, clock: int) -> Stage:
         return Stage(self.system, self.rules, self.budget)
+
+    def scratch(self, stage: Stage) -> np.ndarray:
+        return np.empty(AHEAD, np.int64)
 
     def temperatures(self, state: State) -> Tensor:
         return state.memory[:, COOLED] * scheduled(self.rules.temperatures, state.clock.double() * self.rules.pace)

@@ -122,6 +122,11 @@ class Chains:
         return self._reported(self._state.evaluations).clone()
 
     @property
+    def proposals(self) -> Tensor:
+        """The evaluations, and the moves that `part`'s neighbour test rejected without one, ``(chains, ...)``."""
+        return self._reported(self._state.evaluations + self._state.screened)
+
+    @property
     def interrupted(self) -> bool:
         """Whether Ctrl-C ended the run."""
         return bool((self.reasons == "interrupted").any())

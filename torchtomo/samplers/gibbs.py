@@ -20,7 +20,7 @@ from .options import Numbers, check_levels, fraction, nearest_labels, numbers, s
 from .problem import Problem
 from .runner import run
 from .sampler import Sampler, Stage
-from .streams import bits, high, low, random_start
+from .streams import bits, high, low, starting_bits
 
 _FORBIDDEN = 1e12  # stands for an infinite energy, which could not be subtracted from another
 
@@ -218,7 +218,8 @@ class _Gibbs(Sampler):
     def start(self, keys: Tensor) -> Tensor:
         problem, lattice = self.problem, self.problem.lattice
         if self.x0 is None:
-            image = random_start(keys, lattice.size, lambda z: (high(z) * len(self.levels)).to(torch.uint8))
+            draws = (starting_bits(key, lattice.size) for key in keys)
+            image = torch.stack([z.bitwise_and_(2**32 - 1).mul_(len(self.levels)).bitwise_right_shift_(32).byte() for z in draws])
             image = image.repeat_interleave(problem.slices, 0)
         else:
             image = problem.start(self.x0, len(keys) // self.replicas, partial(nearest_labels, self.levels))

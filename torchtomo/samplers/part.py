@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..kernels.samplers.lookahead import AHEAD
 from ..kernels.samplers.moves import AT_FLOOR, STUCK, State, System
-from ..kernels.samplers.part import Rules, advance
+from ..kernels.samplers.part import ATTEMPTS, HELD, IDLE, TRIES, Rules, Scratch, advance
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
 from ..solvers.checks import check_choice, check_count
@@ -21,6 +22,7 @@ from .runner import run
 from .sampler import STRETCHES, Sampler, Stage, accepts, scheduled
 from .streams import bits, high, low
 
+_ATTEMPTS = 32  # that the tensor form makes at once, of which it keeps those up to the first evaluation
 _HIGHEST_NORM = 32  # above it, powers of the residuals leave the range of float64
 
 
@@ -201,8 +203,7 @@ class _Part(Sampler):
             power=self.power,
             corners=int(diagonal_weight(neighbours) > 0),
             boundary=selection == "boundary",
-            tries=64 if selection == "boundary" else 8,
-            patience=1000 + 20 * problem.lattice.size,
+            patience=(2 if selection == "boundary" else 100) * problem.lattice.size + 2000,
             tie=1e-9 * (float(self.levels.diff().min()) * problem.length) ** self.power,
         )
         self.settings |= {"p1": p1, "p2": p2, "temperature": summary(table)}
@@ -217,8 +218,8 @@ class _Part(Sampler):
     def stage(self, clock: int) -> Stage:
         return Stage(self.system, self.rules, self.budget)
 
-    def scratch(self, stage: Stage) -> np.ndarray:
-        return np.empty(stage.system.longest)
+    def scratch(self, stage: Stage) -> Scratch:
+        return Scratch(np.empty(stage.system.longest), *np.empty((2, AHEAD), np.int64))
 
     def temperatures(self, state: State) -> Tensor:
         if not len(self.rules.temperatures):
@@ -230,31 +231,57 @@ class _Part(Sampler):
         around = neighbours_of(image, pixel, self.system.width)[..., : 4 + 4 * self.rules.corners]
         return (around >= label[..., None]).sum(-1)
 
-    def _select(self, state: State, z: Tensor, held: Tensor) -> tuple[Tensor, Tensor]:
-        """Return a pixel that can give a particle and one that can take it, or 0 where the draws found none."""
+    def _can_give(self, a: Tensor, b: Tensor) -> Tensor:
+        """Return whether pixels with labels `a` can hand something to those with labels `b`."""
+        return a > b if self.rules.swap else (a > 0) & (b < len(self.levels) - 1)
+
+    def _uniform(self, state: State) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the sources, destinations and random bits of the next attempts, each ``(chains, attempts)``.
+
+        An attempt draws two pixels. Those with one particle between them are uniform over all such pairs.
+        """
+        counters = 2 * (state.tallies[:, ATTEMPTS, None] + torch.arange(_ATTEMPTS, device=state.key.device))
+        z = bits(state.key[:, None], counters + 1)
         a, b = pick(self.system, high(z)), pick(self.system, low(z))
-        top, next_up = take(state.image, a).long(), take(state.image, b).long() + 1
-        gives, takes = top > 0, next_up < len(self.levels)
-        if self.rules.boundary:
-            gives &= self._crowd(state.image, a, top) < 4 + 4 * self.rules.corners
-            takes &= self._crowd(state.image, b, next_up) > 0
-        a = torch.where(held > 0, held, first_suitable(a, gives))
-        return a, first_suitable(b, takes) * (a > 0)
+        forward = self._can_give(take(state.image, a), take(state.image, b))
+        return a.where(forward, b), b.where(forward, a), bits(state.key[:, None], counters)
+
+    def _on_boundaries(self, state: State, active: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the same for one attempt to find two pixels on boundaries, with 0 for one that was not found."""
+        counters = (TRIES + 1) * state.tallies[:, ATTEMPTS, None] + torch.arange(TRIES + 1, device=active.device)
+        z, held = bits(state.key[:, None], counters), state.tallies[:, HELD]
+        a, b = pick(self.system, high(z[:, 1:])), pick(self.system, low(z[:, 1:]))
+        top = take(state.image, a)
+        exposed = (top > 0) & (self._crowd(state.image, a, top) < 4 + 4 * self.rules.corners)
+        a = torch.where(held > 0, held, first_suitable(a, exposed))
+        b = first_suitable(b, self._crowd(state.image, b, take(state.image, b) + 1) > 0) * (a > 0)
+        held.copy_(torch.where(active, a * (b == 0), held))
+        return a[:, None], b[:, None], z[:, :1]
+
+    def _propose(self, state: State, active: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Make attempts until one passes the neighbour test. Return its two pixels, its bits and whether there is one."""
+        a, b, z = self._on_boundaries(state, active) if self.rules.boundary else self._uniform(state)
+        attempts, idle = state.tallies[:, ATTEMPTS], state.tallies[:, IDLE]
+        old_a, old_b = take(state.image, a), take(state.image, b)
+        in_time = active[:, None] & (idle[:, None] + torch.arange(a.shape[1], device=a.device) < self.rules.patience)
+        proposed = in_time & (b > 0) & (a != b) & self._can_give(old_a, old_b)
+        arrives = old_a if self.rules.swap else old_b + 1
+        gathers = self._crowd(state.image, a, old_a) <= self._crowd(state.image, b, arrives)
+        passes = proposed & (gathers | (high(z) < self.rules.p1))
+        failed, found = in_time & (passes.cumsum(1) == 0), passes.any(1)
+        attempts += failed.sum(1) + found
+        idle.add_(failed.sum(1)).masked_fill_(found, 0)
+        state.screened.add_((proposed & failed).sum(1))
+        state.stop.masked_fill_(active & (idle >= self.rules.patience), STUCK)
+        return torch.stack([first_suitable(a, passes), first_suitable(b, passes)], 1), first_suitable(z, passes), found
 
     def step(self, system: System, state: State, rules: Rules, active: Tensor) -> None:
-        attempts, idle, held = state.tallies.unbind(1)
-        counters = attempts[:, None] * (rules.tries + 1) + torch.arange(rules.tries + 1, device=active.device)
-        z = bits(state.key[:, None], counters)
-        a, b = self._select(state, z[:, :-1], held)
-        pixels = torch.stack([a, b], 1)
+        pixels, z, passes = self._propose(state, active)
         old = take(state.image, pixels).long()
         new = old.flip(1) if rules.swap else torch.stack([old[:, 0] - 1, old[:, 1] + 1], 1)
-        gathers = self._crowd(state.image, a, old[:, 0]) <= self._crowd(state.image, b, new[:, 1])
-        passes = active & (b > 0) & (a != b) & (new[:, 1] > old[:, 1]) & (gathers | (high(z[:, -1]) < rules.p1))
-
         new = torch.where(passes[:, None], new, old)
         move = PairMove(system, pixels, self.levels[new] - self.levels[old])
-        rise, u = move.rise(state.residual, rules.power), low(z[:, -1])
+        rise, u = move.rise(state.residual, rules.power), low(z)
         if len(rules.temperatures):
             before, after = (error.relu() ** (1 / rules.power) for error in (state.error, state.error + rise))
             uphill = accepts(after - before, self.temperatures(state), u)
@@ -268,8 +295,4 @@ class _Part(Sampler):
         state.clock.add_(passes)
         state.evaluations.add_(passes)
         state.accepted.add_(accepted)
-        attempts.add_(active)
-        idle.add_(active).masked_fill_(passes, 0)
-        held.copy_(torch.where(active, a * (b == 0), held))
-        state.stop.masked_fill_(active & (idle >= rules.patience), STUCK)
         state.stop.masked_fill_(accepted & (state.error <= state.floor), AT_FLOOR)

@@ -10,7 +10,7 @@ from .gibbs import gibbs
 from .mass import total_attenuation
 from .options import Numbers
 from .problem import Problem
-from .streams import bits
+from .streams import starting_bits
 
 
 class Particles:
@@ -70,19 +70,22 @@ class Particles:
         heights = self.levels[:1] if self.swap else (self.levels[1:] + self.levels[:-1]) / 2
         for index, counts in enumerate(self.counts.tolist()):
             pixels = self.support[index % len(self.support)].nonzero()[:, 0]
-            counters = -1 - torch.arange(len(pixels) * len(heights), device=keys.device)  # moves count up from zero
+            filled = [sum(counts[label:]) for label in range(len(counts))]
             for chain, key in enumerate(keys):
-                order = _argsort(bits(key, counters))
+                order = _order(starting_bits(key, len(pixels) * len(heights)), filled if guides is None else None)
                 if guides is not None:
                     guide = problem.lattice.frame(guides[chain][np.unravel_index(index, problem.batch)])[0, pixels]
                     order = order[(heights - guide[:, None]).flatten()[order].argsort(stable=True)]
-                places = pixels[order[: sum(counts)] // len(heights)]
-                for label in range(len(counts)):
-                    filled = places[: sum(counts[label:])]
-                    images[chain, index].index_add_(0, filled, torch.ones_like(filled, dtype=torch.uint8))
+                places = pixels[order[: filled[0]] // len(heights)]
+                for count in filled:
+                    images[chain, index].index_add_(0, places[:count], places.new_ones(count, dtype=torch.uint8))
         return images.flatten(0, 1)
 
 
-def _argsort(values: Tensor) -> Tensor:
-    # NumPy sorts several times as fast as torch does on the CPU.
-    return torch.from_numpy(values.numpy().argsort()) if values.is_cpu else values.argsort()
+def _order(values: Tensor, cuts: list[int] | None) -> Tensor:
+    """Return the indices that sort `values`, or at least put the right ones before each of the `cuts`."""
+    if not values.is_cpu:
+        return values.argsort()
+    if cuts is None or not all(0 < cut < len(values) for cut in cuts):
+        return torch.from_numpy(values.numpy().argsort())
+    return torch.from_numpy(values.numpy().argpartition(cuts))

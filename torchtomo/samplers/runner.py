@@ -73,6 +73,7 @@ class Runner:
             key=key,
             clock=torch.zeros_like(key),
             evaluations=torch.zeros_like(key),
+            screened=torch.zeros_like(key),
             accepted=torch.zeros_like(key),
             stop=torch.zeros_like(key),
             tallies=key.new_tensor(sampler.tallies).repeat(len(key), 1),

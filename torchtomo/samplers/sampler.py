@@ -61,9 +61,9 @@ class Sampler(ABC):
     def temperatures(self, state: State) -> Tensor:
         """Return the temperature of each chain."""
 
+    @abstractmethod
     def scratch(self, stage: Stage) -> Any:
         """Return working memory for one call of `kernel`."""
-        return None
 
     def immobile(self, state: State) -> Tensor:
         """Return which chains have no move to make from the start."""

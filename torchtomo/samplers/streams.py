@@ -3,11 +3,10 @@
 A number is a function of a chain's key and a counter, so no thread, batch or pause can change what a chain draws.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
+from ..kernels.samplers import moves
 from ..kernels.samplers.moves import GOLDEN, MIX_1, MIX_2
 
 
@@ -45,7 +44,10 @@ def chain_keys(seed: int, chains: int, replicas: int, device: torch.device) -> T
     return bits(root, index.flatten() + 1)
 
 
-def random_start(keys: Tensor, pixels: int, build: Callable[[Tensor], Tensor]) -> Tensor:
-    """Return ``build(random bits of shape (some chains, pixels))`` for all chains, a few at a time to save memory."""
-    counters = -1 - torch.arange(pixels, device=keys.device)  # moves count upwards from zero
-    return torch.cat([build(bits(some[:, None], counters)) for some in keys.split(max(1, 2**18 // pixels))])
+def starting_bits(key: Tensor, count: int) -> Tensor:
+    """Return `count` random numbers for the start of one chain. They count down, and those of its moves count up."""
+    if not key.is_cpu:
+        return bits(key, -1 - torch.arange(count, device=key.device))
+    numbers = key.new_empty(count)
+    moves.starting_bits(int(key), numbers.numpy())
+    return numbers

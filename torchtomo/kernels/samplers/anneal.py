@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from .lookahead import AHEAD, NEAR, enqueue, fetch_column, prefetch, queued
 from .moves import (
     AT_FLOOR,
     FROZEN,
@@ -11,7 +12,8 @@ from .moves import (
     State,
     System,
     accepts,
-    alike,
+    surroundings,
+    unlike,
     at,
     bits,
     high,
@@ -57,7 +59,7 @@ def _close_window(memory: Array, rules: Rules, total: float, squares: float) -> 
 
 
 @kernel
-def advance(system: System, state: State, rules: Rules, first: int, last: int, until: int, quota: int, _: None) -> None:
+def advance(system: System, state: State, rules: Rules, first: int, last: int, until: int, quota: int, ring: Array) -> None:
     """Offer random pixels another level."""
     levels, width = rules.levels, system.width
     for n in range(first, last):
@@ -68,9 +70,14 @@ def advance(system: System, state: State, rules: Rules, first: int, last: int, u
         cost, total, squares, accepted = memory[COST], memory[SUM], memory[SQUARES], 0
         end, window_end = min(until, clock + quota), (clock // rules.variance_window + 1) * rules.variance_window
         oldest = tallies[1 + tallies[0]]
+        for step in range(clock, clock + AHEAD):
+            enqueue(system, ring, step, pick(system, candidates, count, high(bits(key, 2 * step))))
         while clock < end and stop == RUNNING:
-            z = bits(key, 2 * clock)
-            pixel = pick(candidates, count, high(z))
+            pixel, z, soon = queued(ring, clock), bits(key, 2 * clock), queued(ring, clock + NEAR)
+            enqueue(system, ring, clock, pick(system, candidates, count, high(bits(key, 2 * (clock + AHEAD)))))
+            fetch_column(system, soon)
+            prefetch(norms, soon)
+            prefetch(image, soon)
             old = at(image, pixel)
             if len(levels) == 2:
                 new = 1 - old
@@ -84,10 +91,8 @@ def advance(system: System, state: State, rules: Rules, first: int, last: int, u
                 allowed = at(prototype, pixel)
                 rise += rules.gamma * (max(at(levels, new), allowed) - max(at(levels, old), allowed))
             if rules.smoothness:
-                bonds = alike(image, pixel, width, old, rules.diagonal) - alike(
-                    image, pixel, width, new, rules.diagonal
-                )
-                rise += rules.smoothness * bonds
+                around = surroundings(image, pixel, width)
+                rise += rules.smoothness * (unlike(around, new, rules.diagonal) - unlike(around, old, rules.diagonal))
             temperature = memory[COOLED] * scheduled(rules.temperatures, clock * rules.pace)
             clock += 1
             if accepts(rise - rules.tie, temperature, low(z)):

@@ -3,7 +3,11 @@
 import math
 from typing import NamedTuple
 
-from .moves import Array, State, System, alike, at, below_exp, bits, high, inline, kernel, low, overlap, row, shift
+import numpy as np
+
+from .moves import BINS, EDGES, Array, State, System, at, bits, high, inline, kernel, low, overlap, repeated, row, shift, surroundings, unlike
+
+_LOGITS = np.log(EDGES / (1 - EDGES))
 
 
 class Rules(NamedTuple):
@@ -21,19 +25,19 @@ class Rules(NamedTuple):
 
 
 @inline
-def _enclosed(image: Array, pixel: int, width: int) -> bool:
-    """Return whether all eight neighbours have one label."""
-    above, below = pixel - width, pixel + width
-    label = at(image, pixel - 1)
-    unlike = (at(image, above - 1) ^ label) | (at(image, above) ^ label) | (at(image, above + 1) ^ label)
-    unlike |= (at(image, below - 1) ^ label) | (at(image, below) ^ label) | (at(image, below + 1) ^ label)
-    return (unlike | (at(image, pixel + 1) ^ label)) == 0
+def _below_logit(energy: float, u: float) -> bool:
+    """Return whether ``energy <= log(u / (1 - u))``: the draw between two labels."""
+    place = int(u * BINS)
+    lower, upper = at(_LOGITS, place), at(_LOGITS, place + 1)
+    if (energy - lower) * (upper - energy) >= 0:
+        return energy <= math.log(u / (1 - u))
+    return energy < lower
 
 
 @inline
 def _draw(energies: Array, count: int, u: float) -> int:
     """Draw a label with a chance proportional to ``exp(-energy)``, overwriting `energies`."""
-    least, total = 0.0, 0.0
+    least, total = math.inf, 0.0
     for label in range(count):
         least = min(least, energies[label])
     for label in range(count):
@@ -52,7 +56,7 @@ def advance(
     """Visit the candidates in turn, and draw each one's label given all the others."""
     levels, width, pixels = rules.levels, system.width, state.image.shape[1]
     origin = rules.sweep * system.candidates.shape[1]
-    surrounded, rarity = 4 + 4 * rules.diagonal, -math.log(rules.interior)
+    diagonal, rarity = rules.diagonal, -math.log(rules.interior)
     for n in range(first, last):
         image, residual, key = state.image[n], state.residual[n], state.key[n]
         weights, norms, prior = row(system.weights, n), row(system.norms, n), row(rules.prior, n)
@@ -63,33 +67,36 @@ def advance(
         for place in range(state.clock[n] - origin, min(end - origin, row(system.counts, n))):
             pixel = at(candidates, place)
             z = bits(key, rules.sweep * pixels + pixel)
-            old, enclosed, around = at(image, pixel), _enclosed(image, pixel, width), at(image, pixel - 1)
-            inside = enclosed and old == around
-            if inside and low(z) >= rules.interior:
+            old, around = np.int64(at(image, pixel)), surroundings(image, pixel, width)
+            if rarity and around == repeated(old) and low(z) >= rules.interior:
                 continue
             evaluations += 1
-            pull, norm = 2 * overlap(system, residual, pixel), at(norms, pixel)
-            bonds = surrounded if inside else alike(image, pixel, width, old, rules.diagonal)
-            gap = math.inf
-            for label in range(len(levels)):
-                if label == old:
-                    energies[label] = 0
-                    continue
-                change = levels[label] - at(levels, old)
-                energy = precision * change * (change * norm - pull)
-                if inside:
-                    energy += smoothness * bonds - rarity
-                else:
-                    energy += smoothness * (bonds - alike(image, pixel, width, label, rules.diagonal))
-                    energy += rarity * (enclosed and label == around)
+            pull, norm, u = 2 * overlap(system, residual, pixel), at(norms, pixel), high(z)
+            if len(levels) == 2:
+                # The energy of label 1 above that of label 0, without a branch on the labels.
+                step = levels[1] - levels[0]
+                energy = precision * step * ((1 - 2 * old) * step * norm - pull)
+                energy += smoothness * (unlike(around, 1, diagonal) - unlike(around, 0, diagonal))
+                if rarity:
+                    energy += rarity * ((around == repeated(1)) - (around == repeated(0)))
                 if len(prior):
-                    energy += coldness * rules.prior_weight * (prior[pixel, label] - prior[pixel, old])
-                energies[label] = energy
-                gap = min(gap, energy)
-            u = high(z)
-            if gap > 0 and min(u, 1 - u) * below_exp(gap) > len(levels) - 1:
-                continue
-            new = _draw(energies, len(levels), u)
+                    energy += coldness * rules.prior_weight * (prior[pixel, 1] - prior[pixel, 0])
+                new = np.int64(_below_logit(energy, u))
+            else:
+                rival = math.inf
+                for label in range(len(levels)):
+                    change = levels[label] - at(levels, old)
+                    energy = precision * change * (change * norm - pull) + smoothness * unlike(around, label, diagonal)
+                    energy += rarity * (around == repeated(label))
+                    if len(prior):
+                        energy += coldness * rules.prior_weight * (prior[pixel, label] - prior[pixel, old])
+                    energies[label] = energy
+                    rival = min(rival, math.inf if label == old else energy)
+                # A cheap lower bound of exp(gap) shows that most pixels keep their label.
+                gap = rival - at(energies, old)
+                if gap > 0 and min(u, 1 - u) * (1 + gap / 8) ** 8 > len(levels) - 1:
+                    continue
+                new = _draw(energies, len(levels), u)
             if new != old:
                 change = levels[new] - levels[old]
                 image[pixel] = new

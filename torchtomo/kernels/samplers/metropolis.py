@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .lookahead import AHEAD, NEAR, enqueue, fetch_column, prefetch, queued
 from .moves import (
     AT_FLOOR,
     RUNNING,
@@ -58,6 +59,8 @@ class Scratch(NamedTuple):
     """
 
     saved: Array
+    firsts: Array  # rings of the uniform draws
+    seconds: Array
     trees: Array  # (views, 2 * leaves), zero at first
 
 
@@ -111,6 +114,13 @@ def _crossing(trees: Array, rules: Rules, movable: Array, bins: int, key: int, c
     return otherwise
 
 
+@inline
+def _draw_ahead(system: System, scratch: Scratch, candidates: Array, count: int, key: int, step: int) -> None:
+    z = bits(key, DRAWS * step)
+    enqueue(system, scratch.firsts, step, pick(system, candidates, count, high(z)))
+    enqueue(system, scratch.seconds, step, pick(system, candidates, count, low(z)))
+
+
 @kernel
 def advance(
     system: System, state: State, rules: Rules, first: int, last: int, until: int, quota: int, scratch: Scratch
@@ -125,16 +135,26 @@ def advance(
         end = min(until, clock + quota)
         if rules.sequential:
             _plant(trees, residual, bins)
+        for step in range(clock, clock + AHEAD):
+            _draw_ahead(system, scratch, candidates, count, key, step)
         while clock < end and stop == RUNNING:
-            where, how = bits(key, DRAWS * clock), bits(key, DRAWS * clock + 1)
-            a, b = pick(candidates, count, high(where)), 0
+            a, how = queued(scratch.firsts, clock), bits(key, DRAWS * clock + 1)
+            b = queued(scratch.seconds, clock) if rules.negotiate else 0
+            _draw_ahead(system, scratch, candidates, count, key, clock + AHEAD)
             if rules.sequential:
                 a = _crossing(trees, rules, movable, bins, key, DRAWS * clock + 2, a)
+            else:
+                soon = queued(scratch.firsts, clock + NEAR)
+                fetch_column(system, soon)
+                prefetch(image, soon)
+                if rules.negotiate:
+                    soon = queued(scratch.seconds, clock + NEAR)
+                    fetch_column(system, soon)
+                prefetch(image if rules.negotiate else norms, soon)
             progress = (clock - rules.origin) * rules.pace
             to_a, to_b = (2 * high(how) - 1) * (scales[0] * scheduled(rules.amplitudes, progress)), 0.0
             to_a = min(max(to_a, rules.lowest - at(image, a)), rules.highest - at(image, a))
             if rules.negotiate:
-                b = pick(candidates, count, low(where))
                 if rules.sequential:
                     b = _crossing(trees, rules, movable, bins, key, DRAWS * clock + 2 + 2 * TRIES, b)
                 ratio = at(rules.areas, b) / at(rules.areas, a) if len(rules.areas) else 1.0

@@ -20,6 +20,11 @@ RUNNING, AT_FLOOR, FITTED, FROZEN, STUCK = range(5)
 GOLDEN, MIX_1, MIX_2 = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
 DIAGONAL = math.sqrt(0.5)
 
+# The edges of equal bins of uniform numbers. A function's values there settle nearly all comparisons with it.
+BINS = 256
+EDGES = np.linspace(0, 1, BINS + 1).clip(2.0**-34, 1 - 2.0**-34)
+_TOLERATED = -np.log(np.append(EDGES[:-1], 1))
+
 
 class System(NamedTuple):
     """The matrix by columns, and the pixels that may change. Shared by all chains."""
@@ -29,9 +34,11 @@ class System(NamedTuple):
     values: Array
     longest: int  # the most entries in a column
     weights: Array  # (slices, rays)
+    weighted: bool  # whether any differs from 1; unread, they leave more of the cache to the residual
     norms: Array  # (slices, pixels) the weighted sum of squares of each column
     candidates: Array  # (slices, most) pixels, followed by zeros
     counts: Array  # (slices,) how many candidates there are
+    rows: int  # of the image
     width: int  # of the framed image
 
 
@@ -45,6 +52,7 @@ class State(NamedTuple):
     key: Array  # of the random stream
     clock: Array  # steps taken
     evaluations: Array
+    screened: Array  # proposals that were rejected without an evaluation
     accepted: Array
     stop: Array  # RUNNING, or why not
     tallies: Array  # int64, for the sampler's own use
@@ -85,18 +93,12 @@ def row(array: Array, chain: int) -> Array:
 
 
 @inline
-def below_exp(gap: float) -> float:
-    """Return a cheap lower bound of ``exp(gap)`` for ``gap >= 0``, which settles most moves."""
-    return (1 + gap / 8) ** 8
-
-
-@inline
 def accepts(rise: float, temperature: float, u: float) -> bool:
     """Apply the Metropolis rule to a uniform number."""
-    if rise <= 0:
-        return True
-    gap = rise / temperature
-    return u * below_exp(gap) < 1 and u < math.exp(-gap)
+    place = int(u * BINS)
+    if rise > temperature * at(_TOLERATED, place):
+        return False
+    return rise <= temperature * at(_TOLERATED, place + 1) or u < math.exp(-rise / temperature)
 
 
 @inline
@@ -106,20 +108,35 @@ def scheduled(table: Array, progress: float) -> float:
 
 
 @inline
-def pick(candidates: Array, count: int, u: float) -> int:
-    """Return one of the first `count` candidates for a uniform number."""
-    return at(candidates, int(u * count))
+def pick(system: System, candidates: Array, count: int, u: float) -> int:
+    """Return one of the first `count` candidates, which are ascending, for a uniform number."""
+    if count == system.rows * (system.width - 2):
+        return int(u * count) + 2 * int(u * system.rows) + system.width + 1  # the same, without a load
+    return np.int64(at(candidates, int(u * count)))
 
 
 @inline
-def alike(image: Array, pixel: int, width: int, label: int, diagonal: Any) -> Any:
-    """Count a pixel's neighbours that have `label`, those across a corner with the weight `diagonal`."""
-    above, below = pixel - width, pixel + width
-    edges = (at(image, above) == label) + (at(image, below) == label)
-    edges += (at(image, pixel - 1) == label) + (at(image, pixel + 1) == label)
-    corners = (at(image, above - 1) == label) + (at(image, above + 1) == label)
-    corners += (at(image, below - 1) == label) + (at(image, below + 1) == label)
-    return edges + diagonal * corners
+def surroundings(image: Array, pixel: int, width: int) -> Any:
+    """Return the labels around a pixel as the bytes of one number: four edges, and above them four corners."""
+    above, below, packed = pixel - width, pixel + width, np.uint64(0)
+    for place in (above - 1, above + 1, below - 1, below + 1, above, below, pixel - 1, pixel + 1):
+        packed = packed << np.uint64(8) | np.uint64(at(image, place))
+    return packed
+
+
+@inline
+def repeated(label: int) -> Any:
+    """Return the `surroundings` of a pixel whose neighbours all have `label`."""
+    return np.uint64(label) * np.uint64(0x0101010101010101)
+
+
+@inline
+def unlike(around: Any, label: int, diagonal: float) -> float:
+    """Count the `surroundings` that differ from `label`, those across a corner with the weight `diagonal`."""
+    differences, rest = around ^ repeated(label), repeated(127)
+    flags = (((differences & rest) + rest) | differences) >> np.uint64(7) & repeated(1)
+    sums = flags * np.uint64(0x01010101)  # bytes 3 and 7 become the sums of the two halves
+    return np.int64(sums >> np.uint64(24) & np.uint64(255)) + diagonal * np.int64(sums >> np.uint64(56))
 
 
 @inline
@@ -131,10 +148,23 @@ def column(system: System, pixel: int) -> Any:
 @inline
 def overlap(system: System, residual: Array, pixel: int) -> float:
     """Return the product of a pixel's column with the residual."""
-    total = 0.0
-    for entry in column(system, pixel):
-        total += system.values[entry] * residual[np.uint32(system.rays[entry])]
-    return total
+    rays, values, one = system.rays, system.values, np.uint64(1)
+    entry, end = np.uint64(at(system.starts, pixel)), np.uint64(at(system.starts, pixel + 1))
+    if entry == end:
+        return 0.0
+    # Two sums, so that an addition need not wait for the one before.
+    even, odd, last = 0.0, 0.0, end - one
+    while entry < last:
+        even += values[entry] * residual[np.uint32(rays[entry])]
+        odd += values[entry + one] * residual[np.uint32(rays[entry + one])]
+        entry += one + one
+    return even + odd + np.int64(end - entry) * (values[last] * residual[np.uint32(rays[last])])
+
+
+@inline
+def _moved(system: System, weights: Array, entry: int, ray: int, change: float) -> float:
+    """Return what a change of a pixel takes from the residual of one of its rays."""
+    return change * system.values[entry] * weights[ray] if system.weighted else change * system.values[entry]
 
 
 @inline
@@ -142,7 +172,7 @@ def shift(system: System, weights: Array, residual: Array, pixel: int, change: f
     """Bring the residual up to date after `change` was added to a pixel."""
     for entry in column(system, pixel):
         ray = np.uint32(system.rays[entry])
-        residual[ray] -= change * system.values[entry] * weights[ray]
+        residual[ray] -= _moved(system, weights, entry, ray, change)
 
 
 @inline
@@ -152,15 +182,7 @@ def _powered(value: float, power: float) -> float:
 
 @inline
 def pair_rise(
-    system: System,
-    weights: Array,
-    residual: Array,
-    saved: Array,
-    a: int,
-    to_a: float,
-    b: int,
-    to_b: float,
-    power: float,
+    system: System, weights: Array, residual: Array, saved: Array, a: int, to_a: float, b: int, to_b: float, power: float
 ) -> float:
     """Return how much the error would rise if two pixels changed, for ray weights of 0 or 1.
 
@@ -170,12 +192,12 @@ def pair_rise(
     for entry in column(system, a):
         ray = np.uint32(system.rays[entry])
         before = saved[entry - start] = residual[ray]
-        after = residual[ray] = before - to_a * system.values[entry] * weights[ray]
+        after = residual[ray] = before - _moved(system, weights, entry, ray, to_a)
         rise += _powered(after, power) - _powered(before, power)
     for entry in column(system, b):
         ray = np.uint32(system.rays[entry])
         before = residual[ray]
-        rise += _powered(before - to_b * system.values[entry] * weights[ray], power) - _powered(before, power)
+        rise += _powered(before - _moved(system, weights, entry, ray, to_b), power) - _powered(before, power)
     for entry in column(system, a):
         residual[np.uint32(system.rays[entry])] = saved[entry - start]
     return rise
@@ -198,3 +220,10 @@ def column_norms(system: System, index: int, first: int, last: int) -> None:
         for entry in column(system, pixel):
             total += np.float64(system.values[entry]) ** 2 * weights[np.uint32(system.rays[entry])]
         norms[pixel] = total
+
+
+@kernel
+def starting_bits(key: int, out: Array) -> None:
+    """Fill `out` with the numbers -1, -2, ... of a stream. Moves count upwards from zero."""
+    for place in range(len(out)):
+        out[place] = bits(key, -1 - place)

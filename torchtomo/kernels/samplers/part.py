@@ -2,6 +2,9 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
+from .lookahead import AHEAD, enqueue, fetch_column, queued
 from .moves import (
     AT_FLOOR,
     RUNNING,
@@ -25,6 +28,7 @@ from .moves import (
 
 # A chain's tallies: its attempts in all and since its last evaluation, and a source that still lacks a destination.
 ATTEMPTS, IDLE, HELD = range(3)
+TRIES = 64  # draws in one attempt to find a pixel on a boundary
 
 
 class Rules(NamedTuple):
@@ -39,7 +43,6 @@ class Rules(NamedTuple):
     power: float
     corners: int  # 1 for the Moore neighbourhood, 0 for von Neumann's
     boundary: bool
-    tries: int  # draws in an attempt, for the source and for the destination
     patience: int  # attempts without an evaluation after which a chain is stuck
     tie: float  # a change of the error this small is rounding
 
@@ -55,32 +58,39 @@ def _crowd(image: Array, pixel: int, width: int, label: int, corners: int) -> in
     return edges + corners * across
 
 
+class Scratch(NamedTuple):
+    saved: Array
+    firsts: Array  # rings of the uniform draws
+    seconds: Array
+
+
 @inline
-def _source(image: Array, width: int, candidates: Array, count: int, rules: Rules, key: int, counter: int) -> int:
-    """Return the first pixel drawn that can give a particle, or 0."""
-    for draw in range(counter, counter + rules.tries):
-        pixel = pick(candidates, count, high(bits(key, draw)))
+def _on_boundary(
+    system: System, image: Array, candidates: Array, count: int, corners: int, key: int, counter: int, source: bool
+) -> int:
+    """Return the first pixel drawn that has a particle beside a vacancy, or else a vacancy beside a particle, or 0."""
+    for draw in range(counter, counter + TRIES):
+        pixel = pick(system, candidates, count, high(bits(key, draw)) if source else low(bits(key, draw)))
         label = at(image, pixel)
-        if rules.boundary:
-            if (label > 0) & (_crowd(image, pixel, width, label, rules.corners) < 4 + 4 * rules.corners):
+        if source:
+            if (label > 0) & (_crowd(image, pixel, system.width, label, corners) < 4 + 4 * corners):
                 return pixel
-        elif label > 0:
+        elif _crowd(image, pixel, system.width, label + 1, corners) > 0:
             return pixel
     return 0
 
 
 @inline
-def _destination(image: Array, width: int, candidates: Array, count: int, rules: Rules, key: int, counter: int) -> int:
-    """Return the first pixel drawn that can take a particle, or 0."""
-    for draw in range(counter, counter + rules.tries):
-        pixel = pick(candidates, count, low(bits(key, draw)))
-        label = at(image, pixel) + 1
-        if rules.boundary:
-            if _crowd(image, pixel, width, label, rules.corners) > 0:
-                return pixel
-        elif label < len(rules.levels):
-            return pixel
-    return 0
+def _draw_ahead(system: System, scratch: Scratch, candidates: Array, count: int, key: int, attempt: int) -> None:
+    z = bits(key, 2 * attempt + 1)
+    enqueue(system, scratch.firsts, attempt, pick(system, candidates, count, high(z)))
+    enqueue(system, scratch.seconds, attempt, pick(system, candidates, count, low(z)))
+
+
+@inline
+def _can_give(rules: Rules, a: int, b: int) -> bool:
+    """Return whether a pixel with label `a` can hand something to one with label `b`."""
+    return a > b if rules.swap else (a > 0) & (b + 1 < len(rules.levels))
 
 
 @inline
@@ -96,33 +106,50 @@ def _takes(rules: Rules, error: float, rise: float, clock: int, u: float) -> boo
 
 @kernel
 def advance(
-    system: System, state: State, rules: Rules, first: int, last: int, until: int, quota: int, saved: Array
+    system: System, state: State, rules: Rules, first: int, last: int, until: int, quota: int, scratch: Scratch
 ) -> None:
     """Offer particles a jump to a random pixel."""
-    levels, width = rules.levels, system.width
+    levels, width, corners = rules.levels, system.width, rules.corners
     for n in range(first, last):
         image, residual, key, tallies = state.image[n], state.residual[n], state.key[n], state.tallies[n]
         weights, candidates, count = row(system.weights, n), row(system.candidates, n), row(system.counts, n)
         clock, error, stop, accepted = state.clock[n], state.error[n], state.stop[n], 0
         attempts, idle, held = tallies[ATTEMPTS], tallies[IDLE], tallies[HELD]
-        end = attempts + quota
+        end, screened = attempts + quota, 0
+        for attempt in range(attempts, attempts + AHEAD):
+            _draw_ahead(system, scratch, candidates, count, key, attempt)
         while clock < until and attempts < end and stop == RUNNING:
-            counter = attempts * (rules.tries + 1)
+            if rules.boundary:
+                counter = attempts * (TRIES + 1)
+                a = held if held else _on_boundary(system, image, candidates, count, corners, key, counter + 1, True)
+                b = _on_boundary(system, image, candidates, count, corners, key, counter + 1, False) if a else 0
+                held = 0 if b else a
+            else:
+                counter, a, b = 2 * attempts, queued(scratch.firsts, attempts), queued(scratch.seconds, attempts)
+                _draw_ahead(system, scratch, candidates, count, key, attempts + AHEAD)
+                c, d = queued(scratch.firsts, attempts + AHEAD // 2), queued(scratch.seconds, attempts + AHEAD // 2)
+                likely = (at(image, c) != at(image, d)) | (len(levels) > 2)
+                fetch_column(system, c * likely)
+                fetch_column(system, d * likely)
+                turn = (a ^ b) * (1 - _can_give(rules, at(image, a), at(image, b)))  # a branch could not be predicted
+                a, b = a ^ turn, b ^ turn
             attempts, idle = attempts + 1, idle + 1
-            a = held if held else _source(image, width, candidates, count, rules, key, counter)
-            b = _destination(image, width, candidates, count, rules, key, counter) if a else 0
-            held = 0 if b else a
-            old_a, old_b = at(image, a), at(image, b)
-            new_a, new_b = (old_b + 0, old_a + 0) if rules.swap else (old_a - 1, old_b + 1)
-            z = bits(key, counter + rules.tries)
-            passes = b > 0 and a != b and new_b > old_b
-            if passes and high(z) >= rules.p1:
-                passes = _crowd(image, a, width, old_a, rules.corners) <= _crowd(image, b, width, new_b, rules.corners)
+            old_a, old_b = np.int64(at(image, a)), np.int64(at(image, b))
+            new_a, new_b = (old_b, old_a) if rules.swap else (old_a - 1, old_b + 1)
+            z = bits(key, counter)
+            passes = proposed = (b > 0) & (a != b) & _can_give(rules, old_a, old_b)
+            if rules.p1 < 1:
+                gathers = _crowd(image, a, width, old_a, corners) <= _crowd(image, b, width, new_b, corners) if b else False
+                passes &= gathers | (high(z) < rules.p1)
+                screened += proposed ^ passes
             if not passes:
                 stop = STUCK if idle >= rules.patience else stop
                 continue
             to_a, to_b = at(levels, new_a) - at(levels, old_a), at(levels, new_b) - at(levels, old_b)
-            rise = pair_rise(system, weights, residual, saved, a, to_a, b, to_b, rules.power)
+            if rules.power == 1:  # inlined on its own, the usual case is free of the general one's calls
+                rise = pair_rise(system, weights, residual, scratch.saved, a, to_a, b, to_b, 1.0)
+            else:
+                rise = pair_rise(system, weights, residual, scratch.saved, a, to_a, b, to_b, rules.power)
             if _takes(rules, error, rise, clock, low(z)):
                 image[a], image[b] = new_a, new_b
                 shift(system, weights, residual, a, to_a)
@@ -134,3 +161,4 @@ def advance(
         tallies[ATTEMPTS], tallies[IDLE], tallies[HELD] = attempts, idle, held
         state.clock[n], state.evaluations[n], state.error[n], state.stop[n] = clock, clock, error, stop
         state.accepted[n] += accepted
+        state.screened[n] += screened

@@ -66,11 +66,25 @@ def test_dead_and_hot_pixels_are_masked_and_filled_in():
     b = CLEAN.clone()
     for place, value in {(..., 100): 6, (..., 170): 0, (..., 171): 0, (50, 140): 0.5, (7, 20): -2}.items():
         b[place], bad[place] = value, True
-    b[40:70, 90], bad[40:70, 90] = 4, True
+    b[40:70, 90], bad[:, 90] = 4, True
     scan = tt.preprocess(tt.Scan(b, BEAM))
     assert names(scan) == ["dead and hot pixels"]
     assert torch.equal(scan.ignore, bad)
     assert (scan.sinogram - CLEAN).abs().max() < 0.15
+
+
+def test_a_dead_pixel_outside_the_sampled_slices_is_found():
+    b = CLEAN.repeat(20, 1, 1)
+    b[0, :, 100] = 6
+    scan = tt.preprocess(tt.Scan(b, BEAM))
+    assert scan.ignore.any(1).nonzero().tolist() == [[0, 100]]
+    assert torch.equal(scan.sinogram[1:], b[1:])
+
+
+def test_values_filled_in_under_a_large_mask_are_not_judged():
+    ignore = torch.zeros(180, 256, dtype=torch.bool)
+    ignore[:90, :100] = True
+    assert names(tt.preprocess(tt.Scan(CLEAN, BEAM, ignore=ignore))) == []
 
 
 def test_rings_are_at_least_halved_whatever_the_order_of_the_views():

@@ -58,9 +58,8 @@ def test_unusable_counts_are_masked_and_counted_and_the_slice_is_intact(tmp_path
     with pytest.warns(UserWarning, match="14 readings were unusable"):
         b = scan.sinogram
     assert scan.ignore.nonzero().tolist() == [[0, 2, 18], [1, 5, 20], *([2, view, 19] for view in range(12))]
-    A = tt.Projector(scan.beam, scan.default_grid())
-    expected = tt.fbp(A, b.new_tensor(raw.expected))
-    assert (tt.fbp(A, b) - expected).norm() < 0.02 * expected.norm()
+    between = (np.roll(raw.expected, 1, -1) + np.roll(raw.expected, -1, -1)) / 2
+    np.testing.assert_allclose(b, np.where(scan.ignore, between, raw.expected), atol=1e-4)
 
 
 def test_nxtomo(tmp_path, raw, check):

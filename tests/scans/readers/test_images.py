@@ -59,7 +59,14 @@ def test_an_image_of_another_size_is_named(tmp_path, raw):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"byteorder": ">"}, {"bigtiff": True}, {"compression": "zlib", "rowsperstrip": 2}, {"tile": (16, 16)}],
+    [
+        {},
+        {"byteorder": ">"},
+        {"bigtiff": True},
+        {"compression": "zlib", "rowsperstrip": 2},
+        {"tile": (16, 16)},
+        {"compression": "lzw", "predictor": True},
+    ],
     ids=str,
 )
 def test_pages(tmp_path, raw, check, options):

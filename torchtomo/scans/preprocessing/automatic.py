@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from ...geometry.values import as_float
-from ..readings import Mapped, Readings
+from ..readings import IGNORED, Mapped, Readings
 from ..scan import CORRECTIONS, Scan, spread
 from .corrections import correct_axis, correct_open_beam, correct_outliers, correct_rings, correct_truncation
 from .selection import as_binning, keep_bins, keep_slices, keep_views, merge
+
+_MOST_IGNORED = 0.05
 
 # The axis comes before the faults of the detector, since what is symmetric about it is no fault.
 _CORRECTIONS = {
@@ -92,7 +94,7 @@ def preprocess(
     if crop is not None:
         scan = keep_bins(scan, crop)
 
-    sample = None
+    sample, is_masked = None, False
     for name, (step, correct) in _CORRECTIONS.items():
         if name == "pad" and merged != (1, 1):
             scan, sample = merge(scan, *merged), None
@@ -100,7 +102,12 @@ def preprocess(
             continue
         if scan.pad:
             raise ValueError(f"this scan is already padded. Give {name}=True in the first call of preprocess.")
-        sample = _sample(scan) if sample is None else sample
+        if sample is None:
+            sample, is_masked = _sample(scan)
+        if is_masked and not wishes[name]:
+            note = "none, since much of the scan is masked; True for a correction applies it"
+            scan = scan._with(assumed=scan.assumed | {"corrections": note})
+            continue
         source, scan = scan._source, correct(scan, sample, bool(wishes[name]))
         if scan._source is not source and isinstance(scan._source, Mapped):
             sample = scan._source.function(Readings(sample)).sinogram
@@ -109,6 +116,8 @@ def preprocess(
     return scan._with(_settled=CORRECTIONS)
 
 
-def _sample(scan: Scan) -> Tensor:
-    readings = scan._source.read(spread(scan.n_slices, math.prod(scan.beam.shape)))
-    return readings.sinogram.detach().to("cpu", torch.float32)
+def _sample(scan: Scan) -> tuple[Tensor, bool]:
+    """Return a few slices, and whether the user has masked so much of them that they are not to be judged by."""
+    sinogram, faults = scan._source.read(spread(scan.n_slices, math.prod(scan.beam.shape)))
+    is_masked = faults is not None and (faults == IGNORED).sum().item() > _MOST_IGNORED * faults.numel()
+    return sinogram.detach().to("cpu", torch.float32), is_masked

@@ -49,8 +49,8 @@ def axis_by_opposites(b: np.ndarray, angles: np.ndarray, beam: ParallelBeam | Fa
         found = _best_mirror(views, masks, 0.04 if is_full_turn else 0.3, blur)
         if found is None:
             return None
-        axis = float(np.interp(found[0], bins, places))
-    return axis, found[1]
+        axis, error = float(np.interp(found[0], bins, places)), found[1]
+    return axis, error
 
 
 def _thinned(b: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,11 +12,11 @@ from torch import Tensor
 from ...geometry import Beam, FanBeam, ParallelBeam
 from ...geometry.values import as_float
 from ..detector import axis_of, with_axis, with_detector
-from ..readings import Readings
+from ..readings import Mapped, Readings
 from ..scan import Scan
 from .axis import LEAST_BINS, estimate_axis, require_axis
 from .open_beam import Background, ends, ends_in_air, find_background
-from .outliers import find_outliers
+from .outliers import find_dead, find_outliers
 from .padding import covered_share, pad_edges
 from .rings import remove_rings, ring_strength
 from .views import from_start
@@ -65,7 +65,12 @@ def correct_outliers(scan: Scan, sample: Tensor, insist: bool) -> Scan:
     function = partial(_without_outliers, _order(scan.beam), axis_of(scan.beam))
     faults = function(Readings(sample)).faults
     if faults is None and not insist:
-        return scan
+        if scan.n_slices == len(sample):
+            return scan
+        # A camera may have too few dead pixels for any to lie in the sample.
+        note = f"none in {len(sample)} slices; the others are checked as they are read, and a warning counts any"
+        source = Mapped(scan._source, partial(_without_dead, axis_of(scan.beam)))
+        return scan._with(_source=source, assumed=scan.assumed | {"dead pixels": note})
     share = 0.0 if faults is None else _short(faults.count_nonzero() / faults.numel())
     return scan._after({"step": "dead and hot pixels", "share": share}, function)
 
@@ -147,6 +152,11 @@ def _subtract(background: Background, readings: Readings) -> Readings:
 
 def _without_outliers(order: Tensor, axis: float, readings: Readings) -> Readings:
     return readings.without(find_outliers(readings.sinogram[:, order], axis=axis)[:, order.argsort()])
+
+
+def _without_dead(axis: float, readings: Readings) -> Readings:
+    is_dead = find_dead(readings.sinogram, axis)
+    return readings.without(is_dead.expand_as(readings.sinogram)) if is_dead.any() else readings
 
 
 def _without_rings(order: Tensor, axis: float, readings: Readings) -> Readings:

@@ -56,7 +56,7 @@ def ends_in_air(sample: Tensor) -> list[slice]:
         is_air &= slope.mean(-1).abs() <= _LARGEST_SLOPE * scale / 2
         is_air &= level.std(-1, correction=0) <= _LARGEST_DRIFT * scale
         is_air &= level.mean(-1) - lowest <= 2 * _LARGEST_SLOPE * scale
-        if 2 * is_air.sum() > len(sample):
+        if scale > 0 and 2 * is_air.sum() > len(sample):
             found.append(end)
     return found
 

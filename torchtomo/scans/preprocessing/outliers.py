@@ -16,7 +16,7 @@ def find_outliers(sinogram: Tensor, *, axis: float | None = None) -> Tensor:
     """Return True for the readings of dead and hot pixels. `repair` fills them in.
 
     An outlier is at most two bins wide, and stands out from its view by far more than the noise around it. So does a
-    thin wire, but that moves from bin to bin. A reading therefore counts only if its bin alone has many like it, or if
+    thin wire, but that moves from bin to bin. A bin counts as a whole if it alone has many outliers, and one reading if
     it is much brighter than all around it, as when a stray photon hits the camera. This needs many views.
 
     Parameters
@@ -44,7 +44,7 @@ def find_outliers(sinogram: Tensor, *, axis: float | None = None) -> Tensor:
     if n_bins <= 2 * _REACH:
         return torch.zeros_like(sinogram, dtype=torch.bool)
     height = b - median_of_five(b)
-    least = (_LEAST_HEIGHT * contrast(b)).maximum(1e-4 * b.abs().mean((1, 2), keepdim=True))
+    least = _least_height(b)
     tall = height.abs() > least
     places = tall.nonzero(as_tuple=True)
     spikes = torch.zeros_like(tall)
@@ -52,14 +52,32 @@ def find_outliers(sinogram: Tensor, *, axis: float | None = None) -> Tensor:
 
     counts, tall_counts = spikes.sum(1, keepdim=True), tall.sum(1, keepdim=True)
     flickers = (counts >= max(5, n_views / 25)) & (counts > 8 * _usual(counts)) & (counts > 2 * _usual(tall_counts))
-    typical = height[:, :: max(1, n_views // 32)].abs().median(1, keepdim=True).values
-    is_dead = (typical > least) & (typical > 8 * _usual(typical))
-    is_fault = ~is_mirrored(flickers | (typical > least / 2), (n_bins - 1) / 2 if axis is None else axis)
-    found = is_fault & (is_dead | (flickers & tall))
+    is_dead, stands_out = _steady(b, least)
+    is_object = is_mirrored(flickers | stands_out, (n_bins - 1) / 2 if axis is None else axis)
+    # A pixel that fails in many views is not to be trusted in the others.
+    found = (~is_object & (is_dead | flickers)).expand_as(b).clone()
 
     places = (spikes & ~found & (height < -3 * least)).nonzero(as_tuple=True)
     found[places] = _is_alone(b, height.masked_fill(found, 0), places)
     return found.reshape(sinogram.shape)
+
+
+def find_dead(b: Tensor, axis: float) -> Tensor:
+    """Return True for bins that are outliers in most views, ``(slices, 1, bins)``, judging by a few of them."""
+    few = b.detach()[:, :: max(1, b.shape[1] // 16)].float()
+    is_dead, stands_out = _steady(few, _least_height(few))
+    return is_dead & ~is_mirrored(stands_out, axis)
+
+
+def _least_height(b: Tensor) -> Tensor:
+    return (_LEAST_HEIGHT * contrast(b)).maximum(1e-4 * b.abs().mean((1, 2), keepdim=True))
+
+
+def _steady(b: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
+    """Tell which bins are far off in most views while those around them are not, and which are off at all."""
+    few = b[:, :: max(1, b.shape[1] // 32)]
+    typical = (few - median_of_five(few)).abs().median(1, keepdim=True).values
+    return (typical > least) & (typical > 8 * _usual(typical)), typical > least / 2
 
 
 def _usual(values: Tensor) -> Tensor:

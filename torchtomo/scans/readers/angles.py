@@ -45,7 +45,7 @@ def find_angles(given: Any, unit: str | None, raw: RawScan, path: Path, folder: 
         return _from_list(raw.lists[text.strip("/")], unit, raw)
     choice = _CHOICE.fullmatch(text)
     name, column, start, stop = choice.groups() if choice and not (folder / text).is_file() else (text, *[None] * 3)
-    file = folder / Path(name).expanduser()
+    file = folder / Path(str(name)).expanduser()
     if not file.is_file():
         raise FileNotFoundError(f"there is no file of angles {text!r}. angles= (--angles) takes {_HOW}.")
     found = read_angle_file(file, column)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import torch
 
 from ...geometry import Beam, FanBeam, ParallelBeam
 from ..detector import with_axis
@@ -25,7 +26,7 @@ def merge_geometry(raw: RawScan, options: Options) -> dict[str, Any]:
     return values | {key: options.get(key) for key in (*LENGTHS, "detector", "axis") if options.get(key) is not None}
 
 
-def build_beam(raw: RawScan, values: dict[str, Any], angles: np.ndarray, data: Arranged) -> Beam:
+def build_beam(raw: RawScan, values: dict[str, Any], radians: np.ndarray, data: Arranged) -> Beam:
     unit = f" {values['unit']}" if "unit" in values else ""
     raw.found |= {key.replace("_", " "): f"{values[key]:g}{unit}" for key in LENGTHS if key in values}
     distances = {key: values[key] for key in ("source_to_origin", "source_to_detector") if key in values}
@@ -33,6 +34,7 @@ def build_beam(raw: RawScan, values: dict[str, Any], angles: np.ndarray, data: A
         if distances:
             raise ValueError("a fan needs bin_size= (--bin-size), in the same unit as its distances.")
         raw.assumed["bin size"] = f"1{unit or ', so lengths are in bins'}; bin_size= (--bin-size) gives it"
+    angles = torch.from_numpy(radians.copy())
     beam: Beam
     if len(distances) == 2:
         shape = values.get("detector", "flat")

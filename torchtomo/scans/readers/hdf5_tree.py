@@ -94,7 +94,7 @@ class Tree:
         # HDF5 fills in the parts of a virtual dataset whose files are absent, without a word.
         sources = {}
         for source in sorted({source.file_name for source in dataset.virtual_sources()} - {"."}):
-            folders = [holder.parent, *filter(None, os.environ.get("HDF5_VDS_PREFIX", "").split(os.pathsep))]
+            folders = [str(holder.parent), *filter(None, os.environ.get("HDF5_VDS_PREFIX", "").split(os.pathsep))]
             places = [Path(folder, part) for folder in folders for part in (source, Path(source).name)]
             sources[source] = [place for place in places if place.is_file()][:1]
         if absent := [source for source, places in sources.items() if not places and "%b" not in source]:

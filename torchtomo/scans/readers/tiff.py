@@ -51,11 +51,11 @@ def open_tiff(path: Path) -> Array:
     with _open(path) as tiff:
         pages = []
         for page in tiff.pages:
-            if not page.is_reduced:
+            if not page.aspage().is_reduced:
                 pages.append(_page(path, page))
             if len(pages) > LONGEST_AXIS:
                 raise ScanError(f"{path} has more than the limit of {LONGEST_AXIS:,} pages.")
-        tiff.filehandle.seek(tiff.pages.next_page_offset)
+        tiff.filehandle.seek(tiff.pages.next_page_offset or 0)
         if not pages or struct.unpack(tiff.tiff.offsetformat, tiff.filehandle.read(tiff.tiff.offsetsize))[0]:
             raise ScanError(f"{path} is truncated after {len(pages)} pages. Copy it again.")
         count = (tiff.imagej_metadata or {}).get("images", len(pages))
@@ -91,7 +91,7 @@ def _page(path: Path, page: Any) -> Array:
         raise ScanError(f"{path} is truncated: an image ends beyond the end of the file. Copy it again.")
     if page.compression not in tifffile.TIFF.DECOMPRESSORS:
         name = getattr(page.compression, "name", page.compression)
-        raise ScanError(f"{path} is compressed with {name}. Install the package imagecodecs to read it.")
+        raise ScanError(f"{path} is compressed with {name}, which cannot be read. Save it without compression.")
     return _Page(path, page.offset, page.shape, page.dtype)
 
 

@@ -33,6 +33,7 @@ from .samplers import metropolis as metropolis
 from .samplers import part as part
 from .samplers import random_search as random_search
 from .scans import Scan as Scan
+from .scans import preprocess as preprocess
 from .scans import read_scan as read_scan
 from .solvers import art as art
 from .solvers import binary_sart as binary_sart

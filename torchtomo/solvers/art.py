@@ -6,11 +6,11 @@ from torch import Tensor
 
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
-from .checks import Bounds, check_amounts, check_choice, check_count, use_numba
+from .checks import Bounds, check_amounts, check_choice, check_count
 from .loop import iterate
 from .problem import Problem
 from .relaxation import Relaxation, relaxations
-from .row_action import NumbaRowAction, TorchRowAction
+from .row_action import row_sweep
 from .subsets import generator, visits
 
 
@@ -74,18 +74,14 @@ def art(
     x, slab = problem.start(), check_amounts("slab", slab, problem.b.shape, problem.b)
     n_rays, random = problem.n_rays, generator(seed)
     turns = zip(visits(n_rays, order, random), relaxations(relaxation, iterations, n_rays, random), strict=False)
+    sweep = row_sweep(problem, problem.b - slab, problem.b + slab, backend, multiply=False)
     rays_per_step = 1 if report == "ray" else n_rays
 
     def iterates(x: Tensor) -> Iterator[Tensor]:
-        action = None
         yield x
         for rays, factors in turns:
-            # Only now is it known whether a schedule needs a gradient.
-            form = NumbaRowAction if use_numba(backend, x, problem.b, slab, factors) else TorchRowAction
-            if not isinstance(action, form):
-                action = form(problem, problem.b - slab, problem.b + slab, multiply=False)
             for part in zip(rays.split(rays_per_step), factors.split(rays_per_step), strict=True):
-                x = action.sweep(x, *part, problem.support)
+                x = sweep(x, *part, problem.support)
                 yield x
 
     steps = check_count("iterations", iterations, least=0) * (n_rays // rays_per_step)

@@ -27,6 +27,7 @@ def binary_sart(
     ignore: Tensor | None = None,
     seed: int = 0,
     callbacks: Callbacks = (),
+    backend: str | None = None,
 ) -> Tensor:
     """Run `sart` in random order, clearing negative pixels after each view, and threshold the image at its mean.
 
@@ -36,7 +37,7 @@ def binary_sart(
 
     Parameters
     ----------
-    A, b, iterations, relaxation, x0, support, ignore, seed, callbacks
+    A, b, iterations, relaxation, x0, support, ignore, seed, callbacks, backend
         As for `sart`. Callbacks see the thresholded image.
     levels : (low, high)
         The attenuation per unit length of the pixels below the mean, and of the others.
@@ -65,5 +66,5 @@ def binary_sart(
         mean = problem.over_image(problem.by_slice(x).mean(-1))
         return Segmented(problem.inside(torch.where((x >= mean) & (x > values[0]), values[1], values[0])), x)
 
-    iterates = map(threshold, sart_iterates(problem, relaxation, None, "random", seed))
+    iterates = map(threshold, sart_iterates(problem, relaxation, None, "random", seed, backend))
     return iterate("binary_sart", problem, iterates, iterations, callbacks, levels=values, relaxation=relaxation)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
 from .checks import Bounds, check_count, check_number
-from .levels import blur, boundary, check_levels, level_bounds, nearest_label
+from .levels import WIDEST_BLUR, blur, check_levels, extremes, level_bounds, nearest_label
 from .loop import Segmented, iterate
 from .problem import Problem, reciprocal
 from .subsets import generator
@@ -83,7 +83,7 @@ def dart(
     """
     problem = Problem(A, b, x0, bounds, support, ignore)
     values = check_levels(levels, problem.b)
-    sweeps, smoothing = check_count("sweeps", sweeps), check_number("smoothing", smoothing, 0, max(A.image_shape))
+    sweeps, smoothing = check_count("sweeps", sweeps), check_number("smoothing", smoothing, 0, WIDEST_BLUR)
     free_fraction = check_number("free_fraction", free_fraction, 0, 1)
     iterates = _iterates(problem, values, sweeps, smoothing, free_fraction, generator(seed))
     settings = {"levels": values, "sweeps": sweeps, "smoothing": smoothing, "free_fraction": free_fraction}
@@ -125,7 +125,7 @@ def _iterates(
         wrong = total(misfit.square()) * reciprocal(per_pixel)
         if iteration and (wrong < _EXACT).all():
             return
-        edges, pull = boundary(image, dims), problem.inside(A.T(misfit))
+        edges, pull = torch.ne(*extremes(image, dims)), problem.inside(A.T(misfit))
         pull = torch.where(torch.where(pull > 0, labels < len(levels) - 1, labels > 0), pull.abs(), 0)
         suspects = pull > _SUSPECT * problem.over_image(problem.by_slice(pull).amax(-1))
         chosen = (torch.rand(A.image_shape, generator=random) < free_fraction).to(x.device)

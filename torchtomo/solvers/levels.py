@@ -9,6 +9,8 @@ from torch import Tensor
 from .checks import as_tensor
 from .problem import Problem
 
+WIDEST_BLUR = 10.0  # pixels; the time that a blur takes grows with the square of its width
+
 
 def check_levels(levels: Sequence[float] | Tensor, like: Tensor) -> Tensor:
     """Return two or more finite, rising levels, with the device and dtype of `like`."""
@@ -53,13 +55,13 @@ def blur(x: Tensor, dims: int, width: float, share: Tensor | float = 1.0, limit:
     return x
 
 
-def boundary(labels: Tensor, dims: int) -> Tensor:
-    """Mark the pixels that touch another label, by an edge or a corner, in the last `dims` dimensions."""
-    low = high = labels
-    for axis in range(-dims, 0):
+def extremes(x: Tensor, dims: int, reach: int = 1) -> tuple[Tensor, Tensor]:
+    """Return the least and the greatest value in the square of so many pixels around each, in the last `dims`."""
+    low = high = x
+    for axis in list(range(-dims, 0)) * reach:
         low = low.minimum(torch.minimum(*_neighbours(low, axis)))
         high = high.maximum(torch.maximum(*_neighbours(high, axis)))
-    return low != high
+    return low, high
 
 
 def _neighbours(x: Tensor, axis: int) -> tuple[Tensor, Tensor]:

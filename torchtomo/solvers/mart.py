@@ -7,11 +7,11 @@ from torch import Tensor
 
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
-from .checks import Bounds, use_numba
+from .checks import Bounds
 from .loop import iterate
 from .problem import Problem
 from .relaxation import Relaxation, relaxations
-from .row_action import NumbaRowAction, RowAction, TorchRowAction
+from .row_action import Sweep, row_sweep
 from .subsets import generator, visits
 
 
@@ -60,20 +60,20 @@ def mart(
     x, n_rays, random = problem.positive_start("mart"), problem.n_rays, generator(seed)
     factors = relaxations(relaxation, iterations, n_rays, random, multiplicative=True)
     turns = zip(visits(n_rays, order, random), factors, strict=False)
-    action = multiplicative_action(problem, use_numba(backend, x, problem.b))
+    sweep = multiplicative_sweep(problem, backend)
 
     def iterates(x: Tensor) -> Iterator[Tensor]:
         yield x
         for turn in turns:
-            x = action.sweep(x, *turn, problem.support)
+            x = sweep(x, *turn, problem.support)
             yield x
 
     return iterate("mart", problem, iterates(x), iterations, callbacks, relaxation=relaxation, order=order)
 
 
-def multiplicative_action(problem: Problem, numba: bool) -> RowAction:
+def multiplicative_sweep(problem: Problem, backend: str | None) -> Sweep:
     """Return the sweep of MART."""
     # A reading of exactly zero would clear for good even the pixels that its ray only grazes.
     least = torch.finfo(problem.b.dtype).eps * problem.over_data(problem.by_slice(problem.b).amax(-1))
     targets = problem.b.maximum(least)
-    return (NumbaRowAction if numba else TorchRowAction)(problem, targets, targets, multiply=True)
+    return row_sweep(problem, targets, targets, backend, multiply=True)

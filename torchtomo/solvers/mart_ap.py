@@ -1,5 +1,6 @@
 """MART with a priori knowledge of the materials."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -7,10 +8,10 @@ from torch import Tensor
 
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
-from .checks import Bounds, check_amounts, check_count, check_number, check_relaxation, use_numba
-from .levels import blur, check_levels, level_bounds, nearest_label
+from .checks import Bounds, check_amounts, check_count, check_number, check_relaxation
+from .levels import WIDEST_BLUR, blur, check_levels, extremes, level_bounds, nearest_label
 from .loop import Segmented, iterate
-from .mart import multiplicative_action
+from .mart import multiplicative_sweep
 from .problem import Problem, reciprocal
 
 _FLOOR = 1e-4  # of the second level: a pixel at zero could never be multiplied back up
@@ -91,28 +92,28 @@ def mart_ap(
         raise ValueError("the ranges levels ± spread overlap, so their materials cannot be told apart. Narrow spread.")
     check_relaxation(relaxation, multiplicative=True)
     sweeps, tolerance = check_count("sweeps", sweeps), check_number("tolerance", tolerance, 0, 0.5)
-    smoothing = check_number("smoothing", smoothing, 0, max(A.image_shape))
+    smoothing = check_number("smoothing", smoothing, 0, WIDEST_BLUR)
     problem.low, problem.high = level_bounds(problem, ranges.flatten())
     problem.low, problem.is_bounded = max(problem.low, _FLOOR * min(float(values[1]), problem.high)), True
 
     x = problem.positive_start("mart_ap")
-    action, dims = multiplicative_action(problem, use_numba(backend, x)), len(A.image_shape)
+    sweep, dims = multiplicative_sweep(problem, backend), len(A.image_shape)
     rays, factors = torch.arange(problem.n_rays), torch.full((problem.n_rays,), float(relaxation), dtype=torch.float64)
 
     def iterates(x: Tensor) -> Iterator[Segmented]:
         clusters = values.expand(*problem.batch_shape, -1)
         mask = torch.full_like(x, _UNDECIDED, dtype=torch.long)
         running = torch.ones(problem.batch_shape, dtype=torch.bool, device=x.device)
-        state = Segmented(_segment(problem, x, clusters, tolerance)[0], x)
+        state = Segmented(_segment(problem, x, clusters, tolerance, smoothing)[0], x)
         yield state
         while running.any():
             for _ in range(sweeps):
                 if spread.any():
                     clusters = (clusters * _cluster_factors(problem, x, mask, len(values)) ** relaxation).clamp(*ranges)
                     x = torch.where(mask == _UNDECIDED, x, problem.constrain(_look_up(problem, clusters, mask)))
-                x = action.sweep(x, rays, factors, problem.inside(mask == _UNDECIDED))
+                x = sweep(x, rays, factors, problem.inside(mask == _UNDECIDED))
             x = blur(x, dims, smoothing)
-            image, new_mask = _segment(problem, x, clusters, tolerance)
+            image, new_mask = _segment(problem, x, clusters, tolerance, smoothing)
             x = problem.constrain(torch.where(new_mask == _UNDECIDED, x, image))
             going = problem.over_image(running)
             state = Segmented(torch.where(going, image, state.image), torch.where(going, x, state.grey))
@@ -136,9 +137,17 @@ def _cluster_factors(problem: Problem, x: Tensor, mask: Tensor, materials: int) 
     return ((lengths * problem.by_slice(logs)).sum(-1) * reciprocal(lengths.sum(-1))).exp().movedim(0, -1)
 
 
-def _segment(problem: Problem, x: Tensor, clusters: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+def _segment(
+    problem: Problem, x: Tensor, clusters: Tensor, tolerance: float, smoothing: float
+) -> tuple[Tensor, Tensor]:
     """Return the nearest cluster's value in each pixel, and the mask: its label if that is close enough."""
     labels = nearest_label(problem.by_slice(x), clusters).view_as(x)
+    # Between two materials the blur passes through the values of all those in the middle, which are not there.
+    low, high = extremes(labels.to(torch.int16), len(problem.A.image_shape), math.ceil(2 * smoothing))
+    seam = (low < labels) & (labels < high)
+    if seam.any():
+        middle = (_look_up(problem, clusters, low.long()) + _look_up(problem, clusters, high.long())) / 2
+        labels = torch.where(seam, torch.where(x > middle, high, low), labels)
     image, gaps = _look_up(problem, clusters, labels), clusters.diff()
     beyond = torch.full_like(gaps[..., :1], torch.finfo(x.dtype).max)
     above, below = (_look_up(problem, torch.cat(pair, -1), labels) for pair in ((gaps, beyond), (beyond, gaps)))

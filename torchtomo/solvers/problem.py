@@ -6,13 +6,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..operators import LinearOperator, MatrixOperator
+from ..operators import LinearOperator, MatrixOperator, Projector
 from .checks import Bounds, as_tensor, check_bounds, check_fits, check_mask, check_readings
 
 
-def reciprocal(values: Tensor) -> Tensor:
-    """Return ``1 / values``, and zero where they are not positive: for a ray that misses, or a pixel never seen."""
-    positive = values > torch.finfo(values.dtype).tiny
+def reciprocal(values: Tensor, least: float = 0.0) -> Tensor:
+    """Return ``1 / values``, and zero where they do not exceed `least`: for a ray that misses, or a pixel not seen."""
+    positive = values > max(least, torch.finfo(values.dtype).tiny)
     return torch.where(positive, values, math.inf).reciprocal()
 
 
@@ -41,10 +41,14 @@ class Problem:
         self.is_bounded = self.low > -math.inf or self.high < math.inf
         self.support = check_mask("support", support, self.shape, self.b.device)
         if self.support is not None:
+            if self.support.numel() and not self.support.any():
+                raise ValueError("support is False for every pixel; it marks where the object may be.")
             self.support = self.support.expand(torch.broadcast_shapes(self.support.shape, A.image_shape))
         self.x0 = None if x0 is None else check_fits("x0", as_tensor(x0, self.b), self.shape)
         if self.x0 is not None and not self.x0.isfinite().all():
             raise ValueError("x0 holds NaN or infinite values; start from a finite image.")
+        # A ray through the corner of a pixel gives it a weight that is rounding error, and must not be divided by.
+        self.negligible = 1e-4 * A.grid.pixel_size if isinstance(A, Projector) and A.model != "count" else 0.0
         self._latest: tuple[Tensor, Tensor] | None = None
 
     def start(self, default: Tensor | float = 0.0) -> Tensor:

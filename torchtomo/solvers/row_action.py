@@ -2,6 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cache
+from typing import TypeGuard
 
 import numpy as np
 import torch
@@ -12,11 +15,27 @@ from ..kernels.solvers import sweeps
 from ..kernels.solvers.rows import Rows
 from ..kernels.threads import run_tasks
 from ..operators import LinearOperator, Projector
+from .checks import use_numba
 from .problem import Problem, reciprocal
 
 _LANES = 8
 _FEWEST_IN_VECTOR = 3  # fewer slices are faster one by one
 _RAYS_PER_CALL = 2**16  # Ctrl-C is only noticed between calls
+
+Sweep = Callable[[Tensor, Tensor, Tensor, Tensor | None], Tensor]
+
+
+def row_sweep(problem: Problem, floors: Tensor, ceilings: Tensor, backend: str | None, *, multiply: bool) -> Sweep:
+    """Return `RowAction.sweep`. Each call chooses its form, since a schedule shows only then if it needs a gradient."""
+
+    @cache
+    def action(numba: bool) -> RowAction:
+        return (NumbaRowAction if numba else TorchRowAction)(problem, floors, ceilings, multiply=multiply)
+
+    def sweep(x: Tensor, rays: Tensor, relaxations: Tensor, free: Tensor | None) -> Tensor:
+        return action(use_numba(backend, x, floors, relaxations)).sweep(x, rays, relaxations, free)
+
+    return sweep
 
 
 class RowAction(ABC):
@@ -26,9 +45,7 @@ class RowAction(ABC):
         if problem.ignore is not None:
             floors = floors.masked_fill(problem.ignore, -math.inf)
             ceilings = ceilings.masked_fill(problem.ignore, math.inf)
-        self.problem, self.multiply = problem, multiply
-        # A ray that touches a corner of the grid has weights that are rounding errors.
-        self.least = 1e-6 * problem.A.grid.pixel_size if isinstance(problem.A, Projector) else 0.0
+        self.problem, self.multiply, self.least = problem, multiply, problem.negligible
         self._prepare(floors.reshape(-1, problem.n_rays), ceilings.reshape(-1, problem.n_rays))
 
     @abstractmethod
@@ -106,14 +123,22 @@ class NumbaRowAction(RowAction):
         return packed.numpy()
 
 
+def has_thin_rays(A: LinearOperator) -> TypeGuard[Projector]:
+    """Say whether the kernels can walk the rays of `A` themselves."""
+    return isinstance(A, Projector) and A.model in ("line", "joseph")
+
+
+def pixel_lines(A: Projector) -> np.ndarray:
+    """Return the rays as `Rows` describes them, ``(views, bins, 3)``."""
+    return A.beam.lines().detach().numpy() * [1, -1, 1 / A.grid.pixel_size]
+
+
 def _rows(A: LinearOperator, dtype: torch.dtype) -> Rows:
-    if isinstance(A, Projector) and A.model in ("line", "joseph"):
-        lines = A.beam.lines().detach().reshape(-1, 3)
-        lines = lines * lines.new_tensor([1, -1, 1 / A.grid.pixel_size])
+    if has_thin_rays(A):
         # Were the rows a power of two apart, a vertical ray would crowd into a few sets of the cache.
         pitch = (-(-A.grid.shape[1] // 16) | 1) * 16 + 1
         empty = np.empty(0, np.int64), np.empty(0, np.int32), torch.empty(0, dtype=dtype).numpy()
-        return Rows(*empty, lines.numpy(), A.grid.shape, pitch, A.grid.pixel_size, A.model == "joseph")
+        return Rows(*empty, pixel_lines(A).reshape(-1, 3), A.grid.shape, pitch, A.grid.pixel_size, A.model == "joseph")
     matrix, n_pixels = A.to_sparse(dtype=dtype, device="cpu"), math.prod(A.image_shape)
     parts = matrix.crow_indices().long().numpy(), matrix.col_indices().int().numpy(), matrix.values().numpy()
     return Rows(*parts, np.empty((0, 3)), (1, n_pixels), n_pixels, 1.0, False)

@@ -5,12 +5,15 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from ..kernels.solvers import views
+from ..kernels.threads import run_tasks
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
-from .checks import Bounds, check_relaxation
+from .checks import Bounds, check_count, check_relaxation, use_numba
 from .loop import iterate
 from .problem import Problem, reciprocal
-from .subsets import generator, split, visits
+from .row_action import has_thin_rays, pixel_lines
+from .subsets import Subset, generator, split, visits
 
 
 def sart(
@@ -27,6 +30,7 @@ def sart(
     ignore: Tensor | None = None,
     seed: int = 0,
     callbacks: Callbacks = (),
+    backend: str | None = None,
 ) -> Tensor:
     """Make the update of `sirt` for one view, or one subset of the views, after another.
 
@@ -43,6 +47,9 @@ def sart(
         The subsets in turn, or shuffled for each iteration, which converges much faster on many views.
     seed : int
         For the random order, which all slices share.
+    backend : {None, "torch", "numba"}
+        Single views of the line and joseph models have a fused kernel, the default on the CPU when no gradient is
+        needed. All else goes through the operator.
 
     Returns
     -------
@@ -57,21 +64,42 @@ def sart(
     tensor(0.5000)
     """
     problem = Problem(A, b, x0, bounds, support, ignore)
-    iterates = sart_iterates(problem, relaxation, subsets, order, seed)
+    iterates = sart_iterates(problem, relaxation, subsets, order, seed, backend)
     return iterate(
         "sart", problem, iterates, iterations, callbacks, relaxation=relaxation, subsets=subsets, order=order
     )
 
 
 def sart_iterates(
-    problem: Problem, relaxation: float | Tensor, subsets: int | None, order: str, seed: int
+    problem: Problem, relaxation: float | Tensor, subsets: int | None, order: str, seed: int, backend: str | None
 ) -> Iterator[Tensor]:
     check_relaxation(relaxation)
-    parts = split(problem, problem.A.data_shape[0] if subsets is None else subsets)
-    orders = visits(len(parts), order, generator(seed))
-    R, x = relaxation * reciprocal(problem.row_sums()), problem.start()
-    while True:
+    A, n_views = problem.A, problem.A.data_shape[0]
+    count = n_views if subsets is None else check_count("subsets", subsets)
+    orders = visits(count, order, generator(seed))
+    R, x, walks = relaxation * reciprocal(problem.row_sums()), problem.start(), None
+    if use_numba(backend, x, R, problem.b) and count == n_views and has_thin_rays(A):
+        walks = views.plan(
+            pixel_lines(A), A.grid.shape, A.grid.pixel_size, A.model == "joseph", R.detach().numpy().dtype
+        )
+    parts = [] if walks else split(problem, count)
+    for visit in orders:
         yield x
-        for part in (parts[index] for index in next(orders).tolist()):
-            correction = part.A.T(R[part.views] * (problem.b[part.views] - part.A(x)))
-            x = problem.constrain(torch.addcmul(x, part.pixel_scale(), correction))
+        x = _fused_sweep(problem, x, R, walks, visit) if walks else _sweep(problem, x, R, parts, visit)
+
+
+def _sweep(problem: Problem, x: Tensor, R: Tensor, parts: list[Subset], visit: Tensor) -> Tensor:
+    for part in (parts[index] for index in visit.tolist()):
+        correction = part.A.T(R[part.views] * (problem.b[part.views] - part.A(x)))
+        x = problem.constrain(torch.addcmul(x, part.pixel_scale(), correction))
+    return x
+
+
+def _fused_sweep(problem: Problem, x: Tensor, R: Tensor, walks: views.Walks, visit: Tensor) -> Tensor:
+    """Do `_sweep` for single views in one kernel, with a slice to a task."""
+    x, b = x.detach().clone(), problem.b
+    free, used = problem.inside(torch.ones_like(x, dtype=torch.bool)), problem.kept(torch.ones_like(b))
+    arrays = [t.detach().reshape(-1, *t.shape[-2:]).contiguous().numpy() for t in (x, free, b, R.expand_as(b), used)]
+    constants = walks, visit.numpy(), b.new_tensor([problem.low, problem.high, problem.negligible]).numpy()
+    run_tasks(lambda i: views.sweep(*(array[i] for array in arrays), *constants), len(arrays[0]))
+    return x

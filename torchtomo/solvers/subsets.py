@@ -34,11 +34,12 @@ class Subset:
     views: tuple[slice | EllipsisType, ...]  # indexes a batch of data
     _magnitudes: LinearOperator
     _used: Tensor
+    _negligible: float
     _scale: Tensor | None = None
 
     def pixel_scale(self) -> Tensor:
         """Return the reciprocal column sums over the rays that are not ignored."""
-        return reciprocal(self._magnitudes.T(self._used)) if self._scale is None else self._scale
+        return reciprocal(self._magnitudes.T(self._used), self._negligible) if self._scale is None else self._scale
 
 
 def split(problem: Problem, count: int) -> list[Subset]:
@@ -52,7 +53,7 @@ def split(problem: Problem, count: int) -> list[Subset]:
         part = A.subset(range(first, views, count)) if count > 1 else A
         magnitudes = part if problem.magnitudes is A else problem.magnitudes.subset(range(first, views, count))
         index = (..., slice(first, None, count), *[slice(None)] * (len(A.data_shape) - 1))
-        subset = Subset(part, index, magnitudes, used[index])
+        subset = Subset(part, index, magnitudes, used[index], problem.negligible)
         if kept < _KEPT_BYTES:
             subset._scale = subset.pixel_scale()
             kept += subset._scale.nbytes

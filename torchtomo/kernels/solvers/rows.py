@@ -7,7 +7,7 @@ import numpy as np
 from numba import njit
 
 PADDING = 16  # a row is filled up with zero weights to a multiple of this length
-_SNAP = 1e-11  # as in the projector, a slope this small is zero, and a ray this close to a pixel's edge is on it
+SNAP = 1e-11  # as in the projector, a slope this small is zero, and a ray this close to a pixel's edge is on it
 
 
 class Rows(NamedTuple):
@@ -54,8 +54,8 @@ def _walk(rows: Rows, ray: int, pixels: np.ndarray, weights: np.ndarray) -> int:
     (n_steps, n_across), along, across = rows.shape, rows.pitch, 1
     if abs(p) < abs(q):
         p, q, n_steps, n_across, along, across = q, p, n_across, n_steps, across, along
-    start, slope = c / p + n_across / 2, 0.0 if abs(q / p) < _SNAP else -q / p
-    if abs(start - np.rint(start)) < _SNAP:
+    start, slope = c / p + n_across / 2, 0.0 if abs(q / p) < SNAP else -q / p
+    if abs(start - np.rint(start)) < SNAP:
         start = np.rint(start)
 
     middle = (n_steps - 1) / 2
@@ -67,7 +67,7 @@ def _walk(rows: Rows, ray: int, pixels: np.ndarray, weights: np.ndarray) -> int:
         end = math.floor(min(max(max(enters, leaves) + 1, 0), n_steps))
 
     length = rows.pixel_size * math.sqrt(1 + slope * slope)
-    sharpness = 1.0 if rows.interpolate else 1 / max(abs(slope), _SNAP)
+    sharpness = 1.0 if rows.interpolate else 1 / max(abs(slope), SNAP)
     # All is float64 and free of branches, down to the indices, so that LLVM vectorises the loop.
     for k in range(end - first):
         step = np.float64(np.int32(first + k))

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.samplers.anneal import COOLED, COST, VARIANCE, Rules, advance
-from ..kernels.samplers.lookahead import AHEAD
+from ..kernels.samplers.anneal import COOLED, COST, VARIANCE, Rules, Scratch, advance
+from ..kernels.samplers.lookahead import AHEAD, BLOCK
 from ..kernels.samplers.moves import AT_FLOOR, FROZEN, State, System
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
@@ -211,8 +211,8 @@ class _Anneal(Sampler):
     def stage(self, clock: int) -> Stage:
         return Stage(self.system, self.rules, self.budget)
 
-    def scratch(self, stage: Stage) -> np.ndarray:
-        return np.empty(AHEAD, np.int64)
+    def scratch(self, stage: Stage) -> Scratch:
+        return Scratch(np.empty(BLOCK + AHEAD, np.int64), np.empty(BLOCK + AHEAD))
 
     def temperatures(self, state: State) -> Tensor:
         return state.memory[:, COOLED] * scheduled(self.rules.temperatures, state.clock.double() * self.rules.pace)

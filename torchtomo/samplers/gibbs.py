@@ -219,7 +219,9 @@ class _Gibbs(Sampler):
         problem, lattice = self.problem, self.problem.lattice
         if self.x0 is None:
             draws = (starting_bits(key, lattice.size) for key in keys)
-            image = torch.stack([z.bitwise_and_(2**32 - 1).mul_(len(self.levels)).bitwise_right_shift_(32).byte() for z in draws])
+            image = torch.stack(
+                [z.bitwise_and_(2**32 - 1).mul_(len(self.levels)).bitwise_right_shift_(32).byte() for z in draws]
+            )
             image = image.repeat_interleave(problem.slices, 0)
         else:
             image = problem.start(self.x0, len(keys) // self.replicas, partial(nearest_labels, self.levels))

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.samplers.lookahead import AHEAD
+from ..kernels.samplers.lookahead import AHEAD, BLOCK
 from ..kernels.samplers.metropolis import DRAWS, TRIES, Rules, Scratch, advance
 from ..kernels.samplers.moves import AT_FLOOR, RUNNING, State, System
 from ..monitoring import Callbacks
@@ -241,7 +241,9 @@ class _Metropolis(Sampler):
     def scratch(self, stage: Stage) -> Scratch:
         views = self.rules.views
         leaves = 2 ** (self.problem.data.shape[1] // views - 1).bit_length() if stage.rules.sequential else 0
-        return Scratch(np.empty(stage.system.longest), *np.empty((2, AHEAD), np.int64), np.zeros((views, 2 * leaves)))
+        return Scratch(
+            np.empty(stage.system.longest), *np.empty((2, BLOCK + AHEAD), np.int64), np.zeros((views, 2 * leaves))
+        )
 
     def complete(self, state: State, clock: int) -> None:
         blocks = self.blocks[self._level(clock)]

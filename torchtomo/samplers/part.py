@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.samplers.lookahead import AHEAD
+from ..kernels.samplers.lookahead import BLOCK
 from ..kernels.samplers.moves import AT_FLOOR, STUCK, State, System
-from ..kernels.samplers.part import ATTEMPTS, HELD, IDLE, TRIES, Rules, Scratch, advance
+from ..kernels.samplers.part import ATTEMPTS, DRAWS, HELD, IDLE, Rules, Scratch, advance
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
 from ..solvers.checks import check_choice, check_count
@@ -219,7 +219,7 @@ class _Part(Sampler):
         return Stage(self.system, self.rules, self.budget)
 
     def scratch(self, stage: Stage) -> Scratch:
-        return Scratch(np.empty(stage.system.longest), *np.empty((2, AHEAD), np.int64))
+        return Scratch(np.empty(stage.system.longest), *np.empty((4, BLOCK), np.int64))
 
     def temperatures(self, state: State) -> Tensor:
         if not len(self.rules.temperatures):
@@ -240,7 +240,7 @@ class _Part(Sampler):
 
         An attempt draws two pixels. Those with one particle between them are uniform over all such pairs.
         """
-        counters = 2 * (state.tallies[:, ATTEMPTS, None] + torch.arange(_ATTEMPTS, device=state.key.device))
+        counters = DRAWS * (state.tallies[:, ATTEMPTS, None] + torch.arange(_ATTEMPTS, device=state.key.device))
         z = bits(state.key[:, None], counters + 1)
         a, b = pick(self.system, high(z)), pick(self.system, low(z))
         forward = self._can_give(take(state.image, a), take(state.image, b))
@@ -248,7 +248,7 @@ class _Part(Sampler):
 
     def _on_boundaries(self, state: State, active: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the same for one attempt to find two pixels on boundaries, with 0 for one that was not found."""
-        counters = (TRIES + 1) * state.tallies[:, ATTEMPTS, None] + torch.arange(TRIES + 1, device=active.device)
+        counters = DRAWS * state.tallies[:, ATTEMPTS, None] + torch.arange(DRAWS, device=active.device)
         z, held = bits(state.key[:, None], counters), state.tallies[:, HELD]
         a, b = pick(self.system, high(z[:, 1:])), pick(self.system, low(z[:, 1:]))
         top = take(state.image, a)

@@ -102,7 +102,9 @@ class Problem:
         norms = self.data.new_zeros(len(self.weights), self.lattice.size)
         none = norms.new_zeros(1, 1, dtype=torch.int32), norms.new_zeros(1, dtype=torch.int64)
         matrix = columns.starts, columns.rays, columns.values, columns.longest
-        system = System(*matrix, self.weights, bool((self.weights != 1).any()), norms, *none, self.lattice.rows, self.lattice.width)
+        system = System(
+            *matrix, self.weights, bool((self.weights != 1).any()), norms, *none, self.lattice.rows, self.lattice.width
+        )
         if self.backend == "numba":
             arrays, size = as_arrays(system), self.lattice.size
             parts = [(n, first, min(first + 2**14, size)) for n in range(len(norms)) for first in range(0, size, 2**14)]

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from .lookahead import AHEAD, NEAR, enqueue, fetch_column, prefetch, queued
+from .lookahead import AHEAD, BLOCK, NEAR, fetch_column, prefetch
 from .moves import (
     AT_FLOOR,
     FROZEN,
@@ -12,8 +12,6 @@ from .moves import (
     State,
     System,
     accepts,
-    surroundings,
-    unlike,
     at,
     bits,
     high,
@@ -25,6 +23,8 @@ from .moves import (
     row,
     scheduled,
     shift,
+    surroundings,
+    unlike,
 )
 
 # A chain's memory: the product of its coolings, its cost relative to the start of the current window, the sum and
@@ -49,6 +49,18 @@ class Rules(NamedTuple):
     tie: float  # a change of cost this small is rounding
 
 
+class Scratch(NamedTuple):
+    pixels: Array  # (BLOCK + AHEAD,)
+    chances: Array
+
+
+@inline
+def _draw_block(system: System, candidates: Array, count: int, key: int, clock: int, scratch: Scratch) -> None:
+    for step in range(len(scratch.pixels)):
+        z = bits(key, 2 * (clock + step))
+        scratch.pixels[step], scratch.chances[step] = pick(system, candidates, count, high(z)), low(z)
+
+
 @inline
 def _close_window(memory: Array, rules: Rules, total: float, squares: float) -> None:
     """Cool if the cost varied more than in the window before."""
@@ -59,7 +71,9 @@ def _close_window(memory: Array, rules: Rules, total: float, squares: float) -> 
 
 
 @kernel
-def advance(system: System, state: State, rules: Rules, first: int, last: int, until: int, quota: int, ring: Array) -> None:
+def advance(
+    system: System, state: State, rules: Rules, first: int, last: int, until: int, quota: int, scratch: Scratch
+) -> None:
     """Offer random pixels another level."""
     levels, width = rules.levels, system.width
     for n in range(first, last):
@@ -69,15 +83,17 @@ def advance(system: System, state: State, rules: Rules, first: int, last: int, u
         clock, error, stop, floor = state.clock[n], state.error[n], state.stop[n], state.floor[n]
         cost, total, squares, accepted = memory[COST], memory[SUM], memory[SQUARES], 0
         end, window_end = min(until, clock + quota), (clock // rules.variance_window + 1) * rules.variance_window
-        oldest = tallies[1 + tallies[0]]
-        for step in range(clock, clock + AHEAD):
-            enqueue(system, ring, step, pick(system, candidates, count, high(bits(key, 2 * step))))
+        oldest, temperature = tallies[1 + tallies[0]], memory[COOLED] * rules.temperatures[0]
+        began = drawn = clock
         while clock < end and stop == RUNNING:
-            pixel, z, soon = queued(ring, clock), bits(key, 2 * clock), queued(ring, clock + NEAR)
-            enqueue(system, ring, clock, pick(system, candidates, count, high(bits(key, 2 * (clock + AHEAD)))))
+            if clock == drawn:
+                _draw_block(system, candidates, count, key, clock, scratch)
+                began, drawn = clock, clock + BLOCK
+            pixel, soon = at(scratch.pixels, clock - began), at(scratch.pixels, clock - began + NEAR)
+            u = at(scratch.chances, clock - began)
+            prefetch(system.starts, at(scratch.pixels, clock - began + AHEAD))
             fetch_column(system, soon)
             prefetch(norms, soon)
-            prefetch(image, soon)
             old = at(image, pixel)
             if len(levels) == 2:
                 new = 1 - old
@@ -93,9 +109,10 @@ def advance(system: System, state: State, rules: Rules, first: int, last: int, u
             if rules.smoothness:
                 around = surroundings(image, pixel, width)
                 rise += rules.smoothness * (unlike(around, new, rules.diagonal) - unlike(around, old, rules.diagonal))
-            temperature = memory[COOLED] * scheduled(rules.temperatures, clock * rules.pace)
+            if len(rules.temperatures) > 1:
+                temperature = scheduled(rules.temperatures, clock * rules.pace)
             clock += 1
-            if accepts(rise - rules.tie, temperature, low(z)):
+            if accepts(rise - rules.tie, temperature, u):
                 image[pixel] = new
                 shift(system, weights, residual, pixel, change)
                 error += misfit
@@ -111,6 +128,7 @@ def advance(system: System, state: State, rules: Rules, first: int, last: int, u
             squares += cost * cost
             if clock == window_end:
                 _close_window(memory, rules, total, squares)
+                temperature = memory[COOLED] * rules.temperatures[0]
                 cost, total, squares, window_end = 0.0, 0.0, 0.0, window_end + rules.variance_window
             if clock - oldest >= rules.rejection_window and stop == RUNNING:
                 stop = FROZEN

@@ -5,7 +5,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .moves import BINS, EDGES, Array, State, System, at, bits, high, inline, kernel, low, overlap, repeated, row, shift, surroundings, unlike
+from .moves import (
+    BINS,
+    EDGES,
+    Array,
+    State,
+    System,
+    at,
+    bits,
+    high,
+    inline,
+    kernel,
+    low,
+    overlap,
+    repeated,
+    row,
+    shift,
+    surroundings,
+    unlike,
+)
 
 _LOGITS = np.log(EDGES / (1 - EDGES))
 

@@ -1,20 +1,20 @@
 """Draw pixels some steps before they are used, so that their columns are in the cache by then.
 
-Random numbers are a function of the step, so a chain knows its future pixels. It keeps them in a ring. Without this,
-a move at a random pixel spends most of its time waiting for memory.
+Random numbers are a function of the step, so a chain knows its future pixels. It draws them a block at a time, in
+a loop that vectorises. Without this, a move at a random pixel spends most of its time waiting for memory.
 """
 
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .moves import Array, System, at, inline
+from .moves import Array, System, at, bits, high, inline, low, pick
 
-AHEAD = 16  # steps between the draw of a pixel and its use: the length of the ring, a power of two
+BLOCK = 256  # steps drawn at a time
+AHEAD = 12  # steps between the request for where a pixel's column is and its use
 NEAR = 4  # steps between the request for its column and its use
 
 
@@ -33,16 +33,13 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 
 @inline
-def queued(ring: Array, step: int) -> int:
-    """Return the pixel of a step."""
-    return at(ring, step & (AHEAD - 1))
-
-
-@inline
-def enqueue(system: System, ring: Array, step: int, pixel: int) -> None:
-    """Keep the pixel of a step, in the place of the one `AHEAD` steps before."""
-    ring[np.uint64(step & (AHEAD - 1))] = pixel
-    prefetch(system.starts, pixel)
+def draw_pairs(
+    system: System, candidates: Array, count: int, key: int, counter: int, stride: int, a: Array, b: Array, size: int
+) -> None:
+    """Draw `size` pairs of candidates into `a` and `b`, from every `stride`-th number after `counter`."""
+    for step in range(size):
+        z = bits(key, counter + stride * step)
+        a[step], b[step] = pick(system, candidates, count, high(z)), pick(system, candidates, count, low(z))
 
 
 @inline

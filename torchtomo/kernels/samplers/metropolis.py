@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .lookahead import AHEAD, NEAR, enqueue, fetch_column, prefetch, queued
+from .lookahead import AHEAD, BLOCK, NEAR, draw_pairs, fetch_column, prefetch
 from .moves import (
     AT_FLOOR,
     RUNNING,
@@ -20,11 +20,11 @@ from .moves import (
     kernel,
     low,
     overlap,
-    pair_rise,
-    pick,
     row,
     scheduled,
     shift,
+    take_back,
+    try_pair,
 )
 
 TRIES = 4  # pairs of rays drawn for a pixel before a uniform draw takes their place
@@ -59,7 +59,7 @@ class Scratch(NamedTuple):
     """
 
     saved: Array
-    firsts: Array  # rings of the uniform draws
+    firsts: Array  # (BLOCK + AHEAD,) uniform draws
     seconds: Array
     trees: Array  # (views, 2 * leaves), zero at first
 
@@ -115,10 +115,10 @@ def _crossing(trees: Array, rules: Rules, movable: Array, bins: int, key: int, c
 
 
 @inline
-def _draw_ahead(system: System, scratch: Scratch, candidates: Array, count: int, key: int, step: int) -> None:
-    z = bits(key, DRAWS * step)
-    enqueue(system, scratch.firsts, step, pick(system, candidates, count, high(z)))
-    enqueue(system, scratch.seconds, step, pick(system, candidates, count, low(z)))
+def _look_ahead(system: System, image: Array, pixels: Array, place: int) -> None:
+    prefetch(system.starts, at(pixels, place + AHEAD))
+    fetch_column(system, at(pixels, place + NEAR))
+    prefetch(image, at(pixels, place + NEAR))
 
 
 @kernel
@@ -126,7 +126,8 @@ def advance(
     system: System, state: State, rules: Rules, first: int, last: int, until: int, quota: int, scratch: Scratch
 ) -> None:
     """Add a random amount to a pixel, and in a negotiation take it from another."""
-    trees, bins = scratch.trees, state.residual.shape[1] // rules.views
+    saved, firsts, seconds, trees = scratch
+    bins = state.residual.shape[1] // rules.views
     for n in range(first, last):
         image, residual, key, scales = state.image[n], state.residual[n], state.key[n], row(rules.scales, n)
         weights, norms, movable = row(system.weights, n), row(system.norms, n), row(rules.movable, n)
@@ -135,22 +136,21 @@ def advance(
         end = min(until, clock + quota)
         if rules.sequential:
             _plant(trees, residual, bins)
-        for step in range(clock, clock + AHEAD):
-            _draw_ahead(system, scratch, candidates, count, key, step)
+        began = drawn = clock
         while clock < end and stop == RUNNING:
-            a, how = queued(scratch.firsts, clock), bits(key, DRAWS * clock + 1)
-            b = queued(scratch.seconds, clock) if rules.negotiate else 0
-            _draw_ahead(system, scratch, candidates, count, key, clock + AHEAD)
+            if clock == drawn:
+                draw_pairs(system, candidates, count, key, DRAWS * clock, DRAWS, firsts, seconds, len(firsts))
+                began, drawn = clock, clock + BLOCK
+            a, how = at(firsts, clock - began), bits(key, DRAWS * clock + 1)
+            b = at(seconds, clock - began) if rules.negotiate else 0
             if rules.sequential:
                 a = _crossing(trees, rules, movable, bins, key, DRAWS * clock + 2, a)
             else:
-                soon = queued(scratch.firsts, clock + NEAR)
-                fetch_column(system, soon)
-                prefetch(image, soon)
+                _look_ahead(system, image, firsts, clock - began)
                 if rules.negotiate:
-                    soon = queued(scratch.seconds, clock + NEAR)
-                    fetch_column(system, soon)
-                prefetch(image if rules.negotiate else norms, soon)
+                    _look_ahead(system, image, seconds, clock - began)
+                else:
+                    prefetch(norms, at(firsts, clock - began + NEAR))
             progress = (clock - rules.origin) * rules.pace
             to_a, to_b = (2 * high(how) - 1) * (scales[0] * scheduled(rules.amplitudes, progress)), 0.0
             to_a = min(max(to_a, rules.lowest - at(image, a)), rules.highest - at(image, a))
@@ -165,20 +165,23 @@ def advance(
             if to_a == 0:
                 continue
             if rules.negotiate:
-                rise = pair_rise(system, weights, residual, scratch.saved, a, to_a, b, to_b, 2.0)
+                rise = try_pair(system, weights, residual, saved, a, to_a, b, to_b, 2.0)
             else:
                 rise = to_a * (to_a * at(norms, a) - 2 * overlap(system, residual, a))
             if accepts(rise, scales[1] * scheduled(rules.temperatures, progress), low(how)):
                 image[a] = min(max(at(image, a) + to_a, rules.lowest), rules.highest)
-                shift(system, weights, residual, a, to_a)
                 if rules.negotiate:
                     image[b] = min(max(at(image, b) + to_b, rules.lowest), rules.highest)
                     shift(system, weights, residual, b, to_b)
+                else:
+                    shift(system, weights, residual, a, to_a)
                 if rules.sequential:
                     _tend(trees, system, residual, a, bins)
                     _tend(trees, system, residual, b, bins)  # pixel 0 has no rays
                 error += rise
                 accepted += 1
                 stop = AT_FLOOR if error <= state.floor[n] else stop
+            elif rules.negotiate:
+                take_back(system, residual, saved, a)
         state.clock[n], state.evaluations[n], state.error[n], state.stop[n] = clock, clock, error, stop
         state.accepted[n] += accepted

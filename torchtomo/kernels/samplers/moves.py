@@ -181,12 +181,20 @@ def _powered(value: float, power: float) -> float:
 
 
 @inline
-def pair_rise(
-    system: System, weights: Array, residual: Array, saved: Array, a: int, to_a: float, b: int, to_b: float, power: float
+def try_pair(
+    system: System,
+    weights: Array,
+    residual: Array,
+    saved: Array,
+    a: int,
+    to_a: float,
+    b: int,
+    to_b: float,
+    power: float,
 ) -> float:
     """Return how much the error would rise if two pixels changed, for ray weights of 0 or 1.
 
-    The two may share rays, so the first change is made in `residual`, and then taken back exactly from `saved`.
+    The two may share rays, so the first change is made in `residual`. Follow with `shift` of `b`, or `take_back` of `a`.
     """
     rise, start = 0.0, np.uint64(at(system.starts, a))
     for entry in column(system, a):
@@ -198,9 +206,15 @@ def pair_rise(
         ray = np.uint32(system.rays[entry])
         before = residual[ray]
         rise += _powered(before - _moved(system, weights, entry, ray, to_b), power) - _powered(before, power)
-    for entry in column(system, a):
-        residual[np.uint32(system.rays[entry])] = saved[entry - start]
     return rise
+
+
+@inline
+def take_back(system: System, residual: Array, saved: Array, pixel: int) -> None:
+    """Give a pixel's rays the residuals that they had before `try_pair`, to the last bit."""
+    start = np.uint64(at(system.starts, pixel))
+    for entry in column(system, pixel):
+        residual[np.uint32(system.rays[entry])] = saved[entry - start]
 
 
 @kernel

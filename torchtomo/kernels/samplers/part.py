@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .lookahead import AHEAD, enqueue, fetch_column, queued
+from .lookahead import BLOCK, NEAR, draw_pairs, fetch_column
 from .moves import (
     AT_FLOOR,
     RUNNING,
@@ -19,16 +19,18 @@ from .moves import (
     inline,
     kernel,
     low,
-    pair_rise,
     pick,
     row,
     scheduled,
     shift,
+    take_back,
+    try_pair,
 )
 
 # A chain's tallies: its attempts in all and since its last evaluation, and a source that still lacks a destination.
 ATTEMPTS, IDLE, HELD = range(3)
 TRIES = 64  # draws in one attempt to find a pixel on a boundary
+DRAWS = 1 + TRIES  # random numbers set aside for an attempt
 
 
 class Rules(NamedTuple):
@@ -59,9 +61,13 @@ def _crowd(image: Array, pixel: int, width: int, label: int, corners: int) -> in
 
 
 class Scratch(NamedTuple):
+    """A block of attempts, thinned out in place to those that have to be evaluated."""
+
     saved: Array
-    firsts: Array  # rings of the uniform draws
-    seconds: Array
+    sources: Array
+    destinations: Array
+    attempts: Array  # the place of each in the block
+    proposals: Array  # and among the attempts that proposed a move
 
 
 @inline
@@ -81,13 +87,6 @@ def _on_boundary(
 
 
 @inline
-def _draw_ahead(system: System, scratch: Scratch, candidates: Array, count: int, key: int, attempt: int) -> None:
-    z = bits(key, 2 * attempt + 1)
-    enqueue(system, scratch.firsts, attempt, pick(system, candidates, count, high(z)))
-    enqueue(system, scratch.seconds, attempt, pick(system, candidates, count, low(z)))
-
-
-@inline
 def _can_give(rules: Rules, a: int, b: int) -> bool:
     """Return whether a pixel with label `a` can hand something to one with label `b`."""
     return a > b if rules.swap else (a > 0) & (b + 1 < len(rules.levels))
@@ -104,60 +103,122 @@ def _takes(rules: Rules, error: float, rise: float, clock: int, u: float) -> boo
     return accepts(rise, scheduled(rules.temperatures, clock * rules.pace), u)
 
 
+@inline
+def _keep_proposals(image: Array, rules: Rules, scratch: Scratch, size: int) -> int:
+    """Keep the pairs between which something can move, source first, and return their number.
+
+    Here and in the neighbour test, no branch depends on the image: none could be predicted.
+    """
+    kept = np.uint64(0)
+    for place in range(size):
+        a, b = scratch.sources[place], scratch.destinations[place]
+        forward, back = _can_give(rules, at(image, a), at(image, b)), _can_give(rules, at(image, b), at(image, a))
+        turn = (a ^ b) * (1 - forward)
+        scratch.sources[kept], scratch.destinations[kept], scratch.attempts[kept] = a ^ turn, b ^ turn, place
+        scratch.proposals[kept] = kept
+        kept += np.uint64((forward | back) & (a != b))
+    return np.int64(kept)
+
+
+@inline
+def _keep_gathering(
+    image: Array, width: int, rules: Rules, scratch: Scratch, size: int, key: int, attempts: int
+) -> int:
+    """Keep the proposals that pass the neighbour test, and return their number."""
+    kept = np.uint64(0)
+    for place in range(size):
+        a, b, attempt = scratch.sources[place], scratch.destinations[place], scratch.attempts[place]
+        arrives = at(image, a) + 0 if rules.swap else at(image, b) + 1
+        gathers = _crowd(image, a, width, at(image, a), rules.corners) <= _crowd(
+            image, b, width, arrives, rules.corners
+        )
+        scratch.sources[kept], scratch.destinations[kept] = a, b
+        scratch.attempts[kept], scratch.proposals[kept] = attempt, place
+        kept += np.uint64(gathers | (high(bits(key, DRAWS * (attempts + attempt))) < rules.p1))
+    return np.int64(kept)
+
+
+@inline
+def _jump(
+    system: System,
+    image: Array,
+    weights: Array,
+    residual: Array,
+    rules: Rules,
+    saved: Array,
+    a: int,
+    b: int,
+    error: float,
+    clock: int,
+    u: float,
+) -> tuple[bool, float]:
+    """Evaluate a move. Return whether it was made, and the rise of the error."""
+    levels, old_a, old_b = rules.levels, np.int64(at(image, a)), np.int64(at(image, b))
+    new_a, new_b = (old_b, old_a) if rules.swap else (old_a - 1, old_b + 1)
+    to_a, to_b = at(levels, new_a) - at(levels, old_a), at(levels, new_b) - at(levels, old_b)
+    if rules.power == 1:  # inlined on its own, the usual case is free of the general one's calls
+        rise = try_pair(system, weights, residual, saved, a, to_a, b, to_b, 1.0)
+    else:
+        rise = try_pair(system, weights, residual, saved, a, to_a, b, to_b, rules.power)
+    if not _takes(rules, error, rise, clock, u):
+        take_back(system, residual, saved, a)
+        return False, 0.0
+    image[a], image[b] = new_a, new_b
+    shift(system, weights, residual, b, to_b)
+    return True, rise
+
+
 @kernel
 def advance(
     system: System, state: State, rules: Rules, first: int, last: int, until: int, quota: int, scratch: Scratch
 ) -> None:
-    """Offer particles a jump to a random pixel."""
-    levels, width, corners = rules.levels, system.width, rules.corners
+    """Offer particles a jump to a random pixel.
+
+    Attempts are screened a block at a time. A move makes the rest of its block stale, and that is drawn again, so the
+    size of the blocks does not change the result.
+    """
+    saved, sources, destinations, places, ranks = scratch
     for n in range(first, last):
         image, residual, key, tallies = state.image[n], state.residual[n], state.key[n], state.tallies[n]
         weights, candidates, count = row(system.weights, n), row(system.candidates, n), row(system.counts, n)
-        clock, error, stop, accepted = state.clock[n], state.error[n], state.stop[n], 0
+        clock, error, stop, accepted, screened = state.clock[n], state.error[n], state.stop[n], 0, 0
         attempts, idle, held = tallies[ATTEMPTS], tallies[IDLE], tallies[HELD]
-        end, screened = attempts + quota, 0
-        for attempt in range(attempts, attempts + AHEAD):
-            _draw_ahead(system, scratch, candidates, count, key, attempt)
+        end, usual = attempts + (1 + quota // 8 if rules.boundary else quota), 8.0
         while clock < until and attempts < end and stop == RUNNING:
+            counter = DRAWS * attempts + 1
             if rules.boundary:
-                counter = attempts * (TRIES + 1)
-                a = held if held else _on_boundary(system, image, candidates, count, corners, key, counter + 1, True)
-                b = _on_boundary(system, image, candidates, count, corners, key, counter + 1, False) if a else 0
-                held = 0 if b else a
+                a = held if held else _on_boundary(system, image, candidates, count, rules.corners, key, counter, True)
+                b = _on_boundary(system, image, candidates, count, rules.corners, key, counter, False) if a else 0
+                sources[0], destinations[0], places[0], ranks[0], held = a, b, 0, 0, 0 if b else a
+                size, proposed = 1, np.int64(b > 0 and a != b and _can_give(rules, at(image, a), at(image, b)))
             else:
-                counter, a, b = 2 * attempts, queued(scratch.firsts, attempts), queued(scratch.seconds, attempts)
-                _draw_ahead(system, scratch, candidates, count, key, attempts + AHEAD)
-                c, d = queued(scratch.firsts, attempts + AHEAD // 2), queued(scratch.seconds, attempts + AHEAD // 2)
-                likely = (at(image, c) != at(image, d)) | (len(levels) > 2)
-                fetch_column(system, c * likely)
-                fetch_column(system, d * likely)
-                turn = (a ^ b) * (1 - _can_give(rules, at(image, a), at(image, b)))  # a branch could not be predicted
-                a, b = a ^ turn, b ^ turn
-            attempts, idle = attempts + 1, idle + 1
-            old_a, old_b = np.int64(at(image, a)), np.int64(at(image, b))
-            new_a, new_b = (old_b, old_a) if rules.swap else (old_a - 1, old_b + 1)
-            z = bits(key, counter)
-            passes = proposed = (b > 0) & (a != b) & _can_give(rules, old_a, old_b)
-            if rules.p1 < 1:
-                gathers = _crowd(image, a, width, old_a, corners) <= _crowd(image, b, width, new_b, corners) if b else False
-                passes &= gathers | (high(z) < rules.p1)
-                screened += proposed ^ passes
-            if not passes:
-                stop = STUCK if idle >= rules.patience else stop
-                continue
-            to_a, to_b = at(levels, new_a) - at(levels, old_a), at(levels, new_b) - at(levels, old_b)
-            if rules.power == 1:  # inlined on its own, the usual case is free of the general one's calls
-                rise = pair_rise(system, weights, residual, scratch.saved, a, to_a, b, to_b, 1.0)
-            else:
-                rise = pair_rise(system, weights, residual, scratch.saved, a, to_a, b, to_b, rules.power)
-            if _takes(rules, error, rise, clock, low(z)):
-                image[a], image[b] = new_a, new_b
-                shift(system, weights, residual, a, to_a)
-                shift(system, weights, residual, b, to_b)
-                error += rise
-                accepted += 1
-                stop = AT_FLOOR if error <= state.floor[n] else stop
-            clock, idle = clock + 1, 0
+                size = min(int(usual) + 4, BLOCK, rules.patience - idle)
+                draw_pairs(system, candidates, count, key, counter, DRAWS, sources, destinations, size)
+                proposed = _keep_proposals(image, rules, scratch, size)
+            kept = (
+                proposed
+                if rules.p1 == 1
+                else _keep_gathering(image, system.width, rules, scratch, proposed, key, attempts)
+            )
+            idle, fetched, began = idle + size, 0, clock
+            for k in range(kept):
+                while fetched < min(k + NEAR, kept):
+                    fetch_column(system, at(sources, fetched))
+                    fetch_column(system, at(destinations, fetched))
+                    fetched += 1
+                u = low(bits(key, DRAWS * (attempts + places[k])))
+                moved, rise = _jump(
+                    system, image, weights, residual, rules, saved, sources[k], destinations[k], error, clock, u
+                )
+                clock, idle = clock + 1, size - places[k] - 1
+                if moved or clock == until:
+                    size, proposed, idle = places[k] + 1, ranks[k] + 1, 0
+                    error, accepted = error + rise, accepted + moved
+                    stop = AT_FLOOR if moved and error <= state.floor[n] else stop
+                    break
+            attempts, screened = attempts + size, screened + proposed - (clock - began)
+            usual += (1.5 * size - usual) / 8
+            stop = STUCK if idle >= rules.patience else stop
         tallies[ATTEMPTS], tallies[IDLE], tallies[HELD] = attempts, idle, held
         state.clock[n], state.evaluations[n], state.error[n], state.stop[n] = clock, clock, error, stop
         state.accepted[n] += accepted

@@ -66,9 +66,10 @@ def test_the_axis_of_a_measured_fan_is_found_where_its_authors_centred_it(data):
     assert axis == pytest.approx(279.5 - 20, abs=0.5)
 
 
-def test_the_neutron_cameras_two_dead_columns_are_found(data):
+def test_the_neutron_cameras_dead_columns_are_found(data):
     scan = tt.preprocess(tt.read_scan(data / SCANS["neutron"][0], angles="0..360"))
-    assert scan.ignore.sum(0).topk(2).indices.sort().values.tolist() == [314, 346]
+    # Beside the two known ones, column 139 counts a quarter less than its neighbours in views 300 to 396.
+    assert scan.ignore.any(0).nonzero().flatten().tolist() == [139, 314, 346]
     assert scan.sinogram[:, :30].mean().abs() < 0.01
 
 

@@ -1,9 +1,14 @@
 import json
 import math
 import os
+import signal
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import matplotlib.image
+import numpy as np
 import pytest
 import tifffile
 import torch
@@ -85,3 +90,26 @@ def test_the_tooth_needs_no_option(run, data):
     assert report()["settings"]["method"] == "fbp"
     assert report()["residual"] < 0.05
     assert tifffile.imread("out/image.tif").shape == (2, 640, 640)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="signals a process group")
+def test_ctrl_c_ends_a_run_on_workers_with_one_line(tmp_path):
+    pytest.importorskip("distributed")
+    np.save(tmp_path / "scan.npy", np.tile(np.hanning(32), (8, 2000, 1)))
+    line = "-m torchtomo reconstruct scan.npy --angles 0:180 --order views,slices,bins --kind line-integrals"
+    line += " --method sirt --workers 1 -q -o out"
+    with subprocess.Popen(
+        [sys.executable, *line.split()],
+        cwd=tmp_path,
+        stderr=subprocess.PIPE,
+        text=True,
+        process_group=0,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a shell's background jobs ignore it
+    ) as process:
+        while process.poll() is None and not list(tmp_path.glob("out/*/*/slices-*.npz")):
+            time.sleep(0.05)
+        os.killpg(process.pid, signal.SIGINT)
+        said = process.communicate()[1]
+    assert (process.returncode, said.strip().count("\n")) == (130, 0)
+    assert os.listdir(tmp_path / "out") == ["torchtomo-unfinished"]

@@ -82,6 +82,12 @@ def test_the_output_must_be_a_folder(rod, tmp_path):
         tt.reconstruct(rod(), method="fbp", output=tmp_path / "out", overwrite=True)
 
 
+def test_a_pixel_size_that_no_tiff_can_hold(rod, tmp_path):
+    with pytest.raises(ValueError, match="another unit"):
+        tt.reconstruct(rod(), method="fbp", grid=tt.Grid((8, 8), 1e-12), output=tmp_path)
+    assert not os.listdir(tmp_path)
+
+
 def test_two_runs_cannot_share_a_folder(rod, tmp_path):
     def second():
         with pytest.raises(FileExistsError, match="another run"):

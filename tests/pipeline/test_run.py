@@ -32,6 +32,28 @@ def test_a_grid_that_cannot_hold_the_object_is_warned_of(rod):
         tt.reconstruct(rod(views=64), grid=tt.Grid((8, 8)))
 
 
+@pytest.mark.parametrize("method", ["auto", "tv"])
+@pytest.mark.parametrize("fan", [False, True])
+def test_an_object_wider_than_the_detector_keeps_its_value(method, fan):
+    angles = torch.arange(90) * torch.pi / 45
+    beam = tt.ParallelBeam(angles, 32)
+    if fan:  # so close that the padded grid would reach its source
+        beam = tt.FanBeam(angles, 32, bin_size=2.0, source_to_origin=30.0, source_to_detector=60.0)
+    scan = tt.Scan(tt.simulation.disc(18.0, 0.02).project(beam), beam)
+    result = tt.reconstruct(tt.preprocess(scan, rings=False), method=method)
+    assert [step["step"] for step in result.report["preprocessing"]] == ["padding"]
+    assert (result.image.shape, result.warnings) == ((32, 32), ())
+    assert result.image[8:24, 8:24].mean() == pytest.approx(0.02, rel=0.1)
+
+
+def test_a_beam_that_was_fitted_by_gradient_can_be_used_as_it_is(rod):
+    scan = rod()
+    beam = tt.ParallelBeam(scan.beam.angles, 32, offset=torch.tensor(0.0, requires_grad=True))
+    result = tt.reconstruct(tt.Scan(scan.sinogram, beam), method="sirt", model="joseph")
+    assert result.image[INSIDE].mean() == pytest.approx(0.02, rel=0.03)
+    assert result.report["beam"]["offset"] == 0
+
+
 def test_with_materials_it_finds_labels_and_levels(rod):
     result = tt.reconstruct(rod(views=6), materials=2)
     assert wrong(result) < 0.01

@@ -1,6 +1,7 @@
 """Run chunks on Dask workers. Nothing else in the package needs Dask."""
 
 import logging
+import signal
 import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -92,6 +93,7 @@ def connect(scheduler: str | None, workers: int | None) -> Iterator[Cluster | No
                 # Even without a dashboard the scheduler serves HTTP, and would ask for port 8787.
                 scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
                 memory_limit=0,  # the chunks are cut to the budget, and a worker has nothing it could spill
+                preload=[__name__],  # for dask_setup
                 silence_logs=logging.CRITICAL,
             )
             scheduler = stack.enter_context(local).scheduler_address
@@ -104,6 +106,11 @@ def connect(scheduler: str | None, workers: int | None) -> Iterator[Cluster | No
         if not client.nthreads():
             warnings.warn(f"the scheduler at {scheduler} has no workers yet; the run waits for them.", stacklevel=1)
         yield Cluster(client, threads)
+
+
+def dask_setup(worker: object) -> None:
+    """Prepare a local worker. Ctrl-C reaches it too, but the caller closes it, with no traceback."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _work(job: Job, slices: range, store: FileStore, threads: int | None) -> range:

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..geometry import Grid
+from ..geometry import FanBeam, Grid
+from ..geometry.values import as_float
 from ..monitoring import Callbacks
 from ..operators import Projector
 from ..scans import Scan
@@ -116,7 +117,11 @@ class Job:
             return 0
         seen = self.scan.default_grid()
         width = (seen.shape[0] + 2 * self.scan.pad) * seen.pixel_size / self.grid.pixel_size
-        return max(0, round((width - min(self.grid.shape)) / 2))
+        margin = round((width - min(self.grid.shape)) / 2)
+        if isinstance(self.scan.beam, FanBeam):  # whose source has to clear the corners
+            widest = math.sqrt(2) * as_float(self.scan.beam.source_to_origin) / self.grid.pixel_size
+            margin = min(margin, math.ceil((widest - max(self.grid.shape)) / 2) - 1)
+        return max(0, margin)
 
     def _solve(self, method: Method, b: Tensor, ignore: Tensor | None, callbacks: Callbacks) -> Solution:
         if self.scan.pad and not method.is_fbp:  # padding serves FBP's filter, and is nothing to fit

@@ -77,7 +77,9 @@ def make_report(job: Job, figures: dict[range, Any], seconds: float) -> dict[str
         "chunks": [{"slices": [done.start, done.stop], "residual": figures[done]["residual"]} for done in figures],
         "seconds": round(seconds, 2),
     }
-    if job.method.name == "auto" and not job.method.materials and report["residual"] > _POOR_FIT:
+    # FBP of a padded scan leaves out what lies around the grid, and so cannot fit.
+    judged = job.method.name == "auto" and not job.method.materials and not (scan.pad and job.method.is_fbp)
+    if judged and report["residual"] > _POOR_FIT:
         report["warnings"].append(
             f"The image leaves {report['residual']:.0%} of the scan unexplained: the scan is mostly noise, the grid is "
             "smaller than the object, or the angles, the axis or the kind of data are wrong."

@@ -73,6 +73,10 @@ def _create_tiff(
 ) -> None:
     if unit == "m" and pixel_size < 1e-9:  # pixels per unit must fit in 32 bits
         pixel_size, slice_spacing, unit = pixel_size * 1e9, slice_spacing * 1e9, "nm"
+    if not 1e-9 <= pixel_size <= 1e9:
+        raise ValueError(
+            f"a TIFF cannot hold the pixel size {pixel_size:g}. Give lengths in another unit, or use hdf5 or zarr."
+        )
     name = _imagej_text(unit or ("pixel" if pixel_size == 1 else "unit"))
     with warnings.catch_warnings():
         # Past 4 GB an ImageJ file has one directory for all slices. That is its format, and loses nothing.

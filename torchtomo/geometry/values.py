@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 _PHI = (1 + math.sqrt(5)) / 2
 # The golden angles of a full and a half turn, and the "tiny" ones that MRI uses.
@@ -16,7 +17,7 @@ _GOLDEN_STEPS = [turn / (_PHI + n) for turn in (math.pi, 2 * math.pi) for n in r
 
 def is_learnable(value: object) -> bool:
     """Tell whether a value is a tensor that autograd follows. Beams hold those as they are, and copy all else."""
-    return isinstance(value, Tensor) and value.requires_grad
+    return isinstance(value, Tensor) and (value.requires_grad or forward_ad.unpack_dual(value).tangent is not None)
 
 
 def as_count(name: str, value: Any) -> int:
@@ -49,7 +50,7 @@ def as_length(name: str, value: Any, *, positive: bool = True) -> Any:
 def as_table(name: str, values: Any) -> Tensor:
     """Return finite numbers as a float64 CPU tensor of our own, or the tensor itself if it is learnable."""
     if isinstance(values, Tensor):
-        table = values if values.requires_grad else values.to("cpu", torch.float64, copy=True)
+        table = values if is_learnable(values) else values.to("cpu", torch.float64, copy=True)
     else:
         try:
             table = torch.from_numpy(np.array(values, dtype=np.float64, order="C"))

@@ -36,17 +36,18 @@ def linear_op(
     class Linear(torch.autograd.Function):
         generate_vmap_rule = True
 
+        # The constants come as one tuple, because torch.compile cannot trace a forward that takes *args.
         @staticmethod
-        def forward(x: Tensor, adjoint: bool, *rest: Any) -> Tensor:
+        def forward(x: Tensor, adjoint: bool, rest: tuple[Any, ...]) -> Tensor:
             return op(x, adjoint, *rest)
 
         @staticmethod
         def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-            ctx.adjoint, ctx.rest = inputs[1], inputs[2:]
+            ctx.adjoint, ctx.rest = inputs[1:]
 
         @staticmethod
         def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-            return (apply(gradient, not ctx.adjoint, *ctx.rest), None) + (None,) * len(ctx.rest)
+            return apply(gradient, not ctx.adjoint, *ctx.rest), None, None
 
     # torch.compile refuses a function that defines jvp, so only eager code gets forward-mode derivatives.
     class EagerLinear(Linear):
@@ -56,9 +57,9 @@ def linear_op(
 
     def apply(x: Tensor, adjoint: bool, *rest: Any) -> Tensor:
         if torch.compiler.is_compiling():
-            return Linear.apply(x, adjoint, *rest)
+            return Linear.apply(x, adjoint, rest)
         # An autograd.Function costs more than projecting a small image, so it is left out where nothing would use it.
-        return (EagerLinear.apply if _is_followed(x) else op)(x, adjoint, *rest)
+        return EagerLinear.apply(x, adjoint, rest) if _is_followed(x) else op(x, adjoint, *rest)
 
     return apply
 

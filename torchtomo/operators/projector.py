@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..geometry import Beam, Grid
-from ..geometry.values import as_float, as_length, on_cpu
+from ..geometry.values import as_float, as_length, is_learnable, on_cpu
 from ..kernels.projection import models
 from . import backends, sparse, weights
 from .linear import Device, LinearOperator
@@ -135,7 +135,7 @@ class Projector(LinearOperator):
         length = (1 + slope**2).sqrt()
         stretch = length / length.detach()
         factors = {models.JOSEPH: stretch}
-        if torch.is_grad_enabled():
+        if torch.is_grad_enabled() or is_learnable(start):
             factors[models.JOSEPH_BY_START] = stretch * (start - start.detach())
             factors[models.JOSEPH_BY_SLOPE] = stretch * (slope - slope.detach())
         rays = pencil.detach(), coordinates.detach()

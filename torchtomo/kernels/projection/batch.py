@@ -9,12 +9,40 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from ..permute import WIDTH, transpose
 from ..simd import load, store
 from .bands import aligned_zeros
 from .rays import LANES, PAD, load_block, trace, weights
 
 SLICES = 16
 BAND = 16
+
+
+@njit(nogil=True, cache=True)
+def _exchange(images: np.ndarray, band: np.ndarray, axis: int, top: int, bottom: int, back: bool) -> None:
+    """Copy steps ``top`` to ``bottom`` of the images into the band, or add the band back to them."""
+    (n_slices, rows, cols), line = images.shape, band.shape[1] * SLICES
+    # A stretch of an image's row runs across the band for axis 0, and down it for axis 1.
+    length, stride = (cols, SLICES) if axis == 0 else (bottom - top, line)
+    flat_images, flat_band = images.reshape(-1), band.reshape(-1)
+    whole_slices, whole_length = n_slices // WIDTH * WIDTH, length // WIDTH * WIDTH
+    for row in range(top if axis == 0 else 0, bottom if axis == 0 else rows):
+        pixel = row * cols + (0 if axis == 0 else top)
+        slot = PAD * SLICES + ((row - top) * line if axis == 0 else row * SLICES)
+        for s in range(0, whole_slices, WIDTH):
+            for k in range(0, whole_length, WIDTH):
+                here, there = s * rows * cols + pixel + k, slot + k * stride + s
+                if back:
+                    transpose(band, there, stride, images, here, rows * cols, True)
+                else:
+                    transpose(images, here, rows * cols, band, there, stride, False)
+        for s in range(whole_slices if whole_length == length else 0, n_slices):
+            for k in range(whole_length if s < whole_slices else 0, length):
+                one, other = np.uint64(s * rows * cols + pixel + k), np.uint64(slot + k * stride + s)
+                if back:
+                    flat_images[one] += flat_band[other]
+                else:
+                    flat_band[other] = flat_images[one]
 
 
 @njit(nogil=True, cache=True, forceinline=True)
@@ -62,16 +90,7 @@ def forward(
     offsets, shares = np.empty((BAND, LANES), np.int32), np.empty((BAND, 2, LANES), images.dtype)
     for top in range(0, n_steps, BAND):
         bottom = min(top + BAND, n_steps)
-        for outer in range(bottom - top if axis == 0 else n_across):
-            for s in range(n_slices):
-                if axis == 0:
-                    source = images[s, top + outer]
-                    for k in range(n_across):
-                        band[outer, k + PAD, s] = source[k]
-                else:
-                    source = images[s, outer, top:bottom]
-                    for i in range(len(source)):
-                        band[i, outer + PAD, s] = source[i]
+        _exchange(images, band, axis, top, bottom, False)
         for block in range(len(table)):
             first, end = max(top, spans[block, 0]), min(bottom, spans[block, 1])
             if first >= end:
@@ -136,13 +155,4 @@ def adjoint(
                         pixel, w0, w1 = offsets[i, lane] * SLICES, shares[i, 0, lane], shares[i, 1, lane]
                         store(band, pixel, load(band, pixel, SLICES) + value * w0)
                         store(band, pixel + SLICES, load(band, pixel + SLICES, SLICES) + value * w1)
-        for outer in range(bottom - top if axis == 0 else n_across):
-            for s in range(n_slices):
-                if axis == 0:
-                    target = images[s, top + outer]
-                    for k in range(n_across):
-                        target[k] += band[outer, k + PAD, s]
-                else:
-                    target = images[s, outer, top:bottom]
-                    for i in range(len(target)):
-                        target[i] += band[i, outer + PAD, s]
+        _exchange(images, band, axis, top, bottom, True)

@@ -1,19 +1,21 @@
 """The CPU projector: choose the kernels for a geometry, keep their tables, and share the work among threads."""
 
 import itertools
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from ..permute import CAN_PICK
-from . import cpu, tiles, windows
+from . import batch, cpu, tiles, windows
 from .models import JOSEPH, LINE
 
 # Tables take about 25 bytes a ray in each direction. Those of more rays are made anew, a chunk at a time, in each call.
 _MOST_KEPT_RAYS = 2**19
 # Slices that share one pass over the weights. More would push their bands out of the cache.
-_SLICES = 8
+_SLICES = 4
+_FEWEST_VIEWS_IN_BATCH, _FEWEST_SLICES_IN_BATCH = 16, 12
 # Fewer steps than this take less time than waking another thread.
 _FEWEST_SHARED_STEPS = 2**21
 # Up to this side, float32 positions stay within the margins of the windows.
@@ -40,8 +42,26 @@ class Plan:
 
     def forward(self, images: np.ndarray) -> np.ndarray:
         """Project images (slices, rows, cols) to sinograms (slices, views, bins)."""
-        if not self._windows or images.dtype != np.float32:
-            return cpu.forward(images, *self._geometry)
+        return self._apply(images, cpu.forward, self._with_windows if self._windows else None)
+
+    def adjoint(self, sinograms: np.ndarray) -> np.ndarray:
+        """Apply the transpose of `forward`."""
+        return self._apply(sinograms, cpu.adjoint, self._with_tiles if self._tiles else None)
+
+    def _apply(
+        self, stack: np.ndarray, general: Callable[..., np.ndarray], special: Callable[[np.ndarray], np.ndarray] | None
+    ) -> np.ndarray:
+        if special is None or stack.dtype != np.float32:
+            return general(stack, *self._geometry)
+        # Vectors of slices are faster still, if they are well filled and there are views enough to pay for the filling.
+        spare = len(stack) % batch.SLICES
+        if self._data_shape[0] < _FEWEST_VIEWS_IN_BATCH or len(stack) == spare < _FEWEST_SLICES_IN_BATCH:
+            return special(stack)
+        if 0 < spare < _FEWEST_SLICES_IN_BATCH:
+            return np.concatenate([general(stack[:-spare], *self._geometry), special(stack[-spare:])])
+        return general(stack, *self._geometry)
+
+    def _with_windows(self, images: np.ndarray) -> np.ndarray:
         sinograms = np.zeros((len(images), *self._data_shape), np.float32)
         groups, threads = self._share(sinograms)
         parts = -(-threads // (2 * len(groups) * len(self._chunks)))
@@ -52,10 +72,7 @@ class Plan:
         cpu.run(task, itertools.product(groups, self._chunks, (0, 1), range(parts)), threads)
         return sinograms
 
-    def adjoint(self, sinograms: np.ndarray) -> np.ndarray:
-        """Apply the transpose of `forward`."""
-        if not self._tiles or sinograms.dtype != np.float32:
-            return cpu.adjoint(sinograms, *self._geometry)
+    def _with_tiles(self, sinograms: np.ndarray) -> np.ndarray:
         images = np.zeros((len(sinograms), *self._shape), np.float32)
         groups, threads = self._share(sinograms)
         parts = 1 if len(groups) % threads == 0 else threads

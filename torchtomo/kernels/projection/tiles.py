@@ -143,9 +143,9 @@ def adjoint(
     counts = np.arange(WIDTH).astype(np.float32)
     lanes = load(counts, 0, WIDTH)
     following = truncate(lanes + 1)
-    # What a tile's edges give to the pixels before them and after them: (slices, steps, 2, edges). Also the last tile's.
+    # What the edges of this tile, and of the last, give to the pixels before and after them: (slices, steps, 2, edges)
     sums, held = aligned_zeros(n_slices * 2 * WIDTH**2, images), aligned_zeros(n_slices * 2 * WIDTH**2, images)
-    # For the further slices, each step's rays, misses and shares.
+    # For the further slices, each step's rays, the edges that those are nearest to, and their shares.
     memo = aligned_zeros(WIDTH * 3 * WIDTH, images)
     indices = memo.view(np.int32)
     stride = (n_tiles + 2 | 1) * WIDTH

@@ -2,7 +2,7 @@
 
 In one step, a block of neighbouring rays touches only pixels that lie side by side. Two loads bring that *window* into
 registers, and each ray picks its pixels from there. Further slices reuse the first one's weights, and are summed in the
-same order, so a slice's result does not depend on its batch.
+same order, so they come out just as they would alone.
 """
 
 import numpy as np

@@ -1,0 +1,170 @@
+"""What every operator promises, for every beam, model and back end."""
+
+import copy
+import io
+import math
+import pickle
+
+import pytest
+import torch
+from torch.autograd import forward_ad, gradcheck, gradgradcheck
+from torch.testing import assert_close
+
+import torchtomo as tt
+
+ANGLES = [0.0, 0.6, math.pi / 2, 4.0]
+FAN = {"source_to_origin": 30.0, "source_to_detector": 45.0, "offset": 0.3}
+BEAMS = {
+    "parallel": tt.ParallelBeam(ANGLES, 7, 0.6, offset=0.2),
+    "flat": tt.FanBeam(ANGLES, 7, 0.9, **FAN),
+    "arc": tt.FanBeam(ANGLES, 7, 0.9, detector="arc", **FAN),
+    "vectors": tt.VectorBeam([[1, -9, 0.2, 5, 0.9, 0.1], [8, 3, -4, -1, 0.2, -0.8], [-7, 7, 3, -3, 1, 1]], 7, "fan"),
+}
+CASES = [
+    f"{beam}-{model}-{backend}"
+    for beam in BEAMS
+    for model in ("line", "strip", "joseph", "count")
+    for backend in ("torch", "numba", "triton")
+    if backend != "triton" or model in ("line", "joseph")
+]
+
+
+def random(*shape, device="cpu", dtype=torch.float64):
+    return torch.rand(shape, generator=torch.Generator().manual_seed(sum(shape)), dtype=dtype).to(device)
+
+
+@pytest.fixture(params=[*CASES, "matrix"])
+def case(request, device):
+    """An operator, and the same map in dense tensor operations."""
+    if request.param == "matrix":
+        dense = random(28, 20) * (random(28, 20) > 0.5)
+        A = tt.MatrixOperator(dense, (4, 5), (4, 7)).to(device)
+    else:
+        beam, model, backend = request.param.split("-")
+        if backend == "numba" and device.type != "cpu":
+            pytest.skip("Numba's kernels take CPU tensors")
+        gpu = backend == "triton" and pytest.importorskip("torchtomo.kernels.projection.gpu")
+        if gpu and device.type == "cpu" and not gpu.interpreted():
+            pytest.skip("Triton takes CPU tensors only in its interpreter")
+        parts = BEAMS[beam], tt.Grid((4, 5), 0.7), model
+        A = tt.Projector(*parts, backend=backend)
+        dense = tt.Projector(*parts, backend="torch").to_sparse(torch.float64).to_dense()
+    return A, dense.reshape(*A.data_shape, *A.image_shape).to(device)
+
+
+def forward(dense, x):
+    return torch.einsum("vbrc,...rc->...vb", dense.to(x), x)
+
+
+def adjoint(dense, b):
+    return torch.einsum("vbrc,...vb->...rc", dense.to(b), b)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_applies_its_matrix_and_the_transpose(case, device, dtype):
+    A, dense = case
+    x, b = random(2, 1, 4, 5, device=device, dtype=dtype), random(2, *A.data_shape, device=device, dtype=dtype)
+    assert_close(A(x), forward(dense, x))
+    assert_close(A.T(b), adjoint(dense, b))
+    assert_close(A.to_sparse(dtype, device).to_dense(), dense.reshape(-1, 20).to(dtype))
+    assert A(x[:0]).shape == (0, 1, *A.data_shape)
+
+
+def test_dot_test(case, device):
+    A, _ = case
+    x, b = random(4, 5, device=device), random(*A.data_shape, device=device)
+    assert_close((A(x) * b).sum(), (x * A.T(b)).sum(), rtol=1e-13, atol=0)
+
+
+def test_sums_norm_and_subsets(case, device):
+    A, dense = case
+    assert_close(A.row_sums(torch.float64, device), dense.sum((2, 3)))
+    assert_close(A.column_sums(torch.float64, device), dense.sum((0, 1)))
+    largest = float(torch.linalg.matrix_norm(dense.reshape(-1, 20), 2))
+    assert A.norm(tolerance=1e-3, device=device) == pytest.approx(largest, rel=2e-3)
+    x = random(4, 5, device=device)
+    assert_close(A.subset([2, 0])(x), forward(dense, x)[[2, 0]])
+
+
+def test_first_and_second_derivatives(case, device):
+    A, _ = case
+    x = random(4, 5, device=device).requires_grad_()
+
+    def function(x):
+        return A.T(A(x).sin())
+
+    assert gradcheck(function, x, fast_mode=True, nondet_tol=1e-12)
+    assert gradgradcheck(function, x, fast_mode=True, nondet_tol=1e-12)
+
+
+def test_function_transforms(case, device):
+    A, dense = case
+    x, b = random(4, 2, 5, device=device), random(*A.data_shape, 2, device=device)
+    assert_close(torch.vmap(A, in_dims=1)(x), forward(dense, x.movedim(1, 0)))
+    assert_close(torch.vmap(A.T, in_dims=2)(b), adjoint(dense, b.movedim(2, 0)))
+    x, tangent = x.unbind(1)
+    assert_close(torch.func.grad(lambda x: A(x).square().sum() / 2)(x), adjoint(dense, forward(dense, x)))
+    assert_close(torch.func.jacrev(lambda x: A(x)[1, 2:4])(x), dense[1, 2:4])
+    assert_close(torch.vmap(torch.func.grad(lambda x: A(x).sum()))(x[None])[0], dense.sum((0, 1)))
+    assert_close(torch.func.jvp(A, (x,), (tangent,))[1], forward(dense, tangent))
+    with forward_ad.dual_level():
+        assert_close(forward_ad.unpack_dual(A(forward_ad.make_dual(x, tangent))).tangent, forward(dense, tangent))
+
+
+def check_compiled(A, dense, device, backend):
+    torch.compiler.reset()
+    x = random(2, 4, 5, device=device).requires_grad_()
+    y = torch.compile(lambda x: A.T(A(x)), fullgraph=True, backend=backend)(x)
+    assert_close(y, adjoint(dense, forward(dense, x)))
+    assert_close(torch.autograd.grad(y, x, x.detach())[0], y)
+
+
+@pytest.mark.slow
+def test_compiles_to_one_graph(case, device):
+    check_compiled(*case, device, "aot_eager")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["flat-line-numba", "matrix"], indirect=True)
+def test_compiles_with_inductor(case, device):
+    check_compiled(*case, device, "inductor")
+
+
+def test_autocast_and_half_precision_sum_in_float32(case, device):
+    A, dense = case
+    x = random(3, 4, 5, device=device, dtype=torch.float32)
+    with torch.autocast(device.type, torch.bfloat16):
+        b = A(x)
+    assert_close(b, forward(dense, x))
+    for dtype in (torch.float16, torch.bfloat16):
+        exact, eps = forward(dense, x.to(dtype).double()), torch.finfo(dtype).eps
+        result = A(x.to(dtype))
+        assert result.dtype == dtype
+        # One rounding, at the end.
+        assert_close(result.double(), exact, rtol=0.51 * eps, atol=1e-6)
+
+
+def test_transposed_strided_and_expanded_input(case, device):
+    A, dense = case
+    views, bins = A.data_shape
+    for x in (
+        random(5, 4, device=device).T,
+        random(8, 15, device=device)[::2, ::3],
+        random(5, device=device).expand(2, 4, 5),
+    ):
+        assert_close(A(x), forward(dense, x))
+    for b in (random(bins, views, device=device).T, random(1, device=device).expand(views, bins)):
+        assert_close(A.T(b), adjoint(dense, b))
+
+
+def test_copies_after_first_use(case, device):
+    A, dense = case
+    x = random(4, 5, device=device)
+    A(x)
+    file = io.BytesIO()
+    torch.save(A, file)
+    file.seek(0)
+    loaded = copy.deepcopy(A)
+    loaded.load_state_dict(A.state_dict())
+    for twin in (pickle.loads(pickle.dumps(A)), torch.load(file, weights_only=False), loaded.to(device, torch.float64)):
+        assert_close(twin(x), forward(dense, x))

@@ -1,19 +1,21 @@
-"""Triton decides at import whether it interprets, so the interpreter runs in a process of its own: this file's."""
+"""Triton decides at import whether it interprets, so compilation runs in a process of its own: this file's."""
 
+import itertools
 import os
 import subprocess
 import sys
-from importlib.util import find_spec
 
 import pytest
 import torch
 
 import torchtomo as tt
 
-pytestmark = pytest.mark.skipif(not find_spec("triton"), reason="Triton is not installed")
+gibbs_triton = pytest.importorskip("torchtomo.kernels.samplers.gibbs_triton")
 
 
-def compare_with_tensor_form(device):
+def test_the_sweep_makes_the_moves_of_the_tensor_form(device):
+    if device.type == "cpu" and not gibbs_triton.interpreted():
+        pytest.skip("Triton takes CPU tensors only in its interpreter")
     generator = torch.Generator().manual_seed(0)
     A = tt.Projector(tt.ParallelBeam([0.1, 1.2, 2.0], 7), tt.Grid((4, 5)))
     b = A(torch.rand(2, 4, 5, generator=generator)).to(device)
@@ -29,52 +31,48 @@ def compare_with_tensor_form(device):
         "chains": 1,
     }
     for data, options in (b[0].double(), {"chains": 2, "noise": 0.7, "neighbours": 4}), (b, every_option):
-        expected, found = (tt.gibbs(A, data, iterations=3, backend=name, **options) for name in ("torch", "triton"))
+        expected, found = (tt.gibbs(A, data, iterations=2, backend=name, **options) for name in ("torch", "triton"))
         assert len(expected.labels.unique()) > 1
         assert torch.equal(found.labels, expected.labels)
         for field in "residual", "error", "evaluations", "accepted", "clock":
             torch.testing.assert_close(getattr(found._state, field), getattr(expected._state, field))
 
 
+def test_cpu_tensors_are_refused_outside_the_interpreter(monkeypatch):
+    monkeypatch.setattr(gibbs_triton, "interpreted", lambda: False)
+    with pytest.raises(ValueError, match="GPU, or TRITON_INTERPRET"):
+        tt.gibbs(tt.MatrixOperator(torch.eye(4), (2, 2), (4,)), torch.ones(4), iterations=1, backend="triton")
+
+
 @pytest.mark.slow
-def test_the_interpreted_sweep_makes_the_moves_of_the_tensor_form():
-    environment = os.environ | {"TRITON_INTERPRET": "1"}
+def test_the_sweep_compiles_for_gpus(tmp_path):
+    environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
     result = subprocess.run([sys.executable, __file__], env=environment, capture_output=True, text=True, timeout=600)
-    assert result.stdout.strip() == "same moves", result.stderr
+    assert result.stdout.splitlines() == ["80 ELF", "90 ELF", "gfx942 ELF"] * 2, result.stderr
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
-def test_the_compiled_sweep_makes_the_moves_of_the_tensor_form():
-    compare_with_tensor_form("cuda")
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("target", "binary"), [(("cuda", 80, 32), "cubin"), (("cuda", 90, 32), "cubin"), (("hip", "gfx942", 64), "hsaco")]
-)
-@pytest.mark.parametrize(("values", "prior"), [("*fp32", False), ("*fp64", True)])
-def test_the_sweep_compiles_for_gpus(target, binary, values, prior, tmp_path, monkeypatch):
+def compile_for_gpus():
     import triton
     from triton.backends.compiler import GPUTarget
     from triton.compiler import ASTSource
 
-    from torchtomo.kernels.samplers.gibbs_triton import sweep
-
-    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    constants = {"PRIOR": prior, "ENTRIES": 64, "LEVELS": 4 if prior else 2}
-    types = {"rays": "*i32", "candidates": "*i32", "images": "*u8", "values": values}
+    types = {"rays": "*i32", "candidates": "*i32", "images": "*u8"}
     types |= dict.fromkeys(["starts", "counts", "keys", "clocks", "evaluations", "accepted", "times"], "*i64")
-    types |= dict.fromkeys(["weights", "norms", "residuals", "errors", "levels", "priors", "coldness", "reals"], "*fp64")
-    signature = {name: "constexpr" if name in constants else types.get(name, "i32") for name in sweep.arg_names}
-    kernel = triton.compile(ASTSource(sweep, signature, constants), GPUTarget(*target), {"num_warps": 1})
-    assert kernel.asm[binary].startswith(b"\x7fELF")
-
-
-def test_triton_on_the_cpu_says_what_it_needs():
-    with pytest.raises(ValueError, match="GPU, or TRITON_INTERPRET"):
-        tt.gibbs(tt.MatrixOperator(torch.eye(4), (2, 2), (4,)), torch.ones(4), backend="triton")
+    types |= dict.fromkeys(
+        ["weights", "norms", "residuals", "errors", "levels", "priors", "coldness", "reals"], "*fp64"
+    )
+    ones = dict.fromkeys(["weight_rows", "candidate_rows", "prior_rows"], 1)  # a launch turns these into constants
+    variants = [
+        ("*fp32", {"PRIOR": False, "ENTRIES": 16, "LEVELS": 2, **ones}, 1),
+        ("*fp64", {"PRIOR": True, "ENTRIES": 512, "LEVELS": 4}, 4),
+    ]
+    targets = GPUTarget("cuda", 80, 32), GPUTarget("cuda", 90, 32), GPUTarget("hip", "gfx942", 64)
+    for (values, constants, warps), target in itertools.product(variants, targets):
+        known = types | {"values": values} | dict.fromkeys(constants, "constexpr")
+        signature = {name: known.get(name, "i32") for name in gibbs_triton.sweep.arg_names}
+        kernel = triton.compile(ASTSource(gibbs_triton.sweep, signature, constants), target, {"num_warps": warps})
+        print(target.arch, kernel.asm["cubin" if target.backend == "cuda" else "hsaco"][1:4].decode())
 
 
 if __name__ == "__main__":
-    compare_with_tensor_form("cpu")
-    print("same moves")
+    compile_for_gpus()

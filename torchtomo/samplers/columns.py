@@ -25,7 +25,7 @@ class Columns:
     starts: Tensor
     rays: Tensor
     values: Tensor
-    _derived: dict[object, Any] = field(default_factory=dict)
+    _derived: dict[object, Any] = field(default_factory=dict, init=False)
 
     def derived(self, key: object, build: Callable[[], Derived]) -> Derived:
         """Return ``build()``, computed once for this matrix and key."""

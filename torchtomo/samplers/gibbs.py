@@ -194,7 +194,7 @@ class _Gibbs(Sampler):
             # The change in the readings, as a Euclidean length, when one pixel goes to the next level.
             rays = len(problem.columns.rays) / math.prod(problem.lattice.shape)
             flip = float(self.levels.diff().min()) * problem.length * math.sqrt(rays)
-            noise = 4 * flip, flip / 4
+            noise = 4 * flip, flip / 8
         given = {"noise": noise, "smoothness": smoothness, "temperature": temperature}
         values = {name: numbers(name, value, positive=name != "smoothness") for name, value in given.items()}
         self.schedule = list(zip(*(_schedule(*item, self.iterations) for item in values.items()), strict=True))

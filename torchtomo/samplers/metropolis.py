@@ -219,8 +219,8 @@ class _Metropolis(Sampler):
         image = image.clamp_(rules.lowest, rules.highest).mul_(per_chain(self.support, len(image)))
         if blocks.side == 1:
             return image
-        values = (blocks.sums(image) / blocks.areas).clamp(rules.lowest, rules.highest)
-        return blocks.spread(values * per_chain(blocks.touching(self.support), len(image)))
+        areas = per_chain(blocks.areas * blocks.touching(self.support), len(image))
+        return blocks.spread(self._confine(blocks.sums(image) / blocks.areas, areas))
 
     def immobile(self, state: State) -> Tensor:
         return ~per_chain(self.support.any(1), len(state.key))
@@ -241,9 +241,8 @@ class _Metropolis(Sampler):
     def scratch(self, stage: Stage) -> Scratch:
         views = self.rules.views
         leaves = 2 ** (self.problem.data.shape[1] // views - 1).bit_length() if stage.rules.sequential else 0
-        return Scratch(
-            np.empty(stage.system.longest), *np.empty((2, BLOCK + AHEAD), np.int64), np.zeros((views, 2 * leaves))
-        )
+        firsts, seconds = np.empty((2, BLOCK + AHEAD), np.int64)
+        return Scratch(np.empty(stage.system.longest), firsts, seconds, np.zeros((views, 2 * leaves)))
 
     def complete(self, state: State, clock: int) -> None:
         blocks = self.blocks[self._level(clock)]
@@ -253,22 +252,18 @@ class _Metropolis(Sampler):
     def end_stage(self, state: State, clock: int) -> bool:
         if clock not in self.ends[:-1]:
             return False
-        level, running = self.ends.index(clock), (state.stop == RUNNING)[:, None, None]
+        level = self.ends.index(clock)
         coarse, fine = self.blocks[level : level + 2]
-        values = coarse.corners(state.image)
+        areas = fine.areas * fine.touching(self.support)
         # Parts of a block that lie outside the support hand their share to the others.
-        kept = fine.touching(self.support)
-        areas = fine.areas * kept
-        share = coarse.areas / coarse.sums(fine.at_corners(areas)).clamp(min=1)
-        rows, cols = kept.shape[1:]
-        inherited = values.repeat_interleave(2, 1).repeat_interleave(2, 2)[:, :rows, :cols]
-        share = share.repeat_interleave(2, 1).repeat_interleave(2, 2)[:, :rows, :cols] * kept
-        refined = self._confine(inherited * per_chain(share, len(values)), per_chain(areas, len(values)))
-        state.image.copy_(fine.spread(torch.where(running, refined, inherited)))
+        shares = fine.inherit(coarse.areas / coarse.sums(fine.at_corners(areas)).clamp(min=1)) * (areas > 0)
+        values = fine.inherit(coarse.corners(state.image))
+        refined = self._confine(values * per_chain(shares, len(values)), per_chain(areas, len(values)))
+        state.image.copy_(fine.spread(torch.where((state.stop == RUNNING)[:, None, None], refined, values)))
         return True
 
     def _confine(self, values: Tensor, areas: Tensor) -> Tensor:
-        """Clamp the blocks that have an area. In a negotiation, the others make up for what that changes."""
+        """Clamp the blocks that have an area. In a negotiation, those with room make up for what that changes."""
         lowest, highest = self.rules.lowest, self.rules.highest
         clamped = values.clamp(lowest, highest) * (areas > 0)
         if self.rules.negotiate and not torch.equal(clamped, values):
@@ -295,7 +290,7 @@ class _Metropolis(Sampler):
             found = first_suitable(found, found > 0).view(-1, 2)
             pixels = torch.where(found > 0, found, pixels)
         if not rules.negotiate:
-            pixels[:, 1] = 0  # in the frame, where there are no rays
+            pixels[:, 1].zero_()  # in the frame, where there are no rays
         old, (amplitude, temperature) = take(state.image, pixels), self._scheduled(state, rules).unbind(1)
         to_a = ((2 * high(z[:, 1]) - 1) * amplitude).clamp(rules.lowest - old[:, 0], rules.highest - old[:, 0])
         to_b = torch.zeros_like(to_a)

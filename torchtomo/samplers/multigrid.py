@@ -39,6 +39,11 @@ class Blocks:
         pixels = values[:, :, None, :, None].expand(-1, -1, side, -1, side).flatten(3).flatten(1, 2)
         return lattice.frame(pixels[:, : lattice.rows, : lattice.cols])
 
+    def inherit(self, values: Tensor) -> Tensor:
+        """Give each block the value of the block of twice its side that it lies in."""
+        rows, cols = self.areas.shape[1:]
+        return values.repeat_interleave(2, 1).repeat_interleave(2, 2)[:, :rows, :cols]
+
     @cached_property
     def areas(self) -> Tensor:
         """The number of pixels in each block, ``(1, block rows, block columns)``."""

@@ -259,7 +259,7 @@ class _Part(Sampler):
         return a[:, None], b[:, None], z[:, :1]
 
     def _propose(self, state: State, active: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Make attempts until one passes the neighbour test. Return its two pixels, its bits and whether there is one."""
+        """Make attempts until one passes the neighbour test. Return its pixels, its bits and whether one did."""
         a, b, z = self._on_boundaries(state, active) if self.rules.boundary else self._uniform(state)
         attempts, idle = state.tallies[:, ATTEMPTS], state.tallies[:, IDLE]
         old_a, old_b = take(state.image, a), take(state.image, b)

@@ -46,7 +46,7 @@ class Particles:
     def _check(self, given: int | Numbers) -> Tensor:
         problem, counts = self.problem, as_tensor(given, self.levels).detach()
         kinds = (len(self.levels) - 1,) if self.swap else ()
-        if self.swap and counts.shape[-1:] != kinds:
+        if kinds and counts.shape[-1:] != kinds:
             raise ValueError(f"for uneven levels, particles must list the pixels at each of the upper {kinds[0]}.")
         shape = *problem.batch, *kinds
         counts = check_fits("particles", counts, shape).expand(shape).reshape(problem.slices, -1)

@@ -116,9 +116,14 @@ def sweep(
     tl.store(accepted + n, changes)
 
 
+def interpreted() -> bool:
+    """Tell whether the kernel runs in Triton's interpreter, which also takes CPU tensors."""
+    return not isinstance(sweep, triton.JITFunction)
+
+
 def launch(system: System, state: State, rules: Rules, until: int, quota: int) -> None:
     """Take every chain forward until its clock reads `until`, by at most `quota` places."""
-    if state.image.is_cpu and not triton.knobs.runtime.interpret:
+    if state.image.is_cpu and not interpreted():
         raise ValueError('backend="triton" needs b on a GPU, or TRITON_INTERPRET=1 in the environment.')
     reals = rules.precision, rules.smoothness, rules.diagonal, rules.prior_weight, rules.interior
     has_prior = rules.prior.shape[1] > 0

@@ -108,7 +108,7 @@ def scheduled(table: Array, progress: float) -> float:
 
 
 @inline
-def pick(system: System, candidates: Array, count: int, u: float) -> int:
+def pick(system: System, candidates: Array, count: int, u: float) -> Any:
     """Return one of the first `count` candidates, which are ascending, for a uniform number."""
     if count == system.rows * (system.width - 2):
         return int(u * count) + 2 * int(u * system.rows) + system.width + 1  # the same, without a load
@@ -194,7 +194,7 @@ def try_pair(
 ) -> float:
     """Return how much the error would rise if two pixels changed, for ray weights of 0 or 1.
 
-    The two may share rays, so the first change is made in `residual`. Follow with `shift` of `b`, or `take_back` of `a`.
+    The two may share rays, so the first change is made in `residual`. Then `shift` `b`, or `take_back` `a`.
     """
     rise, start = 0.0, np.uint64(at(system.starts, a))
     for entry in column(system, a):

@@ -109,15 +109,15 @@ def _keep_proposals(image: Array, rules: Rules, scratch: Scratch, size: int) -> 
 
     Here and in the neighbour test, no branch depends on the image: none could be predicted.
     """
-    kept = np.uint64(0)
+    kept = 0
     for place in range(size):
         a, b = scratch.sources[place], scratch.destinations[place]
         forward, back = _can_give(rules, at(image, a), at(image, b)), _can_give(rules, at(image, b), at(image, a))
-        turn = (a ^ b) * (1 - forward)
-        scratch.sources[kept], scratch.destinations[kept], scratch.attempts[kept] = a ^ turn, b ^ turn, place
-        scratch.proposals[kept] = kept
-        kept += np.uint64((forward | back) & (a != b))
-    return np.int64(kept)
+        turn, slot = (a ^ b) * (1 - forward), np.uint64(kept)
+        scratch.sources[slot], scratch.destinations[slot], scratch.attempts[slot] = a ^ turn, b ^ turn, place
+        scratch.proposals[slot] = kept
+        kept += int((forward | back) & (a != b))
+    return kept
 
 
 @inline
@@ -125,17 +125,17 @@ def _keep_gathering(
     image: Array, width: int, rules: Rules, scratch: Scratch, size: int, key: int, attempts: int
 ) -> int:
     """Keep the proposals that pass the neighbour test, and return their number."""
-    kept = np.uint64(0)
+    kept = 0
     for place in range(size):
         a, b, attempt = scratch.sources[place], scratch.destinations[place], scratch.attempts[place]
-        arrives = at(image, a) + 0 if rules.swap else at(image, b) + 1
+        arrives, slot = at(image, a) + 0 if rules.swap else at(image, b) + 1, np.uint64(kept)
         gathers = _crowd(image, a, width, at(image, a), rules.corners) <= _crowd(
             image, b, width, arrives, rules.corners
         )
-        scratch.sources[kept], scratch.destinations[kept] = a, b
-        scratch.attempts[kept], scratch.proposals[kept] = attempt, place
-        kept += np.uint64(gathers | (high(bits(key, DRAWS * (attempts + attempt))) < rules.p1))
-    return np.int64(kept)
+        scratch.sources[slot], scratch.destinations[slot] = a, b
+        scratch.attempts[slot], scratch.proposals[slot] = attempt, place
+        kept += int(gathers | (high(bits(key, DRAWS * (attempts + attempt))) < rules.p1))
+    return kept
 
 
 @inline

@@ -65,7 +65,7 @@ class Run:
         """Save titled images side by side. `options`, such as ``vmin`` and ``vmax``, go to ``imshow``."""
         figure, axes = panels(len(images), columns=columns, size=(2.4, 2.6))
         for axis, (title, image) in zip(axes, images.items(), strict=True):
-            axis.imshow(image.detach().cpu(), **{"cmap": "gray", **options})
+            axis.imshow(image.detach().cpu().numpy(), **{"cmap": "gray", **options})
             axis.set_title(title, fontsize=10)
             axis.set_axis_off()
         self.save(name, figure)

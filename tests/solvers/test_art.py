@@ -112,3 +112,14 @@ def test_the_kernels_agree_with_plain_torch(method, model, fan):
 def test_bad_options_are_refused(name, value):
     with pytest.raises(ValueError, match=name):
         tt.art(*TWO, **{name: value})
+
+
+def test_sart_gives_one_image_of_several_bands_on_any_number_of_threads():
+    A = tt.Projector(tt.ParallelBeam([0.3, 1.4, 2.9, 2.0], 330), tt.Grid((150, 290)))
+    b, threads = A(torch.rand(150, 290, generator=torch.Generator().manual_seed(0))), torch.get_num_threads()
+    images = []
+    for count in (1, 3, threads):
+        torch.set_num_threads(count)
+        images.append(tt.sart(A, b, iterations=2))
+    assert torch.equal(images[0], images[1])
+    torch.testing.assert_close(images[0], tt.sart(A, b, iterations=2, backend="torch"), atol=1e-3, rtol=0)

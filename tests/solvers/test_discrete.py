@@ -12,6 +12,7 @@ def projector(views, size=48):
     return tt.Projector(tt.ParallelBeam(torch.arange(views) * math.pi / views, size * 3 // 2), tt.Grid((size, size)))
 
 
+@pytest.mark.slow
 def test_mart_ap_reaches_its_papers_result():
     beam = tt.FanBeam(torch.arange(9) * math.pi / 9, 240, 0.075, source_to_origin=100, source_to_detector=150)
     A, iron = tt.Projector(beam, tt.Grid((500, 500), 0.024)), shells(5.0, 0.42)

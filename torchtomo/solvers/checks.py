@@ -64,7 +64,7 @@ def check_mask(name: str, mask: Tensor | None, shape: Sequence[int], device: tor
     return check_fits(name, mask, shape).to(device)
 
 
-def check_amounts(name: str, value: float | Tensor, shape: Sequence[int], like: Tensor) -> Tensor:
+def check_amounts(name: str, value: object, shape: Sequence[int], like: Tensor) -> Tensor:
     """Return finite, non-negative values that broadcast to `shape`."""
     value = check_fits(name, as_tensor(value, like), shape)
     if not (value.isfinite() & (value >= 0)).all():

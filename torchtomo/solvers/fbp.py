@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..geometry import FanBeam, Grid, ParallelBeam
+from ..geometry.values import as_float
 from ..operators import LinearOperator, Projector
 from .backprojection import backproject, interpolate
 from .checks import check_choice, check_readings, use_numba
@@ -65,7 +66,7 @@ def fbp(
     source, arc_step = math.inf, 0.0
     if isinstance(beam, FanBeam):
         b = b * fan_angles(beam, beam.bin_centres()).cos().to(b)
-        source = beam.source_to_origin
+        source = as_float(beam.source_to_origin)
         arc_step = spacing / source if beam.detector == "arc" else 0.0
 
     reach = _shadow(grid, source, beam.n_bins * spacing * 2)

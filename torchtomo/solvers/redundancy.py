@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..geometry import FanBeam, ParallelBeam
+from ..geometry.values import as_float
 
 _SAME_ANGLE = 1e-5
 _LEAST_HOLE = math.radians(10)
@@ -28,7 +29,9 @@ def ray_weights(beam: ParallelBeam | FanBeam) -> Tensor:
     """
     positions = beam.bin_centres()
     turn = _Coverage(beam.angles, 2 * math.pi)
-    if isinstance(beam, ParallelBeam) and (len(turn.holes) or abs(beam.offset) < beam.bin_size or turn.is_sparse):
+    if isinstance(beam, ParallelBeam) and (
+        len(turn.holes) or abs(as_float(beam.offset)) < beam.bin_size or turn.is_sparse
+    ):
         widths = _Coverage(beam.angles, math.pi).widths
         return (widths * math.pi / widths.sum())[:, None].expand(beam.shape)
 
@@ -44,7 +47,7 @@ def ray_weights(beam: ParallelBeam | FanBeam) -> Tensor:
 
 def _detector_window(beam: ParallelBeam | FanBeam, positions: Tensor) -> Tensor:
     half = beam.n_bins * beam.bin_size / 2
-    taper = min(_BIN_TAPER * beam.bin_size, max(half - abs(beam.offset), beam.bin_size))
+    taper = min(_BIN_TAPER * beam.bin_size, max(half - abs(as_float(beam.offset)), beam.bin_size))
     return _rise((half - (positions - beam.offset).abs()) / taper)
 
 
@@ -63,7 +66,7 @@ class _Coverage:
         widest = gaps[gaps > _SAME_ANGLE].sort(descending=True).values
         usual = widest[0]
         for count in range(1, min(4, len(widest) // 2) + 1):
-            if widest[count - 1] > max(2.01 * widest[count], _LEAST_HOLE):
+            if widest[count - 1] > max(2.01 * float(widest[count]), _LEAST_HOLE):
                 usual = widest[count]
         is_hole = gaps > usual
         self.holes = torch.stack([angles + usual / 2, gaps - usual], 1)[is_hole]  # start and length

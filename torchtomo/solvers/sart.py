@@ -1,6 +1,7 @@
 """The simultaneous algebraic reconstruction technique."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -100,6 +101,7 @@ def _fused_sweep(problem: Problem, x: Tensor, R: Tensor, walks: views.Walks, vis
     x, b = x.detach().clone(), problem.b
     free, used = problem.inside(torch.ones_like(x, dtype=torch.bool)), problem.kept(torch.ones_like(b))
     arrays = [t.detach().reshape(-1, *t.shape[-2:]).contiguous().numpy() for t in (x, free, b, R.expand_as(b), used)]
-    constants = walks, visit.numpy(), b.new_tensor([problem.low, problem.high, problem.negligible]).numpy()
-    run_tasks(lambda i: views.sweep(*(array[i] for array in arrays), *constants), len(arrays[0]))
+    limits = b.new_tensor([problem.low, problem.high, problem.negligible]).numpy()
+    sweep = partial(views.sweep, walks=walks, order=visit.numpy(), limits=limits)
+    run_tasks(lambda i: sweep(*(array[i] for array in arrays)), len(arrays[0]))
     return x

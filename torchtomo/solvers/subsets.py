@@ -12,6 +12,7 @@ from ..operators import LinearOperator
 from .checks import check_choice, check_count
 from .problem import Problem, reciprocal
 
+_Index = tuple[slice | EllipsisType, ...]
 _KEPT_BYTES = 2**28  # of column sums; the subsets past this compute theirs at each visit
 
 
@@ -31,7 +32,7 @@ class Subset:
     """The rows of a problem that belong to some of its views."""
 
     A: LinearOperator
-    views: tuple[slice | EllipsisType, ...]  # indexes a batch of data
+    views: _Index  # indexes a batch of data
     _magnitudes: LinearOperator
     _used: Tensor
     _negligible: float
@@ -52,7 +53,7 @@ def split(problem: Problem, count: int) -> list[Subset]:
     for first in range(count):
         part = A.subset(range(first, views, count)) if count > 1 else A
         magnitudes = part if problem.magnitudes is A else problem.magnitudes.subset(range(first, views, count))
-        index = (..., slice(first, None, count), *[slice(None)] * (len(A.data_shape) - 1))
+        index: _Index = (..., slice(first, None, count), *[slice(None)] * (len(A.data_shape) - 1))
         subset = Subset(part, index, magnitudes, used[index], problem.negligible)
         if kept < _KEPT_BYTES:
             subset._scale = subset.pixel_scale()

@@ -5,17 +5,20 @@ along its rows. A row is corrected as soon as its step is done, so neither a bac
 view ever exist as an image.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
 from ..simd import floor, gather_pairs, load, maximum, minimum, store
+from ..threads import run_tasks
 from .rows import SNAP
 
 _LANES = 16
 _PAD = 2  # zeros at both ends of a row, which rays outside the image read and write
 _TILE = 16
+_BAND = 128  # steps in a task. Fixed, so that sums do not depend on the number of threads
 _MOST_PAIRS = 2
 # A start is held as the nearest pixel edge plus the rest, which is exact in float32 for a ray along that edge.
 _EDGE, _REST, _SLOPE, _SHARPNESS, _LENGTH, _REACH = range(6)
@@ -62,43 +65,32 @@ def sweep(
     """
     images = tuple(np.zeros((rows, cols + 2 * _PAD), x.dtype) for rows, cols in (x.shape, x.T.shape))
     images[0][:, _PAD:-_PAD] = x
-    axis = _sweep(images, (free, free.T.copy()), b, scales, used, walks, order, limits)
+    masks, axis, bins = (free, free.T.copy()), 0, b.shape[1]
+    misfits, counts = np.zeros((2, walks.table.shape[2]), x.dtype)
+    for view in order:
+        if walks.axes[view] != axis:
+            axis = 1 - axis
+            _by_bands(_turn_over, images[axis], images[1 - axis])
+        image, rays = images[axis], (walks.table[view], walks.pairs[view])
+        sums = np.zeros((-(-len(image) // _BAND), len(misfits)), x.dtype)
+        _by_bands(_project, image, *rays, sums)
+        misfits[:bins], counts[:bins] = (b[view] - sums.sum(0)[:bins]) * scales[view], used[view]
+        _by_bands(_correct, image, masks[axis], *rays, misfits, counts, limits)
     (x.T if axis else x)[:] = images[axis][:, _PAD:-_PAD]
 
 
-@njit(nogil=True, cache=True)
-def _sweep(
-    images: tuple[np.ndarray, ...],
-    masks: tuple[np.ndarray, ...],
-    b: np.ndarray,
-    scales: np.ndarray,
-    used: np.ndarray,
-    walks: Walks,
-    order: np.ndarray,
-    limits: np.ndarray,
-) -> int:
-    """Return which of `images`, the upright or the turned one, holds the result."""
-    axis, n = 0, walks.table.shape[2]
-    for view in order:
-        if walks.axes[view] != axis:
-            _turn_over(images[axis], images[1 - axis])
-            axis = 1 - axis
-        misfits, counts = np.zeros(n, b.dtype), np.zeros(n, b.dtype)
-        _project(images[axis], walks.table[view], walks.pairs[view], misfits)
-        for j in range(b.shape[1]):
-            misfits[j], counts[j] = (b[view, j] - misfits[j]) * scales[view, j], used[view, j]
-        _correct(images[axis], masks[axis], walks.table[view], walks.pairs[view], misfits, counts, limits)
-    return axis
+def _by_bands(kernel: Callable[..., None], image: np.ndarray, *arguments: Any) -> None:
+    run_tasks(lambda band: kernel(band, image, *arguments), -(-len(image) // _BAND))
 
 
 @njit(nogil=True, cache=True)
-def _turn_over(source: np.ndarray, target: np.ndarray) -> None:
+def _turn_over(band: int, target: np.ndarray, source: np.ndarray) -> None:
     for first in range(0, len(source), _TILE):
-        band = source[first : first + _TILE]
-        for j in range(len(target)):
+        strip = source[first : first + _TILE]
+        for j in range(band * _BAND, min((band + 1) * _BAND, len(target))):
             row = target[j, first + _PAD :]
-            for i in range(len(band)):
-                row[i] = band[i, j + _PAD]
+            for i in range(len(strip)):
+                row[i] = strip[i, j + _PAD]
 
 
 @njit(nogil=True, cache=True, forceinline=True)
@@ -122,10 +114,10 @@ def _weigh(rays: np.ndarray, t: float, pair: int, n_across: int, pixels: np.ndar
 
 
 @njit(nogil=True, cache=True)
-def _project(image: np.ndarray, rays: np.ndarray, pairs: int, sums: np.ndarray) -> None:
-    (n_steps, pitch), n = image.shape, len(sums)
+def _project(band: int, image: np.ndarray, rays: np.ndarray, pairs: int, bands: np.ndarray) -> None:
+    (n_steps, pitch), n, sums = image.shape, bands.shape[1], bands[band]
     pixels, weights = np.empty(n, image.dtype), np.empty((2, n), image.dtype)
-    for step in range(n_steps):
+    for step in range(band * _BAND, min((band + 1) * _BAND, n_steps)):
         for pair in range(pairs):
             _weigh(rays, step - (n_steps - 1) / 2, pair, pitch - 2 * _PAD, pixels, weights)
             for first in range(0, n, 8):
@@ -137,6 +129,7 @@ def _project(image: np.ndarray, rays: np.ndarray, pairs: int, sums: np.ndarray) 
 
 @njit(nogil=True, cache=True, error_model="numpy")
 def _correct(
+    band: int,
     image: np.ndarray,
     free: np.ndarray,
     rays: np.ndarray,
@@ -151,7 +144,7 @@ def _correct(
     # to them at once, and two rays' additions never overlap by half, which would stall the CPU.
     sums = np.empty(4 * pitch, image.dtype)
     slots, changes = sums[4 * _PAD - 2 :], np.empty(pitch - 2 * _PAD, image.dtype)
-    for step in range(n_steps):
+    for step in range(band * _BAND, min((band + 1) * _BAND, n_steps)):
         sums[:] = 0
         for pair in range(pairs):
             _weigh(rays, step - (n_steps - 1) / 2, pair, pitch - 2 * _PAD, pixels, weights)

@@ -62,7 +62,7 @@ def matrices(beam, model, **options):
     for backend in ("torch", "numba"):
         A = tt.Projector(beam, GRID, model, backend=backend, **options)
         yield A.to_sparse(torch.float64).to_dense()
-        yield A(torch.eye(20, dtype=torch.float64).reshape(20, 4, 5)).flatten(1).T
+        yield torch.stack([A(pixel).flatten() for pixel in torch.eye(20, dtype=torch.float64).reshape(20, 4, 5)], 1)
 
 
 @pytest.mark.parametrize("kind", ["parallel", "flat", "arc"])
@@ -135,7 +135,7 @@ def test_a_rectangle_reads_as_if_padded(kind, shape, model):
 
 
 @pytest.mark.parametrize("model", ["line", "strip", "joseph"])
-@pytest.mark.parametrize(("size", "n_bins"), itertools.product([16, 17], repeat=2))
+@pytest.mark.parametrize(("size", "n_bins"), [(16, 16), (16, 17), (17, 16), (17, 17)])
 def test_opposite_views_mirror_each_other(size, n_bins, model):
     angles = torch.tensor([0, 0.4, math.pi / 4, math.pi / 2], dtype=torch.float64)
     A = tt.Projector(tt.ParallelBeam(torch.cat([angles, angles + math.pi]), n_bins), tt.Grid((size, size)), model)

@@ -83,12 +83,13 @@ def transpose(
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         kind = ir.VectorType(context.get_value_type(source.dtype), WIDTH)
 
-        def row(array_type: Any, array: Any, first: Any, step: Any, i: int) -> Any:
+        def row(array_type: Any, square: Any, i: int) -> Any:
+            array, first, step = square
             return _address(
                 context, builder, array_type, array, builder.add(first, builder.mul(step, step.type(i))), kind
             )
 
-        rows = [builder.load(row(source, *values[:3], i), align=1, typ=kind) for i in range(WIDTH)]
+        rows = [builder.load(row(source, values[:3], i), align=1, typ=kind) for i in range(WIDTH)]
         # Each round swaps one bit of the row's number with the same bit of the lane's.
         for bit in (1 << n for n in range(WIDTH.bit_length() - 1)):
             lower = [WIDTH + lane - bit if lane & bit else lane for lane in range(WIDTH)]
@@ -98,7 +99,7 @@ def transpose(
             for adding, branch in zip((True, False), branches, strict=True):
                 with branch:
                     for i, value in enumerate(rows):
-                        pointer = row(target, *values[3:6], i)
+                        pointer = row(target, values[3:6], i)
                         result = builder.fadd(builder.load(pointer, align=1, typ=kind), value) if adding else value
                         builder.store(result, pointer, align=1)
 

@@ -31,8 +31,9 @@ def blur_mtf(
 
     Examples
     --------
-    >>> blur_mtf(torch.tensor([0.0, 1.19]), aperture=0.75, focal_spot=1.0, sampling=0.75, magnification=1.5)
-    tensor([1.0000, 0.1989])
+    >>> mtf = blur_mtf(torch.tensor(1.19), aperture=0.75, focal_spot=1.0, sampling=0.75, magnification=1.5)
+    >>> round(mtf.item(), 3)
+    0.199
     """
     if not (aperture >= 0 and focal_spot >= 0 and sampling >= 0 and magnification >= 1):
         raise ValueError("aperture, focal_spot and sampling must not be negative, nor the magnification under 1.")

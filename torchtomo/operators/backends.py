@@ -70,8 +70,8 @@ def _with_triton(like: Tensor, pencil: Tensor, coordinates: Tensor, grid: Grid, 
         raise ValueError(
             f"the triton back end needs GPU tensors, but the input is on {like.device}. Leave backend unset."
         )
-    rays = (tensor.to(like.device, copy=True).contiguous() for tensor in (pencil, coordinates))
-    geometry = *rays, grid.shape, grid.pixel_size, model
+    pencil, coordinates = (rays.to(like.device, copy=True).contiguous() for rays in (pencil, coordinates))
+    geometry = pencil, coordinates, grid.shape, grid.pixel_size, model
     return lambda x, adjoint: gpu.project(x.resolve_neg().contiguous(), adjoint, *geometry)
 
 

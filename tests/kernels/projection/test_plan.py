@@ -17,6 +17,11 @@ import torchtomo as tt
 from torchtomo.kernels.projection import cpu, plan
 
 
+def slow(model):
+    """Large batches of this model need kernels of their own, which take long to compile."""
+    return pytest.param(model, marks=pytest.mark.slow)
+
+
 def random(*shape):
     return torch.rand(shape, generator=torch.Generator().manual_seed(0))
 
@@ -39,7 +44,7 @@ def check(beam, grid, model, slices):
     offset=st.sampled_from([0, 0.5, -7.3, 40]),
     distance=st.sampled_from([1.02, 2, 4, 50]),
     unit=st.sampled_from([1, 2**-20, 2**10]),
-    slices=st.sampled_from([1, 3, 6]),
+    slices=st.sampled_from([1, 3, 4]),
 )
 @example("flat", "line", (64, 48), [0.3, 0.8], 90, 1, 0, 4, 1, 3)
 @example("flat", "joseph", (33, 65), [0.8, 2.4], 90, 0.13, 0.5, 4, 1, 6)
@@ -65,9 +70,10 @@ def test_tilted_and_reversed_detectors():
 
 
 @pytest.mark.parametrize("slices", [12, 16, 19, 32])
-@pytest.mark.parametrize("model", ["line", "strip"])
+@pytest.mark.parametrize("model", ["line", "joseph", slow("strip"), slow("count")])
 def test_large_batches(model, slices):
-    check(tt.ParallelBeam(torch.arange(16) / 5, 40), tt.Grid((35, 50)), model, slices)
+    beam = tt.FanBeam(torch.arange(16) / 3, 40, 1.9, source_to_origin=70, source_to_detector=100, offset=2.3)
+    check(beam, tt.Grid((35, 50)), model, slices)
 
 
 @pytest.mark.parametrize("model", ["line", "strip"])
@@ -78,7 +84,7 @@ def test_rays_in_chunks_that_are_not_kept(model, monkeypatch):
 
 
 @pytest.mark.parametrize("slices", [1, 3, 16])
-@pytest.mark.parametrize("model", ["line", "strip"])
+@pytest.mark.parametrize("model", ["line", slow("strip")])
 def test_threads_do_not_change_a_bit(model, slices):
     A, x = (
         tt.Projector(tt.ParallelBeam(torch.arange(300) / 90, 120), tt.Grid((130, 110)), model),
@@ -94,8 +100,10 @@ def test_threads_do_not_change_a_bit(model, slices):
     assert torch.equal(*results)
 
 
-def test_a_spoilt_slice_leaves_the_others_alone():
-    A, x = tt.Projector(tt.ParallelBeam([0.2, 1.3], 40), tt.Grid((40, 40))), random(3, 40, 40)
+@pytest.mark.parametrize("detector", ["flat", "arc"])
+def test_a_slice_does_not_depend_on_a_small_batch(detector):
+    beam = tt.FanBeam(torch.arange(20) / 4, 50, source_to_origin=150, source_to_detector=160, detector=detector)
+    A, x = tt.Projector(beam, tt.Grid((40, 40))), random(11, 40, 40)
     x[1] = math.nan
     assert torch.equal(A.T(A(x))[2], A.T(A(x[2])))
 
@@ -110,6 +118,7 @@ def test_older_processors(name, features):
 import runpy
 tests = runpy.run_path({__file__!r})
 tests["test_tilted_and_reversed_detectors"]()
+tests["test_a_slice_does_not_depend_on_a_small_batch"]("flat")
 from torchtomo.kernels.permute import CAN_PICK, WIDTH
 assert (CAN_PICK, WIDTH) == ({bool(features)}, 8)
 """

@@ -32,10 +32,11 @@ def forward(
     shape: tuple[int, int],
     pixel_size: float,
     model: int,
+    one_by_one: bool = False,
 ) -> np.ndarray:
     """Project C-contiguous float images (slices, rows, cols) to sinograms (slices, views, bins)."""
     sinograms = np.zeros((len(images), len(pencil), len(coordinates)), images.dtype)
-    groups, threads = _groups(len(images)), threads_for(sinograms.size * max(shape))
+    groups, threads = _groups(len(images), one_by_one), threads_for(sinograms.size * max(shape))
     ranges = chunks(len(pencil), len(coordinates), at_least=-(-threads // max(1, len(groups))))
     geometry = pencil, coordinates, _edges(coordinates, model), pixel_size, model
 
@@ -54,10 +55,11 @@ def adjoint(
     shape: tuple[int, int],
     pixel_size: float,
     model: int,
+    one_by_one: bool = False,
 ) -> np.ndarray:
     """Apply the transpose of `forward`."""
     images = np.zeros((len(sinograms), *shape), sinograms.dtype)
-    groups, threads = _groups(len(images)), threads_for(sinograms.size * max(shape))
+    groups, threads = _groups(len(images), one_by_one), threads_for(sinograms.size * max(shape))
     parts = 1 if len(groups) % threads == 0 else threads
     geometry = pencil, coordinates, _edges(coordinates, model), pixel_size, model
 
@@ -104,11 +106,11 @@ def threads_for(steps: int, fewest: int = _FEWEST_SHARED_STEPS) -> int:
     return max(1, min(thread_count(), 2 * steps // fewest))
 
 
-def _groups(n_slices: int) -> list[tuple[ModuleType, slice]]:
+def _groups(n_slices: int, one_by_one: bool) -> list[tuple[ModuleType, slice]]:
     groups: list[tuple[ModuleType, slice]] = []
     for first in range(0, n_slices, batch.SLICES):
         end = min(first + batch.SLICES, n_slices)
-        if end - first >= _FEWEST_IN_BATCH:
+        if end - first >= _FEWEST_IN_BATCH and not one_by_one:
             groups.append((batch, slice(first, end)))
         else:
             groups += [(single, slice(one, one + 1)) for one in range(first, end)]

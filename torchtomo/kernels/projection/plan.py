@@ -26,7 +26,8 @@ class Plan:
     """A projector on C-contiguous stacks. Rays come as in `torchtomo.operators.weights`.
 
     The line and joseph models in float32 run in `windows` and `tiles` where the CPU and the rays allow, and all else in
-    the general kernels behind `cpu`. Results never depend on the number of threads.
+    the general kernels behind `cpu`. Results never depend on the number of threads. For those two models in float32, on
+    any CPU, a slice in a stack of fewer than 12 comes out bit for bit as it does alone.
     """
 
     def __init__(
@@ -34,7 +35,8 @@ class Plan:
     ) -> None:
         self._geometry = pencil, coordinates, shape, pixel_size, model
         self._shape, self._data_shape = shape, (len(pencil), len(coordinates))
-        self._windows = CAN_PICK and model in (LINE, JOSEPH) and max(shape) <= _LONGEST_SIDE
+        self._thin = model in (LINE, JOSEPH)
+        self._windows = CAN_PICK and self._thin and max(shape) <= _LONGEST_SIDE
         self._tiles = self._windows and tiles.suits(pencil, coordinates, shape)
         self._chunks = cpu.chunks(*self._data_shape)
         self._keeps = len(pencil) * len(coordinates) <= _MOST_KEPT_RAYS
@@ -51,9 +53,10 @@ class Plan:
     def _apply(
         self, stack: np.ndarray, general: Callable[..., np.ndarray], special: Callable[[np.ndarray], np.ndarray] | None
     ) -> np.ndarray:
-        if special is None or stack.dtype != np.float32:
+        if not self._thin or stack.dtype != np.float32:
             return general(stack, *self._geometry)
-        # Vectors of slices are faster still, if they are well filled and there are views enough to pay for the filling.
+        special = special or (lambda few: general(few, *self._geometry, one_by_one=True))
+        # Vectors of slices are faster still, if they are well filled and enough views pay for the filling.
         spare = len(stack) % batch.SLICES
         if self._data_shape[0] < _FEWEST_VIEWS_IN_BATCH or len(stack) == spare < _FEWEST_SLICES_IN_BATCH:
             return special(stack)

@@ -1,4 +1,4 @@
-"""Time the samplers beside one SciPy CSR product with the same matrix, and with and without logging.
+"""Time the samplers beside one SciPy CSR product with the same matrix, and time their logging.
 
 A figure is the time of a whole call, start included, divided by its chains and by their proposals per pixel, in
 SciPy products. Only PART has proposals that it does not evaluate. The samplers use torch's threads, and SciPy one.
@@ -7,6 +7,7 @@ SciPy products. Only PART has proposals that it does not evaluate. The samplers 
 import argparse
 import math
 import tempfile
+import time
 from functools import partial
 
 import scipy.sparse
@@ -55,14 +56,36 @@ def speed(size, views, only):
             yield name, f"{size}², {views} views", rate, products / proposals, products / evaluations, limit
 
 
+class TimedTensorBoard(tt.TensorBoard):
+    """Count the time spent on logging, which includes computing the figures and images that are logged."""
+
+    seconds = 0.0
+
+    def timed(self, method, *arguments):
+        began = time.perf_counter()
+        method(*arguments)
+        self.seconds += time.perf_counter() - began
+
+    def start(self, *run):
+        self.timed(super().start, *run)
+
+    def __call__(self, step):
+        self.timed(super().__call__, step)
+
+    def finish(self):
+        self.timed(super().finish)
+
+
 def logging(only):
     A, _, b = problem(128, 16)
     with tempfile.TemporaryDirectory() as folder:
-        for name, (call, _) in samplers(A, b, 50).items():
+        tt.gibbs(A, b, iterations=1, callbacks=[tt.TensorBoard(folder)])  # imports TensorBoard
+        for name, (call, _) in samplers(A, b, 200).items():
             if only in name and name in ("gibbs", "anneal", "part", "metropolis, assignment, fixed"):
-                logged = partial(call, callbacks=[tt.TensorBoard(folder)])
-                times = best_times({"plain": call, "logged": logged}, seconds=3)
-                yield name, times["plain"], f"{times['logged'] / times['plain'] - 1:+.1%}"
+                log, began = TimedTensorBoard(folder), time.perf_counter()
+                call(callbacks=[log], **({"evaluations": 500_000} if name == "part" else {}))
+                seconds = time.perf_counter() - began
+                yield name, seconds, f"{log.seconds / (seconds - log.seconds):.1%}"
 
 
 if __name__ == "__main__":
@@ -75,4 +98,4 @@ if __name__ == "__main__":
         header = "Sampler", "Case", "Million proposals a second", "Per proposal", "Per evaluation", "Limit"
         print_table(header, (row for case in ((64, 32), (256, 8)) for row in speed(*case, arguments.only)))
     if arguments.table != "speed":
-        print_table(("Sampler", "Seconds", "With TensorBoard"), logging(arguments.only))
+        print_table(("Sampler", "Seconds", "TensorBoard adds"), logging(arguments.only))

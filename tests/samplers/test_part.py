@@ -119,3 +119,9 @@ def test_chains_without_a_move_stop(parallel, backend):
 def test_bad_options_are_named(fan, options, message):
     with pytest.raises(ValueError, match=message):
         tt.part(fan[0], fan[2], **options)
+
+
+def test_a_view_along_the_pixels_gives_the_exact_count_of_a_large_image(parallel):
+    A = parallel(256, 6)
+    x = tt.simulation.disc_with_holes(115.0).image(A.grid)
+    assert tt.part(A, A(x), evaluations=0, chains=1).best.sum() == x.sum()

@@ -173,7 +173,7 @@ class _Metropolis(Sampler):
         check_choice("mutation", mutation, ("assignment", "negotiation"))
         check_choice("sampling", sampling, ("mixed", "fixed", "sequential"))
         problem, switch, shape = self.problem, check_count("switch", switch, least=0), self.problem.A.data_shape
-        views = shape[0] if len(shape) == 2 else 1
+        views = problem.views
         if sampling == "sequential" and views < 2:
             raise ValueError(f'sequential sampling needs (views, bins) with two views, not {shape}; use "fixed".')
         self.switch = {"mixed": switch if views > 1 else 0, "fixed": 0, "sequential": 2**62}[sampling]

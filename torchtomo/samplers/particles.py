@@ -1,9 +1,12 @@
 """How many particles an image holds, and where they start."""
 
+from functools import reduce
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..kernels.threads import run_tasks
 from ..solvers.checks import as_tensor, check_fits
 from .columns import per_chain
 from .gibbs import gibbs
@@ -68,24 +71,29 @@ class Particles:
         images = self.support.new_zeros(len(keys), slices, problem.lattice.size, dtype=torch.uint8)
         # A pixel has a place for a particle between each two levels, or with swaps a single place for its label.
         heights = self.levels[:1] if self.swap else (self.levels[1:] + self.levels[:-1]) / 2
-        for index, counts in enumerate(self.counts.tolist()):
-            pixels = self.support[index % len(self.support)].nonzero()[:, 0]
-            filled = [sum(counts[label:]) for label in range(len(counts))]
-            for chain, key in enumerate(keys):
-                order = _order(starting_bits(key, len(pixels) * len(heights)), filled if guides is None else None)
-                if guides is not None:
-                    guide = problem.lattice.frame(guides[chain][np.unravel_index(index, problem.batch)])[0, pixels]
-                    order = order[(heights - guide[:, None]).flatten()[order].argsort(stable=True)]
-                places = pixels[order[: filled[0]] // len(heights)]
-                for count in filled:
-                    images[chain, index].index_add_(0, places[:count], places.new_ones(count, dtype=torch.uint8))
+        counts = self.counts.tolist()
+
+        def fill(task: int) -> None:
+            chain, index = divmod(task, slices)
+            support = self.support[index % len(self.support)]
+            ranks = starting_bits(keys[chain], int(support.count_nonzero()) * len(heights))
+            if guides is not None:
+                guide = problem.lattice.frame(guides[chain][np.unravel_index(index, problem.batch)])[0, support]
+                order = ranks.argsort()
+                order = order[(heights - guide[:, None]).flatten()[order].argsort(stable=True)]
+                ranks[order] = torch.arange(len(order), device=order.device)
+            filled = [_lowest(ranks, sum(counts[index][label:])) for label in range(len(counts[index]))]
+            layers = [layer for places in filled for layer in places.view(-1, len(heights)).unbind(1)]
+            images[chain, index].masked_scatter_(support, reduce(torch.add, layers))
+
+        run_tasks(fill, len(keys) * slices)
         return images.flatten(0, 1)
 
 
-def _order(values: Tensor, cuts: list[int] | None) -> Tensor:
-    """Return the indices that sort `values`, or at least put the right ones before each of the `cuts`."""
-    if not values.is_cpu:
-        return values.argsort()
-    if cuts is None or not all(0 < cut < len(values) for cut in cuts):
-        return torch.from_numpy(values.numpy().argsort())
-    return torch.from_numpy(values.numpy().argpartition(cuts))
+def _lowest(values: Tensor, count: int) -> Tensor:
+    """Mark the `count` lowest of distinct values with a byte of 1."""
+    if not count:
+        return torch.zeros_like(values, dtype=torch.uint8)
+    # NumPy selects many times as fast as torch does on the CPU.
+    limit = np.partition(values.numpy(), count - 1)[count - 1] if values.is_cpu else values.kthvalue(count).values
+    return (values <= limit).view(torch.uint8)

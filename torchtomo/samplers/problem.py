@@ -45,6 +45,7 @@ class Problem:
         self.backend = self._choose(backend, gpu_backend)
         self.batch = tuple(b.shape[: b.ndim - len(A.data_shape)])
         self.slices = math.prod(self.batch)
+        self.views = A.data_shape[0] if len(A.data_shape) == 2 else 1
         self.lattice = Lattice(tuple(A.image_shape))
         self.data = b.detach().reshape(self.slices, -1).double()
         weights = check_amounts("weights", 1.0 if weights is None else weights, b.shape, self.data).detach()

@@ -126,14 +126,17 @@ class Runner:
         quota = max(1, _WORK // (stage.system.longest + 16))
         if self.problem.backend == "numba":
             arguments = as_arrays(stage.system), self.arrays, as_arrays(stage.rules)
-            group = max(1, min(quota // (until - self.clock), -(-count // (2 * thread_count()))))
+            threads = thread_count()
+            rounds = max(2, -(-count // (threads * max(1, quota // (until - self.clock)))))
+            tasks = min(count, rounds * threads)
 
             def task(index: int) -> None:
                 if not interrupt:
-                    first, last = index * group, min((index + 1) * group, count)
-                    sampler.kernel(*arguments, first, last, until, max(1, quota // group), sampler.scratch(stage))
+                    first, last = index * count // tasks, (index + 1) * count // tasks
+                    share = max(1, quota // (last - first))
+                    sampler.kernel(*arguments, first, last, until, share, sampler.scratch(stage))
 
-            run_tasks(task, -(-count // group))
+            run_tasks(task, tasks)
         elif self.problem.backend == "triton":
             sampler.launch(stage.system, state, stage.rules, until, quota)
         else:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .lookahead import BLOCK, NEAR, draw_pairs, fetch_column
+from .lookahead import BLOCK, NEAR, draw_pairs, fetch_column, prefetch
 from .moves import (
     AT_FLOOR,
     RUNNING,
@@ -201,6 +201,9 @@ def advance(
                 else _keep_gathering(image, system.width, rules, scratch, proposed, key, attempts)
             )
             idle, fetched, began = idle + size, 0, clock
+            for k in range(kept):
+                prefetch(system.starts, sources[k])
+                prefetch(system.starts, destinations[k])
             for k in range(kept):
                 while fetched < min(k + NEAR, kept):
                     fetch_column(system, at(sources, fetched))

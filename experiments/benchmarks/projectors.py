@@ -106,7 +106,10 @@ def against_peers(cases):
                 times = both_ways(
                     {"ours": ours(A), "astra": calls, "sk": skimage_calls(A), "di": deepinv_calls(A)}, 0.2
                 )
-            yield f"{size}², {views} views", *(f"{times[0][name]:.3g} / {times[1][name]:.3g}" for name in times[0])
+            yield (
+                f"{size}², {views} views",
+                *(" / ".join(f"{float(f'{t[name]:.3g}'):,g}" for t in times) for name in times[0]),
+            )
 
     with warnings.catch_warnings(action="ignore"):
         print_table(["Forward / adjoint, ms", "torchtomo", "ASTRA", "scikit-image", "deepinv"], rows())

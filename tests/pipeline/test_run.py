@@ -141,6 +141,15 @@ def test_an_option_replaces_its_estimate(rod):
     assert not {"noise", "smoothness"} & set(result.report["estimates"])
 
 
+def test_a_named_method_follows_all_of_a_calibration(rod):
+    scan = rod()
+    calibration = {"levels": [0, 1], "curve": [0.1, 2], "shift": 0.75}
+    result = tt.reconstruct(scan, method="fbp", calibration=calibration, levels=[0, 0.04])
+    A = tt.Projector(tt.ParallelBeam(scan.beam.angles, 32, offset=0.75), result.grid)
+    torch.testing.assert_close(result.image, tt.fbp(A, 0.1 + 2 * scan.sinogram))
+    assert result.report["levels"] == [0, 0.04]
+
+
 def test_repaired_readings_are_counted_over_all_chunks(rod):
     scan = rod(20)
     b = scan.sinogram.clone()

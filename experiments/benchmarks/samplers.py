@@ -46,14 +46,20 @@ def speed(size, views, only):
     A, x, b = problem(size, views)
     sparse = A.to_sparse()
     parts = sparse.values().numpy(), sparse.col_indices().int().numpy(), sparse.crow_indices().int().numpy()
-    product = partial(scipy.sparse.csr_array(parts, shape=sparse.shape).dot, x.flatten().numpy())
+    matrix, image = scipy.sparse.csr_array(parts, shape=sparse.shape), x.flatten().numpy()
+
+    def products():
+        # As many as a call makes sweeps. The best of many short calls would dodge the machine's busy spells.
+        for _ in range(CHAINS * SWEEPS):
+            matrix @ image
+
     for name, (call, limit) in samplers(A, b, SWEEPS).items():
         if only in name:
-            chains, times = call(), best_times({"ours": call, "scipy": product})
+            chains, times = call(), best_times({"ours": call, "scipy": products})
             proposals, evaluations = int(chains.proposals.sum()), int(chains.evaluations.sum())
-            products = times["ours"] / times["scipy"] * size**2
+            cost = times["ours"] / times["scipy"] * CHAINS * SWEEPS * size**2
             rate = proposals / times["ours"] / 1e6
-            yield name, f"{size}², {views} views", rate, products / proposals, products / evaluations, limit
+            yield name, f"{size}², {views} views", rate, cost / proposals, cost / evaluations, limit
 
 
 class TimedTensorBoard(tt.TensorBoard):

@@ -78,7 +78,7 @@ def test_slabs_turn_the_triangle_into_a_point(backend):
 
 
 @pytest.mark.parametrize("method", [tt.art, tt.mart, tt.sart])
-@pytest.mark.parametrize("model", ["line", "joseph", "strip"])
+@pytest.mark.parametrize("model", ["line", "joseph", pytest.param("strip", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("fan", [False, True])
 def test_the_kernels_agree_with_plain_torch(method, model, fan):
     angles, random = torch.arange(8, dtype=torch.float64) * math.pi / 4, torch.Generator().manual_seed(0)

@@ -81,7 +81,7 @@ def test_an_empty_batch_gives_an_empty_batch(method, A, b):
 
 
 @pytest.mark.parametrize("method", EVERY)
-@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, pytest.param(torch.float64, marks=pytest.mark.slow)])
 def test_dtype_and_device_are_kept(method, dtype, device, A, b):
     b = b.to(device, dtype)
     x = solve(method, A, b)

@@ -37,6 +37,7 @@ def sweep(
     """
     pixels, weights, squares = np.empty(capacity, np.uint32), np.empty(capacity, x.dtype), np.empty(capacity, x.dtype)
     low, high, least, masked = limits[0], limits[1], limits[2], len(free) > 0
+    plain = not (multiply or masked) and low == -np.inf and high == np.inf
     zero = load_row(np.zeros(len(lanes), x.dtype), 0, lanes)
     for turn, ray in enumerate(rays):
         count = read_row(rows, ray, pixels, weights)
@@ -53,6 +54,9 @@ def sweep(
         else:
             norms = _dot(free, pixels, squares, count, zero, lanes) if masked else zero + norm
             amount = where_positive(norms - least * least, (target - projection) * relaxations[turn] / norms, zero)
+        if plain:
+            _add(x, pixels, weights, count, amount, lanes)
+            continue
         for k in range(count):
             old = load_row(x, pixels[k], lanes)
             new = old * exp2(amount * weights[k]) if multiply else old + amount * weights[k]
@@ -71,6 +75,17 @@ def _measure(weights: np.ndarray, squares: np.ndarray, count: int) -> tuple[floa
         store(squares, k, square)
         largest, norm = maximum(largest, square), norm + square
     return np.sqrt(largest_lane(largest)), sum_of_lanes(norm)
+
+
+@njit(nogil=True, cache=True, forceinline=True)
+def _add(
+    x: np.ndarray, pixels: np.ndarray, weights: np.ndarray, count: int, amount: Any, lanes: tuple[int, ...]
+) -> None:
+    # An inner loop of constant length is unrolled.
+    for block in range(count // PADDING):
+        for k in range(PADDING):
+            pixel = pixels[block * PADDING + k]
+            store(x, pixel * len(lanes), load_row(x, pixel, lanes) + amount * weights[block * PADDING + k])
 
 
 @njit(nogil=True, cache=True, forceinline=True)

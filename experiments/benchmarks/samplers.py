@@ -86,12 +86,24 @@ def logging(only):
     A, _, b = problem(128, 16)
     with tempfile.TemporaryDirectory() as folder:
         tt.gibbs(A, b, iterations=1, callbacks=[tt.TensorBoard(folder)])  # imports TensorBoard
-        for name, (call, _) in samplers(A, b, 200).items():
-            if only in name and name in ("gibbs", "anneal", "part", "metropolis, assignment, fixed"):
-                log, began = TimedTensorBoard(folder), time.perf_counter()
-                call(callbacks=[log], **({"evaluations": 500_000} if name == "part" else {}))
+        calls = samplers(A, b, 200)
+        cases = [
+            ("gibbs", None),
+            ("gibbs", 10),
+            ("anneal", None),
+            ("part", None),
+            ("metropolis, assignment, fixed", None),
+        ]
+        for name, every in cases:
+            if only in name:
+                log, began = TimedTensorBoard(folder, every=every), time.perf_counter()
+                calls[name][0](callbacks=[log], **({"evaluations": 500_000} if name == "part" else {}))
                 seconds = time.perf_counter() - began
-                yield name, seconds, f"{log.seconds / (seconds - log.seconds):.1%}"
+                yield (
+                    name + (f", every={every}" if every else ""),
+                    seconds,
+                    f"{log.seconds / (seconds - log.seconds):.1%}",
+                )
 
 
 if __name__ == "__main__":

@@ -59,6 +59,7 @@ def test_the_defaults_do_not_depend_on_the_units():
     assert torch.equal(*images)
 
 
+@pytest.mark.slow
 def test_the_papers_setting_is_nearly_exact_from_22_sources_and_not_from_8():
     grid = tt.Grid((200, 200))
     x, prototype = tt.simulation.disc_with_holes(80.0).image(grid), tt.simulation.disc(85.0).image(grid)

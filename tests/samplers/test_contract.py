@@ -125,6 +125,7 @@ class RefuseWaits(TorchDispatchMode):
         return function(*args, **(kwargs or {}))
 
 
+@pytest.mark.slow
 @every_sampler
 def test_a_block_of_tensor_steps_never_waits_for_the_device(sample, fan, monkeypatch):
     def move(self, stage, until, interrupt):

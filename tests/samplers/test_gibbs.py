@@ -9,7 +9,9 @@ CHAINS = 6000
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"neighbours": 4, "temperature": 1.5}, {"tempering": [1, 3]}], ids=["plain", "hot", "tempered"]
+    "options",
+    [{}, {"neighbours": 4, "temperature": 1.5}, pytest.param({"tempering": [1, 3]}, marks=pytest.mark.slow)],
+    ids=["plain", "hot", "tempered"],
 )
 def test_it_samples_the_enumerated_posterior(enumerable, backend, options):
     case = enumerable(3, 3, [0.0, 1.0])

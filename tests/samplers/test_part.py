@@ -105,6 +105,7 @@ def test_chains_without_a_move_stop(parallel, backend):
     ("options", "message"),
     [
         ({"p1": 1.1}, r"p1 must lie in \[0, 1\]"),
+        ({"p1": "often"}, r"p1 must lie in \[0, 1\]"),
         ({"p2": -0.1}, r"p2 must lie in \[0, 1\]"),
         ({"p1": float("nan")}, r"p1 must lie in \[0, 1\]"),
         ({"p2": 0.1, "temperature": 1}, "give only one"),

@@ -157,7 +157,7 @@ class _Anneal(Sampler):
         if not 0 < changes <= _MOST_CHANGES:
             raise ValueError(f"rejections must be (count, out of), 1 to {_MOST_CHANGES} apart, not {rejections!r}.")
         self.rejection_window, self.tallies = int(window), (0,) * (1 + changes)
-        self.settings |= {"target": self.target, "rejections": rejections and [int(most), int(window)]}
+        self.settings |= {"target": self.target, "rejections": None if rejections is None else [int(most), int(window)]}
 
     def set_rules(
         self,

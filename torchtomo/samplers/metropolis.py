@@ -111,8 +111,8 @@ def metropolis(
     --------
     >>> import torchtomo as tt
     >>> A = tt.Projector(tt.ParallelBeam(torch.arange(8) * torch.pi / 8, 24), tt.Grid((16, 16)))
-    >>> x = tt.simulation.disc(5.0, 1.0).image(A.grid)
-    >>> bool((tt.metropolis(A, A(x)).mean - x).abs().max() < 0.2)
+    >>> x = tt.simulation.crescent(7.0, hollow=0.5).image(A.grid)
+    >>> bool(tt.metrics.rmse(tt.metropolis(A, A(x)).mean, x) < 0.1)
     True
     """
     sampler = _Metropolis(Problem(A, b, ignore, backend), x0, support, zero_tolerance)
@@ -147,7 +147,7 @@ class _Metropolis(Sampler):
         if coarse > most:
             raise ValueError(f"multigrid={coarse} is too deep: {most} halvings leave one block of a {shape} image.")
         self.blocks = [Blocks(self.problem, 2**level) for level in range(coarse, -1, -1)]
-        if isinstance(evaluations, Sequence):
+        if isinstance(evaluations, Sequence | np.ndarray):
             if len(evaluations) != coarse + 1:
                 raise ValueError(f"evaluations must be one number, or one for each of the {coarse + 1} levels.")
             self.ends = list(accumulate(check_count("evaluations", count) for count in evaluations))

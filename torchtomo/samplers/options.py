@@ -3,6 +3,7 @@
 import math
 import zlib
 from collections.abc import Sequence
+from numbers import Real
 
 import numpy as np
 import torch
@@ -43,7 +44,7 @@ def number(name: str, value: float, positive: bool = False) -> float:
 
 def fraction(name: str, value: float, positive: bool = False) -> float:
     """Return a number in [0, 1], or in (0, 1]."""
-    if not (0 < value <= 1 or (value == 0 and not positive)):
+    if not (isinstance(value, Real | Tensor) and (0 < float(value) <= 1 or (value == 0 and not positive))):
         raise ValueError(f"{name} must lie in {'(' if positive else '['}0, 1], but it is {value!r}.")
     return float(value)
 

@@ -174,7 +174,7 @@ class _Part(Sampler):
     ) -> None:
         self.method, self.problem, self.x0 = method, problem, x0
         self.levels = check_levels(levels, problem.device)
-        if not 1 <= norm <= _HIGHEST_NORM:
+        if isinstance(norm, str) or not 1 <= norm <= _HIGHEST_NORM:
             raise ValueError(f"norm is the p of the lp error and must be 1 to {_HIGHEST_NORM}, but it is {norm!r}.")
         self.power = self.root = float(norm)
         self.budget, self.target = check_count("evaluations", evaluations, least=0), number("target", target)

@@ -47,7 +47,10 @@ class Particles:
         return torch.stack([(labels[0] == label).flatten(1).sum(1) for label in range(1, len(levels))], 1)
 
     def _check(self, given: int | Numbers) -> Tensor:
-        problem, counts = self.problem, as_tensor(given, self.levels).detach()
+        try:
+            problem, counts = self.problem, as_tensor(given, self.levels).detach()
+        except (TypeError, ValueError):
+            raise ValueError(f"particles must be whole numbers, but it is {given!r}.") from None
         kinds = (len(self.levels) - 1,) if self.swap else ()
         if kinds and counts.shape[-1:] != kinds:
             raise ValueError(f"for uneven levels, particles must list the pixels at each of the upper {kinds[0]}.")
@@ -68,7 +71,7 @@ class Particles:
         guides = None if x0 is None else problem.image("x0", x0, len(keys))
         if guides is not None:
             guides = guides.expand(len(keys), *problem.batch, *problem.lattice.shape)
-        images = self.support.new_zeros(len(keys), slices, problem.lattice.size, dtype=torch.uint8)
+        images: dict[int, Tensor] = {}
         # A pixel has a place for a particle between each two levels, or with swaps a single place for its label.
         heights = self.levels[:1] if self.swap else (self.levels[1:] + self.levels[:-1]) / 2
         counts = self.counts.tolist()
@@ -84,10 +87,12 @@ class Particles:
                 ranks[order] = torch.arange(len(order), device=order.device)
             filled = [_lowest(ranks, sum(counts[index][label:])) for label in range(len(counts[index]))]
             layers = [layer for places in filled for layer in places.view(-1, len(heights)).unbind(1)]
-            images[chain, index].masked_scatter_(support, reduce(torch.add, layers))
+            images[task] = torch.zeros_like(support, dtype=torch.uint8).masked_scatter_(
+                support, reduce(torch.add, layers)
+            )
 
         run_tasks(fill, len(keys) * slices)
-        return images.flatten(0, 1)
+        return torch.stack([images[task] for task in range(len(images))])
 
 
 def _lowest(values: Tensor, count: int) -> Tensor:

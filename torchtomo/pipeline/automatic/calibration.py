@@ -1,0 +1,78 @@
+"""What has to be known about a scan before its readings can be matched by a few levels."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from itertools import pairwise
+from typing import Any, Self
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The materials' attenuations, and the curve that turns readings into their line integrals.
+
+    Parameters
+    ----------
+    levels : sequence of float
+        Attenuation per length of each material, ascending.
+    curve : sequence of float
+        The line integral as a polynomial in the reading, constant term first. That term undoes an offset of the air,
+        and the terms past the second undo beam hardening.
+    largest : float, optional
+        The largest reading that the curve was fitted to. Beyond it, and below zero, the curve goes on straight.
+    shift : float
+        What must be added to the beam's offset, in bins.
+
+    Examples
+    --------
+    >>> import torch
+    >>> Calibration([0, 0.5], curve=[0, 1, 0.25], largest=2).linearise(torch.tensor([1.0, 2.0, 3.0])).tolist()
+    [1.25, 3.0, 5.0]
+    """
+
+    levels: tuple[float, ...]
+    curve: tuple[float, ...] = (0.0, 1.0)
+    largest: float | None = None
+    shift: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name in ("levels", "curve"):
+            given = getattr(self, name)
+            try:
+                values = tuple(float(value) for value in given)
+            except (TypeError, ValueError):
+                values = ()
+            if len(values) < 2 or not all(map(math.isfinite, values)):
+                raise ValueError(f"{name} must be two or more finite numbers, but it is {given!r}.")
+            object.__setattr__(self, name, values)
+        if any(low >= high for low, high in pairwise(self.levels)):
+            raise ValueError(f"levels must be in ascending order, but they are {list(self.levels)}.")
+        if self.largest is not None and not 0 < self.largest < math.inf:
+            raise ValueError(f"largest must be a positive reading, but it is {self.largest!r}.")
+        if not math.isfinite(self.shift):
+            raise ValueError(f"shift must be a finite number of bins, but it is {self.shift!r}.")
+
+    def linearise(self, b: Tensor) -> Tensor:
+        """Return the line integrals that the readings `b` stand for."""
+        if self.curve == (0.0, 1.0):
+            return b
+        inside = b.clamp(0, self.largest)
+        value = sum(term * inside**power for power, term in enumerate(self.curve))
+        return value + self.slope(b) * (b - inside)
+
+    def slope(self, b: Tensor) -> Tensor:
+        """Return the factor by which `linearise` magnifies the noise of each reading."""
+        inside = b.clamp(0, self.largest)
+        terms = (power * term * inside ** (power - 1) for power, term in enumerate(self.curve) if power)
+        return sum(terms, start=inside.new_zeros(()))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the calibration as plain values, fit for JSON."""
+        return {name: list(value) if isinstance(value, tuple) else value for name, value in asdict(self).items()}
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> Self:
+        """Return the calibration that `to_dict` described."""
+        return cls(**values)

@@ -1,0 +1,71 @@
+"""Read the noise of a scan from the differences between neighbouring bins."""
+
+import math
+
+import torch
+from torch import Tensor
+
+_MEDIAN_OF_NORMAL = 0.6745
+_BANDS = 6
+_LEAST_IN_A_BAND = 50
+
+
+def roughness(b: Tensor, used: Tensor, lag: int = 2) -> Tensor:
+    """Return, like `b`, a figure whose median estimates the noise's standard deviation, or NaN where there is none.
+
+    Fourth differences take no notice of smooth profiles, and the median takes none of edges. They are taken
+    between bins `lag` apart, since a scintillator's blur makes direct neighbours agree better than the noise warrants.
+    """
+    sizes = torch.full_like(b, math.nan)
+    reach = 2 * lag
+    if b.shape[-1] > 2 * reach:
+        windows = b.masked_fill(~used, math.nan).unfold(-1, 2 * reach + 1, 1)[..., ::lag]
+        differences = windows @ b.new_tensor([1, -4, 6, -4, 1])
+        sizes[..., reach:-reach] = differences.abs() / (_MEDIAN_OF_NORMAL * math.sqrt(70))
+    return sizes
+
+
+def in_shadow(b: Tensor, used: Tensor) -> Tensor:
+    """Return which rays clearly pass through the object."""
+    return used & (b > 0.1 * largest_reading(b, used))
+
+
+def largest_reading(b: Tensor, used: Tensor) -> float:
+    """Return the largest reading, but for a few outliers."""
+    readings = b[used]
+    return float(readings.kthvalue(math.ceil(0.998 * len(readings))).values) if len(readings) else 0.0
+
+
+def noise_level(b: Tensor, used: Tensor) -> float:
+    """Return the standard deviation of a typical reading through the object."""
+    shadow = in_shadow(b, used)
+    if not shadow.any():
+        return float(roughness(b, used).nanmedian().nan_to_num(0))
+    through, beside = (float(roughness(b, used)[rays].nanmedian().nan_to_num(0)) for rays in (shadow, used & ~shadow))
+    # Fine structure looks like noise. The air has none, and counting statistics say how much noisier the shadow is.
+    # Air that is much quieter still has been clipped or simulated.
+    most = 1.2 * beside * math.exp(min(float(b[shadow].median()), 10) / 2)
+    return min(through, most) if most > through / 10 else through
+
+
+def air_noise(b: Tensor, used: Tensor) -> float:
+    """Return the standard deviation of the readings beside the object, or else of those through it."""
+    sizes = roughness(b, used)[used & ~in_shadow(b, used)]
+    return float(sizes.nanmedian()) if sizes.isfinite().any() else noise_level(b, used)
+
+
+def ray_weights(b: Tensor, used: Tensor) -> Tensor:
+    """Return the trust in each ray: 1, or less for readings so high that few photons are left and noise grows."""
+    sizes = roughness(b, used)
+    chosen = in_shadow(b, used) & sizes.isfinite()
+    if chosen.sum() < _BANDS * _LEAST_IN_A_BAND:
+        return used.to(b.dtype)
+    readings, order = b[chosen].sort()
+    centres = torch.stack([band.median() for band in readings.tensor_split(_BANDS)])
+    noises = torch.stack([band.median() for band in sizes[chosen][order].tensor_split(_BANDS)])
+    if not noises.all() or centres[0] == centres[-1]:
+        return used.to(b.dtype)
+    # Counting noise grows as exp(b / 2). The rate is fitted, since other noise does not, and b may be scaled.
+    offsets = centres - centres.mean()
+    rate = ((offsets * noises.log()).sum() / offsets.square().sum()).clamp(0, 0.6)
+    return used * (-2 * rate * (b.clamp(max=readings[-1]) - readings.median()).clamp(min=0)).exp()

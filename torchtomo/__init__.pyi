@@ -1,4 +1,5 @@
 from . import geometry as geometry
+from . import learned as learned
 from . import metrics as metrics
 from . import monitoring as monitoring
 from . import operators as operators

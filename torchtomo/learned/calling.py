@@ -1,0 +1,52 @@
+"""Turn whatever a user names as a prior into a function of batches of images."""
+
+import inspect
+import os
+from collections.abc import Callable
+from functools import lru_cache
+
+import torch
+from torch import Tensor, nn
+
+from .weights import load_prior
+
+Prior = str | os.PathLike[str] | Callable[..., Tensor]
+
+
+def resolve(prior: Prior, kind: str, like: Tensor) -> Callable[..., Tensor]:
+    """Return a prior that checks its answers. Weights from a file go to the device of `like`; a module stays put."""
+    network: Callable[..., Tensor]
+    if callable(prior):
+        network = prior
+    elif isinstance(prior, str | os.PathLike):
+        network = _shipped(kind, str(like.device)) if prior == "learned" else load_prior(kind, prior).to(like.device)
+    else:
+        raise TypeError(f"prior must be 'learned', a path or a callable, but it is a {type(prior).__name__}.")
+    parameter = next(network.parameters(), None) if isinstance(network, nn.Module) else None
+    dtype, takes_more = like.dtype if parameter is None else parameter.dtype, _takes_two(network)
+
+    def call(x: Tensor, *more: float | Tensor) -> Tensor:
+        answer, expected = network(x.to(dtype), *(more if takes_more else ())), (len(x), 1, *x.shape[2:])
+        if not isinstance(answer, Tensor) or answer.shape != expected:
+            found = f"shape {tuple(answer.shape)}" if isinstance(answer, Tensor) else f"a {type(answer).__name__}"
+            raise ValueError(f"given {tuple(x.shape)}, the prior must return a tensor of {expected}, but gave {found}.")
+        if not answer.isfinite().all():
+            raise ValueError("the prior returned NaN or infinite values.")
+        return answer.to(x.dtype)
+
+    return call
+
+
+@lru_cache
+def _shipped(kind: str, device: str) -> nn.Module:
+    # Weights made in inference mode could not serve a later call that needs gradients.
+    with torch.inference_mode(False):
+        return load_prior(kind).to(device)
+
+
+def _takes_two(network: Callable[..., Tensor]) -> bool:
+    try:
+        inspect.signature(network.forward if isinstance(network, nn.Module) else network).bind(None, None)
+    except (TypeError, ValueError):
+        return False
+    return True

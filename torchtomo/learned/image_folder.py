@@ -1,0 +1,109 @@
+"""A user's own images as training objects."""
+
+import os
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+import tifffile
+import torch
+from natsort import natsorted
+from PIL import Image
+from torch import Tensor
+from torchvision.transforms import InterpolationMode
+from torchvision.transforms.v2 import functional
+
+from ..metrics import otsu
+
+_SUFFIXES = (".bmp", ".jpeg", ".jpg", ".npy", ".png", ".tif", ".tiff")
+_MOST_VALUES = 4
+_MOST_PIXELS = 2**28  # of one file
+
+
+class ImageFolder:
+    """Draws the images in a folder and below it: scaled to values from 0 to 1, turned, mirrored and shrunk at random.
+
+    The pages of a stack are images too. With ten files or more, every tenth is kept for validation.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str], discrete: bool = False) -> None:
+        folder = Path(folder)
+        if not folder.is_dir():
+            raise FileNotFoundError(f"images must be 'ellipses', 'shapes' or a folder, but {folder} is not a folder.")
+        found = (path for path in folder.rglob("*") if path.suffix.lower() in _SUFFIXES and path.is_file())
+        self.paths = natsorted(
+            p for p in found if not any(part.startswith(".") for part in p.relative_to(folder).parts)
+        )
+        self.discrete = discrete
+        if not self.paths:
+            raise ValueError(f"{folder} holds no images. The formats are {', '.join(_SUFFIXES)}.")
+        # A damaged file should stop the training before it starts, not an hour into it.
+        if not sum(bool(_read(path, discrete).any()) for path in self.paths):
+            raise ValueError(f"every image in {folder} is blank.")
+
+    def __call__(self, size: int, *, seed: int = 0, training: bool = True) -> Tensor:
+        rng, paths = np.random.default_rng(seed), self.paths
+        if len(paths) >= 10:
+            paths = [path for index, path in enumerate(paths) if (index % 10 == 9) != training]
+        pages = _read(paths[rng.integers(len(paths))], self.discrete)
+        image = pages[rng.integers(len(pages))][None]
+        mode = InterpolationMode.NEAREST if self.discrete else InterpolationMode.BILINEAR
+        shape = [max(1, round(n * size / max(image.shape))) for n in image.shape[1:]]
+        image = functional.center_crop(functional.resize(image, shape, mode), [size, size])
+        if training:
+            image = functional.horizontal_flip(image) if rng.random() < 0.5 else image
+            image = functional.affine(image, rng.uniform(-180, 180), [0, 0], rng.uniform(0.8, 1), [0, 0], mode)
+        return image[0]
+
+
+def few_values(image: Tensor) -> Tensor:
+    """Return an image with at most four values, from 0 to 1. One with more is cut in two at Otsu's threshold."""
+    return _unit_range(image) if len(image.unique()) <= _MOST_VALUES else (image > otsu(image, 2)).float()
+
+
+def _unit_range(image: Tensor) -> Tensor:
+    image = image - image.min()
+    return image / (image.max() or 1)
+
+
+def _read(path: Path, discrete: bool) -> Tensor:
+    status = path.stat()
+    return _decode(path, discrete, (status.st_mtime_ns, status.st_size))
+
+
+@lru_cache(maxsize=32)
+def _decode(path: Path, discrete: bool, stamp: tuple[int, int]) -> Tensor:
+    """Return a file's images, (pages, rows, cols), with values from 0 to 1."""
+    try:
+        array = _array(path)
+    except (EOFError, IndexError, OSError, ValueError, Image.DecompressionBombError) as error:
+        raise ValueError(f"{path} cannot be read as an image: {error}") from error
+    if array.ndim not in (2, 3) or not array.size or array.dtype.kind not in "biuf":
+        raise ValueError(f"{path} holds {array.dtype} of shape {array.shape}, not an image or a stack of images.")
+    pages = torch.from_numpy(array.astype(np.float32)).reshape(-1, *array.shape[-2:])
+    if not pages.isfinite().all():
+        raise ValueError(f"{path} holds NaN or infinite values.")
+    return few_values(pages) if discrete else _unit_range(pages)
+
+
+def _array(path: Path) -> np.ndarray:
+    if path.suffix.lower() == ".npy":
+        array = np.load(path, mmap_mode="r")
+        _check_size(array.size)
+        return array
+    if path.suffix.lower() in (".tif", ".tiff"):
+        with tifffile.TiffFile(path) as tiff:
+            series = tiff.series[0]
+            _check_size(series.size)
+            array = series.asarray()
+            if "S" in series.axes:
+                array = np.moveaxis(array, series.axes.index("S"), 0)
+                array = array[: 3 if len(array) > 2 else 1].mean(0)
+            return array
+    with Image.open(path) as picture:
+        return np.array(picture.convert("F"))
+
+
+def _check_size(pixels: int) -> None:
+    if pixels > _MOST_PIXELS:
+        raise ValueError(f"it has {pixels:,} pixels, and the limit is {_MOST_PIXELS:,}. Split it into several files.")

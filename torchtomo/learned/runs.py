@@ -1,0 +1,170 @@
+"""Train a prior into a folder, from which the training can go on after an interruption."""
+
+import json
+import math
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
+
+from ..solvers.checks import check_choice, check_count
+from .data import NoisyImages, ShapeScans
+from .priors import Denoiser, ShapePrior
+from .training import DenoiserTraining, ShapeTraining
+from .weights import load_prior, save_prior
+
+_VERSION = 1
+_EPOCH_STEPS = 200
+_RECIPES: dict[str, tuple[Any, Any, Any]] = {
+    "denoiser": (Denoiser, NoisyImages, DenoiserTraining),
+    "shapes": (ShapePrior, ShapeScans, ShapeTraining),
+}
+
+
+def train(
+    kind: str,
+    output: str | os.PathLike[str],
+    *,
+    images: str | os.PathLike[str] | None = None,
+    steps: int = 5000,
+    size: int | None = None,
+    batch_size: int | None = None,
+    learning_rate: float = 3e-3,
+    widths: Sequence[int] | None = None,
+    start: str | os.PathLike[str] | None = None,
+    workers: int = 0,
+    device: torch.device | str | None = None,
+    processes: int = 1,
+    seed: int = 0,
+    progress: bool = True,
+) -> Path:
+    """Train a prior, and return the path of its weights. The same call again goes on from the last checkpoint.
+
+    Parameters
+    ----------
+    kind : {"denoiser", "shapes"}
+    output : path
+        A folder for prior.pt, checkpoint.ckpt, training.json and TensorBoard's logs, all updated every 200 steps.
+    images : {"ellipses", "shapes"} or path, optional
+        Random phantoms, or a folder of images. By default ellipses for a denoiser, and shapes for a shape prior.
+    steps : int
+        Of the optimiser.
+    size, batch_size : int, optional
+        As for `NoisyImages` and `ShapeScans`.
+    learning_rate : float
+    widths : sequence of int, optional
+        As for `UNet`.
+    start : "learned" or path, optional
+        Weights to start from: the shipped ones, or a file's.
+    workers : int
+        DataLoader processes.
+    device : torch.device or str, optional
+        By default the CPU.
+    processes : int
+        More than one train with DDP, each on a batch of its own, and on consecutive GPUs from `device` on. Lightning
+        starts them by running the calling script again.
+    seed : int
+    progress : bool
+        Show a progress bar.
+
+    Examples
+    --------
+    >>> train("shapes", "logs/parts", images="slices/", start="learned", steps=1000)  # doctest: +SKIP
+    PosixPath('logs/parts/prior.pt')
+    """
+    check_choice("kind", kind, tuple(_RECIPES))
+    if start is not None and widths is not None:
+        raise ValueError("the weights to start from have their own widths. Give start or widths, not both.")
+    network_type, data_type, module_type = _RECIPES[kind]
+    steps, hardware = check_count("steps", steps), _hardware(device, check_count("processes", processes))
+    chosen = {
+        name: value
+        for name, value in {"images": images, "size": size, "batch_size": batch_size}.items()
+        if value is not None
+    }
+    data = data_type(**chosen, epoch_steps=min(steps, _EPOCH_STEPS), workers=workers, seed=seed)
+    if start is None:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            network = network_type() if widths is None else network_type(widths)
+    else:
+        network = load_prior(kind, None if start == "learned" else start).requires_grad_()
+    module, folder = module_type(network, learning_rate=learning_rate), Path(output)
+    settings = {
+        "version": _VERSION,
+        "kind": kind,
+        "images": None if images is None else os.fspath(images),
+        "size": data.size,
+        "batch_size": data.batch_size,
+        "learning_rate": learning_rate,
+        "widths": network.architecture["widths"],
+        "start": None if start is None else os.fspath(start),
+        "steps": steps,
+        "seed": seed,
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PossibleUserWarning)
+        warnings.filterwarnings("ignore", category=FutureWarning, module="lightning")
+        trainer = Trainer(
+            **hardware,
+            max_steps=steps,
+            logger=TensorBoardLogger(folder, name="", version="logs", default_hp_metric=False),
+            callbacks=[_Save(folder)],
+            enable_checkpointing=False,
+            enable_progress_bar=progress,
+            enable_model_summary=False,
+            gradient_clip_val=1.0,
+            num_sanity_val_steps=0,
+            log_every_n_steps=min(10, steps),
+        )
+        _claim(folder, settings)
+        checkpoint = folder / "checkpoint.ckpt"
+        trainer.fit(module, data, ckpt_path=checkpoint if checkpoint.exists() else None, weights_only=True)
+    return folder / "prior.pt"
+
+
+def _hardware(device: torch.device | str | None, processes: int) -> dict[str, Any]:
+    try:
+        device = torch.device(device or "cpu")
+        torch.zeros(1, device=device)
+    except (AssertionError, ImportError, RuntimeError) as error:
+        raise ValueError(f"the device {str(device)!r} cannot be used here. Try cpu.") from error
+    first = device.index or 0
+    devices = processes if device.type == "cpu" else list(range(first, first + processes))
+    return {"accelerator": device.type, "devices": devices}
+
+
+def _claim(folder: Path, settings: dict[str, Any]) -> None:
+    """Record the settings, unless the folder holds the results of others."""
+    record = folder / "training.json"
+    if (folder / "checkpoint.ckpt").exists() or (folder / "prior.pt").exists():
+        try:
+            earlier = dict(json.loads(record.read_text(encoding="utf-8")))
+        except (OSError, TypeError, ValueError):
+            raise ValueError(f"{folder} holds weights, but no readable training.json. Choose another folder.") from None
+        if changed := [f"{name}={earlier.get(name)!r}" for name in settings if earlier.get(name) != settings[name]]:
+            raise ValueError(
+                f"{folder} holds a training with {', '.join(changed)}. Repeat that to go on with it, or choose another "
+                "folder; start= (--start) takes up its weights."
+            )
+    else:
+        folder.mkdir(parents=True, exist_ok=True)
+        record.write_text(json.dumps(settings, indent=2) + "\n", encoding="utf-8")
+
+
+class _Save(Callback):
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if not math.isfinite(sum(float(value.detach().sum()) for value in module.parameters())):
+            raise ValueError("the training has diverged. Train again at a lower learning rate.")
+        if trainer.is_global_zero:
+            save_prior(module.get_submodule("network"), self.folder / "prior.pt")  # type: ignore[arg-type]
+        trainer.save_checkpoint(self.folder / "checkpoint.ckpt", weights_only=False)

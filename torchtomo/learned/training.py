@@ -1,0 +1,219 @@
+"""Lightning modules, one for each way in which a network learns."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from lightning import LightningModule
+from lightning.pytorch.loggers import TensorBoardLogger
+from torch import Tensor, nn
+from torch.nn import functional
+from torchvision.utils import make_grid
+
+from ..metrics import psnr
+from ..operators import LinearOperator
+from .belief import Belief
+from .data import Batch
+from .optimiser import Muon, has_fast_bfloat16
+
+_WARM_UP = 50  # steps
+_DECAY = 0.6  # the last part of the steps, over which the learning rate falls to zero
+_POOL, _REVISITED, _ROUNDS = 64, 7, 10
+
+
+class _Training(LightningModule):
+    """The optimiser, its schedule and the logs."""
+
+    def __init__(self, network: nn.Module, *, learning_rate: float = 3e-3) -> None:
+        super().__init__()
+        if not 0 < learning_rate < math.inf:
+            raise ValueError(f"learning_rate must be positive and finite, but it is {learning_rate!r}.")
+        self.network, self.learning_rate = network.train(), learning_rate
+
+    def configure_optimizers(self) -> Any:
+        optimiser, steps = Muon(self.parameters(), self.learning_rate), self.trainer.estimated_stepping_batches
+        steps = steps if steps > 0 else math.inf
+
+        def factor(step: int) -> float:
+            return max(0, min(1, (step + 1) / min(_WARM_UP, steps / 10), (1 - step / steps) / _DECAY))
+
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, factor)
+        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        with torch.autocast(self.device.type, torch.bfloat16, enabled=has_fast_bfloat16(self.device)):
+            return self.network(*inputs).float()
+
+    def _record(self, **values: Tensor) -> None:
+        stage = "training" if self.training else "validation"
+        named = {f"{stage}/{name}": value for name, value in values.items()}
+        self.log_dict(named, prog_bar=True, batch_size=1, sync_dist=not self.training)
+
+    def _show(self, index: int, *rows: Tensor) -> None:
+        """Log a grid with one row for each batch of images, (batch, rows, cols), on the grey scale of the first."""
+        if isinstance(self.logger, TensorBoardLogger):
+            images = torch.cat([row[:8] for row in rows])[:, None].float()
+            grid = make_grid(images, len(rows[0][:8]), normalize=True, value_range=(0, float(rows[0].max()) or 1))
+            self.logger.experiment.add_image(f"validation/{index}", grid, self.global_step)
+
+
+class DenoiserTraining(_Training):
+    """Train ``network(noisy, sigma)`` on `NoisyImages`. The loss is the logarithm of each image's squared error.
+
+    Parameters
+    ----------
+    network : Module
+        Such as `Denoiser`: from (batch, 1, rows, cols) and (batch,) to (batch, 1, rows, cols).
+    learning_rate : float
+        At its peak. It falls to zero at the trainer's last step.
+
+    Examples
+    --------
+    >>> from torchtomo.learned import Denoiser
+    >>> module = DenoiserTraining(Denoiser())
+    """
+
+    def training_step(self, batch: Batch) -> Tensor:
+        return self._loss(self._denoise(batch), batch)
+
+    def validation_step(self, batch: Batch, index: int) -> None:
+        estimate = self._denoise(batch)
+        self._loss(estimate, batch)
+        self._show(index, batch["image"], batch["noisy"], estimate)
+
+    def _denoise(self, batch: Batch) -> Tensor:
+        return self(batch["noisy"][:, None], batch["sigma"])[:, 0]
+
+    def _loss(self, estimate: Tensor, batch: Batch) -> Tensor:
+        error = (estimate - batch["image"]).square().mean((1, 2)) / batch["sigma"].square()
+        # The constant keeps blank images, whose error can fall without end, from taking over.
+        loss = (error + 0.02).log().mean()
+        self._record(loss=loss, gain_db=-10 * error.log10().mean())
+        return loss
+
+
+class ShapeTraining(_Training):
+    """Train a shape prior on `ShapeScans`, on the very estimates that it meets in `label_weights`.
+
+    A pool holds reconstructions in progress. Each step starts one batch, takes seven older ones a round further, and
+    learns from the cross-entropy of all eight. The pool is not part of a checkpoint: it refills in 64 steps.
+
+    Parameters
+    ----------
+    network : Module
+        Such as `ShapePrior`.
+    learning_rate : float
+        As for `DenoiserTraining`.
+
+    Examples
+    --------
+    >>> from torchtomo.learned import ShapePrior
+    >>> module = ShapeTraining(ShapePrior())
+    """
+
+    def on_train_start(self) -> None:
+        self._pool: list[tuple[Belief, Tensor]] = []
+
+    def training_step(self, batch: Batch) -> Tensor:
+        rng, pool = np.random.default_rng([self.global_rank, self.global_step]), self._pool
+        work = [(_belief(batch), batch["layers"]), *(pool[i] for i in rng.permutation(len(pool))[:_REVISITED])]
+        features = [belief.features() for belief, _ in work]
+        answers = self(torch.cat(features)).split([len(one) for one in features])
+        log_odds = torch.cat([belief.revise(one).flatten(0, 1) for (belief, _), one in zip(work, answers, strict=True)])
+        pool.append(work[0])
+        if len(pool) > _POOL:
+            pool.pop(rng.integers(_POOL))
+        return self._loss(log_odds, torch.cat([layers.flatten(0, 1) for _, layers in work]))
+
+    def validation_step(self, batch: Batch, index: int) -> None:
+        belief = _belief(batch)
+        for _ in range(_ROUNDS):
+            log_odds = belief.revise(self(belief.features()))
+        self._loss(log_odds.flatten(0, 1), batch["layers"].flatten(0, 1))
+        self._show(index, batch["layers"].mean(1), belief.probabilities.mean(1))
+
+    def _loss(self, log_odds: Tensor, layers: Tensor) -> Tensor:
+        entropy = functional.binary_cross_entropy_with_logits(log_odds, layers, reduction="none")
+        excess = (entropy - functional.binary_cross_entropy(layers, layers, reduction="none")).mean((1, 2))
+        # The root keeps hopeless scans from drowning those that can be got right.
+        loss = (excess + 0.003).sqrt().mean()
+        self._record(loss=loss, wrong_pixels=((log_odds > 0) != (layers > 0.5)).float().mean())
+        return loss
+
+
+class ReconstructionTraining(_Training):
+    """Train ``network(A, b)`` through the projector, with ground truth or without.
+
+    Parameters
+    ----------
+    network : Module
+        Such as `FBPUNet` or `PrimalDual`: from a projector and (batch, views, bins) to (batch, rows, cols).
+    A : Projector
+        The one that made the sinograms.
+    held_out : float, optional
+        Learn without images, as from `MeasuredScans`: each step hides this part of the views from the network, and
+        the loss is its error in predicting them. By default the loss is the error against `SimulatedScans`' images.
+        Both are mean squares, relative to that of the target.
+    learning_rate : float
+        As for `DenoiserTraining`.
+
+    Examples
+    --------
+    >>> import torchtomo as tt
+    >>> A = tt.Projector(tt.ParallelBeam(torch.arange(10) * torch.pi / 10, 24), tt.Grid((16, 16)))
+    >>> module = ReconstructionTraining(tt.learned.FBPUNet(), A, held_out=0.2)
+    """
+
+    def __init__(
+        self, network: nn.Module, A: LinearOperator, *, held_out: float | None = None, learning_rate: float = 3e-3
+    ) -> None:
+        super().__init__(network, learning_rate=learning_rate)
+        if held_out is not None and not (0 < held_out < 1 and A.data_shape[0] > 1):
+            raise ValueError(
+                f"held_out is a part between 0 and 1 of two or more views, but it is {held_out!r} of {A.data_shape[0]}."
+            )
+        self.A, self.held_out = A, held_out
+
+    def forward(self, b: Tensor) -> Tensor:  # type: ignore[override]
+        """Reconstruct from all the views."""
+        return self.network(self.A, b)
+
+    def training_step(self, batch: Batch) -> Tensor:
+        return self._loss(batch, np.random.default_rng([self.global_rank, self.global_step]))
+
+    def validation_step(self, batch: Batch, index: int) -> None:
+        self._loss(batch, np.random.default_rng(index))
+        estimate = self(batch["sinogram"])
+        if "image" in batch:
+            self._record(psnr=psnr(estimate, batch["image"], data_range=float(batch["image"].max()) or 1).mean())
+        self._show(index, *([batch["image"]] if "image" in batch else []), estimate)
+
+    def _loss(self, batch: Batch, rng: np.random.Generator) -> Tensor:
+        b = batch["sinogram"]
+        if self.held_out is not None:
+            views = torch.from_numpy(rng.permutation(b.shape[1]))
+            count = min(max(1, round(self.held_out * len(views))), len(views) - 1)
+            hidden, shown = views[:count], views[count:].sort().values
+            answer, target = self.A.subset(hidden)(self.network(self.A.subset(shown), b[:, shown])), b[:, hidden]
+            answer, target = _sharpened(answer), _sharpened(target)
+        elif "image" in batch:
+            answer, target = self(b), batch["image"]
+        else:
+            raise ValueError("these scans come without images. Pass held_out=0.2 to learn from their views alone.")
+        if answer.shape != target.shape:
+            raise ValueError(f"the network must return (batch, rows, cols), but gave {answer.ndim} dimensions.")
+        loss = (answer - target).square().mean() / (target.square().mean() or 1)
+        self._record(loss=loss)
+        return loss
+
+
+def _sharpened(b: Tensor) -> Tensor:
+    """Filter by the root of the ramp. A sinogram's squares then weigh detail as those of its image do."""
+    bins = b.shape[-1]
+    ramp = torch.fft.rfftfreq(2 * bins, device=b.device) + 0.25 / bins
+    return torch.fft.irfft(torch.fft.rfft(b, 2 * bins) * ramp.sqrt())
+
+
+def _belief(batch: Batch) -> Belief:
+    return Belief(batch["A"], batch["sinogram"], batch["noise"], batch["levels"], batch["outline"])

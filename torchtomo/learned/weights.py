@@ -1,0 +1,103 @@
+"""Files that hold a prior: its weights, its architecture and a format version. Loading one runs no code from it."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from .priors import Denoiser, ShapePrior
+
+SHIPPED = Path(__file__).parent / "shipped"
+
+_FORMAT, _VERSION = "torchtomo prior", 1
+_NETWORKS: dict[str, type[Denoiser] | type[ShapePrior]] = {"denoiser": Denoiser, "shapes": ShapePrior}
+_MOST_LEVELS = 8
+
+
+def save_prior(network: Denoiser | ShapePrior, path: str | os.PathLike[str], *, half: bool = False) -> None:
+    """Write a network for `load_prior`, ``reconstruct(prior=path)`` and ``--prior``.
+
+    Parameters
+    ----------
+    network : Denoiser or ShapePrior
+    path : path
+        It is replaced only once the new file is complete.
+    half : bool
+        Store float16, for half the size.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save_prior(Denoiser(widths=(8, 16)), f"{folder}/mine.pt")
+    ...     load_prior("denoiser", f"{folder}/mine.pt").architecture
+    {'widths': [8, 16]}
+    """
+    kind = next((name for name, cls in _NETWORKS.items() if type(network) is cls), None)
+    if kind is None:
+        raise TypeError(
+            f"save_prior writes a Denoiser or a ShapePrior, not a {type(network).__name__}. "
+            "Save the state_dict of another network with torch.save."
+        )
+    dtype = torch.float16 if half else torch.float32
+    weights = {name: value.detach().to("cpu", dtype).contiguous() for name, value in network.state_dict().items()}
+    contents = {"format": _FORMAT, "version": _VERSION, "kind": kind, "architecture": network.architecture}
+    partial = Path(f"{path}.partial")
+    with partial.open("wb") as file:
+        torch.save({**contents, "weights": weights}, file)
+    partial.replace(path)
+
+
+def load_prior(kind: str, path: str | os.PathLike[str] | None = None) -> Denoiser | ShapePrior:
+    """Return a trained network, on the CPU and ready to apply. ``requires_grad_()`` readies it for more training.
+
+    Parameters
+    ----------
+    kind : {"denoiser", "shapes"}
+    path : path, optional
+        A file from `save_prior` or ``torchtomo train``. By default the weights that come with the package.
+
+    Examples
+    --------
+    >>> type(load_prior("shapes")).__name__
+    'ShapePrior'
+    """
+    if kind not in _NETWORKS:
+        raise ValueError(f"kind must be 'denoiser' or 'shapes', but it is {kind!r}.")
+    path = SHIPPED / f"{kind}.pt" if path is None else Path(path)
+    contents = _read(path)
+    if contents.get("kind") != kind:
+        raise ValueError(f"{path} holds a prior of the kind {contents.get('kind')!r}, but {kind!r} is needed here.")
+    try:
+        if len(contents["architecture"]["widths"]) > _MOST_LEVELS:
+            raise ValueError("too many levels")
+        # No memory is spent on an architecture until the weights have been found to fit it.
+        with torch.device("meta"):
+            network = _NETWORKS[kind](**contents["architecture"])
+        network.load_state_dict({name: value.float() for name, value in contents["weights"].items()}, assign=True)
+    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise ValueError(f"the weights in {path} do not fit the architecture that it states.") from error
+    if not all(value.isfinite().all() for value in network.parameters()):
+        raise ValueError(f"the weights in {path} hold NaN or infinite values. Train again at a lower learning rate.")
+    return network.eval().requires_grad_(False)
+
+
+def _read(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise FileNotFoundError(f"the prior {path} is not a file. Name a prior.pt that `torchtomo train` wrote.")
+    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+        try:
+            contents = torch.load(file, map_location="cpu", weights_only=True)
+        except Exception as error:  # The unpickler raises whatever the bytes lead it to.
+            raise ValueError(f"{path} is not a prior: it is damaged, or holds something else than weights.") from error
+    if not isinstance(contents, dict) or contents.get("format") != _FORMAT:
+        checkpoint = isinstance(contents, dict) and "pytorch-lightning_version" in contents
+        found = "a training checkpoint; name the prior.pt beside it" if checkpoint else "not a file from save_prior"
+        raise ValueError(f"{path} is {found}.")
+    if contents.get("version") != _VERSION:
+        raise ValueError(
+            f"{path} has format version {contents.get('version')!r}, but this torchtomo reads version {_VERSION}."
+        )
+    return contents

@@ -1,6 +1,7 @@
 """What the paper scripts share: their arguments, logs, tables and figures."""
 
 import argparse
+import math
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -81,4 +82,6 @@ def panels(count: int = 1, *, columns: int = 3, size: tuple[float, float] = (4.0
 
 def _cell(value: object, digits: int) -> str:
     value = value.item() if hasattr(value, "item") else value
+    if isinstance(value, float) and math.isnan(value):
+        return "–"
     return f"{float(f'{value:.{digits}g}'):,.12g}" if isinstance(value, float) else str(value)

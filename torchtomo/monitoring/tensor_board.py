@@ -15,7 +15,7 @@ from torch import Tensor
 from .callback import Callback, Step
 from .reference import scalars_with_reference
 
-_TIME_SHARE = 0.02  # of a run, for its scalars and again for its snapshots
+_TIME_SHARE = 0.015  # of a run, for its scalars and again for its snapshots
 _ALWAYS_LOGGED = 300  # iterations
 _SNAPSHOT_PIXELS = 512  # along a side
 
@@ -35,10 +35,10 @@ class TensorBoard(Callback):
     reference : Tensor, optional
         The true image, ``(..., rows, cols)``. Adds the scalar "reference_error", the relative L2 distance from it.
     every : int, optional
-        Iterations between logged scalars. By default each of the first 300, and then as many as fit in 2% of the run's
-        time. The first and last are always logged.
+        Iterations between logged scalars. By default a solver's first 300, and otherwise as many as fit in 1.5% of the
+        run's time. The first and last are always logged.
     snapshot_every : int, optional
-        Iterations between snapshots. By default, as many as fit in 2% of the run's time, and the last.
+        Iterations between snapshots. By default, as many as fit in 1.5% of the run's time, and the last.
 
     Examples
     --------
@@ -73,6 +73,8 @@ class TensorBoard(Callback):
         # SummaryWriter would start a thread and a new file for each stage of a pipeline. Appending needs neither.
         self._file = self._path.open("ab")
         self._method = method
+        # A chain's steps are short and many, and none of them matters on its own.
+        self._always = 0 if "chains" in settings else _ALWAYS_LOGGED
         self._step: Step | None = None
         self._scalars_at = self._snapshots_at = 0
         plain = {name: _plain(value) for name, value in {"method": method, **settings}.items()}
@@ -87,7 +89,7 @@ class TensorBoard(Callback):
 
     def __call__(self, step: Step) -> None:
         self._step = step
-        early = not self._scalars_at or (self._every is None and step.iteration <= _ALWAYS_LOGGED)
+        early = not self._scalars_at or (self._every is None and step.iteration <= self._always)
         if early or _is_due(step, self._scalars_at, self._every, self._scalars_due):
             self._write_scalars(step)
         if _is_due(step, self._snapshots_at, self._snapshot_every, self._snapshot_due):

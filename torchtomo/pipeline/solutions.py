@@ -1,6 +1,7 @@
 """Call any method on a batch of sinograms, and bring its answer into one form."""
 
 import math
+import os
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..samplers import Chains
 from ..scans.detector import with_detector
 from ..solvers import tv_weight
 from . import automatic
+from .automatic.proposal import Proposer
 from .methods import Method, as_calibration
 
 _MULTIPLICATIVE = {"mart", "mart_ap", "mlem"}
@@ -40,7 +42,7 @@ def solve(method: Method, A: Projector, b: Tensor, ignore: Tensor | None, callba
         return _by_name(method, A, b, supplied)
     if method.materials:
         return _segment(A, b, method.materials, method.options, supplied)
-    image, settings = automatic.grey_image(A, b, **method.options, **supplied)
+    image, settings = automatic.grey_image(A, b, **method.options, ignore=ignore, callbacks=callbacks)
     estimates = {name: value for name, value in settings.items() if value is not None}
     return Solution({"image": image}, _residual(method, A, image, b, ignore), estimates, settings)
 
@@ -70,6 +72,10 @@ def _by_name(method: Method, A: Projector, b: Tensor, supplied: dict[str, Any]) 
         b = b.clamp(min=0)  # noise takes the readings of air below zero
     if method.name == "tv" and "weight" not in options:
         estimates["weight"] = options["weight"] = tv_weight(A, b, ignore=ignore).mean().item()
+
+    prior = options.get("prior")
+    if callable(prior) or isinstance(prior, str | os.PathLike):
+        supplied = supplied | {"prior": Proposer(prior, b).energies(A, b, ignore, options["levels"])}
 
     defaults = method.defaults
     answer = method.function(A, b, **{name: value for name, value in (options | supplied).items() if name in defaults})

@@ -10,7 +10,8 @@ from .scales import Scale
 from .settings import Settings
 
 _MOST_MISFIT = 2.5  # times what noise and square pixels explain
-_MOST_DOUBT = 0.05  # expected wrong pixels, as a share of the object
+_MOST_DOUBT = 0.03  # expected wrong pixels, as a share of the object
+_MOST_STRAY = 0.6  # the same, per pixel of edge: less is only the pixels that an edge cuts
 _MOST_GREY = 0.1  # of the object
 _LEAST_CONTRAST = 0.05  # of the highest level
 _MOST_GAIN = 0.15
@@ -36,16 +37,17 @@ def advise(
     shadow = (weights > 0) & (lines > 0.1 * lines.max())
     expected = settings.noise**2 / weights[shadow].double() + (0.5 * gap * finest.A.grid.pixel_size) ** 2
     misfit = float((residual[shadow].square() / expected).mean().sqrt().nan_to_num(0))
-    solid = max(1, int((labels > 0).sum()))
+    solid = max(1, int((image > levels[0] + 0.15 * gap).sum()))
+    edges = slopes(labels.float()).ne(0).any(0).float()
     between = (image - image.new_tensor(levels)[labels.long()]).abs() > 0.15 * gap
-    grey = int((between & (blur(slopes(labels.float()).abs().sum(0)) == 0)).sum()) / solid
+    grey = int((between & (blur(edges) == 0)).sum()) / solid
     doubt = float(uncertainty.sum()) / solid
     causes = "There may be more materials than were asked for, the geometry may be wrong, or the object is not discrete"
     if misfit > _MOST_MISFIT:
         warnings.append(f"The residual stays at {misfit:.1f} times the noise. {causes} or reaches beyond the grid.")
-    elif grey > _MOST_GREY and doubt <= _MOST_DOUBT:
+    elif grey > _MOST_GREY:
         warnings.append(f"Far from any edge, {grey:.0%} of the object lies between the levels. {causes}.")
-    if doubt > _MOST_DOUBT:
+    if doubt > _MOST_DOUBT and uncertainty.sum() > _MOST_STRAY * edges.sum():
         warnings.append(
             f"The chains disagree widely: expect wrong labels on an area as large as {doubt:.0%} of the object. "
             "The scan has too few views or too much noise for this object, or the materials do not describe it."

@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from itertools import pairwise
 from typing import Any, Self
 
 from torch import Tensor
+
+from ...geometry import VectorBeam
+from ...operators import Projector
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,19 @@ class Calibration:
         inside = b.clamp(0, self.largest)
         terms = (power * term * inside ** (power - 1) for power, term in enumerate(self.curve) if power)
         return sum(terms, start=inside.new_zeros(()))
+
+    def align(self, A: Projector) -> Projector:
+        """Return `A` with its detector moved by `shift`."""
+        if not self.shift:
+            return A
+        beam = A.beam
+        if isinstance(beam, VectorBeam):
+            vectors = beam.vectors.clone()
+            vectors[:, 2:4] += self.shift * vectors[:, 4:]
+            beam = replace(beam, vectors=vectors)
+        else:
+            beam = replace(beam, offset=beam.offset + self.shift * beam.bin_size)
+        return Projector(beam, A.grid, A.model, beam_width=A.beam_width, backend=A.backend)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the calibration as plain values, fit for JSON."""

@@ -12,6 +12,7 @@ from .calibration import Calibration
 from .differences import blur, slopes
 from .evidence import Evidence
 from .forces import rim_force, unshrink
+from .noise import in_shadow
 from .progress import Progress
 from .regression import Regression, hardening
 from .relaxation import Descent, typical_gap
@@ -64,6 +65,8 @@ def calibrate(
 
     A curve can explain a little of any misfit, so it is kept only if it does clearly better than a straight line.
     """
+    if given and not in_shadow(evidence.b, evidence.weights > 0).any():
+        return Calibration(tuple(given))
     scale = scales[0]
     regression, misfit, room = Regression(scale, evidence), evidence.misfit(scale), evidence.room(scale)
     trials: list[_Trial] = []

@@ -1,4 +1,4 @@
-"""A grey-valued image with nothing to tune: FBP where the views suffice, and otherwise TV with a tested weight."""
+"""A grey-valued image with nothing to tune: FBP where the views suffice, and otherwise TV with a weight to suit the noise."""
 
 import math
 from typing import Any
@@ -10,16 +10,13 @@ from ...geometry import FanBeam, ParallelBeam
 from ...geometry.values import as_float
 from ...monitoring import Callbacks
 from ...operators import Projector
-from ...solvers.checks import check_choice, check_readings
+from ...solvers.checks import check_choice
 from ...solvers.fbp import fbp
 from ...solvers.tv import tv, tv_weight
-from .selection import lowest_point
+from .proposal import Prior
 
 _VIEWS_PER_PIXEL = 0.25  # of the image's width: FBP's streaks are faint from here on
 _WIDEST_GAP = math.radians(10)
-_FACTORS = (0.125, 0.5, 2.0, 8.0)  # on the weight that the noise suggests
-_HELD_OUT = 0.1  # of the rays
-_RUN = 4  # neighbouring bins share their noise, so they are held out together
 
 
 def grey_method(A: Projector) -> str:
@@ -50,7 +47,7 @@ def grey_image(
     ignore: Tensor | None = None,
     method: str | None = None,
     weight: float | None = None,
-    seed: int = 0,
+    prior: Prior | None = None,
     callbacks: Callbacks = (),
 ) -> tuple[Tensor, dict[str, Any]]:
     """Reconstruct a grey-valued image, and return it with the settings that were used.
@@ -64,9 +61,9 @@ def grey_image(
     method : {"fbp", "tv"}, optional
         By default "tv" if a weight is given, and otherwise what `grey_method` says.
     weight : float, optional
-        For `tv`. By default the one whose image best predicts rays that it was not shown.
-    seed : int
-        Chooses those rays.
+        For `tv`. By default `tv_weight`, which follows the noise; of several slices, the largest.
+    prior : "learned", path or callable, optional
+        A denoiser. The method is then `torchtomo.learned.pnp`, by default with the weight that the noise suggests.
     callbacks : sequence of Callback
 
     Examples
@@ -77,28 +74,17 @@ def grey_image(
     >>> settings["method"], round(image[16, 16].item(), 1)
     ('tv', 1.0)
     """
+    if prior is not None:
+        from ...learned import pnp
+
+        check_choice("with a prior, method", method, (None, "pnp"))
+        weight = float(tv_weight(A, b, ignore=ignore).mean()) if weight is None else weight
+        image = pnp(A, b, prior=prior, weight=weight, ignore=ignore, callbacks=callbacks)
+        return image, {"method": "pnp", "weight": weight}
     check_choice("method", method, (None, "fbp", "tv"))
     method = method or (grey_method(A) if weight is None else "tv")
     if method == "fbp":
         return fbp(A, b, ignore=ignore), {"method": method, "weight": None}
     if weight is None:
-        weight = _best_weight(A, b, ignore, seed)
+        weight = float(tv_weight(A, b, ignore=ignore).max())
     return tv(A, b, weight=weight, ignore=ignore, callbacks=callbacks), {"method": method, "weight": weight}
-
-
-def _best_weight(A: Projector, b: Tensor, ignore: Tensor | None, seed: int) -> float:
-    """Try some weights on the heaviest slice, and interpolate between their errors on the rays held out."""
-    b, ignore, _ = check_readings(A, b, ignore)
-    ignore = torch.zeros_like(b, dtype=torch.bool) if ignore is None else ignore.expand_as(b)
-    heaviest = b.reshape(-1, math.prod(A.data_shape)).sum(1).argmax()
-    b, ignore = (values.reshape(-1, *A.data_shape)[heaviest] for values in (b, ignore))
-    views, bins = A.data_shape
-    draws = torch.rand(views, math.ceil(bins / _RUN), generator=torch.Generator().manual_seed(seed))
-    held = (draws < _HELD_OUT).repeat_interleave(_RUN, dim=1)[:, :bins].to(b.device) & ~ignore
-    suggested = float(tv_weight(A, b, ignore=ignore))
-    if not held.any() or (held | ignore).all():
-        return suggested
-    weights = suggested * b.new_tensor(_FACTORS)
-    images = tv(A, b.expand(len(weights), -1, -1), weight=weights, ignore=ignore | held, iterations=150)
-    errors = ((A(images) - b) * held).square().sum((1, 2))
-    return suggested * lowest_point(_FACTORS, errors.tolist())

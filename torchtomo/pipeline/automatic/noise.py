@@ -27,13 +27,16 @@ def roughness(b: Tensor, used: Tensor, lag: int = 2) -> Tensor:
 
 def in_shadow(b: Tensor, used: Tensor) -> Tensor:
     """Return which rays clearly pass through the object."""
-    return used & (b > 0.1 * largest_reading(b, used))
+    return used & (b > 0.1 * max(largest_reading(b, used), 0))
 
 
 def largest_reading(b: Tensor, used: Tensor) -> float:
     """Return the largest reading, but for a few outliers."""
     readings = b[used]
-    return float(readings.kthvalue(math.ceil(0.998 * len(readings))).values) if len(readings) else 0.0
+    if not len(readings):
+        return 0.0
+    # A wire's shadow may be all the outliers that there are.
+    return max(float(readings.kthvalue(math.ceil(0.998 * len(readings))).values), float(readings.max()) / 4)
 
 
 def noise_level(b: Tensor, used: Tensor) -> float:
@@ -61,8 +64,9 @@ def ray_weights(b: Tensor, used: Tensor) -> Tensor:
     if chosen.sum() < _BANDS * _LEAST_IN_A_BAND:
         return used.to(b.dtype)
     readings, order = b[chosen].sort()
-    centres = torch.stack([band.median() for band in readings.tensor_split(_BANDS)])
-    noises = torch.stack([band.median() for band in sizes[chosen][order].tensor_split(_BANDS)])
+    # The lowest band is left out: it lies at the object's edge, where the profile is anything but smooth.
+    centres = torch.stack([band.median() for band in readings.tensor_split(_BANDS)[1:]])
+    noises = torch.stack([band.median() for band in sizes[chosen][order].tensor_split(_BANDS)[1:]])
     if not noises.all() or centres[0] == centres[-1]:
         return used.to(b.dtype)
     # Counting noise grows as exp(b / 2). The rate is fitted, since other noise does not, and b may be scaled.

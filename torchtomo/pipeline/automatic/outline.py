@@ -14,6 +14,7 @@ from ...geometry.values import as_float
 from .noise import air_noise, largest_reading
 
 _LEAST_VIEWS = 4
+_MOST_AIR = 0.1  # of the largest reading; detector ends that read more are in the object's shadow
 _TOLERANCE = 0.002  # of the radius: how far shadows may stray from the circle's
 _DECISIVE = 0.25  # of what the shadows of two opposite corners would stray
 
@@ -50,10 +51,10 @@ def find_circle(beam: Beam, b: Tensor, used: Tensor) -> Circle | None:
 
 def _tangents(beam: Beam, b: Tensor, used: Tensor) -> Tensor:
     """Return the rays that graze the object as ``(nx, ny, c)``, with normals that point away from it."""
-    air = b[:, [0, -1]].median()
-    threshold = air + max(0.05 * (largest_reading(b, used) - float(air)), 4 * air_noise(b, used))
+    air, largest = float(b[:, [0, -1]].median()), largest_reading(b, used)
+    threshold = air + max(0.05 * (largest - air), 4 * air_noise(b, used))
     lines, views, found = beam.lines().detach(), torch.arange(len(b)), []
-    if beam.n_bins < 8:
+    if beam.n_bins < 8 or air > _MOST_AIR * largest:
         return lines.new_zeros(0, 3)
     for values, valid, rays in ((b, used, lines), (b.flip(1), used.flip(1), lines.flip(1))):
         dark = (values > threshold).unfold(1, 3, 1).all(-1)

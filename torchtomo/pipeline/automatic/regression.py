@@ -9,6 +9,7 @@ from scipy.optimize import lsq_linear
 
 from ...geometry import Beam
 from .calibration import Calibration
+from .differences import blur, slopes
 from .evidence import Evidence
 from .noise import in_shadow, largest_reading
 from .relaxation import Descent, layers
@@ -27,7 +28,7 @@ _LINE = Polynomial([0, 1])
 class Regression:
     """The model ``readings + Σ sizes × terms = Σ gaps × (path through each layer)`` on one scale.
 
-    The terms are polynomials in the readings and, last, their slope along the detector, which stands for a shift.
+    The terms are polynomials in the readings. One more size, the last, is the detector's shift in bins.
     """
 
     def __init__(self, scale: Scale, evidence: Evidence) -> None:
@@ -42,20 +43,26 @@ class Regression:
             mean_slope = float(bend.slope(self._shadow).mean())
             self._polynomials.append(polynomial - mean_slope * _LINE)
             terms.append(scale.average(bend.linearise(evidence.b), evidence.weights)[0] - mean_slope * self._readings)
-        slope = torch.zeros_like(self._readings)
-        if _shows_axis(scale.A.beam):
-            slope = torch.gradient(self._readings, spacing=scale.bins, dim=-1)[0]
-        self._terms = torch.stack([*terms, -slope])
+        self._terms, self._scale, self._shifts = torch.stack(terms), scale, _shows_axis(scale.A.beam)
 
     def apply(self, descent: Descent, sizes: np.ndarray) -> None:
-        """Give a descent the readings that `sizes` correct."""
-        descent.misfit.b = self._readings + torch.tensordot(self._readings.new_tensor(sizes), self._terms, 1)
+        """Give a descent the readings and the detector that `sizes` correct."""
+        misfit = descent.misfit
+        misfit.b = self._readings + torch.tensordot(self._readings.new_tensor(sizes[:-1]), self._terms, 1)
+        misfit.A = self._scale.shifted(float(sizes[-1])) if sizes[-1] else self._scale.A
 
     def fit(self, descent: Descent, levels: list[float], sizes: np.ndarray, *, ratios: bool, curve: bool) -> None:
         """Change `levels`, and `sizes` if `curve`, in place. Without `ratios` the levels only scale together."""
         misfit, x = descent.misfit, descent.x[0]
         paths = misfit.A(layers(x, levels)) * levels[-1] if ratios else misfit.A(x)[None]
-        columns = torch.cat([paths, -self._terms, self._readings[None]] if curve else [paths, misfit.b[None]])
+        layered, tilt = len(paths), torch.zeros_like(self._readings)
+        if curve and self._shifts:
+            tilt = torch.gradient(misfit.A(x), spacing=self._scale.bins, dim=-1)[0]
+            # Over a half turn, moving the object mimics most of a shift. The fit has to know, or it would only creep.
+            paths = torch.cat([paths, misfit.A(slopes(blur(x, (1, 2, 1))))])
+        columns = torch.cat(
+            [paths, -self._terms, tilt[None], self._readings[None]] if curve else [paths, misfit.b[None]]
+        )
         products = (columns.flatten(1).double() @ misfit.weigh(columns).flatten(1).double().T).cpu().numpy()
         normal, n = products[:-1, :-1], len(paths)
         least = np.array([*[-np.inf] * n, *_LEAST_SIZES][: len(normal)])
@@ -63,13 +70,13 @@ class Regression:
 
         old, gaps = list(levels), np.diff(levels)
         if ratios:
-            gaps = np.clip(solution[:n] * levels[-1], 0.8 * gaps, 1.25 * gaps)
+            gaps = np.clip(solution[:layered] * levels[-1], 0.8 * gaps, 1.25 * gaps)
             levels[1:] = np.cumsum(gaps.clip(min=_LEAST_GAP * gaps.sum())).tolist()
         else:
             levels[:] = (np.clip(solution[0], 0.8, 1.25) * np.array(levels)).tolist()
         descent.relevel(old, levels)
         if curve and self._curve(solution[n:]).deriv()(np.linspace(0, self._largest, 16)).min() > _LEAST_SLOPE:
-            sizes[:] = solution[n:]
+            sizes[:] = *solution[n:-1], sizes[-1] + np.clip(solution[-1], -self._scale.bins, self._scale.bins)
             self.apply(descent, sizes)
 
     def calibration(self, levels: Sequence[float], sizes: np.ndarray, given: Sequence[float] | None) -> Calibration:

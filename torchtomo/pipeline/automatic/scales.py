@@ -1,7 +1,7 @@
 """Coarser copies of a scan: fewer pixels, with bins and views averaged to match."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -63,15 +63,22 @@ class Scale:
         self.bins = min(max(1, int(grid.pixel_size * beam.magnification / bin_size + 0.25)), beam.n_bins)
         self.group = _group_views(beam, grid)
         views = int(self.group.max()) + 1
-        if factor == self.bins == 1 and views == beam.n_views and not shift:
-            self.A, self.group = A, torch.arange(views)
-            return
         members = self._sum_views(torch.ones(beam.n_views, 1, dtype=torch.float64))
         pencils = (self._sum_views(beam.pencil().detach().flatten(1)) / members).reshape(-1, 2, 3)
         angles = (self._sum_views(beam.angles.detach().cpu().double()[:, None]) / members)[:, 0]
         n_bins, spare = divmod(beam.n_bins, self.bins)
-        offset = as_float(beam.offset) + (shift - spare / 2) * bin_size
-        self.A = Projector(_AveragedBeam(beam, pencils, angles, n_bins, self.bins * bin_size, offset), grid, "joseph")
+        offset = as_float(beam.offset) - spare * bin_size / 2
+        self._beam, self._grid = _AveragedBeam(beam, pencils, angles, n_bins, self.bins * bin_size, offset), grid
+        if factor == self.bins == 1 and views == beam.n_views and not shift:
+            self.A, self.group = A, torch.arange(views)
+            self._beam = replace(self._beam, pencils=beam.pencil().detach(), angles=beam.angles.detach())
+        else:
+            self.A = self.shifted(shift)
+
+    def shifted(self, shift: float) -> Projector:
+        """Return this scale's projector with the scan's detector moved by `shift` of its bins."""
+        offset = self._beam.offset + shift * self._beam.bin_size / self.bins
+        return Projector(replace(self._beam, offset=offset), self._grid, "joseph")
 
     def average(self, b: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Return the readings of this scale, and the weight of each."""

@@ -13,10 +13,11 @@ from ...solvers.checks import check_count, check_readings
 from .advice import advise
 from .calibration import Calibration
 from .evidence import Evidence
-from .exact import exact_image
+from .exact import exact_images, is_noise_free
 from .fitting import calibrate, calibration_steps
-from .noise import noise_level
+from .noise import in_shadow, noise_level
 from .progress import Progress
+from .proposal import CALIBRATION_ROUNDS, ROUNDS, Prior, Proposer
 from .scales import pyramid
 from .search import anneal, refine, refinement_steps
 from .settings import Settings, default_iterations
@@ -77,6 +78,7 @@ def segment(
     chains: int = 8,
     coupling: float = 0.0,
     outline: bool = True,
+    prior: Prior | None = None,
     seed: int = 0,
     callbacks: Callbacks = (),
 ) -> Segmentation:
@@ -109,6 +111,8 @@ def segment(
         How strongly neighbouring slices are drawn to agree, relative to neighbouring pixels.
     outline : bool
         Whether to take the object for round where all its shadows are those of one circle.
+    prior : "learned", path or callable, optional
+        A shape prior to find the shapes with, as for `torchtomo.learned.label_weights`.
     seed : int
     callbacks : sequence of Callback
         Called after every step.
@@ -121,9 +125,9 @@ def segment(
     --------
     >>> import torchtomo as tt
     >>> A = tt.Projector(tt.ParallelBeam(torch.arange(6) * torch.pi / 6, 48), tt.Grid((32, 32)))
-    >>> truth = tt.simulation.crescent(14.0, 0.05).image(A.grid)
-    >>> found = segment(A, A(truth), materials=2)
-    >>> torch.equal(found.labels > 0, truth > 0), round(found.levels[1], 3)
+    >>> crescent = tt.simulation.crescent(14.0, 0.05)
+    >>> found = segment(A, tt.simulation.add_poisson_noise(crescent.project(A.beam), 1e4), materials=2)
+    >>> bool(tt.metrics.mcc(found.labels, crescent.image(A.grid) > 0) > 0.95), round(found.levels[1], 2)
     (True, 0.05)
     """
     if not isinstance(A, Projector):
@@ -133,6 +137,7 @@ def segment(
     materials = _count_materials(materials, given, calibration)
     b = readings.detach().float().reshape(-1, *A.data_shape)
     used = torch.ones_like(b, dtype=torch.bool) if ignore is None else ~ignore.expand_as(readings).reshape(b.shape)
+    proposer = None if prior is None else Proposer(prior, b)
     sample = _sample(b)
     scales = pyramid(A)
     if noise is None:
@@ -141,36 +146,39 @@ def segment(
         iterations = default_iterations(scales[0].A)
     settings = Settings(noise, USUAL if smoothness is None else smoothness, iterations, chains, coupling, outline, seed)
     evidence = Evidence.gather(A.beam, b, used, outline)
-    groups = [list(range(len(b)))] if coupling else [[index] for index in range(len(b))]
-    total = len(groups) * (iterations + refinement_steps(scales, iterations))
-    total += 0 if calibration else calibration_steps(scales, iterations)
+    known = calibration or (Calibration(given) if given else None)
+    if known is None and not in_shadow(b, used).any():
+        raise ValueError("no reading is above zero, so there is no object whose levels could be estimated.")
+    quiet = [index for index in range(len(b)) if known and is_noise_free(scales[-1], evidence[[index]], known)]
+    find, steps = (proposer.propose, ROUNDS) if proposer else (anneal, iterations)
+    total = (len(quiet) + (1 if coupling else len(b))) * (steps + refinement_steps(scales, iterations))
+    total += 0 if calibration else calibration_steps(scales, iterations) + (CALIBRATION_ROUNDS if proposer else 0)
     total += choosing_steps(scales, iterations) if smoothness is None else 0
 
     with Monitor(callbacks, "auto", total + 1, {"materials": materials, **asdict(settings)}) as monitor:
         progress = Progress(monitor, scales[-1], readings)
+        exact = exact_images(scales, evidence, quiet, known, settings, progress) if known else {}
+        if known and exact.keys() & sample:
+            calibration = known
         if calibration is None:
-            if not (b > 0).any() and given is None:
-                raise ValueError("no reading is above zero, so there is no object whose levels could be estimated.")
             progress.slices = sample
             calibration = calibrate(scales, evidence[sample], materials, given, settings, progress)
-        scales, lines = pyramid(A, calibration.shift), calibration.linearise(b)
-        if smoothness is None:
+            if proposer:
+                calibration = proposer.recalibrate(A, evidence[sample], calibration, given, settings, progress)
+        scales, left = pyramid(A, calibration.shift), [index for index in range(len(b)) if index not in exact]
+        if smoothness is None and left:
             progress.slices = [sample[len(sample) // 2]]
             chosen = choose_smoothness(scales, evidence[progress.slices], calibration, settings, progress)
             settings = replace(settings, smoothness=chosen)
+
         image, uncertainty = progress.image, torch.zeros_like(progress.image)
         labels = torch.zeros_like(image, dtype=torch.uint8)
-        for progress.slices in groups:
-            problem = evidence[progress.slices], calibration, settings, progress
-            images = refine(scales[1:], *problem, anneal(scales[0], *problem))
-            for index, x in zip(progress.slices, images.unbind(1), strict=True):
-                exact = (
-                    None
-                    if progress.stopped
-                    else exact_image(A, lines[index], used[index], x, calibration.levels, settings)
-                )
-                labels[index], doubt = vote(x if exact is None else exact[None], calibration.levels)
-                image[index], uncertainty[index] = (x.mean(0), doubt) if exact is None else (exact, 0)
+        for group in [list(range(len(b)))] if coupling and left else [[index] for index in left]:
+            progress.slices, problem = group, (evidence[group], calibration, settings, progress)
+            for index, x in zip(group, refine(scales[1:], *problem, find(scales[0], *problem)).unbind(1), strict=True):
+                image[index], (labels[index], uncertainty[index]) = x.mean(0), vote(x, calibration.levels)
+        for index, found in exact.items():
+            image[index], labels[index], uncertainty[index] = image.new_tensor(calibration.levels)[found], found, 0
 
         residual, warnings = advise(scales[-1], evidence, calibration, settings, image, labels, uncertainty)
         shape = (*readings.shape[:-2], *A.image_shape)
@@ -203,6 +211,6 @@ def _count_materials(materials: int | None, levels: Sequence[float] | None, cali
 def _sample(b: Tensor) -> list[int]:
     """Return a few slices, spread over those that hold a good part of the object."""
     masses = b.sum((1, 2))
-    solid = (masses >= min(float(masses.max()) / 3, float(masses.max()))).nonzero()[:, 0].tolist()
+    solid = (masses >= masses.max() / 3).nonzero()[:, 0].tolist() or [int(masses.argmax())]
     count = min(_SAMPLE, len(solid))
     return [solid[(2 * i + 1) * len(solid) // (2 * count)] for i in range(count)]

@@ -1,0 +1,32 @@
+# Each target first sets up what it needs in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+WORKERS ?= 2
+
+.PHONY: demo test test-slow lint
+
+demo: .venv/.package
+	$(BIN)/torchtomo demo
+
+test: .venv/.dev
+	$(BIN)/pytest -q -n $(WORKERS) --dist loadfile -m "not slow"
+
+test-slow: .venv/.dev
+	$(BIN)/pytest -q -n $(WORKERS) --dist loadfile -m slow
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/.package: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/.dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@ .venv/.package

@@ -1,0 +1,129 @@
+"""The automatic method at its defaults, beside ASTRA's SIRT with Otsu's threshold, and our tv and dart.
+
+    python experiments/benchmarks/automatic.py [TABLE ...]
+
+tv and dart are given the automatic method's calibration. The tables "views" and "unseen" together draw the pictures.
+"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import astra
+import objects
+import pictures
+import torch
+from objects import DISCS, Case
+from timing import print_table
+
+import torchtomo as tt
+from torchtomo.pipeline.automatic import Calibration
+
+METHODS = ("auto", "SIRT + Otsu", "tv", "dart")
+MOST_VIEWS = 61  # the baselines get every second or third view of a longer arc, which keeps ASTRA's time bearable
+
+
+def astra_sirt(A: tt.Projector, b: torch.Tensor, iterations: int = 100) -> torch.Tensor:
+    rays, pixels = tt.to_astra(A.beam, A.grid)
+    projector = astra.create_projector("line_fanflat" if "fan" in rays["type"] else "line", rays, pixels)
+    result, image = astra.create_reconstruction("SIRT", projector, b.numpy(), iterations, use_minc="yes", minc=0)
+    astra.data2d.delete(result)
+    astra.projector.delete(projector)
+    return torch.from_numpy(image)
+
+
+def compete(case: Case) -> tuple[tt.Reconstruction, dict[str, torch.Tensor]]:
+    """Return the automatic result, and the labels of every method."""
+    result = case.reconstruct()
+    calibration = Calibration.from_dict(result.report["estimates"]["calibration"])
+    views = slice(None, None, -(-len(case.b) // MOST_VIEWS))
+    A, b, levels = case.A.subset(views), case.b[views], list(calibration.levels)
+    grey, thresholds = astra_sirt(A, b), torch.tensor(levels).unfold(0, 2, 1).mean(1)
+    A, b = calibration.align(A), calibration.linearise(b)
+    labels = [
+        result.labels,
+        torch.bucketize(grey, tt.metrics.otsu(grey, len(levels))),
+        torch.bucketize(tt.tv(A, b, bounds=(levels[0], levels[-1])), thresholds),
+        torch.bucketize(tt.dart(A, b, levels=levels), thresholds),
+    ]
+    return result, dict(zip(METHODS, labels, strict=True))
+
+
+def mean_scores(cases: Iterable[Case], kept: list) -> list[str]:
+    scores, doubts = [], []
+    for case in cases:
+        result, labels = compete(case)
+        kept.append((case, result, labels))
+        scores.append([float(tt.metrics.mcc(found, case.truth)) for found in labels.values()])
+        doubts.append(judge_uncertainty(case, result))
+    caught, counted = torch.tensor(doubts).mean(0).tolist()
+    table = torch.tensor(scores)
+    return [*(f"{mean:.4f}" for mean in table.mean(0)), f"{table[:, 0].min():.3f}", f"{caught:.0%}", f"{counted:.2f}"]
+
+
+def judge_uncertainty(case: Case, result: tt.Reconstruction) -> tuple[float, float]:
+    """Return the share of the wrong pixels in the most uncertain tenth, and their predicted over their true number."""
+    wrong, doubt = (result.labels != case.truth).flatten(), result.uncertainty.flatten()
+    return float(wrong[doubt.topk(len(doubt) // 10).indices].sum() / wrong.sum()), float(doubt.sum() / wrong.sum())
+
+
+def wrong_pixels(cases: Iterable[Case], kept: list) -> Iterator[list]:
+    for case in cases:
+        result, labels = compete(case)
+        kept.append((case, result, labels))
+        strict = [int((labels[name] != case.truth).sum()) for name in ("auto", "dart")]
+        counts = [str(int(case.wrong(found).sum())) for found in labels.values()]
+        yield [case.name, *counts, "{} / {}".format(*strict), f"{judge_uncertainty(case, result)[1]:.2f}"]
+
+
+def exact_images(views: int) -> list[int]:
+    exact = [[not case.wrong(found).any() for found in compete(case)[1].values()] for case in objects.binary(views)]
+    return torch.tensor(exact).sum(0).tolist()
+
+
+def seconds(case: Case) -> float:
+    start = time.perf_counter()
+    case.reconstruct()
+    return time.perf_counter() - start
+
+
+def main() -> None:
+    tables = ["views", "unseen", "arcs", "exact", "materials", "time"]
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("tables", nargs="*", default=tables, metavar="TABLE", help=", ".join(tables))
+    parser.add_argument("--starts", type=int, default=2, help="start angles for each disc and arc")
+    parser.add_argument("--pictures", type=Path, default=Path(__file__).parents[2] / "docs" / "images")
+    options = parser.parse_args()
+    if unknown := set(options.tables) - set(tables):
+        parser.error(f"there is no table {unknown.pop()!r}")
+    warnings.simplefilter("ignore")
+    scores = [*METHODS, "auto, worst", "Wrong pixels in the most uncertain 10%", "Predicted / true"]
+    counts = ["Object", *METHODS, "auto / dart, ties to the lighter", "Predicted / true"]
+    measured, simulated = [], []
+
+    if "views" in options.tables:
+        rows = ([n, *mean_scores((objects.disc(name, views=n) for name in DISCS), measured)] for n in (6, 8, 12))
+        print_table(["Views", *scores], rows)
+    if "unseen" in options.tables:
+        print_table(counts, wrong_pixels(objects.unseen(), simulated))
+    if measured and simulated:
+        pictures.headline(options.pictures / "headline.png", *measured[len(DISCS) + 1])
+        pictures.reliability(options.pictures / "reliability.png", measured, simulated)
+    if "arcs" in options.tables:
+        print_table(
+            ["Arc", *scores], ([f"{n}°", *mean_scores(objects.arcs(n, options.starts), [])] for n in (90, 60, 30))
+        )
+    if "exact" in options.tables:
+        print_table(["Views", *METHODS], ([n, *exact_images(n)] for n in (4, 5, 6)))
+    if "materials" in options.tables:
+        print_table(counts, wrong_pixels([*objects.multilevel(), objects.tooth()], []))
+    if "time" in options.tables:
+        cases = {"8 views": objects.disc("ta", views=8), "90°, 181 views": objects.disc("ta", arc=90)}
+        cases["8 views"].reconstruct(iterations=10)  # loads the kernels
+        print_table(["Scan", "Seconds"], ([name, seconds(case)] for name, case in cases.items()))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,51 @@
+"""The pictures of the automatic method's benchmark."""
+
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+from objects import Case
+
+import torchtomo as tt
+
+EDGES = torch.tensor([0, 0.01, 0.03, 0.07, 0.14, 0.22, 0.3, 0.4, 0.51])
+
+
+def headline(path: Path, case: Case, result: tt.Reconstruction, labels: dict[str, torch.Tensor]) -> None:
+    def scored(name: str, found: torch.Tensor) -> str:
+        return f"{name}, MCC {tt.metrics.mcc(found, case.truth):.3f}"
+
+    panels = {
+        f"FBP, {len(case.b)} views": (tt.fbp(case.A, case.b), "gray", 1.5 * result.levels[-1]),
+        scored("SIRT + Otsu", labels["SIRT + Otsu"]): (labels["SIRT + Otsu"], "gray", 1),
+        scored("torchtomo", result.labels): (result.labels, "gray", 1),
+        "Its uncertainty": (result.uncertainty, "inferno", 0.5),
+        "Truth, from 721 views": (case.truth, "gray", 1),
+    }
+    figure = Figure((12, 2.7), layout="constrained")
+    for axes, (title, (image, colours, top)) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
+        axes.imshow(image, cmap=colours, vmin=0, vmax=float(top))
+        axes.set_title(title)
+        axes.set_axis_off()
+    figure.savefig(path, dpi=90)
+
+
+def reliability(path: Path, measured: list, simulated: list) -> None:
+    """Plot how often pixels are wrong against their stated uncertainty."""
+    groups = {f"HTC discs, {n} views": [run for run in measured if len(run[0].b) == n] for n in (6, 8, 12)}
+    figure = Figure((9, 4), layout="constrained")
+    sides = {"Measured": groups, "Simulated": {run[0].name: [run] for run in simulated}}
+    for axes, (title, curves) in zip(figure.subplots(1, 2), sides.items(), strict=True):
+        axes.plot([0, 0.5], [0, 0.5], ":", color="grey")
+        for name, runs in curves.items():
+            doubt = torch.cat([result.uncertainty.flatten() for _, result, _ in runs])
+            wrong = torch.cat([(result.labels != case.truth).flatten() for case, result, _ in runs])
+            bands = [torch.bucketize(doubt, EDGES, right=True) == band for band in range(1, len(EDGES))]
+            axes.plot(
+                *zip(*((doubt[band].mean(), wrong[band].float().mean()) for band in bands), strict=True),
+                "o-",
+                label=name,
+            )
+        axes.set(title=title, xlabel="Stated uncertainty", ylabel="Share of the pixels that are wrong")
+        axes.legend()
+    figure.savefig(path, dpi=90)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from functools import cache
+from functools import cache, partial
 
 import torch
 from common import Run, panels
@@ -100,31 +100,37 @@ def winner(errors: dict[str, torch.Tensor], one: str, other: str) -> str:
     return one if test.statistic < len(errors[one]) * len(errors[other]) / 2 else other
 
 
+def sart(run: Run, A: tt.Projector, b: torch.Tensor, sweeps: int, log: list[tt.Callback]) -> torch.Tensor:
+    """Return the images of several runs, and log the first. The paper does not say how many sweeps it made."""
+    count = budget(run)["chains"]
+    method = partial(tt.binary_sart, A, b, iterations=sweeps)
+    return torch.stack([method(seed=count * run.seed + i, callbacks=[] if i else log) for i in range(count)])
+
+
 def comparison(run: Run) -> None:
-    pairs, tests, count = [("PART", "RS"), ("RS", "SART"), ("PART", "SART")], [], budget(run)["chains"]
+    pairs, tests = [("PART", "RS"), ("RS", "SART"), ("PART", "SART"), ("PART", "one SART sweep")], []
     for size, views in run.pick([(32, 16), (64, 32), (128, 16)], [(16, 8)]):
         setting, rows, images = f"{size}×{size}×{views}", [], {}
         for phantom in PHANTOMS:
             A, b, truth = scan(phantom, size, views)
             logs = {name: run.log(f"comparison/{size}/{phantom}/{name}", reference=truth) for name in METHODS}
-            sart = [
-                tt.binary_sart(A, b, seed=count * run.seed + i, callbacks=logs["SART"] * (i == 0)) for i in range(count)
-            ]
             results = {
                 "PART": tt.part(A, b, callbacks=logs["PART"], **budget(run)).images,
                 "RS": tt.random_search(A, b, callbacks=logs["RS"], **budget(run)).images,
-                "SART": torch.stack(sart),
+                "SART": sart(run, A, b, 10, logs["SART"]),
+                "one SART sweep": sart(run, A, b, 1, []),
             }
             # The error of the difference is exactly zero for an exact image, so such runs tie.
             errors = {name: A(x - truth).abs().sum((1, 2)) for name, x in results.items()}
-            published = PUBLISHED.get((size, views, phantom), [math.nan] * 3)
-            for (name, e), theirs in zip(errors.items(), published, strict=True):
+            published = dict(zip(METHODS, PUBLISHED.get((size, views, phantom), ()), strict=False))
+            for name, e in errors.items():
+                theirs = published.get(name, math.nan)
                 rows.append([phantom, name, e.min(), e.max(), e.quantile(0.5), e.mean(), e.std(), theirs])
             tests.append([setting, phantom, *(winner(errors, *pair) for pair in pairs)])
             images |= {f"phantom {phantom}": truth} | {f"{name}, {phantom}": x[0] for name, x in results.items()}
         header = ["Phantom", "Method", "Min", "Max", "Median", "Mean", "StDev", "The paper's mean"]
         run.table(f"Errors at {setting}", header, rows, digits=4)
-        run.images(f"first-runs-{size}", images, columns=4, vmin=0, vmax=1, interpolation="nearest")
+        run.images(f"first-runs-{size}", images, columns=5, vmin=0, vmax=1, interpolation="nearest")
     run.table("The better method by Wilcoxon's test", ["Setting", "Phantom", *map(" or ".join, pairs)], tests)
 
 

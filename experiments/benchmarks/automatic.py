@@ -28,8 +28,13 @@ MOST_VIEWS = 61  # the baselines get every second or third view of a longer arc,
 def astra_sirt(A: tt.Projector, b: torch.Tensor, iterations: int = 100) -> torch.Tensor:
     rays, pixels = tt.to_astra(A.beam, A.grid)
     projector = astra.create_projector("line_fanflat" if "fan" in rays["type"] else "line", rays, pixels)
-    result, image = astra.create_reconstruction("SIRT", projector, b.numpy(), iterations, use_minc="yes", minc=0)
-    astra.data2d.delete(result)
+    sinogram, volume = astra.data2d.create("-sino", rays, b.numpy()), astra.data2d.create("-vol", pixels, 0)
+    settings = {"ProjectorId": projector, "ProjectionDataId": sinogram, "ReconstructionDataId": volume}
+    algorithm = astra.algorithm.create({"type": "SIRT", "option": {"MinConstraint": 0}, **settings})
+    astra.algorithm.run(algorithm, iterations)
+    image = astra.data2d.get(volume)
+    astra.algorithm.delete(algorithm)
+    astra.data2d.delete([sinogram, volume])
     astra.projector.delete(projector)
     return torch.from_numpy(image)
 

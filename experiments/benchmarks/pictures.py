@@ -19,10 +19,9 @@ def headline(path: Path, case: Case, result: tt.Reconstruction, labels: dict[str
         f"FBP, {len(case.b)} views": (tt.fbp(case.A, case.b), "gray", 1.5 * result.levels[-1]),
         scored("SIRT + Otsu", labels["SIRT + Otsu"]): (labels["SIRT + Otsu"], "gray", 1),
         scored("torchtomo", result.labels): (result.labels, "gray", 1),
-        "Its uncertainty": (result.uncertainty, "inferno", 0.5),
-        "Truth, from 721 views": (case.truth, "gray", 1),
+        "Its uncertainty": (result.uncertainty, "gray_r", 0.5),
     }
-    figure = Figure((12, 2.7), layout="constrained")
+    figure = Figure((11, 3), layout="constrained")
     for axes, (title, (image, colours, top)) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
         axes.imshow(image, cmap=colours, vmin=0, vmax=float(top))
         axes.set_title(title)

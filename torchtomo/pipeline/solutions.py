@@ -8,13 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..geometry import FanBeam, ParallelBeam
-from ..geometry.values import as_float
 from ..metrics import otsu
 from ..monitoring import Callbacks
 from ..operators import Projector
 from ..samplers import Chains
-from ..scans.detector import with_detector
 from ..solvers import tv_weight
 from . import automatic
 from .automatic.proposal import Proposer
@@ -67,7 +64,7 @@ def _by_name(method: Method, A: Projector, b: Tensor, supplied: dict[str, Any]) 
     if "calibration" in options:
         calibration = as_calibration(options.pop("calibration"))
         options.setdefault("levels", [float(level) for level in calibration.levels])
-        A, b = _shifted(A, calibration.shift), calibration.linearise(b)
+        A, b = calibration.align(A), calibration.linearise(b)
     if method.name in _MULTIPLICATIVE:
         b = b.clamp(min=0)  # noise takes the readings of air below zero
     if method.name == "tv" and "weight" not in options:
@@ -94,14 +91,6 @@ def _by_name(method: Method, A: Projector, b: Tensor, supplied: dict[str, Any]) 
             estimates["levels"] = options["levels"] = settings["levels"] = _otsu_levels(image, method.materials)
         arrays |= _label(answer, options["levels"], method.is_discrete)
     return Solution(arrays, _residual(method, A, image, b, ignore), estimates, settings, warnings)
-
-
-def _shifted(A: Projector, bins: float) -> Projector:
-    """Move the detector as a calibration asks. Rays that were given one by one stay where they are."""
-    if not bins or not isinstance(A.beam, ParallelBeam | FanBeam):
-        return A
-    offset = as_float(A.beam.offset) + bins * as_float(A.beam.bin_size)
-    return Projector(with_detector(A.beam, offset=offset), A.grid, A.model)
 
 
 def _otsu_levels(image: Tensor, materials: int) -> list[float]:

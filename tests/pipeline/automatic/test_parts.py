@@ -115,3 +115,12 @@ def test_the_error_of_the_grey_image_is_within_a_quarter_of_the_best_weights(noi
     image, settings = grey_image(A, b)
     others = tt.tv(A, b.expand(5, -1, -1), weight=settings["weight"] * 3.0 ** torch.arange(-2, 3))
     assert (image - truth).norm() < 1.25 * (others - truth).norm(dim=(1, 2)).min()
+
+
+def test_align_moves_the_detector_of_any_beam():
+    beam, grid = fan(torch.arange(5) * 30.0), tt.Grid((8, 8))
+    vectors = tt.from_astra(*tt.to_astra(beam, grid))[0]
+    assert isinstance(vectors, tt.VectorBeam)
+    for form in (beam, vectors):
+        moved = Calibration([0, 1], shift=2).align(tt.Projector(form, grid)).beam
+        torch.testing.assert_close(moved.lines()[:, :-2], form.lines()[:, 2:])

@@ -19,6 +19,7 @@ from .smoothness import USUAL
 
 _EXACT = 0.02  # of what one pixel adds to a ray
 _QUIET_SHARE = 0.15  # of the rays beside the object; thin parts of it darken others
+_LEAST_VIEWS = 3  # two fit many images exactly
 _CHAINS = 2
 _ROUNDS = (1, 2, 4)  # sweeps of each round, in units of the annealing's steps
 _MOST_VISITS = 4 * 10**7  # pixels times sweeps, for one such unit
@@ -28,9 +29,11 @@ _HOPELESS = 0.45  # a misfit, in the unit of _EXACT, that no further round mends
 def is_noise_free(finest: Scale, evidence: Evidence, calibration: Calibration) -> bool:
     """Say whether one slice's readings could be the exact projections of an image."""
     as_read = calibration == Calibration(calibration.levels) and finest.A.data_shape == evidence.b.shape[1:]
+    if not as_read or finest.A.beam.n_views < _LEAST_VIEWS:
+        return False
     b, used = evidence.b, evidence.weights > 0
     beside = roughness(b, used, lag=1)[used & ~in_shadow(b, used)]
-    return as_read and bool((beside < 0.1 * _EXACT * _pixel(finest, calibration)).float().mean() > _QUIET_SHARE)
+    return bool((beside < 0.1 * _EXACT * _pixel(finest, calibration)).float().mean() > _QUIET_SHARE)
 
 
 def exact_images(
@@ -71,10 +74,11 @@ def _exact_image(
     images = values[torch.bucketize(x[:, 0].contiguous(), thresholds)]
     sweeps = min(settings.iterations, _MOST_VISITS // images[0].numel() + 1)
     for attempt, length in enumerate((*_ROUNDS, 0)):
-        misfit, best = (((A(images) - b) * used).square().sum((1, 2)).div(used.sum()).sqrt() / pixel).min(0)
-        if misfit < _EXACT:
-            return torch.bucketize(images[best], thresholds)
-        if not length or progress.stopped or (attempt and misfit > _HOPELESS):
+        misfits = ((A(images) - b) * used).square().sum((1, 2)).div(used.sum()).sqrt() / pixel
+        if len(fitting := images[misfits < _EXACT]):
+            # Two images that both fit show that the data do not decide, and the usual search says where.
+            return torch.bucketize(fitting[0], thresholds) if (fitting == fitting[0]).all() else None
+        if not length or progress.stopped or (attempt and misfits.min() > _HOPELESS):
             break
         cooled = gibbs(
             A,

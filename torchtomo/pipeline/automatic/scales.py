@@ -14,8 +14,8 @@ from ...geometry.values import as_float
 from ...operators import Projector
 
 _COARSEST = 96  # the least width of a coarse grid, in pixels
-_FINEST_START = 384
-_PIXELS_PER_VIEW = 5
+_PIXELS_PER_VIEW = 5  # its least width for each direction of view,
+_FINEST_START = 256  # but no wider than twice this, where annealing would cost too much
 _WEDGE = math.radians(30)
 _VIEW_SPAN = 2.0  # views are averaged while their rays stay within this many pixels of each other
 

@@ -73,6 +73,27 @@ def test_dead_and_hot_pixels_are_masked_and_filled_in():
     assert (scan.sinogram - CLEAN).abs().max() < 0.15
 
 
+def test_an_object_that_reaches_the_last_bin_has_no_dead_pixels():
+    beam = parallel(60, bins=48)
+    b = tt.Projector(beam, beam.default_grid())(simulation.blobs((40, 48, 48), levels=[0, 0.02]))
+    scan = tt.preprocess(tt.Scan(b, beam))
+    assert names(scan) == []
+    assert torch.equal(scan.sinogram, b)
+
+
+def test_a_slope_at_the_end_of_the_detector_is_no_ring():
+    beam = tt.FanBeam(parallel(90, 1).angles, 32, 2.0, source_to_origin=30, source_to_detector=60)
+    assert names(tt.preprocess(tt.Scan(disc(18.0, 0.02).project(beam), beam))) == ["padding"]
+
+
+@pytest.mark.parametrize("radius", [80.0, 140.0], ids=["in air", "on a slope"])
+@pytest.mark.parametrize(("end", "reading"), [(0, 5.0), (255, -0.5)])
+def test_a_dead_or_hot_last_bin_is_found(radius, end, reading):
+    b = add_poisson_noise(disc(radius, 0.01, centre=(3.0, 2.0)).project(BEAM), 1e5)
+    b[:, end] = reading
+    assert tt.scans.find_outliers(b).all(0).nonzero().tolist() == [[end]]
+
+
 def test_a_dead_pixel_outside_the_sampled_slices_is_found():
     b = CLEAN.repeat(20, 1, 1)
     b[0, :, 100] = 6

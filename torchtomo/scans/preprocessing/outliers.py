@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .profiles import MAD_TO_SIGMA, as_sinogram, contrast, is_mirrored, median_of_five, neighbours
+from .profiles import MAD_TO_SIGMA, as_sinogram, contrast, heights, is_mirrored, neighbours
 
 _LEAST_HEIGHT = 0.05  # of the slice's contrast
 _SIGMAS = 8
@@ -43,7 +43,7 @@ def find_outliers(sinogram: Tensor, *, axis: float | None = None) -> Tensor:
     b = sinogram.reshape(-1, n_views, n_bins)
     if n_bins <= 2 * _REACH:
         return torch.zeros_like(sinogram, dtype=torch.bool)
-    height = b - median_of_five(b)
+    height = heights(b)
     least = _least_height(b)
     tall = height.abs() > least
     places = tall.nonzero(as_tuple=True)
@@ -76,7 +76,7 @@ def _least_height(b: Tensor) -> Tensor:
 def _steady(b: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
     """Tell which bins are far off in most views while those around them are not, and which are off at all."""
     few = b[:, :: max(1, b.shape[1] // 32)]
-    typical = (few - median_of_five(few)).abs().median(1, keepdim=True).values
+    typical = heights(few).abs().median(1, keepdim=True).values
     return (typical > least) & (typical > 8 * _usual(typical)), typical > least / 2
 
 

@@ -21,6 +21,16 @@ def median_of_five(values: Tensor) -> Tensor:
     return c.clamp(low.minimum(high), low.maximum(high))
 
 
+def heights(values: Tensor) -> Tensor:
+    """Return how far each of four or more bins stands out from the running median."""
+    height = values - median_of_five(values)
+    # Reflected at the detector's end, any slope looks like a spike. Only what the slope cannot explain counts there.
+    # Twice the rise over the next two bins covers the rim of a disc, where the readings go as a square root.
+    slope = 2 * (values[..., [1, -2]] - values[..., [3, -4]]).abs()
+    height[..., [0, -1]] -= height[..., [0, -1]].clamp(-slope, slope)
+    return height
+
+
 def contrast(sinogram: Tensor) -> Tensor:
     """Return the range of each slice's readings, ``(..., 1, 1)``, whatever a few faulty ones read."""
     smooth = median_of_five(sinogram[..., :: max(1, sinogram.shape[-2] // 32), :])

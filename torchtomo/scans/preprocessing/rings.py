@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .profiles import MAD_TO_SIGMA, as_sinogram, contrast, is_mirrored, median_of_five, neighbours
+from .profiles import MAD_TO_SIGMA, as_sinogram, contrast, heights, is_mirrored, neighbours
 
 SECTORS = 12
 
@@ -42,7 +42,7 @@ def ring_strength(sample: Tensor, axis: float) -> tuple[float, bool]:
     stripes, error = _stripes(sample, axis)
     profile = sample.mean(-2, keepdim=True)
     # Unlike a stripe, an edge that stays in one bin survives a running median.
-    is_narrow = (profile - median_of_five(profile)) * stripes.sign() > stripes.abs() / 2
+    is_narrow = heights(profile) * stripes.sign() > stripes.abs() / 2
     is_tall = stripes.abs() > (_SIGMAS * error).maximum(_LEAST_HEIGHT * contrast(sample).max())
     return stripes.square().mean().sqrt().item(), bool((is_narrow & is_tall).any())
 

@@ -45,8 +45,8 @@ def test_metrics_serve_as_losses(metric):
 def test_projection_error_leaves_out_ignored_rays(p, error, norm):
     A = tt.MatrixOperator(torch.ones(3, 2), (1, 2), (3,))
     b, images = torch.tensor([5.0, math.nan, 6.0]), torch.stack([torch.ones(1, 2), torch.zeros(1, 2)])
-    assert projection_error(A, b, images, p=p, ignore=b.isnan()).tolist() == pytest.approx([error, norm])
-    relative = projection_error(A, b, images, p=p, ignore=b.isnan(), relative=True)
+    assert projection_error(A, b, images, norm=p, ignore=b.isnan()).tolist() == pytest.approx([error, norm])
+    relative = projection_error(A, b, images, norm=p, ignore=b.isnan(), relative=True)
     assert relative.tolist() == pytest.approx([error / norm, 1])
 
 

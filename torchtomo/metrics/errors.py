@@ -12,7 +12,13 @@ _PIXELS = (-2, -1)
 
 
 def projection_error(
-    A: LinearOperator, b: Tensor, image: Tensor, *, p: float = 2, relative: bool = False, ignore: Tensor | None = None
+    A: LinearOperator,
+    b: Tensor,
+    image: Tensor,
+    *,
+    norm: float = 2,
+    relative: bool = False,
+    ignore: Tensor | None = None,
 ) -> Tensor:
     """Return the lp norm of the residual, ``‖b - A(image)‖ₚ``.
 
@@ -22,8 +28,8 @@ def projection_error(
     b : Tensor, (..., views, bins)
     image : Tensor, (..., rows, cols)
         Its batch broadcasts against that of ``b``, so all chains of a sampler can be scored at once.
-    p : float
-        From 1 to ``math.inf``.
+    norm : float
+        The p, from 1 to ``math.inf``.
     relative : bool
         Divide by ``‖b‖ₚ``.
     ignore : bool Tensor like ``b``, optional
@@ -37,18 +43,18 @@ def projection_error(
     --------
     >>> from torchtomo import Grid, ParallelBeam, Projector
     >>> A = Projector(ParallelBeam([0.0], 2), Grid((2, 2)))
-    >>> projection_error(A, torch.tensor([[5.0, 6.0]]), torch.ones(2, 2), p=1)
+    >>> projection_error(A, torch.tensor([[5.0, 6.0]]), torch.ones(2, 2), norm=1)
     tensor(7.)
     """
-    if not p >= 1:
-        raise ValueError(f"p must be at least 1, got {p}.")
+    if not norm >= 1:
+        raise ValueError(f"norm is the p of the lp error and must be at least 1, but it is {norm}.")
     A.check_data(b)
     rays = tuple(range(-len(A.data_shape), 0))
     residual = b - A(image)
     if ignore is not None:
         residual, b = residual.where(~ignore, 0), b.where(~ignore, 0)
-    error = torch.linalg.vector_norm(residual, p, dim=rays)
-    return error / torch.linalg.vector_norm(b, p, dim=rays) if relative else error
+    error = torch.linalg.vector_norm(residual, norm, dim=rays)
+    return error / torch.linalg.vector_norm(b, norm, dim=rays) if relative else error
 
 
 def relative_mean_error(image: Tensor, truth: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ..scans import repair_warning
+from ..scans.readings import repair_warning
 from .catalogue import canonical
 from .job import Job
 from .plain import plain

@@ -34,16 +34,16 @@ def gibbs(
     smoothness: float | Numbers = 0.6,
     temperature: float | Numbers = 1.0,
     iterations: int = 200,
-    x0: Tensor | None = None,
-    weights: Tensor | None = None,
-    ignore: Tensor | None = None,
     prior: Tensor | None = None,
-    support: Tensor | None = None,
     free: Tensor | None = None,
     interior: float = 1.0,
     neighbours: int = 8,
     tempering: Numbers | None = None,
     burn_in: int | None = None,
+    weights: Tensor | None = None,
+    x0: Tensor | None = None,
+    support: Tensor | None = None,
+    ignore: Tensor | None = None,
     chains: int = 4,
     seed: int = 0,
     resume: Chains | None = None,
@@ -73,16 +73,8 @@ def gibbs(
     temperature : float or schedule
     iterations : int
         Sweeps over the image.
-    x0 : Tensor, ``(..., rows, cols)`` or ``(chains, ..., rows, cols)``, optional
-        The start, rounded to the nearest levels. By default it is random.
-    weights : Tensor, like `b`, optional
-        The relative inverse variance of each reading.
-    ignore : bool Tensor, like `b`, optional
-        Rays to leave out.
     prior : Tensor, ``(..., levels, rows, cols)``, optional
         The energy of each label at each pixel, such as a network's ``-log_softmax``. Infinity forbids a label.
-    support : bool Tensor, ``(..., rows, cols)``, optional
-        Outside it, pixels are held at the lowest level.
     free : bool Tensor, ``(..., rows, cols)``, optional
         Outside it, pixels are held at `x0`.
     interior : float
@@ -95,6 +87,14 @@ def gibbs(
         offer to swap after every sweep. The result holds the coldest.
     burn_in : int, optional
         Average ``Chains.probabilities`` over all sweeps after this many, and not just over the final images.
+    weights : Tensor, like `b`, optional
+        The relative inverse variance of each reading.
+    x0 : Tensor, ``(..., rows, cols)`` or ``(chains, ..., rows, cols)``, optional
+        The start, rounded to the nearest levels. By default it is random.
+    support : bool Tensor, ``(..., rows, cols)``, optional
+        Outside it, pixels are held at the lowest level.
+    ignore : bool Tensor, like `b`, optional
+        Rays to leave out.
     chains, seed : int
         The number of chains for each slice, and the seed of their random numbers.
     resume : Chains, optional

@@ -10,7 +10,7 @@ from .preprocessing.padding import pad_edges
 from .preprocessing.rings import remove_rings
 from .preprocessing.views import choose_views
 from .read import read_scan
-from .readings import repair, repair_warning
+from .readings import repair
 from .scan import Scan
 
 __all__ = [
@@ -26,6 +26,5 @@ __all__ = [
     "read_scan",
     "remove_rings",
     "repair",
-    "repair_warning",
     "subtract_open_beam",
 ]

@@ -10,8 +10,8 @@ from torch import Tensor
 from ...geometry.values import as_count, as_table
 
 
-def choose_views(angles: Any, count: int) -> Tensor:
-    """Return the indices of `count` views, evenly spread over the first half turn or over all of a shorter scan.
+def choose_views(angles: Any, views: int) -> Tensor:
+    """Return the indices of so many `views`, evenly spread over the first half turn or over all of a shorter scan.
 
     More views than the first half turn holds are spread over the whole scan.
 
@@ -19,7 +19,7 @@ def choose_views(angles: Any, count: int) -> Tensor:
     ----------
     angles : array of shape (views,)
         Radians, in any order.
-    count : int
+    views : int
 
     Examples
     --------
@@ -27,17 +27,17 @@ def choose_views(angles: Any, count: int) -> Tensor:
     ([0, 45, 90, 135], [0, 30, 60, 90])
     """
     turned = from_start(as_table("angles", angles).detach().cpu().double().numpy())
-    if as_count("views", count) > len(turned):
-        raise ValueError(f"views= (--views) asks for {count} views, but the scan has only {len(turned)}.")
+    if as_count("views", views) > len(turned):
+        raise ValueError(f"views= (--views) asks for {views} views, but the scan has only {len(turned)}.")
     gaps = np.diff(np.unique(turned.round(6)))
     step = np.median(gaps) if len(gaps) else 0.0
     # The view at 180° repeats the one at 0°, so a scan that comes close to it stops one interval short.
-    if math.pi - turned.max() <= max(1.5 * step, math.pi / count / 2):
-        targets, free = np.arange(count) * math.pi / count, turned < math.pi - step / 4
+    if math.pi - turned.max() <= max(1.5 * step, math.pi / views / 2):
+        targets, free = np.arange(views) * math.pi / views, turned < math.pi - step / 4
     else:
-        targets, free = np.linspace(0, turned.max(), count), np.ones(len(turned), bool)
-    if count > free.sum():
-        chosen = turned.argsort(kind="stable")[np.arange(count) * len(turned) // count].tolist()
+        targets, free = np.linspace(0, turned.max(), views), np.ones(len(turned), bool)
+    if views > free.sum():
+        chosen = turned.argsort(kind="stable")[np.arange(views) * len(turned) // views].tolist()
     else:
         chosen = []
         for target in targets:

@@ -90,7 +90,7 @@ minimum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<
 maximum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 
-def _llvm_function(name: str) -> Any:
+def llvm_function(name: str) -> Any:
     @intrinsic
     def function(typing: Any, vector: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -103,7 +103,7 @@ def _llvm_function(name: str) -> Any:
     return function
 
 
-floor, nearest, absolute = _llvm_function("floor"), _llvm_function("rint"), _llvm_function("fabs")
+floor, nearest, absolute = llvm_function("floor"), llvm_function("rint"), llvm_function("fabs")
 
 
 @intrinsic(prefer_literal=True)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..solvers.checks import as_tensor, check_count
+from ..solvers.levels import nearest_label
 from .lattice import OUTSIDE
 
 Numbers = Sequence[float] | np.ndarray | Tensor
@@ -58,8 +59,8 @@ def check_levels(levels: Numbers, device: torch.device) -> Tensor:
 
 
 def nearest_labels(levels: Tensor, image: Tensor) -> Tensor:
-    """Return the label of the level nearest to each pixel."""
-    return torch.bucketize(image.contiguous(), (levels[1:] + levels[:-1]) / 2).to(torch.uint8)
+    """Return the label of the level nearest to each pixel, as the chains store it."""
+    return nearest_label(image, levels).to(torch.uint8)
 
 
 def summary(values: Tensor | None) -> object:

@@ -6,11 +6,10 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, overload
 
-from ..simd import load, nearest
+from ..simd import llvm_function, load, nearest
 
 _INT32 = ir.IntType(32)
 
@@ -76,16 +75,7 @@ def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
 
 sum_of_lanes = _reduction(lambda builder, a, b: builder.fadd(a, b))
 largest_lane = _reduction(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
-
-
-@intrinsic
-def log2(typing: Any, vector: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.FunctionType(values[0].type, [values[0].type])
-        name = f"llvm.log2.v{vector.lanes}f{vector.dtype.bitwidth}"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
-
-    return vector(vector), generate
+log2 = llvm_function("log2")
 
 
 def exp2(vector: Any) -> Any:

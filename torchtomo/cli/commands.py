@@ -11,11 +11,12 @@ from .demo import demo
 from .info import info
 from .printing import complain, describe_error, warning_printer
 from .reconstruct import reconstruct
+from .train import train
 
 _FAILED, _INTERRUPTED = 1, 130
 
 
-@click.group(commands=[demo, info, reconstruct], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(commands=[demo, info, reconstruct, train], context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, message="torchtomo %(version)s")
 def torchtomo() -> None:
     """X-ray tomography from few views: from a scan's files to an image, a segmentation or a volume."""
@@ -34,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             complain("Error", error.format_message())
             return error.exit_code
         except click.Abort:
-            complain("Interrupted", "repeat the command to go on. Finished slices are kept.")
+            complain("Interrupted", "repeat the command to go on. Finished work is kept.")
             return _INTERRUPTED
         except Exception as error:
             if os.environ.get("TORCHTOMO_TRACEBACK"):

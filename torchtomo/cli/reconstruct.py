@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from ..monitoring import Callback
 
 _PATH = click.Path(path_type=Path)
-_ALSO_OF_METHODS = {"levels", "iterations", "chains", "coupling", "order"}  # among the names of flags
+_ALSO_OF_METHODS = {"levels", "iterations", "chains", "coupling", "order", "prior"}  # among the names of flags
 
 LOGDIR = Option("--logdir", "Where TensorBoard runs go.  [default: logs]", type=_PATH, default="logs", metavar="DIR")
 QUIET = Option("-q --quiet", "Draw no progress bars.", is_flag=True)
@@ -38,6 +38,7 @@ _METHOD = [
     Option("--iterations", "Of an iterative method.", type=int, metavar="N"),
     Option("--chains", "Of a sampler, or of auto with materials.", type=int, metavar="N"),
     Option("--coupling", "How strongly auto ties a slice's labels to its neighbours'.", type=float),
+    Option("--prior", "For auto or gibbs: `learned`, or a prior.pt from `train`.", metavar="PATH"),
     Option(
         "--set settings",
         "Any other option of the method, or an estimate of the report. May be repeated.",

@@ -20,6 +20,7 @@ _LEAST_VARIANCE = 0.004  # of a pixel: the readings can overturn even a firm bel
 _LEAST_NOISE = 0.15  # of a pixel's width: pixels never describe an edge exactly
 _DRIFT = 0.005  # of the readings: errors of the air, the levels and the hardening curve, which all rays share
 _MEMORY = 0.7
+_DOUBT = 0.03  # in what was found by other means
 _MOST_VIEWS = 64  # more look alike to the network
 
 
@@ -75,6 +76,10 @@ class Belief:
         self.probabilities = (log_odds.detach() + bias).sigmoid() * self._outline
         self.age += 1
         return log_odds
+
+    def adopt(self, layers: Tensor, share: float) -> None:
+        """Move the probabilities by `share` of the way towards those found by other means."""
+        self.probabilities = self.probabilities.lerp(layers.clamp(_DOUBT, 1 - _DOUBT) * self._outline, share)
 
     def _orient(self, angles: Tensor, like: Tensor) -> None:
         """Choose the reflections that bring the views' mean direction within 0 to 45°, which leaves less to learn."""

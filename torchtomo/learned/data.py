@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning import LightningDataModule
+from lightning import LightningDataModule, Trainer
 from numpy.random import Generator
 from torch import Tensor
 from torch.nn import functional
@@ -53,7 +53,7 @@ class _Batches(LightningDataModule):
         processes, rank = (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
         dataset = _Numbered(self, steps * processes, training)
         sampler = _Onwards(dataset, processes, rank, shuffle=False)
-        sampler.set_epoch(self.trainer.current_epoch if self.trainer else 0)
+        sampler.trainer = self.trainer
         workers = self.workers if training else 0
         return DataLoader(dataset, None, sampler=sampler, num_workers=workers, persistent_workers=workers > 0)
 
@@ -73,8 +73,13 @@ class _Numbered(Dataset):
 class _Onwards(DistributedSampler):
     """Each epoch goes on counting where the last one stopped."""
 
+    trainer: Trainer | None = None
+
     def __iter__(self) -> Iterator[int]:
-        return (self.epoch * self.total_size + index for index in super().__iter__())
+        # The epoch that Lightning announces is one too high after a resumption, but its count of steps is right.
+        trainer = self.trainer
+        done = trainer.global_step * trainer.accumulate_grad_batches if trainer else self.epoch * len(self)
+        return (done * self.num_replicas + index for index in super().__iter__())
 
 
 class NoisyImages(_Batches):
@@ -115,7 +120,8 @@ class NoisyImages(_Batches):
         self.draw, self.size = _Drawer(images), check_count("size", size)
 
     def batch(self, rng: Generator, training: bool) -> Batch:
-        size, quarters = self.size, []
+        size = self.size
+        quarters: list[Tensor] = []
         while len(quarters) < self.batch_size:
             whole = functional.avg_pool2d(self.draw(6 * size, rng, training)[None], 3)[0]
             for row, col in rng.integers(size // 8, size - size // 8 + 1, (4, 2)):
@@ -217,7 +223,8 @@ class ShapeScans(_Batches):
         self.draw, self.size = _Drawer(images, discrete=True), check_count("size", size, least=8)
 
     def batch(self, rng: Generator, training: bool) -> Batch:
-        images, circles = [], []
+        images: list[Tensor] = []
+        circles = []
         while len(images) < self.batch_size:
             if self.draw.source is random_shapes:
                 array, circle = shapes_and_circle(4 * self.size, rng)

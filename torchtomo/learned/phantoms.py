@@ -53,8 +53,8 @@ def random_shapes(size: int, *, seed: int = 0) -> Tensor:
 
     Examples
     --------
-    >>> random_shapes(32, seed=1).unique()
-    tensor([0., 1.])
+    >>> len(random_shapes(32, seed=1).unique())
+    3
     """
     return torch.from_numpy(shapes_and_circle(check_count("size", size), np.random.default_rng(seed))[0])
 
@@ -63,7 +63,7 @@ def shapes_and_circle(size: int, rng: Generator) -> tuple[np.ndarray, tuple[comp
     """Return `random_shapes`, and its outline's centre (column + i row) and radius if that is a circle."""
     radius, is_round = 0.98 - 0.4 * rng.random() ** 2, rng.random() < 0.55
     centre = (0.99 - radius) * _in_disc(rng)
-    outline = radius * (np.ones(len(_TURN)) if is_round else _contour(rng, rng.integers(4), 0.55))
+    outline = radius * (np.ones(len(_TURN)) if is_round else _contour(rng, int(rng.integers(4)), 0.55))
     body = _fill(centre + outline * _TURN, size)
     interior = (_holes, _cells, _foam, _blobs)[rng.choice(4, p=[0.48, 0.3, 0.08, 0.14])]
     holes = interior(rng, centre, outline, size) & body

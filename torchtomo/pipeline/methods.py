@@ -110,7 +110,7 @@ def choose_method(
         said = " and ".join(f"{key} says {count}" for key, count in counts.items())
         raise ValueError(f"the number of materials is in doubt: {said}. Air counts as one, and needs a level.")
     materials = next(iter(counts.values()), None)
-    may_choose = known == "auto" and not materials and "weight" not in given
+    may_choose = known == "auto" and not materials and not {"weight", "prior"} & set(given)
     is_fbp = known == "fbp" or (may_choose and automatic.grey_method(A) == "fbp")
     method = Method(known, materials, _whole("seed", seed, 0, 2**63 - 1), is_fbp, given)
     _check_options(method)
@@ -137,6 +137,8 @@ def _check_options(method: Method) -> None:
     for name, value in method.given.items():
         if name not in (*known, "levels", "calibration"):
             raise ValueError(_unknown_option(method, name, known))
+        if name == "prior" and isinstance(value, str):
+            continue
         if isinstance(value, str) and not re.search(r"\b(str|Literal)\b", str(parameters[name].annotation)):
             raise TypeError(f"{name} takes no text, but it is {value!r}. Give a number, with a decimal point.")
         if getattr(value, "ndim", 0) > (3 if name == "prior" else 2):

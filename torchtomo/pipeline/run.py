@@ -87,8 +87,9 @@ def reconstruct(
     callbacks : sequence of Callback
         They see every run of a solver or sampler in this process.
     **options
-        Those of the method, such as `iterations`; for "auto", also `coupling` between neighbouring slices. Every entry
-        of ``result.report["estimates"]`` is such an option. An unknown one is an error.
+        Those of the method, such as `iterations`; for "auto", also `coupling` between neighbouring slices, and `prior`:
+        "learned", or the path of your own weights. Every entry of ``result.report["estimates"]`` is such an option.
+        An unknown one is an error.
 
     Returns
     -------

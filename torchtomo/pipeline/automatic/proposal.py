@@ -1,23 +1,28 @@
-"""Let a learned prior find the shapes, in the place of annealing. The finer scales then answer to the data alone."""
+"""Let a learned prior find the shapes on the coarsest scale, and hold them while the finer ones place the edges."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import count
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ...operators import Projector
 from .calibration import Calibration
 from .differences import blur
 from .evidence import Evidence
+from .forces import Force
 from .noise import noise_level
 from .progress import Progress
 from .regression import Regression
-from .relaxation import Descent, typical_gap
+from .relaxation import Descent, layers, typical_gap
 from .scales import Scale, pyramid
+from .search import anneal, refine
 from .settings import Settings
 
 if TYPE_CHECKING:
@@ -25,11 +30,16 @@ if TYPE_CHECKING:
 
 Prior = str | os.PathLike[str] | Callable[..., Tensor]
 
+# All chosen on simulated scans.
 ROUNDS = 24
-CALIBRATION_ROUNDS = 24
 _FIRST_FIT = 4  # round; before it there are no shapes to fit to
 _STRAIGHT = 0.01  # of the readings: a curve that changes them by less is taken for a line
-K = dict(heat=1.0, blur=2)
+_FEW_VIEWS = 7
+_CONSULT = 4  # renewals of the forces for each round of the network
+_ADOPTED = 0.7  # of an annealed image, in each of those rounds
+_POOLED = 0.5  # of the chains' mean, in each chain's start after annealing
+_HEAT, _HEAT_AFTER_ANNEALING = 4.0, 2.0
+_HOLD = 0.5  # the label weights' force while refining; it is 1 while annealing
 
 
 class Proposer:
@@ -49,11 +59,11 @@ class Proposer:
         settings: Settings,
         progress: Progress,
     ) -> Calibration:
-        """Return the calibration fitted anew to the network's shapes. Wrong shapes bias it, most of all on short arcs."""
+        """Return the calibration fitted anew to the network's shapes. On a short arc, wrong shapes bias it much."""
         scale, straight = pyramid(A, calibration.shift)[0], calibration.curve == (0.0, 1.0)
         regression, fitted = Regression(scale, evidence), calibration
         belief, descent = _start(scale, evidence, calibration, settings.noise, 1)
-        for index in progress.watch(descent, range(CALIBRATION_ROUNDS)):
+        for index in progress.watch(descent, range(ROUNDS)):
             descent.x = self._revise(belief, fitted.levels)[None]
             if index >= _FIRST_FIT:
                 levels, sizes = list(fitted.levels), np.zeros(4)
@@ -65,16 +75,40 @@ class Proposer:
         change = (fitted.linearise(b) - b) * (evidence.weights > 0)
         if fitted is calibration or (straight and change.norm() <= _STRAIGHT * b.norm()):
             return calibration
-        return replace(fitted, shift=calibration.shift + fitted.shift)
+        return replace(fitted, shift=calibration.shift)  # the network bends its shapes to suit any shift
 
-    def propose(
-        self, scale: Scale, evidence: Evidence, calibration: Calibration, settings: Settings, progress: Progress
+    def search(
+        self,
+        scales: Sequence[Scale],
+        evidence: Evidence,
+        calibration: Calibration,
+        settings: Settings,
+        progress: Progress,
     ) -> Tensor:
-        """Return each chain's coarse images, (chains, slices, rows, cols), as `anneal` does."""
-        belief, descent = _start(scale, evidence, calibration, settings.noise, settings.chains)
-        for x in progress.watch(descent, self._chains(belief, calibration.levels, settings.chains, settings.seed)):
-            descent.x = x
-        return descent.x
+        """Return each chain's images on the finest scale, (chains, slices, rows, cols)."""
+        problem, levels, chains = (evidence, calibration, settings, progress), calibration.levels, settings.chains
+        belief, shown = _start(scales[0], evidence, calibration, settings.noise, chains)
+        heat = _HEAT
+        if _needs_annealing(scales[0]):
+            x = anneal(scales[0], *problem, [partial(self._guide, belief, levels)])
+            belief.adopt(_layers(x.lerp(x.mean(0), _POOLED), levels), 1)
+            heat = _HEAT_AFTER_ANNEALING
+        generator, shape = torch.Generator().manual_seed(settings.seed), belief.probabilities.shape
+        for index in progress.watch(shown, range(ROUNDS)):
+            # Chains differ by a smooth random bias on their log-odds, which dies down.
+            draws = blur(blur(torch.randn(chains, *shape[1:], generator=generator).to(shown.x)))
+            bias = draws.repeat_interleave(len(evidence.b), 0) * heat * max(0, 1 - index / (0.8 * ROUNDS))
+            shown.x = self._revise(belief, levels, bias).unflatten(0, (chains, -1))
+
+        def hold(descent: Descent) -> Force:
+            probabilities = functional.interpolate(belief.probabilities, descent.x.shape[-2:], mode="bicubic")
+            return lambda _: _HOLD * _towards(probabilities, descent.x, levels)
+
+        return refine(scales[1:], *problem, shown.x, [hold])
+
+    def steps(self, scale: Scale, iterations: int) -> int:
+        """Return how many steps `search` takes on the coarsest scale."""
+        return ROUNDS + (iterations if _needs_annealing(scale) else 0)
 
     def energies(self, A: Projector, b: Tensor, ignore: Tensor | None, levels: Sequence[float]) -> Tensor:
         """Return label weights for `gibbs` on a grid of any size: (slices, levels, rows, cols)."""
@@ -88,22 +122,40 @@ class Proposer:
             self._revise(belief, levels)
         return energies(scales[-1].resample(belief.probabilities))
 
-    def _chains(self, belief: "Belief", levels: Sequence[float], chains: int, seed: int) -> Iterator[Tensor]:
-        """Yield the images after each round. Chains differ by a random bias on their log-odds, which dies down."""
-        generator, shape = torch.Generator().manual_seed(seed), belief.probabilities.shape
-        for index in range(ROUNDS):
-            draws = torch.randn(chains, 1, *shape[1:], generator=generator).to(belief.probabilities)
-            for _ in range(K["blur"]):
-                draws = blur(draws)
-            draws = draws * (K["heat"] * max(0, 1 - index / (0.8 * ROUNDS)) * 3.55 * K["blur"] ** 0.5)
-            bias = draws.expand(-1, shape[0] // chains, -1, -1, -1).flatten(0, 1)
-            yield self._revise(belief, levels, bias).unflatten(0, (chains, -1))
+    def _guide(self, belief: "Belief", levels: Sequence[float], descent: Descent) -> Force:
+        """Return the force of label weights that the network renews from the descent's images."""
+        calls = count()
+
+        def force(_: float) -> Tensor:
+            if next(calls) % _CONSULT == 0:
+                if belief.age > 1:
+                    belief.adopt(_layers(descent.x, levels), _ADOPTED)
+                self._revise(belief, levels)
+            return _towards(belief.probabilities, descent.x, levels)
+
+        return force
 
     def _revise(self, belief: "Belief", levels: Sequence[float], bias: Tensor | float = 0.0) -> Tensor:
         """Take one round, and return the mean images."""
         belief.revise(self._network(belief.features()), bias)
         gaps = belief.probabilities.new_tensor(levels).diff()
         return levels[0] + (belief.probabilities * gaps[:, None, None]).sum(1)
+
+
+def _needs_annealing(scale: Scale) -> bool:
+    """With very few views the network alone stays undecided, where annealing settles on shapes that fit."""
+    return scale.A.beam.n_views <= _FEW_VIEWS
+
+
+def _layers(x: Tensor, levels: Sequence[float]) -> Tensor:
+    """Return images (chains, slices, rows, cols) as a belief's probabilities, with soft edges."""
+    return blur(layers(x.flatten(0, 1), levels)).transpose(0, 1)
+
+
+def _towards(probabilities: Tensor, x: Tensor, levels: Sequence[float]) -> Tensor:
+    """Return a force of at most 1 on each pixel, towards the likelier end of the gap that it lies in."""
+    gap = torch.bucketize(x.contiguous(), x.new_tensor(levels[1:-1])).flatten(0, 1)[:, None]
+    return 1 - 2 * probabilities.gather(1, gap).view_as(x)
 
 
 def _start(

@@ -1,6 +1,6 @@
 """Search for an image from coarse to fine, in several chains that each see their own noise."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .calibration import Calibration
 from .evidence import Evidence
-from .forces import heat, rim_force, unshrink, wobble
+from .forces import Force, heat, rim_force, unshrink, wobble
 from .progress import Progress
 from .relaxation import Descent, typical_gap
 from .scales import Scale
@@ -18,9 +18,16 @@ from .stages import annealing, refining, refining_steps
 _NEARLY_AS_LOW = 1.025
 _NOISE_SHARE, _WOBBLE_SHARE = 0.5, 0.3
 
+Guide = Callable[[Descent], Force]  # makes a learned prior's force for a descent
+
 
 def anneal(
-    scale: Scale, evidence: Evidence, calibration: Calibration, settings: Settings, progress: Progress
+    scale: Scale,
+    evidence: Evidence,
+    calibration: Calibration,
+    settings: Settings,
+    progress: Progress,
+    guides: Sequence[Guide] = (),
 ) -> Tensor:
     """Return each chain's coarse images, (chains, slices, rows, cols).
 
@@ -31,7 +38,7 @@ def anneal(
     start = room.new_full((settings.chains, *room.shape), levels[0])
     descent = Descent(evidence.misfit(scale, calibration), start, room, typical_gap(levels))
     stage = annealing(descent, settings.tension, settings.iterations)
-    forces = [heat(descent, generators), rim_force(descent, rim, levels)]
+    forces = [heat(descent, generators), rim_force(descent, rim, levels), *(guide(descent) for guide in guides)]
     progress.run(descent, stage.run(descent, levels, forces, settings.coupling * scale.factor))
     energies, order = stage.energy(descent, levels).sort(stable=True)
     good = max(1, int((energies <= _NEARLY_AS_LOW * energies[0]).sum()))
@@ -45,6 +52,7 @@ def refine(
     settings: Settings,
     progress: Progress,
     x: Tensor,
+    guides: Sequence[Guide] = (),
 ) -> Tensor:
     """Carry the chains' images through `scales`. Pixels along the edges stay partly filled.
 
@@ -61,6 +69,7 @@ def refine(
         draws = _balanced(descent.room.expand(2, -1, -1, -1), generators).movedim(1, 0)
         stage = refining(descent, settings.tension, refining_steps(settings.iterations, index))
         forces = [unshrink(descent), wobble(_WOBBLE_SHARE * draws, settings.smoothness)]
+        forces += [guide(descent) for guide in guides]
         progress.run(descent, stage.run(descent, levels, forces, settings.coupling * scale.factor))
         x = descent.x
     return x

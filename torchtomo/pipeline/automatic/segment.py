@@ -17,7 +17,7 @@ from .exact import exact_images, is_noise_free
 from .fitting import calibrate, calibration_steps
 from .noise import in_shadow, noise_level
 from .progress import Progress
-from .proposal import CALIBRATION_ROUNDS, ROUNDS, Prior, Proposer
+from .proposal import ROUNDS, Prior, Proposer
 from .scales import pyramid
 from .search import anneal, refine, refinement_steps
 from .settings import Settings, default_iterations
@@ -150,9 +150,9 @@ def segment(
     if known is None and not in_shadow(b, used).any():
         raise ValueError("no reading is above zero, so there is no object whose levels could be estimated.")
     quiet = [index for index in range(len(b)) if known and is_noise_free(scales[-1], evidence[[index]], known)]
-    find, steps = (proposer.propose, ROUNDS) if proposer else (anneal, iterations)
+    steps = proposer.steps(scales[0], iterations) if proposer else iterations
     total = (len(quiet) + (1 if coupling else len(b))) * (steps + refinement_steps(scales, iterations))
-    total += 0 if calibration else calibration_steps(scales, iterations) + (CALIBRATION_ROUNDS if proposer else 0)
+    total += 0 if calibration else calibration_steps(scales, iterations) + (ROUNDS if proposer else 0)
     total += choosing_steps(scales, iterations) if smoothness is None else 0
 
     with Monitor(callbacks, "auto", total + 1, {"materials": materials, **asdict(settings)}) as monitor:
@@ -175,7 +175,12 @@ def segment(
         labels = torch.zeros_like(image, dtype=torch.uint8)
         for group in [list(range(len(b)))] if coupling and left else [[index] for index in left]:
             progress.slices, problem = group, (evidence[group], calibration, settings, progress)
-            for index, x in zip(group, refine(scales[1:], *problem, find(scales[0], *problem)).unbind(1), strict=True):
+            images = (
+                proposer.search(scales, *problem)
+                if proposer
+                else refine(scales[1:], *problem, anneal(scales[0], *problem))
+            )
+            for index, x in zip(group, images.unbind(1), strict=True):
                 image[index], (labels[index], uncertainty[index]) = x.mean(0), vote(x, calibration.levels)
         for index, found in exact.items():
             image[index], labels[index], uncertainty[index] = image.new_tensor(calibration.levels)[found], found, 0

@@ -1,0 +1,69 @@
+import json
+
+import numpy as np
+import pytest
+import torch
+
+import torchtomo as tt
+from torchtomo.cli import main
+from torchtomo.learned.weights import SHIPPED
+from torchtomo.pipeline.automatic import Calibration, segment
+
+
+@pytest.fixture
+def small(scanner):
+    A, phantom = scanner(32, 6), tt.simulation.disc(14.0, 0.05) + tt.simulation.disc(5.0, -0.05, centre=(4.0, 2.0))
+    return A, tt.simulation.add_poisson_noise(phantom.project(A.beam), 1e4), phantom.image(A.grid) > 0
+
+
+@pytest.mark.slow
+def test_the_prior_removes_wrong_pixels_from_a_hardened_short_arc():
+    beam, grid = tt.ParallelBeam(torch.linspace(20, 60, 21).deg2rad(), 136), tt.Grid((128, 128))
+    phantom = tt.simulation.disc_with_holes(58.0, 0.02, holes=12, seed=4)
+    scan = tt.Scan(tt.simulation.add_poisson_noise(tt.simulation.harden(phantom.project(beam), 0.2), 1e5), beam)
+    results = [tt.reconstruct(scan, materials=2, grid=grid, chains=2, prior=prior) for prior in (None, "learned")]
+    without, with_prior = ((result.labels != (phantom.image(grid) > 0)).sum() for result in results)
+    assert with_prior < 0.8 * without
+
+
+def test_a_slice_does_not_depend_on_its_batch_and_a_callable_is_used(small):
+    (A, b, truth), calls = small, []
+    options = {"calibration": Calibration((0, 0.05)), "noise": 0.015, "smoothness": 3, "iterations": 50, "chains": 2}
+    options["prior"] = lambda features: calls.append(len(features)) or 8 * (features[:, :1] - 0.5)
+    alone, both = segment(A, b, **options), segment(A, torch.stack([b.flip(-1), b]), **options)
+    assert set(calls) == {2}
+    assert torch.equal(alone.image, both.image[1])
+    assert tt.metrics.mcc(alone.labels, truth) > 0.93
+
+
+@pytest.mark.parametrize("method", ["auto", "gibbs"])
+def test_the_command_takes_a_path_and_reports_it(small, tmp_path, monkeypatch, method):
+    A, b, truth = small
+    monkeypatch.chdir(tmp_path)
+    np.save("scan.npy", b)
+    np.savetxt("angles.txt", A.beam.angles.rad2deg())
+    prior = str(SHIPPED / "shapes.pt")
+    line = f"reconstruct scan.npy --angles angles.txt --size 32 --levels 0,0.05 --method {method} --chains 2 -q -o out"
+    assert main([*line.split(), "--no-log", "--prior", prior]) == 0
+    assert json.loads((tmp_path / "out" / "report.json").read_text())["given"]["prior"] == prior
+    assert tt.metrics.mcc(tt.Reconstruction.load("out").labels, truth) > 0.93
+
+
+def test_without_materials_the_prior_is_a_denoiser(small):
+    A, b, truth = small
+    result = tt.reconstruct(tt.Scan(b, A.beam), grid=A.grid, prior="learned")
+    assert result.report["settings"]["method"] == "pnp"
+    assert tt.metrics.mcc(result.image > 0.025, truth) > 0.9
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"materials": 2, "prior": SHIPPED / "denoiser.pt"}, "'shapes' is needed"),
+        ({"prior": SHIPPED / "shapes.pt"}, "'denoiser' is needed"),
+        ({"method": "sirt", "prior": "learned"}, "no option 'prior'"),
+    ],
+)
+def test_a_prior_that_does_not_suit_is_refused(small, options, message):
+    with pytest.raises(ValueError, match=message):
+        tt.reconstruct(tt.Scan(small[1], small[0].beam), **options)

@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from torchtomo.cli import main
+from torchtomo.learned import DenoiserTraining, load_prior, runs, train
+
+SMALL = {"steps": 6, "size": 8, "batch_size": 2, "widths": [16, 16], "progress": False}
+
+
+def test_an_interrupted_training_ends_with_the_weights_of_an_unbroken_one(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(runs, "_EPOCH_STEPS", 2)
+    expected = load_prior("denoiser", train("denoiser", tmp_path / "whole", **SMALL))
+    step, steps = DenoiserTraining.training_step, []
+
+    def interrupting(self, batch):
+        steps.append(self.global_step)
+        if len(steps) == 4:
+            raise KeyboardInterrupt
+        return step(self, batch)
+
+    monkeypatch.setattr(DenoiserTraining, "training_step", interrupting)
+    line = [
+        "train",
+        "denoiser",
+        "-o",
+        str(tmp_path / "cut"),
+        "-q",
+        "--steps=6",
+        "--size=8",
+        "--batch-size=2",
+        "--widths=16,16",
+    ]
+    assert main(line) == 130
+    assert "repeat the command" in capsys.readouterr().err
+    assert main(line) == 0
+    assert steps == [0, 1, 2, 3, 2, 3, 4, 5]
+    torch.testing.assert_close(
+        load_prior("denoiser", tmp_path / "cut" / "prior.pt").state_dict(), expected.state_dict()
+    )
+
+
+def test_the_command_tunes_the_shipped_prior_on_a_folder_and_logs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.save("square.npy", np.pad(np.ones((8, 8)), 4))
+    assert main(["train", "shapes", "--images=.", "--start=learned", "--steps=2", "--size=16", "-o", "out", "-q"]) == 0
+    assert "prior.pt" in capsys.readouterr().out
+    new, old = (load_prior("shapes", path).unet.first.weight for path in ("out/prior.pt", None))
+    assert 0 < (new - old).norm() < 0.2 * old.norm()
+    tags = EventAccumulator("out/logs").Reload().Tags()
+    assert {"training/loss", "validation/wrong_pixels"} <= set(tags["scalars"])
+    assert "validation/0" in tags["images"]
+
+
+def test_a_last_short_epoch_is_saved_and_other_settings_overwrite_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(runs, "_EPOCH_STEPS", 4)
+    path = train("denoiser", tmp_path, **SMALL)
+    assert torch.load(tmp_path / "checkpoint.ckpt")["global_step"] == 6
+    contents = path.read_bytes()
+    with pytest.raises(ValueError, match="holds a training with seed=0"):
+        train("denoiser", tmp_path, seed=1, **SMALL)
+    assert train("denoiser", tmp_path, **SMALL).read_bytes() == contents
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--steps 0", "steps must be"),
+        ("--widths a", "not a list of whole numbers"),
+        ("--widths 0", "positive"),
+        ("--widths 8 --start learned", "not both"),
+        ("--images nowhere", "nowhere is not a folder"),
+        ("--learning-rate nan", "learning_rate"),
+        ("--device abacus", "cannot be used"),
+        ("--seed -1", "seed"),
+    ],
+)
+def test_bad_options_get_one_line_and_write_nothing(tmp_path, capsys, options, message):
+    assert main(["train", "shapes", "-o", str(tmp_path / "out"), *options.split()]) != 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert not (tmp_path / "out").exists()

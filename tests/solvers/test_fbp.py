@@ -1,7 +1,9 @@
 import math
 
+import numpy as np
 import pytest
 import torch
+from skimage.transform import iradon, radon
 from torch import deg2rad
 
 import torchtomo as tt
@@ -84,3 +86,30 @@ def test_full_measured_scans_give_their_authors_segmentation(data, name):
     x = tt.fbp(tt.Projector(scan.beam, tt.Grid((512, 512), 0.148322)), scan.sinogram)
     truth = torch.from_numpy(imread(next((data / "htc2022").glob(f"*_{name}_*seg.png")))) > 0.5
     assert tt.metrics.mcc(x > tt.metrics.otsu(x), truth) > 0.99
+
+
+@pytest.mark.parametrize("size", [64, 65])
+def test_a_sinogram_of_scikit_image_gives_its_image(size):
+    theta = np.arange(0, 180, 2.0)
+    image = tt.simulation.disc(12.0, centre=(8.0, -5.0)).image(tt.Grid((size, size)), oversample=4).numpy()
+    sinogram = radon(image, theta)
+    b, beam, grid = tt.from_skimage(sinogram, theta)
+    ours = tt.fbp(tt.Projector(beam, grid), b)
+    # A shift of half a pixel would move the disc's edge by about 0.5.
+    assert np.abs(ours.numpy() - iradon(sinogram, theta))[12:52, 12:52].max() < 0.01
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+def test_parallel_vectors_may_turn_about_any_point_but_not_wobble(direction):
+    a = torch.arange(90, dtype=torch.float64) * torch.pi / 90
+    along = torch.stack([a.cos(), a.sin()], 1)
+    rays = 3 * torch.stack([a.sin(), -a.cos()], 1)
+    vectors = torch.cat([rays, torch.tensor([5.0, -3.0]) + 1.5 * along, direction * 0.8 * along], 1)
+    disc, grid = tt.simulation.disc(8.0, centre=(-4.0, 2.0)), tt.Grid((32, 32))
+    beam = tt.VectorBeam(vectors, 96, "parallel")
+    image = tt.fbp(tt.Projector(beam, grid), disc.project(beam))
+    assert tt.metrics.rmse(image, disc.image(grid, oversample=4)) < 0.03
+
+    vectors[7, 2:4] += along[7]
+    with pytest.raises(TypeError, match="turn about one point"):
+        tt.fbp(tt.Projector(tt.VectorBeam(vectors, 96, "parallel"), grid), disc.project(beam))

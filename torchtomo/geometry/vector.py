@@ -7,7 +7,10 @@ import torch
 from torch import Tensor
 
 from .beam import Beam
+from .parallel import ParallelBeam
 from .values import as_count, as_table, on_cpu
+
+_MOST_MISPLACED = 0.01  # bins; room for vectors that were rounded
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,6 +86,24 @@ class VectorBeam(Beam):
     def _central_ray_and_step(self) -> tuple[Tensor, Tensor]:
         first, centre, step = on_cpu(self.vectors).split(2, dim=1)
         return (first if self.kind == "parallel" else centre - first), step
+
+
+def as_parallel(beam: VectorBeam) -> tuple[ParallelBeam, tuple[float, float]] | None:
+    """Return the `ParallelBeam` that has these rays when it turns about a point, and that point, if there is one."""
+    if beam.kind != "parallel":
+        return None
+    base, sweep = beam.pencil().detach().unbind(1)
+    length = base[:, :2].norm(dim=1)
+    steps = sweep[:, 2] * beam.bin_size / length
+    normals, middles = (base * (steps.sign() / length)[:, None]).split(2, dim=1)
+    step = steps.abs().mean().item()
+    terms = torch.cat([normals, torch.ones_like(middles)], dim=1)
+    fit = torch.linalg.lstsq(terms, middles, driver="gelsd").solution
+    misplaced = (terms @ fit - middles).abs().max() + (steps.abs() - step).abs().max() * beam.n_bins / 2
+    if misplaced > _MOST_MISPLACED * step:
+        return None
+    x, y, offset = fit.flatten().tolist()
+    return ParallelBeam(normals[:, 1].atan2(normals[:, 0]), beam.n_bins, step, offset), (x, y)
 
 
 def _normal(vectors: Tensor) -> Tensor:

@@ -16,14 +16,21 @@ _CHUNK = 2**22  # samples that the plain-torch form holds at a time
 
 
 def backproject(
-    views: Tensor, angles: Tensor, first: float, spacing: float, source: float, grid: Grid, numba: bool
+    views: Tensor,
+    angles: Tensor,
+    first: float,
+    spacing: float,
+    source: float,
+    grid: Grid,
+    axis: tuple[float, float],
+    numba: bool,
 ) -> Tensor:
     """Sum ``(..., views, bins)`` into an image.
 
     The detector passes through the axis, with bin ``j`` at ``first + j * spacing``. The source is at distance `source`,
-    which is infinite for a parallel beam.
+    which is infinite for a parallel beam. `axis` is the point of the grid that they turn about.
     """
-    x, y = grid.centres()
+    x, y = (centres - at for centres, at in zip(grid.centres(), axis, strict=True))
     cos, sin, size = angles.cos(), angles.sin(), grid.pixel_size
     # Pixel (i, j) reads bin `along / depth + centre` with weight 1 / depth², and both are affine in i and j.
     along = torch.stack([x[0] * cos + y[0] * sin, -size * sin, size * cos], 1) / spacing

@@ -6,8 +6,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..geometry import FanBeam, Grid, ParallelBeam
+from ..geometry import FanBeam, Grid, ParallelBeam, VectorBeam
 from ..geometry.values import as_float
+from ..geometry.vector import as_parallel
 from ..operators import LinearOperator, Projector
 from .backprojection import backproject, interpolate
 from .checks import check_choice, check_readings, use_numba
@@ -27,7 +28,8 @@ def fbp(
     Parameters
     ----------
     A : Projector
-        With a `ParallelBeam` or a `FanBeam`. Only its beam and grid matter, and no gradient reaches them.
+        With a `ParallelBeam`, a `FanBeam`, or a parallel `VectorBeam` that turns about one point, as that of
+        `from_skimage` does. Only its beam and grid matter, and no gradient reaches them.
     b : Tensor
         Line integrals, ``(..., views, bins)``.
     filter : {"ramp", "shepp-logan", "cosine", "hamming", "hann"}
@@ -50,12 +52,10 @@ def fbp(
     >>> tt.fbp(A, A(torch.full((32, 32), 0.5)), filter="hann")[8:24, 8:24].mean().round(decimals=2)
     tensor(0.5000)
     """
-    if not isinstance(A, Projector) or not isinstance(A.beam, ParallelBeam | FanBeam):
-        given = type(A.beam if isinstance(A, Projector) else A).__name__
-        raise TypeError(f"fbp needs a Projector with a ParallelBeam or a FanBeam, not a {given}. Use cgls or sirt.")
+    beam, axis, grid = _geometry(A)
     check_choice("filter", filter, WINDOWS)
     b, ignore, dtype = check_readings(A, b, ignore)
-    beam, grid, numba = _constant(A.beam), A.grid, use_numba(backend, b.detach())
+    numba = use_numba(backend, b.detach())
     if not b.numel():
         return b.new_zeros(*b.shape[:-2], *grid.shape, dtype=dtype)
     b = b * ray_weights(beam).to(b) if ignore is None else _fill(b, ignore) * _weights_without(beam, ignore).to(b)
@@ -69,7 +69,7 @@ def fbp(
         source = as_float(beam.source_to_origin)
         arc_step = spacing / source if beam.detector == "arc" else 0.0
 
-    reach = _shadow(grid, source, beam.n_bins * spacing * 2)
+    reach = _shadow(grid, source, beam.n_bins * spacing * 2) + math.hypot(*axis)
     before, after = (
         max(0, math.ceil((reach + end) / spacing)) for end in (first, -first - (beam.n_bins - 1) * spacing)
     )
@@ -83,7 +83,21 @@ def fbp(
         angles = (flat / source).atan()
         views = interpolate(views, ((angles * source - first) / spacing).to(b)) * angles.cos().square().to(b)
         first, spacing = -reach, spacing / 2
-    return backproject(views, beam.angles, first, spacing, source, grid, numba).to(dtype)
+    return backproject(views, beam.angles, first, spacing, source, grid, axis, numba).to(dtype)
+
+
+def _geometry(A: LinearOperator) -> tuple[ParallelBeam | FanBeam, tuple[float, float], Grid]:
+    """Return the beam, the point that it turns about, and the grid."""
+    if isinstance(A, Projector):
+        if isinstance(A.beam, ParallelBeam | FanBeam):
+            return _constant(A.beam), (0.0, 0.0), A.grid
+        if isinstance(A.beam, VectorBeam) and (plain := as_parallel(A.beam)):
+            return *plain, A.grid
+    given = type(A.beam if isinstance(A, Projector) else A).__name__
+    raise TypeError(
+        f"fbp needs a Projector with a ParallelBeam or a FanBeam, or parallel vectors that turn about one point, not "
+        f"this {given}. Use cgls or sirt."
+    )
 
 
 def _constant(beam: ParallelBeam | FanBeam) -> ParallelBeam | FanBeam:

@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 WORKERS ?= 2
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow lint check-wheel api
 
 demo: .venv/.package
 	$(BIN)/torchtomo demo
@@ -19,6 +19,13 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+check-wheel: .venv/.package
+	$(BIN)/python .ci/check_wheel.py
+
+# Rewrites docs/api.md and tests/public_api.txt.
+api: .venv/.dev
+	$(BIN)/python docs/make_api.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -10,7 +10,7 @@ def test_gibbs_makes_fewer_mistakes_on_a_short_arc_with_the_weights():
     A = tt.Projector(tt.ParallelBeam(torch.linspace(0, 60, 12).deg2rad(), 100), tt.Grid((96, 96)))
     phantom = tt.simulation.disc_with_holes(44.0, holes=6, seed=2)
     b, truth = tt.simulation.add_gaussian_noise(phantom.project(A.beam), sigma=0.3), phantom.image(A.grid)
-    prior = label_weights(A, b, noise=0.3)
+    prior = label_weights(A, b, noise=0.3, support=tt.simulation.disc(45.0).image(A.grid) > 0)
     wrong = [
         (tt.gibbs(A, b, noise=(4.0, 0.7), prior=one, iterations=100).mean.round() != truth).sum()
         for one in (None, prior)
@@ -36,11 +36,11 @@ def test_an_arc_in_any_direction_gives_the_object_the_right_way_round(start):
 
 
 def test_three_materials_in_other_units_with_ignored_rays(scanner):
-    A, levels = scanner(64, 10, pixel_size=0.1), [0.1, 0.5, 1.2]
+    A, levels = scanner(64, 12, pixel_size=0.1), [0.1, 0.5, 1.2]
     fine = tt.simulation.blobs((128, 128), levels, scale=0.1, seed=1)
     b = tt.Projector(A.beam, tt.Grid((128, 128), 0.05))(fine).repeat(2, 1, 1)
     b[1, 3, 20:30] = torch.nan
-    energies = label_weights(A, b, levels=levels, ignore=b.isnan(), iterations=8)
+    energies = label_weights(A, b, levels=levels, ignore=b.isnan())
     torch.testing.assert_close((-energies).exp().sum(1), torch.ones(2, 64, 64))
     error = torch.tensor(levels)[energies.argmin(1)] - avg_pool2d(fine[None], 2)
     assert (error.abs() > 0.36).float().mean((1, 2)).max() < 0.02

@@ -34,6 +34,7 @@ Prior = str | os.PathLike[str] | Callable[..., Tensor]
 ROUNDS = 24
 _FIRST_FIT = 4  # round; before it there are no shapes to fit to
 _STRAIGHT = 0.01  # of the readings: a curve that changes them by less is taken for a line
+_LEAST_WIDTH = 90  # pixels; in a smaller image, a shift of the edges passes for hardening, and the fit runs away
 _FEW_VIEWS = 7
 _CONSULT = 4  # renewals of the forces for each round of the network
 _ADOPTED = 0.7  # of an annealed image, in each of those rounds
@@ -61,6 +62,8 @@ class Proposer:
     ) -> Calibration:
         """Return the calibration fitted anew to the network's shapes. On a short arc, wrong shapes bias it much."""
         scale, straight = pyramid(A, calibration.shift)[0], calibration.curve == (0.0, 1.0)
+        if min(scale.A.image_shape) < _LEAST_WIDTH:
+            return calibration
         regression, fitted = Regression(scale, evidence), calibration
         belief, descent = _start(scale, evidence, calibration, settings.noise, 1)
         for index in progress.watch(descent, range(ROUNDS)):

@@ -93,3 +93,9 @@ def test_a_long_run_of_short_steps_is_thinned_out_after_its_start(tmp_path):
     assert steps[:300] == list(range(1, 301))
     assert steps[-1] == 2000
     assert len(steps) < 1000
+
+
+def test_a_quick_run_of_chains_still_has_a_curve(tmp_path):
+    run([TensorBoard(tmp_path)], 100, settings={"chains": 4})
+    steps = torch.tensor([step for step, _ in trace(read(tmp_path), "demo/residual")])
+    assert steps.diff().max() <= 10

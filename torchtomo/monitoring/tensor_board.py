@@ -1,5 +1,6 @@
 """Write a run's traces, snapshots and settings for TensorBoard."""
 
+import math
 import os
 import textwrap
 import time
@@ -17,6 +18,7 @@ from .reference import scalars_with_reference
 
 _TIME_SHARE = 0.015  # of a run, for its scalars and again for its snapshots
 _ALWAYS_LOGGED = 300  # iterations
+_LEAST_POINTS = 10  # of a curve, however quick the run
 _SNAPSHOT_PIXELS = 512  # along a side
 
 
@@ -36,7 +38,7 @@ class TensorBoard(Callback):
         The true image, ``(..., rows, cols)``. Adds the scalar "reference_error", the relative L2 distance from it.
     every : int, optional
         Iterations between logged scalars. By default a solver's first 300, and otherwise as many as fit in 1.5% of the
-        run's time. The first and last are always logged.
+        run's time, but one in each tenth of the run at least. The first and last are always logged.
     snapshot_every : int, optional
         Iterations between snapshots. By default, as many as fit in 1.5% of the run's time, and the last.
 
@@ -75,6 +77,7 @@ class TensorBoard(Callback):
         self._method = method
         # A chain's steps are short and many, and none of them matters on its own.
         self._always = 0 if "chains" in settings else _ALWAYS_LOGGED
+        self._longest_gap = (total or math.inf) / _LEAST_POINTS
         self._step: Step | None = None
         self._scalars_at = self._snapshots_at = 0
         plain = {name: _plain(value) for name, value in {"method": method, **settings}.items()}
@@ -89,8 +92,9 @@ class TensorBoard(Callback):
 
     def __call__(self, step: Step) -> None:
         self._step = step
-        early = not self._scalars_at or (self._every is None and step.iteration <= self._always)
-        if early or _is_due(step, self._scalars_at, self._every, self._scalars_due):
+        is_needed = step.iteration <= self._always or step.iteration - self._scalars_at >= self._longest_gap
+        is_forced = not self._scalars_at or (self._every is None and is_needed)
+        if is_forced or _is_due(step, self._scalars_at, self._every, self._scalars_due):
             self._write_scalars(step)
         if _is_due(step, self._snapshots_at, self._snapshot_every, self._snapshot_due):
             self._write_snapshots(step)

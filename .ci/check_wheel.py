@@ -27,12 +27,12 @@ EXTRAS = ["lightning", "torchvision", "dask", "distributed", "pytest", "skimage"
 BOUND_BY_PERMISSIONS = ["setpriv", "--bounding-set=-dac_override", "--inh-caps=-dac_override"]
 
 PROBE = """
-import importlib.util, pathlib, sys, torchtomo
+import importlib.util, pathlib, sys, tempfile, torchtomo
 package = pathlib.Path(torchtomo.__file__).parent
 assert package.is_relative_to(sys.prefix), f"torchtomo comes from {package}"
 assert not (found := [name for name in sys.argv[1:] if importlib.util.find_spec(name)]), f"{found} are installed"
 try:
-    (package / "probe").touch()
+    tempfile.TemporaryFile(dir=package).close()
 except PermissionError:
     pass
 else:

@@ -8,7 +8,6 @@ Each prints a table and draws docs/images/learned-NAME.png.
 
 import argparse
 import os
-import time
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -52,29 +51,26 @@ def outside():
 
 
 def compare(cases):
-    """Return the truth, the two results and their CPU times, for each object of each case."""
+    """Return the truth and the two results for each object of each case."""
     found = {}
     for case, scan, grid, truth in cases:
-        results, seconds = [], []
-        for prior in None, "learned":
-            start = time.process_time()
-            results.append(tt.reconstruct(scan, materials=2, grid=grid, prior=prior))
-            seconds.append(time.process_time() - start)
-        found.setdefault(case, []).append((truth, results, seconds))
+        without = tt.reconstruct(scan, materials=2, grid=grid)
+        # The estimates do not depend on the prior, so passing them on only saves time.
+        with_it = tt.reconstruct(scan, materials=2, grid=grid, prior="learned", **without.report["estimates"])
+        found.setdefault(case, []).append((truth, (without, with_it)))
     return found
 
 
 def print_table(found):
-    print("| Scan | Wrong pixels without | With the prior | Removed | Expected with it | MCC | CPU seconds a slice |")
-    print("|---|---|---|---|---|---|---|")
+    print("| Scan | Wrong pixels without | With the prior | Removed | Expected with it | MCC |")
+    print("|---|---|---|---|---|---|")
     for case, objects in found.items():
-        wrong = np.array([[int((r.labels != truth).sum()) for r in results] for truth, results, _ in objects])
-        mcc = np.mean([[float(tt.metrics.mcc(r.labels, truth)) for r in results] for truth, results, _ in objects], 0)
-        expected = sum(float(results[1].uncertainty.sum()) for _, results, _ in objects)
-        seconds = np.mean([times for *_, times in objects], 0)
+        wrong = np.array([[int((r.labels != truth).sum()) for r in results] for truth, results in objects])
+        mcc = np.mean([[float(tt.metrics.mcc(r.labels, truth)) for r in results] for truth, results in objects], 0)
+        expected = sum(float(results[1].uncertainty.sum()) for _, results in objects)
         cells = [" + ".join(f"{count:,}" for count in column) for column in wrong.T]
         cells += [f"{1 - wrong[:, 1].sum() / wrong[:, 0].sum():.0%}", f"{expected:,.0f}"]
-        cells += [f"{mcc[0]:.3f} → {mcc[1]:.3f}", f"{seconds[0]:.0f} → {seconds[1]:.0f}"]
+        cells += [f"{mcc[0]:.3f} → {mcc[1]:.3f}"]
         print(f"| {case} | {' | '.join(cells)} |")
 
 
@@ -85,7 +81,7 @@ def draw(found, path):
     figure, axes = plt.subplots(rows, columns, figsize=(1.7 * columns, 1.7 * rows + 0.3), layout="constrained")
     axes = axes.reshape(rows, -1, 2)
     for column, (case, objects) in enumerate(found.items()):
-        for row, (truth, results, _) in enumerate(objects):
+        for row, (truth, results) in enumerate(objects):
             for axis, result, name in zip(axes[row, column], results, ("without", "with"), strict=True):
                 axis.imshow(colours[(2 * result.labels + truth).numpy()], interpolation="nearest")
                 axis.set_title("" if row else f"{case}, {name}", fontsize=10)

@@ -37,10 +37,7 @@ class Belief:
         self.probabilities = self._outline * (1 - torch.arange(1, len(levels)).to(b)[:, None, None] / len(levels))
         self._first = self._past = torch.zeros_like(self.probabilities)
         self._orient(A.beam.angles.detach().cpu().double(), b)
-        self.read(b, noise, levels)
 
-    def read(self, b: Tensor, noise: Tensor, levels: Sequence[float]) -> None:
-        """Take these readings and levels from now on."""
         contrast = (levels[-1] - levels[0]) / (len(levels) - 1)
         self._gaps = b.new_tensor(levels).diff()[:, None, None] / contrast
         paths = (b - levels[0] * self.A.row_sums(b.dtype, b.device)) / (contrast * self._pixel)

@@ -1,13 +1,15 @@
-"""Let a learned prior find the shapes on the coarsest scale, and hold them while the finer ones place the edges."""
+"""Let a learned prior find the shapes on the coarsest scale, and hold them while the finer ones place the edges.
+
+The calibration is never fitted to the network's shapes: it answers too high a level with more holes, which raise the
+level further.
+"""
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import count
 from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -19,7 +21,6 @@ from .evidence import Evidence
 from .forces import Force
 from .noise import noise_level
 from .progress import Progress
-from .regression import Regression
 from .relaxation import Descent, layers, typical_gap
 from .scales import Scale, pyramid
 from .search import anneal, refine
@@ -32,9 +33,6 @@ Prior = str | os.PathLike[str] | Callable[..., Tensor]
 
 # All chosen on simulated scans.
 ROUNDS = 24
-_FIRST_FIT = 4  # round; before it there are no shapes to fit to
-_STRAIGHT = 0.01  # of the readings: a curve that changes them by less is taken for a line
-_LEAST_WIDTH = 90  # pixels; in a smaller image, a shift of the edges passes for hardening, and the fit runs away
 _FEW_VIEWS = 7
 _CONSULT = 4  # renewals of the forces for each round of the network
 _ADOPTED = 0.7  # of an annealed image, in each of those rounds
@@ -50,35 +48,6 @@ class Proposer:
         from ...learned.calling import resolve  # only here is the extra needed
 
         self._network = resolve(prior, "shapes", like)
-
-    def recalibrate(
-        self,
-        A: Projector,
-        evidence: Evidence,
-        calibration: Calibration,
-        given: Sequence[float] | None,
-        settings: Settings,
-        progress: Progress,
-    ) -> Calibration:
-        """Return the calibration fitted anew to the network's shapes. On a short arc, wrong shapes bias it much."""
-        scale, straight = pyramid(A, calibration.shift)[0], calibration.curve == (0.0, 1.0)
-        if min(scale.A.image_shape) < _LEAST_WIDTH:
-            return calibration
-        regression, fitted = Regression(scale, evidence), calibration
-        belief, descent = _start(scale, evidence, calibration, settings.noise, 1)
-        for index in progress.watch(descent, range(ROUNDS)):
-            descent.x = self._revise(belief, fitted.levels)[None]
-            if index >= _FIRST_FIT:
-                levels, sizes = list(fitted.levels), np.zeros(4)
-                regression.fit(descent, levels, sizes, ratios=not given, curve=True)
-                if sizes.any():
-                    fitted = regression.calibration(levels, sizes, given)
-                    belief.read(*_readings(scale, evidence, fitted, settings.noise), fitted.levels)
-        b = evidence.b * (evidence.weights > 0)
-        change = (fitted.linearise(b) - b) * (evidence.weights > 0)
-        if fitted is calibration or (straight and change.norm() <= _STRAIGHT * b.norm()):
-            return calibration
-        return replace(fitted, shift=calibration.shift)  # the network bends its shapes to suit any shift
 
     def search(
         self,

@@ -15,9 +15,9 @@ from .calibration import Calibration
 from .evidence import Evidence
 from .exact import exact_images, is_noise_free
 from .fitting import calibrate, calibration_steps
-from .noise import in_shadow, noise_level
+from .noise import in_shadow, noise_level, pixel_error
 from .progress import Progress
-from .proposal import ROUNDS, Prior, Proposer
+from .proposal import Prior, Proposer
 from .scales import pyramid
 from .search import anneal, refine, refinement_steps
 from .settings import Settings, default_iterations
@@ -141,7 +141,8 @@ def segment(
     sample = _sample(b)
     scales = pyramid(A)
     if noise is None:
-        noise = noise_level(b[sample], used[sample])
+        bins_per_pixel = A.grid.pixel_size / A.beam.default_grid().pixel_size
+        noise = max(noise_level(b[sample], used[sample]), pixel_error(b[sample], used[sample], bins_per_pixel))
     if iterations is None:
         iterations = default_iterations(scales[0].A)
     settings = Settings(noise, USUAL if smoothness is None else smoothness, iterations, chains, coupling, outline, seed)
@@ -152,7 +153,7 @@ def segment(
     quiet = [index for index in range(len(b)) if known and is_noise_free(scales[-1], evidence[[index]], known)]
     steps = proposer.steps(scales[0], iterations) if proposer else iterations
     total = (len(quiet) + (1 if coupling else len(b))) * (steps + refinement_steps(scales, iterations))
-    total += 0 if calibration else calibration_steps(scales, iterations) + (ROUNDS if proposer else 0)
+    total += 0 if calibration else calibration_steps(scales, iterations)
     total += choosing_steps(scales, iterations) if smoothness is None else 0
 
     with Monitor(callbacks, "auto", total + 1, {"materials": materials, **asdict(settings)}) as monitor:
@@ -163,8 +164,6 @@ def segment(
         if calibration is None:
             progress.slices = sample
             calibration = calibrate(scales, evidence[sample], materials, given, settings, progress)
-            if proposer:
-                calibration = proposer.recalibrate(A, evidence[sample], calibration, given, settings, progress)
         scales, left = pyramid(A, calibration.shift), [index for index in range(len(b)) if index not in exact]
         if smoothness is None and left:
             progress.slices = [sample[len(sample) // 2]]

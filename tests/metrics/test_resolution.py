@@ -23,7 +23,7 @@ def test_a_gaussian_blur_fills_the_gap_as_the_error_function_says(radius):
     gaps = torch.tensor([12.0, 4.0, 2.0, 1.0, 0.6])
     mtf = gap_mtf(torch.stack([sharp, blurred]), grid, 1 / (2 * gaps * unit), radius=radius)
     assert mtf[0].tolist() == pytest.approx([1] * 5, abs=0.01)
-    assert mtf[1].tolist() == pytest.approx(special.erf(gaps / (2 * math.sqrt(2))).tolist(), abs=0.02)
+    assert mtf[1].tolist() == pytest.approx(special.erf(gaps.numpy() / (2 * math.sqrt(2))).tolist(), abs=0.02)
 
 
 def test_a_solid_or_empty_image_has_no_contrast():

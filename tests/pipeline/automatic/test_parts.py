@@ -124,3 +124,9 @@ def test_align_moves_the_detector_of_any_beam():
     for form in (beam, vectors):
         moved = Calibration([0, 1], shift=2).align(tt.Projector(form, grid)).beam
         torch.testing.assert_close(moved.lines()[:, :-2], form.lines()[:, 2:])
+
+
+def test_a_circle_that_nearly_fills_the_detector_keeps_its_radius():
+    beam = tt.ParallelBeam(torch.arange(6) * torch.pi / 6, 66)
+    b = add_poisson_noise(disc(28.0, 0.05).project(beam), 1e4)
+    assert find_circle(beam, b, everywhere(b)).radius == pytest.approx(28, abs=0.7)

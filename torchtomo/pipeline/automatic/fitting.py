@@ -24,6 +24,7 @@ from .stages import RENEWAL, annealing, refining, refining_steps
 # An image can hide a wrong curve, and then the fit stays near its start. So it starts from a weak and a strong one.
 _HARDENINGS = (0.1, 0.7)
 _CLEARLY_BETTER = 0.96
+_TRADED = 3.0  # pixels
 _GREY_ROUNDS, _GREY_STEPS = 4, 30
 _FLAT = 0.04  # of the highest value, per pixel
 _BINS = 128
@@ -85,7 +86,10 @@ def calibrate(
         trial.improve(regression, descent, progress.watch(descent, steps), hold=0.5)
         trial.energy = float(stage.energy(descent, trial.levels))
         trials.append(trial)
-    best = min(trials, key=lambda trial: trial.energy * (1 if trial.curved else _CLEARLY_BETTER))
+    # A curve can also trade a pixel of the outline for density, which gains the more the smaller the object is.
+    width = float(in_shadow(evidence.b, evidence.weights > 0).sum(-1).float().mean()) / scale.bins
+    margin = max(min(_CLEARLY_BETTER, 1 - _TRADED / width), 0.5)
+    best = min(trials, key=lambda trial: trial.energy * (1 if trial.curved else margin))
 
     for index, scale in enumerate(scales[1:] if best.curved or not given else ()):
         regression = Regression(scale, evidence)

@@ -1,4 +1,4 @@
-"""A grey-valued image with nothing to tune: FBP where the views suffice, and otherwise TV with a weight to suit the noise."""
+"""A grey-valued image with nothing to tune: FBP where the views suffice, and TV where they do not."""
 
 import math
 from typing import Any

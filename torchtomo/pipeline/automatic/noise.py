@@ -44,17 +44,21 @@ def noise_level(b: Tensor, used: Tensor) -> float:
     shadow = in_shadow(b, used)
     if not shadow.any():
         return float(roughness(b, used).nanmedian().nan_to_num(0))
-    through, beside = (float(roughness(b, used)[rays].nanmedian().nan_to_num(0)) for rays in (shadow, used & ~shadow))
+    through = float(roughness(b, used)[shadow].nanmedian().nan_to_num(0))
+    # Where the air is only a few bins wide, it can be compared with the same bins of the next views alone.
+    air = used & ~shadow
+    along, across = roughness(b, air), roughness(b.mT, air.mT, lag=1)
+    beside = float((along if along.isfinite().sum() >= _LEAST_IN_A_BAND else across).nanmedian().nan_to_num(0))
     # Fine structure looks like noise. The air has none, and counting statistics say how much noisier the shadow is.
     # Air that is much quieter still has been clipped or simulated.
     most = 1.2 * beside * math.exp(min(float(b[shadow].median()), 10) / 2)
     return min(through, most) if most > through / 10 else through
 
 
-def air_noise(b: Tensor, used: Tensor) -> float:
-    """Return the standard deviation of the readings beside the object, or else of those through it."""
-    sizes = roughness(b, used)[used & ~in_shadow(b, used)]
-    return float(sizes.nanmedian()) if sizes.isfinite().any() else noise_level(b, used)
+def pixel_error(b: Tensor, used: Tensor, bins_per_pixel: float) -> float:
+    """Return about how far readings stray from any image's projections because pixels are square: half a pixel."""
+    widest = int(in_shadow(b, used).sum(-1).max())
+    return 0.5 * bins_per_pixel * largest_reading(b, used) / widest if widest else 0.0
 
 
 def ray_weights(b: Tensor, used: Tensor) -> Tensor:

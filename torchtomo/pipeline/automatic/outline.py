@@ -11,10 +11,11 @@ from torch import Tensor
 
 from ...geometry import Beam, Grid
 from ...geometry.values import as_float
-from .noise import air_noise, largest_reading
+from .noise import largest_reading
 
 _LEAST_VIEWS = 4
-_MOST_AIR = 0.1  # of the largest reading; detector ends that read more are in the object's shadow
+_CLEAR = 5  # median deviations of the air: a shadow begins above that
+_HIGHEST_THRESHOLD = 0.12  # of the largest reading; a higher one lies well inside the shadow
 _TOLERANCE = 0.002  # of the radius: how far shadows may stray from the circle's
 _DECISIVE = 0.25  # of what the shadows of two opposite corners would stray
 
@@ -51,10 +52,11 @@ def find_circle(beam: Beam, b: Tensor, used: Tensor) -> Circle | None:
 
 def _tangents(beam: Beam, b: Tensor, used: Tensor) -> Tensor:
     """Return the rays that graze the object as ``(nx, ny, c)``, with normals that point away from it."""
-    air, largest = float(b[:, [0, -1]].median()), largest_reading(b, used)
-    threshold = air + max(0.05 * (largest - air), 4 * air_noise(b, used))
+    ends = b[:, [0, -1]]
+    air, largest = float(ends.median()), largest_reading(b, used)
+    threshold = air + max(0.05 * (largest - air), _CLEAR * float((ends - air).abs().median()))
     lines, views, found = beam.lines().detach(), torch.arange(len(b)), []
-    if beam.n_bins < 8 or air > _MOST_AIR * largest:
+    if beam.n_bins < 8 or threshold > _HIGHEST_THRESHOLD * largest:
         return lines.new_zeros(0, 3)
     for values, valid, rays in ((b, used, lines), (b.flip(1), used.flip(1), lines.flip(1))):
         dark = (values > threshold).unfold(1, 3, 1).all(-1)

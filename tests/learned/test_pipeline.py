@@ -17,13 +17,18 @@ def small(scanner):
 
 
 @pytest.mark.slow
-def test_the_prior_removes_wrong_pixels_from_a_hardened_short_arc():
-    beam, grid = tt.ParallelBeam(torch.linspace(20, 60, 21).deg2rad(), 136), tt.Grid((128, 128))
-    phantom = tt.simulation.disc_with_holes(58.0, 0.02, holes=12, seed=4)
-    scan = tt.Scan(tt.simulation.add_poisson_noise(tt.simulation.harden(phantom.project(beam), 0.2), 1e5), beam)
-    results = [tt.reconstruct(scan, materials=2, grid=grid, chains=2, prior=prior) for prior in (None, "learned")]
-    without, with_prior = ((result.labels != (phantom.image(grid) > 0)).sum() for result in results)
-    assert with_prior < 0.8 * without
+def test_the_prior_removes_wrong_pixels_from_hardened_short_arcs():
+    beam, grid = tt.ParallelBeam(torch.linspace(20, 50, 16).deg2rad(), 136), tt.Grid((128, 128))
+    wrong = torch.zeros(2)
+    for seed in 103, 113, 114:  # discs with many holes, whose shapes such an arc leaves in doubt
+        fine = tt.learned.random_shapes(512, seed=seed)
+        b = tt.simulation.harden(tt.Projector(beam, tt.Grid((512, 512), 0.25))(0.02 * fine), 0.2)
+        scan = tt.Scan(tt.simulation.add_poisson_noise(b, 1e5), beam)
+        truth = torch.nn.functional.avg_pool2d(fine[None], 4)[0] > 0.5
+        without = tt.reconstruct(scan, materials=2, grid=grid, chains=2, smoothness=3)
+        with_it = tt.reconstruct(scan, materials=2, grid=grid, prior="learned", **without.report["estimates"], chains=2)
+        wrong += torch.stack([(result.labels != truth).sum() for result in (without, with_it)])
+    assert wrong[1] < 0.8 * wrong[0]
 
 
 def test_a_slice_does_not_depend_on_its_batch_and_a_callable_is_used(small):

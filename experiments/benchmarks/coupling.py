@@ -25,9 +25,9 @@ def simulate(slices: int, size: int, views: int, noise: float, seed: int) -> tup
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--slices", type=int, default=16)
+    parser.add_argument("--slices", type=int, default=10)
     parser.add_argument("--size", type=int, default=64)
-    parser.add_argument("--couplings", type=float, nargs="+", default=[0, 0.5, 1])
+    parser.add_argument("--couplings", type=float, nargs="+", default=[0, 1])
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
-import torch
 from torch import Tensor
 
 from ...samplers import gibbs
+from ...solvers.levels import nearest_label
 from .calibration import Calibration
 from .evidence import Evidence
 from .noise import in_shadow, roughness
@@ -65,19 +65,19 @@ def _exact_image(
     """Come close by the relaxed search, and place the last pixels by Gibbs sampling, cooled again and again."""
     A, levels = scales[-1].A, calibration.levels
     b, used, values = evidence.b[0], evidence.weights[0] > 0, evidence.b.new_tensor(levels)
-    pixel, thresholds = _pixel(scales[-1], calibration), values.unfold(0, 2, 1).mean(1)
+    pixel = _pixel(scales[-1], calibration)
     settings = replace(settings, noise=0, smoothness=USUAL, chains=min(settings.chains, _CHAINS), coupling=0)
     problem = replace(evidence, weights=used[None].to(b)), calibration, settings
     x = anneal(scales[0], *problem, progress)
     if scales[0] is not scales[-1]:
         x = refine(scales[1:], *problem, progress, x)
-    images = values[torch.bucketize(x[:, 0].contiguous(), thresholds)]
+    images = values[nearest_label(x[:, 0], values)]
     sweeps = min(settings.iterations, _MOST_VISITS // images[0].numel() + 1)
     for attempt, length in enumerate((*_ROUNDS, 0)):
         misfits = ((A(images) - b) * used).square().sum((1, 2)).div(used.sum()).sqrt() / pixel
         if len(fitting := images[misfits < _EXACT]):
             # Two images that both fit show that the data do not decide, and the usual search says where.
-            return torch.bucketize(fitting[0], thresholds) if (fitting == fitting[0]).all() else None
+            return nearest_label(fitting[0], values) if (fitting == fitting[0]).all() else None
         if not length or progress.stopped or (attempt and misfits.min() > _HOPELESS):
             break
         cooled = gibbs(

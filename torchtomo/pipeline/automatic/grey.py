@@ -14,6 +14,7 @@ from ...solvers.checks import check_choice
 from ...solvers.fbp import fbp
 from ...solvers.tv import tv, tv_weight
 from .proposal import Prior
+from .scales import direction_gaps
 
 _VIEWS_PER_PIXEL = 0.25  # of the image's width: FBP's streaks are faint from here on
 _WIDEST_GAP = math.radians(10)
@@ -32,8 +33,7 @@ def grey_method(A: Projector) -> str:
     beam = A.beam
     if not isinstance(beam, ParallelBeam | FanBeam):
         return "tv"
-    directions = torch.remainder(beam.angles.detach().cpu().double(), math.pi).sort().values
-    gaps = directions.diff(append=directions[:1] + math.pi)
+    gaps = direction_gaps(beam)
     width = min(beam.n_bins, max(A.grid.shape) * A.grid.pixel_size * beam.magnification / as_float(beam.bin_size))
     dense = (gaps > 1e-4).sum() >= _VIEWS_PER_PIXEL * min(width, max(A.grid.shape))
     return "fbp" if dense and gaps.max() <= _WIDEST_GAP else "tv"

@@ -97,7 +97,7 @@ class Scale:
     @cached_property
     def crossover(self) -> float:
         """The frequency, in cycles per detector, below which neighbouring views tell the same."""
-        return 1 / float(_gaps(self.A.beam).median())
+        return 1 / float(direction_gaps(self.A.beam).median())
 
     def _sum(self, values: Tensor, like: Tensor) -> Tensor:
         return self._sum_views(values.to(like.dtype).unfold(-1, self.bins, self.bins).sum(-1))
@@ -109,7 +109,7 @@ class Scale:
 
 def pyramid(A: Projector, shift: float = 0.0) -> list[Scale]:
     """Return the scales of a search, from coarse to fine, each twice as fine as the last. There are at least two."""
-    gaps = _gaps(A.beam)
+    gaps = direction_gaps(A.beam)
     # Many views resolve details that a coarse grid would mistake for grey, unless they leave a wedge unseen.
     least = _COARSEST if gaps.max() > _WEDGE else max(_COARSEST, _PIXELS_PER_VIEW * len(gaps))
     halvings = max(0, int(math.log2(math.sqrt(math.prod(A.grid.shape)) / min(least, _FINEST_START))))
@@ -117,7 +117,7 @@ def pyramid(A: Projector, shift: float = 0.0) -> list[Scale]:
     return scales if halvings else scales * 2
 
 
-def _gaps(beam: Beam) -> Tensor:
+def direction_gaps(beam: Beam) -> Tensor:
     """Return the angles between neighbouring directions of view."""
     directions = torch.remainder(beam.angles.detach().cpu().double(), math.pi).sort().values
     gaps = directions.diff(append=directions[:1] + math.pi)

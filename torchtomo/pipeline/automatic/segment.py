@@ -164,7 +164,9 @@ def segment(
         if calibration is None:
             progress.slices = sample
             calibration = calibrate(scales, evidence[sample], materials, given, settings, progress)
-        scales, left = pyramid(A, calibration.shift), [index for index in range(len(b)) if index not in exact]
+        if calibration.shift:
+            scales = pyramid(A, calibration.shift)
+        left = [index for index in range(len(b)) if index not in exact]
         if smoothness is None and left:
             progress.slices = [sample[len(sample) // 2]]
             chosen = choose_smoothness(scales, evidence[progress.slices], calibration, settings, progress)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ...solvers.levels import nearest_label
 from .differences import blur
 
 # The model of `vote`, fitted by its likelihood on twelve simulated and measured scans.
@@ -41,7 +42,7 @@ def shares(x: Tensor, levels: Sequence[float]) -> Tensor:
         return torch.stack([1 - upper, upper])
     values = x.new_tensor(levels).reshape(-1, *[1] * x.ndim)
     present = torch.ones(len(levels), *x.shape, dtype=torch.bool, device=x.device)
-    nearest = torch.bucketize(x.contiguous(), x.new_tensor(levels).unfold(0, 2, 1).mean(1))
+    nearest = nearest_label(x, values.flatten())
     for label in range(1, len(levels) - 1):
         on_an_edge = _near(nearest < label, 2) & _near(nearest > label, 2)
         present[label] = ~on_an_edge | _near(_solid(nearest == label), 1)

@@ -50,19 +50,24 @@ def exports(package: str) -> Iterator[tuple[str, object]]:
             yield f"tt.{name}" if is_on_top else f"tt.{package}.{name}", value
 
 
+def is_exported(kind: type) -> bool:
+    return any(value is kind for package in PACKAGES for _, value in exports(package))
+
+
 def members(kind: object) -> Iterator[tuple[str, object]]:
     """Yield the public members of a class, but for those that it inherits from a public or a foreign class."""
     if not inspect.isclass(kind):
         return
     found: dict[str, object] = {}
     for owner in reversed(kind.__mro__):
-        if owner is kind or (owner.__name__.startswith("_") and owner.__module__.startswith("torchtomo")):
+        if owner is kind or (owner.__module__.startswith("torchtomo") and not is_exported(owner)):
             found |= dict.fromkeys(inspect.get_annotations(owner)) | dict(vars(owner))
     if described := re.search(r"^Attributes\n-+\n(.*?)(?=^\w+\n-|\Z)", own_docstring(kind), re.MULTILINE | re.DOTALL):
         for names in re.findall(r"^\w[\w, ]*", described[1], re.MULTILINE):
             found = dict.fromkeys(re.findall(r"\w+", names)) | found
     for name in sorted(found):
-        if not name.startswith("_") and name != "extra_repr":
+        # Subclasses rely on an abstract method, whatever its name.
+        if (not name.startswith("_") and name != "extra_repr") or name in getattr(kind, "__abstractmethods__", ()):
             is_method = inspect.isfunction(found[name]) or isinstance(found[name], classmethod | staticmethod)
             is_property = isinstance(found[name], property | cached_property)
             yield name, getattr(kind, name) if is_method or is_property else None

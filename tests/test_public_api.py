@@ -10,8 +10,16 @@ import torchtomo as tt
 from torchtomo.pipeline.catalogue import SAMPLERS, SOLVERS
 
 ROOT = Path(__file__).parent.parent
-SHARED = ["weights", "x0", "support", "ignore", "chains", "seed", "resume", "callbacks", "backend"]
-DEFAULTS = {"chains": 4, "seed": 0, "callbacks": ()}
+SHARED = ["ray_weights", "x0", "support", "ignore", "chains", "seed", "resume", "callbacks", "backend"]
+DEFAULTS = {"chains": 8, "seed": 0, "callbacks": ()}
+METHODS = [getattr(tt, name) for name in (*SOLVERS, *SAMPLERS)]
+METHODS += [
+    tt.pipeline.automatic.segment,
+    tt.solvers.tv_weight,
+    tt.learned.pnp,
+    tt.learned.red,
+    tt.learned.label_energies,
+]
 
 
 @pytest.fixture(scope="module")
@@ -36,10 +44,11 @@ def test_the_reference_is_current(script):
     assert is_current, "run `make api`"
 
 
-@pytest.mark.parametrize("method", [*SOLVERS, *SAMPLERS])
+@pytest.mark.parametrize("method", METHODS)
 def test_shared_options_have_one_order_and_one_default(method):
-    A, b, *options = inspect.signature(getattr(tt, method)).parameters.values()
+    A, b, *options = inspect.signature(method).parameters.values()
     assert (A.name, b.name) == ("A", "b")
     assert all(option.kind == option.KEYWORD_ONLY for option in options)
     shared = {option.name: option.default for option in options if option.name in SHARED}
     assert list(shared.items()) == [(name, DEFAULTS.get(name)) for name in SHARED if name in shared]
+    assert {option.default for option in options if option.name == "levels"} <= {(0, 1), None}

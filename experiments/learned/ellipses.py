@@ -22,8 +22,8 @@ def scans(**which):
 def score(name, factor, b, truth):
     method, options = METHODS[name]
     weights = (-b).exp()  # the reciprocal of Poisson noise's variance
-    weight = factor * tt.solvers.tv_weight(A, b, weights=weights)
-    return tt.metrics.psnr(method(A, b, weight=weight, weights=weights, **options), truth)
+    weight = factor * tt.solvers.tv_weight(A, b, ray_weights=weights)
+    return tt.metrics.psnr(method(A, b, weight=weight, ray_weights=weights, **options), truth)
 
 
 def best_factor(name, b, truth):

@@ -60,7 +60,7 @@ def test_every_solver_and_sampler_is_a_method():
         ("scan.h5 --method fbp --iterations 3", 1, "fbp has no option 'iterations'"),
         ("scan.h5 --method fbp --set filter=soft", 1, "hann"),
         ("scan.h5 --method sirt --set relaxation=fast", 1, "relaxation"),
-        ("scan.h5 --materials 1", 1, "air counts"),
+        ("scan.h5 --materials 1", 1, "air included"),
         ("scan.h5 --device abacus", 1, "--device"),
         ("scan.h5 --memory lots", 1, "--memory"),
         ("scan.h5 --estimates scan.h5", 1, "not a report"),

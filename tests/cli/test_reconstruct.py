@@ -97,7 +97,7 @@ def test_the_tooth_needs_no_option(run, data):
 def test_ctrl_c_ends_a_run_on_workers_with_one_line(tmp_path):
     pytest.importorskip("distributed")
     np.save(tmp_path / "scan.npy", np.tile(np.hanning(32), (8, 2000, 1)))
-    line = "-m torchtomo reconstruct scan.npy --angles 0:180 --order views,slices,bins --kind line-integrals"
+    line = "-m torchtomo reconstruct scan.npy --angles 0:180 --layout views,slices,bins --kind line-integrals"
     line += " --method sirt --workers 1 -q -o out"
     with subprocess.Popen(
         [sys.executable, *line.split()],

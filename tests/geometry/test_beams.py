@@ -92,7 +92,7 @@ def test_golden_angles_and_several_turns_pass_quietly(step, count):
         (lambda: tt.VectorBeam(np.ones((2, 12)), 4, "fan"), ValueError, r"\(views, 6\)"),
         (lambda: tt.VectorBeam([[1, 0, 0, 0, 2, 0]], 4, "parallel"), ValueError, "do not cross its detector"),
         (lambda: tt.Grid(8), ValueError, r"\(rows, cols\)"),
-        (lambda: tt.Grid((8, 0)), ValueError, "cols must be at least 1"),
+        (lambda: tt.Grid((8, 0)), ValueError, "cols must be a whole number of at least 1"),
         (lambda: tt.Grid((8, 8), math.inf), ValueError, "pixel_size"),
     ],
 )

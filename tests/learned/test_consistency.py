@@ -19,7 +19,7 @@ def test_the_minimum_and_its_gradients_are_those_of_a_dense_solve(seed, weight):
     matrix, b, image, weights, probe = (torch.rand(s, generator=generator, dtype=torch.float64) for s in shapes)
     weight = torch.tensor(weight, dtype=torch.float64)
     inputs = [value.requires_grad_() for value in (b, image, weight, weights)]
-    found = data_consistency(tt.MatrixOperator(matrix, (3, 4), (2, 3)), b, image, weight=weight, weights=weights)
+    found = data_consistency(tt.MatrixOperator(matrix, (3, 4), (2, 3)), b, image, weight=weight, ray_weights=weights)
     expected = exact(matrix, *inputs)
     torch.testing.assert_close(found, expected)
     torch.testing.assert_close(torch.autograd.grad(found, inputs, probe), torch.autograd.grad(expected, inputs, probe))

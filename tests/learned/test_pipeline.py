@@ -59,6 +59,26 @@ def test_without_materials_the_prior_is_a_denoiser(small):
     result = tt.reconstruct(tt.Scan(b, A.beam), grid=A.grid, prior="learned")
     assert result.report["settings"]["method"] == "pnp"
     assert tt.metrics.mcc(result.image > 0.025, truth) > 0.9
+    again = tt.reconstruct(tt.Scan(b, A.beam), grid=A.grid, prior="learned", **result.report["estimates"])
+    assert torch.equal(again.image, result.image)
+
+
+def test_a_volume_is_not_resumed_with_a_prior_that_has_changed(small, tmp_path):
+    (A, b, _), path, starts = small, tmp_path / "prior.pt", []
+
+    def interrupt_the_second_chunk(step):
+        starts.extend([step] * (step.iteration == 1))
+        if len(starts) == 2:
+            raise KeyboardInterrupt
+
+    scan = tt.Scan(b.expand(17, -1, -1), A.beam)
+    options = {"grid": tt.Grid((8, 8), 4.0), "prior": path, "weight": 0.1, "output": tmp_path / "out"}
+    tt.learned.save_prior(tt.learned.Denoiser([2]), path)
+    with pytest.raises(KeyboardInterrupt):
+        tt.reconstruct(scan, **options, callbacks=[interrupt_the_second_chunk])
+    tt.learned.save_prior(tt.learned.Denoiser([3]), path)
+    with pytest.raises(FileExistsError, match="differs in its prior"):
+        tt.reconstruct(scan, **options)
 
 
 @pytest.mark.parametrize(
@@ -66,6 +86,7 @@ def test_without_materials_the_prior_is_a_denoiser(small):
     [
         ({"materials": 2, "prior": SHIPPED / "denoiser.pt"}, "'shapes' is needed"),
         ({"prior": SHIPPED / "shapes.pt"}, "'denoiser' is needed"),
+        ({"materials": 2, "method": "gibbs", "prior": "learned", "label_energies": torch.zeros(2, 1, 1)}, "not both"),
         ({"method": "sirt", "prior": "learned"}, "no option 'prior'"),
     ],
 )

@@ -38,7 +38,7 @@ def test_a_reconstruction_network_learns(scanner, make):
     A = scanner(24, 6)
     module = learned.ReconstructionTraining(make(), A, learning_rate=0.01)
     before, after = fit(module, learned.SimulatedScans(A), 40)
-    assert after["validation/psnr"] > before["validation/psnr"] + 0.5
+    assert after["validation/psnr_db"] > before["validation/psnr_db"] + 0.5
 
 
 def test_held_out_views_alone_improve_the_images(scanner):

@@ -54,7 +54,7 @@ def test_projection_error_leaves_out_ignored_rays(p, error, norm):
     ("call", "message"),
     [
         (lambda: rmse(torch.ones(4, 4), torch.ones(4, 1)), r"same \(rows, cols\)"),
-        (lambda: rmse(torch.ones(2, 4, 4), torch.ones(3, 4, 4)), "one truth for all"),
+        (lambda: rmse(torch.ones(2, 4, 4), torch.ones(3, 4, 4)), "one reference for all"),
         (lambda: psnr(torch.eye(4), torch.ones(4, 4)), "Pass data_range"),
         (lambda: ssim(torch.eye(4), torch.eye(4)), "11 × 11"),
     ],

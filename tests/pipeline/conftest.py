@@ -23,7 +23,7 @@ def rod_file(rod, tmp_path):
     np.save(tmp_path / "rod.npy", rod(40).sinogram.numpy())
     return {
         "path": str(tmp_path / "rod.npy"),
-        "order": "slices,views,bins",
+        "layout": "slices,views,bins",
         "angles": "0:180",
         "kind": "line-integrals",
     }

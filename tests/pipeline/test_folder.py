@@ -71,7 +71,7 @@ def test_the_scan_is_never_overwritten(rod, tmp_path):
     import tifffile
 
     tifffile.imwrite(tmp_path / "image.tif", rod().sinogram.numpy())
-    scan = tt.read_scan(tmp_path / "image.tif", angles="0:180", order="views,bins", kind="line-integrals")
+    scan = tt.read_scan(tmp_path / "image.tif", angles="0:180", layout="views,bins", kind="line-integrals")
     with pytest.raises(FileExistsError, match="its own input"):
         tt.reconstruct(scan, method="fbp", output=tmp_path, overwrite=True)
 

@@ -76,14 +76,14 @@ def test_the_papers_setting_is_nearly_exact_from_22_sources_and_not_from_8():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"cooling": 1.1}, r"cooling must lie in \(0, 1\]"),
+        ({"cooling": 1.1}, r"cooling must be a number in \(0, 1\]"),
         ({"gamma": 145}, "needs prototype="),
         ({"rejections": 9990}, r"rejections must be \(count, out of\)"),
         ({"rejections": (10, 10)}, r"rejections must be \(count, out of\)"),
-        ({"smoothness": -1}, "smoothness must be finite and not negative"),
+        ({"smoothness": -1}, "smoothness must be a finite number that is not negative"),
         ({"evaluations": 1e4}, "evaluations must be a whole number"),
     ],
 )
 def test_bad_options_are_named(fan, options, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((TypeError, ValueError), match=message):
         tt.anneal(fan[0], fan[2], **options)

@@ -171,7 +171,7 @@ def test_an_empty_support_gives_an_empty_image(sample, fan, backend):
     ],
 )
 def test_bad_options_are_named(sample, options, message, fan):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((TypeError, ValueError), match=message):
         sample(fan[0], fan[2], **options)
 
 

@@ -30,7 +30,7 @@ def test_three_levels_with_a_prior_and_ray_weights(enumerable, backend):
     case, generator = enumerable(2, 2, [0.0, 0.4, 1.0]), torch.Generator().manual_seed(0)
     prior, weights = torch.rand(3, 2, 2, generator=generator) * 2, torch.tensor([0.5, 2, 0, 1])
     prior[2, 0, 0] = math.inf
-    options = {"levels": case.levels, "prior": prior, "weights": weights, "noise": 1.0, "smoothness": 0.2}
+    options = {"levels": case.levels, "label_energies": prior, "ray_weights": weights, "noise": 1.0, "smoothness": 0.2}
     chains = tt.gibbs(case.A, case.b, iterations=10, chains=CHAINS, backend=backend, **options)
     energies = (weights * case.residuals**2).sum(1) / 2 + 0.2 * case.unlike_pairs(math.sqrt(0.5))
     assert case.p_value(chains.labels, energies + prior.gather(0, case.labels).sum((1, 2))) > 1e-3
@@ -42,7 +42,7 @@ def test_skipping_interior_pixels_keeps_the_label_probabilities(enumerable, leve
     case = enumerable(3, 3, levels)
     prior = torch.zeros(len(levels), 3, 3)
     prior[0, 1, 1] = 3  # so that the centre is often unlike the eight around it
-    options = {"noise": 3.0, "smoothness": 0.6, "interior": 0.2, "prior": prior, "levels": levels}
+    options = {"noise": 3.0, "smoothness": 0.6, "interior": 0.2, "label_energies": prior, "levels": levels}
     chains = tt.gibbs(case.A, case.b, iterations=150, burn_in=50, chains=2000, **options)
     energies = case.residuals.square().sum(1) / 18 + 0.6 * case.unlike_pairs(math.sqrt(0.5))
     chances = (-energies - prior.gather(0, case.labels).sum((1, 2))).softmax(0)
@@ -76,11 +76,11 @@ def test_pixels_that_are_not_free_keep_their_start(fan):
     ("options", "message"),
     [
         ({"levels": [1, 0]}, "ascending order"),
-        ({"interior": 1.5}, r"interior must lie in \(0, 1\]"),
+        ({"interior": 1.5}, r"interior must be a number in \(0, 1\]"),
         ({"noise": 0}, "noise must be finite and positive"),
         ({"noise": [3, 2, 1]}, "a value for each of the 200 iterations"),
         ({"tempering": [2, 4]}, "begin with 1"),
-        ({"prior": torch.zeros(11, 13)}, r"prior must be \(\.\.\., 2, 11, 13\)"),
+        ({"label_energies": torch.zeros(11, 13)}, r"label_energies must be \(\.\.\., 2, 11, 13\)"),
         ({"free": torch.ones(11, 13, dtype=torch.bool)}, "free needs x0"),
     ],
 )

@@ -21,8 +21,8 @@ def test_the_sweep_makes_the_moves_of_the_tensor_form(device):
     b = A(torch.rand(2, 4, 5, generator=generator)).to(device)
     every_option = {
         "levels": [0.0, 0.4, 1.0],
-        "weights": torch.rand(2, 3, 7, generator=generator),
-        "prior": torch.rand(2, 3, 4, 5, generator=generator),
+        "ray_weights": torch.rand(2, 3, 7, generator=generator),
+        "label_energies": torch.rand(2, 3, 4, 5, generator=generator),
         "support": torch.rand(2, 4, 5, generator=generator) < 0.9,
         "tempering": [1, 2],
         "interior": 0.3,

@@ -63,7 +63,7 @@ def test_negotiation_conserves_mass(backend, options):
     x, steps = ellipse(A), 20_000 if backend == "numba" else 100
     start = {"x0": (x > 0) * x[x > 0].mean(), "support": x > 0, "mutation": "negotiation"}
     chains = tt.metropolis(A, A(x), evaluations=steps, backend=backend, **start, **options)
-    torch.testing.assert_close(chains.images.sum((1, 2)), x.sum().expand(4))
+    torch.testing.assert_close(chains.images.sum((1, 2)), x.sum().expand(8))
     assert chains.images[:, x > 0].std(1).min() > 0.03
     lowest, highest = options.get("bounds", (0, math.inf))
     assert lowest <= chains.images[:, x > 0].min() <= chains.images.max() <= highest
@@ -141,7 +141,7 @@ def test_the_defaults_do_not_depend_on_the_units():
         ({"multigrid": 5}, "too deep"),
         ({"multigrid": 2, "evaluations": [5, 5]}, "each of the 3 levels"),
         ({"multigrid": 2, "evaluations": 3}, "at least 8 evaluations"),
-        ({"zero_tolerance": -1}, "zero_tolerance must be finite and not negative"),
+        ({"zero_tolerance": -1}, "zero_tolerance must be a finite number that is not negative"),
     ],
 )
 def test_bad_options_are_named(fan, options, message):

@@ -104,10 +104,10 @@ def test_chains_without_a_move_stop(parallel, backend):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"p1": 1.1}, r"p1 must lie in \[0, 1\]"),
-        ({"p1": "often"}, r"p1 must lie in \[0, 1\]"),
-        ({"p2": -0.1}, r"p2 must lie in \[0, 1\]"),
-        ({"p1": float("nan")}, r"p1 must lie in \[0, 1\]"),
+        ({"p1": 1.1}, r"p1 must be a number in \[0, 1\]"),
+        ({"p1": "often"}, r"p1 must be a number in \[0, 1\]"),
+        ({"p2": -0.1}, r"p2 must be a number in \[0, 1\]"),
+        ({"p1": float("nan")}, r"p1 must be a number in \[0, 1\]"),
         ({"p2": 0.1, "temperature": 1}, "give only one"),
         ({"norm": 0.5}, "must be 1 to 32"),
         ({"neighbours": 6}, "neighbours must be one of 4, 8"),
@@ -118,7 +118,7 @@ def test_chains_without_a_move_stop(parallel, backend):
     ],
 )
 def test_bad_options_are_named(fan, options, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((TypeError, ValueError), match=message):
         tt.part(fan[0], fan[2], **options)
 
 

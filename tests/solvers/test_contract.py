@@ -224,7 +224,7 @@ def test_a_relaxation_out_of_range_is_refused(method, relaxation, A, b):
 
 @pytest.mark.parametrize("method", DISCRETE)
 @pytest.mark.parametrize(
-    ("levels", "message"), [([1, 0], "sorted"), ([1, 1], "repeats"), ([1], "two or more"), ([0, math.nan], "finite")]
+    ("levels", "message"), [([1, 0], "ascending"), ([1, 1], "repeats"), ([1], "2 to 255"), ([0, math.nan], "finite")]
 )
 def test_bad_levels_are_refused(method, levels, message, A, b):
     with pytest.raises(ValueError, match=message):

@@ -73,7 +73,7 @@ def test_tv_minimises_its_objective(backend):
 
     best = minimize(objective, random.random(12), bounds=[(0.2, 0.7)] * 12, method="SLSQP", tol=1e-12)
     A = tt.MatrixOperator(matrix, (3, 4))
-    x = tt.tv(A, b, weight=0.02, weights=weights, bounds=(0.2, 0.7), iterations=600, backend=backend)
+    x = tt.tv(A, b, weight=0.02, ray_weights=weights, bounds=(0.2, 0.7), iterations=600, backend=backend)
     np.testing.assert_allclose(x.flatten(), best.x, atol=1e-3)
 
 

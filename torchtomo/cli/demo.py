@@ -5,28 +5,27 @@ from pathlib import Path
 import click
 
 from .printing import print_rows
-from .reconstruct import LOGDIR, QUIET, tensor_board
 from .sections import Command, Option
+from .watching import WATCHING, tensor_board
 
 _OPTIONS = [
     Option("-o --output", "[default: demo]", type=click.Path(path_type=Path), default="demo", metavar="DIR"),
     Option("--views", "[default: 8]", type=click.IntRange(2, 3600), default=8, metavar="N"),
     Option("--size", "Pixels along a side.  [default: 192]", type=click.IntRange(32, 2048), default=192, metavar="N"),
     Option("--seed", "Of the object and the noise.  [default: 0]", type=click.IntRange(0), default=0, metavar="S"),
-    LOGDIR,
-    QUIET,
+    *WATCHING,
 ]
 
 
 @click.command(cls=Command, sections={"Options": _OPTIONS}, short_help="Try it on a simulated scan.")
-def demo(output: Path, views: int, size: int, seed: int, logdir: Path, quiet: bool) -> None:
+def demo(output: Path, views: int, size: int, seed: int, logdir: Path, no_log: bool, quiet: bool) -> None:
     """Simulate a noisy scan with few views, reconstruct it as a real one, and score it beside FBP."""
     from ..pipeline.demo import PICTURE, SCAN, run_demo
 
     if not quiet:
         click.echo(f"A disc with holes, {size} × {size} pixels, from {views} noisy, beam-hardened views.", err=True)
         click.echo("The first run on a machine also compiles the kernels.", err=True)
-    callbacks = tensor_board(logdir, "demo")
+    callbacks = [] if no_log else tensor_board(logdir, "demo")
     scores = run_demo(output, views=views, size=size, seed=seed, progress=not quiet, callbacks=callbacks)
     rows = {name: f"MCC {score.mcc:.3f}, {score.wrong_pixels:,} wrong pixels" for name, score in scores.items()}
     print_rows(rows | {"Picture": output / PICTURE, "Raw scan": output / SCAN})

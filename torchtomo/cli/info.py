@@ -32,7 +32,7 @@ def _geometry(scan: "Scan") -> dict[str, Any]:
     beam, grid, degrees = scan.beam, scan.default_grid(), scan.beam.angles.rad2deg()
     fields = {field.name: getattr(beam, field.name) for field in dataclasses.fields(beam)}
     del fields["angles"], fields["n_bins"]
-    padding = f", {int(scan.padding.sum())} of them padding" if scan.pad else ""
+    padding = f", {int(scan.padding.sum())} of them padding" if scan.padding.any() else ""
     return {
         "Slices": scan.n_slices,
         "Views": f"{beam.n_views}, from {degrees.min():.6g}° to {degrees.max():.6g}°",

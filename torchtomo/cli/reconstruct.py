@@ -1,11 +1,8 @@
 """`torchtomo reconstruct`."""
 
 import inspect
-import tempfile
-import time
-import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -14,15 +11,11 @@ from .printing import brief, print_rows
 from .scan_options import SECTIONS, open_scan
 from .sections import Command, Option
 from .values import override, parse_levels, parse_settings
-
-if TYPE_CHECKING:
-    from ..monitoring import Callback
+from .watching import WATCHING, tensor_board
 
 _PATH = click.Path(path_type=Path)
-_ALSO_OF_METHODS = {"levels", "iterations", "chains", "coupling", "order", "prior"}  # among the names of flags
+_ALSO_OF_METHODS = {"levels", "iterations", "chains", "coupling", "prior"}  # among the names of flags
 
-LOGDIR = Option("--logdir", "Where TensorBoard runs go.  [default: logs]", type=_PATH, default="logs", metavar="DIR")
-QUIET = Option("-q --quiet", "Draw no progress bars.", is_flag=True)
 
 _RESULT = [
     Option("-o --output", "The folder to write to.", type=_PATH, metavar="DIR", required=True),
@@ -55,9 +48,7 @@ _RUNNING = [
     Option("--memory", "Each process's budget for its slices.  [default: 2GB]", metavar="SIZE"),
     Option("--workers", "Solve chunks in N processes of a local Dask cluster.", type=int, metavar="N"),
     Option("--scheduler", "Solve them on a running Dask cluster.", metavar="ADDRESS"),
-    LOGDIR,
-    Option("--no-log", "Write nothing for TensorBoard.", is_flag=True),
-    QUIET,
+    *WATCHING,
 ]
 
 
@@ -94,19 +85,6 @@ def reconstruct(
     grid = scan.default_grid(size, pixel_size)
     result = pipeline.reconstruct(scan, grid=grid, progress=not quiet, callbacks=callbacks, **options | given)
     print_rows(_summary(result.report, given["output"]))
-
-
-def tensor_board(logdir: Path, name: str) -> "list[Callback]":
-    """Return the callback that logs this run. A scan in a read-only folder is no reason to fail."""
-    from ..monitoring import TensorBoard
-
-    try:
-        nearest = next(folder for folder in (logdir.absolute(), *logdir.absolute().parents) if folder.exists())
-        tempfile.TemporaryFile(dir=nearest).close()
-    except OSError:
-        warnings.warn(f"cannot write to {logdir}, so nothing is logged. Name another with --logdir.", stacklevel=1)
-        return []
-    return [TensorBoard(logdir / f"{name[:100]}-{time.strftime('%Y%m%d-%H%M%S')}")]
 
 
 def _method_options(estimates: Path | None, settings: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:

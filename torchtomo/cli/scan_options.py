@@ -17,7 +17,7 @@ def _correction(name: str, help: str) -> Option:
 
 READING = [
     Option("--dataset", "The array in a file that has several, or a pattern in a folder.", metavar="NAME"),
-    Option("--order", "The array's dimensions, such as views,slices,bins.", metavar="AXES"),
+    Option("--layout", "The array's dimensions, such as views,slices,bins.", metavar="AXES"),
     Option("--kind", "What the numbers are.", type=click.Choice(["intensity", "line-integrals"])),
     Option("--flats", "Open-beam images: a file, a pattern or a number.", metavar="FILES"),
     Option("--darks", "Dark images, likewise.", metavar="FILES"),

@@ -7,16 +7,9 @@ from typing import Any
 import click
 
 from .printing import print_rows
-from .reconstruct import QUIET
 from .sections import Command, Option
-
-
-def _parse_widths(context: click.Context, option: click.Parameter, text: str | None) -> list[int] | None:
-    try:
-        return None if text is None else [int(word) for word in text.replace(",", " ").split()]
-    except ValueError:
-        raise click.BadParameter(f"{text!r} is not a list of whole numbers such as 32,48,64.") from None
-
+from .values import parse_widths
+from .watching import QUIET
 
 _DATA = [
     Option("--images", "A folder of images, or the phantoms ellipses or shapes.  [default: phantoms]", metavar="DIR"),
@@ -28,7 +21,7 @@ _TRAINING = [
     Option("--steps", "Of the optimiser.  [default: 5000]", type=int, metavar="N"),
     Option("--learning-rate", "At its peak.  [default: 0.003]", type=float, metavar="R"),
     Option("--start", "Begin from a prior.pt, or with `learned` from the shipped weights.", metavar="PATH"),
-    Option("--widths", "Or from a new U-Net with these channels.", callback=_parse_widths, metavar="A,B,..."),
+    Option("--widths", "Or from a new U-Net with these channels.", callback=parse_widths, metavar="A,B,..."),
     Option("--seed", "Of the random numbers.  [default: 0]", type=int, metavar="S"),
 ]
 _RUNNING = [

@@ -18,6 +18,14 @@ def parse_levels(context: click.Context, option: click.Parameter, text: str | No
         raise click.BadParameter(f"{text!r} is not a list of numbers such as 0,0.035.") from None
 
 
+def parse_widths(context: click.Context, option: click.Parameter, text: str | None) -> list[int] | None:
+    """Read whole numbers that commas or spaces separate."""
+    try:
+        return None if text is None else [int(word) for word in text.replace(",", " ").split()]
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a list of whole numbers such as 32,48,64.") from None
+
+
 def parse_settings(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any]:
     """Read each NAME=VALUE."""
     settings = {}

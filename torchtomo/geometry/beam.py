@@ -9,8 +9,9 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from ..arguments import check_count
 from .grid import Grid
-from .values import as_angles, as_count, as_float, as_length, is_learnable, on_cpu
+from .values import as_angles, as_float, as_length, is_learnable, on_cpu
 
 
 class Beam(ABC):
@@ -76,7 +77,7 @@ class Beam(ABC):
         pixel = bin_at_axis if pixel_size is None else as_length("pixel_size", pixel_size)
         if size is None:
             size = math.ceil(self.n_bins * bin_at_axis / pixel * (1 - 1e-12))
-        size = as_count("size", size)
+        size = check_count("size", size)
         return Grid((size, size), pixel)
 
     def __getitem__(self, views: Any) -> Self:
@@ -109,7 +110,7 @@ class Beam(ABC):
 
     def _coerce_detector(self) -> None:
         self._set("angles", as_angles(self.angles))
-        self._set("n_bins", as_count("n_bins", self.n_bins))
+        self._set("n_bins", check_count("n_bins", self.n_bins))
         self._set("bin_size", as_length("bin_size", self.bin_size))
         self._set("offset", as_length("offset", self.offset, positive=False))
 

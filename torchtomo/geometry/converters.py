@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arguments import check_count
 from .beam import Beam
 from .fan import FanBeam
 from .grid import Grid
 from .parallel import ParallelBeam
-from .values import as_count, as_float, as_table, on_cpu
+from .values import as_float, as_table, on_cpu
 from .vector import VectorBeam
 
 
@@ -105,7 +106,7 @@ def from_skimage(sinogram: Any, theta: Any = None, *, size: int | None = None) -
     angles = as_table("theta", np.arange(n_views) * 180 / n_views if theta is None else theta).deg2rad()
     if angles.shape != (n_views,):
         raise ValueError(f"theta has shape {tuple(angles.shape)}, but the sinogram has {n_views} views (columns).")
-    size = n_bins if size is None else as_count("size", size)
+    size = n_bins if size is None else check_count("size", size)
     beam: Beam = ParallelBeam(angles, n_bins, offset=-_past_middle(n_bins))
     if size % 2 == 0:
         beam = VectorBeam(_as_vectors(beam).vectors + torch.tensor([0, 0, 0.5, -0.5, 0, 0]), n_bins, "parallel")

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .values import as_count, as_float, as_length
+from ..arguments import check_count
+from .values import as_float, as_length
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Grid:
             rows, cols = self.shape
         except (TypeError, ValueError):
             raise ValueError(f"a grid's shape must be (rows, cols), but is {self.shape!r}.") from None
-        object.__setattr__(self, "shape", (as_count("rows", rows), as_count("cols", cols)))
+        object.__setattr__(self, "shape", (check_count("rows", rows), check_count("cols", cols)))
         object.__setattr__(self, "pixel_size", as_float(as_length("pixel_size", self.pixel_size)))
 
     def centres(self) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,6 @@
-"""Turn what users pass into the counts, lengths and angles that grids and beams hold."""
+"""Turn what users pass into the lengths and angles that grids and beams hold."""
 
 import math
-import operator
 import warnings
 from typing import Any
 
@@ -18,17 +17,6 @@ _GOLDEN_STEPS = [turn / (_PHI + n) for turn in (math.pi, 2 * math.pi) for n in r
 def is_learnable(value: object) -> bool:
     """Tell whether a value is a tensor that autograd follows. Beams hold those as they are, and copy all else."""
     return isinstance(value, Tensor) and (value.requires_grad or forward_ad.unpack_dual(value).tangent is not None)
-
-
-def as_count(name: str, value: Any) -> int:
-    """Return a whole number of at least 1."""
-    try:
-        count = operator.index(value)
-    except TypeError:
-        raise TypeError(f"{name} must be a whole number, but is {value!r}.") from None
-    if count < 1:
-        raise ValueError(f"{name} must be at least 1, but is {count}.")
-    return count
 
 
 def as_float(value: Any) -> float:

@@ -6,9 +6,10 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
+from ..arguments import check_count
 from .beam import Beam
 from .parallel import ParallelBeam
-from .values import as_count, as_table, on_cpu
+from .values import as_table, on_cpu
 
 _MOST_MISPLACED = 0.01  # bins; room for vectors that were rounded
 
@@ -50,7 +51,7 @@ class VectorBeam(Beam):
 
     def __post_init__(self) -> None:
         self._set("vectors", as_table("vectors", self.vectors))
-        self._set("n_bins", as_count("n_bins", self.n_bins))
+        self._set("n_bins", check_count("n_bins", self.n_bins))
         if self.vectors.ndim != 2 or self.vectors.shape[1] != 6 or len(self.vectors) == 0:
             raise ValueError(f"vectors must have shape (views, 6), but have shape {tuple(self.vectors.shape)}.")
         if self.kind not in ("parallel", "fan"):

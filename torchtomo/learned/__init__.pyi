@@ -3,7 +3,7 @@ from .data import MeasuredScans as MeasuredScans
 from .data import NoisyImages as NoisyImages
 from .data import ShapeScans as ShapeScans
 from .data import SimulatedScans as SimulatedScans
-from .labels import label_weights as label_weights
+from .labels import label_energies as label_energies
 from .phantoms import random_ellipses as random_ellipses
 from .phantoms import random_shapes as random_shapes
 from .physics import ProjectorPhysics as ProjectorPhysics

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from ..arguments import as_tensor, check_count
 from ..operators import LinearOperator
-from ..solvers.checks import as_tensor, check_amounts, check_count, check_fits
+from ..solvers.checks import check_amounts, check_fits
 from ..solvers.problem import Problem
 from .conjugate_gradients import conjugate_gradients
 
@@ -20,13 +21,13 @@ def data_consistency(
     *,
     weight: float | Tensor,
     iterations: int = 20,
-    weights: Tensor | None = None,
+    ray_weights: Tensor | None = None,
     x0: Tensor | None = None,
     ignore: Tensor | None = None,
 ) -> Tensor:
-    """Return the ``x`` that minimises ``Σ weights (A x - b)² + weight Σ (x - image)²``, by conjugate gradients.
+    """Return the ``x`` that minimises ``Σ ray_weights (A x - b)² + weight Σ (x - image)²``, by conjugate gradients.
 
-    Gradients reach `b`, `image`, `weight`, `weights` and a learnable geometry. They are those of the exact minimum,
+    Gradients reach `b`, `image`, `weight`, `ray_weights` and a learnable geometry. They are those of the exact minimum,
     found by solving the same system again, so no iterate is kept and memory does not grow with `iterations`.
 
     Parameters
@@ -39,7 +40,7 @@ def data_consistency(
         The trust in `image`, positive and in length squared; one value, or one per slice.
     iterations : int
         Of each solve, forward and backward.
-    weights : Tensor, like `b`, optional
+    ray_weights : Tensor, like `b`, optional
         The trust in each ray.
     x0 : Tensor, optional
         Where the search starts. By default at `image`.
@@ -56,7 +57,7 @@ def data_consistency(
     weight = check_amounts("weight", weight, problem.batch_shape, problem.b).expand(problem.batch_shape)
     if not weight.all():
         raise ValueError("weight must be positive: without it, few views leave the image undecided.")
-    weight, weights = problem.over_image(weight), ray_weights(problem, weights)
+    weight, weights = problem.over_image(weight), problem.ray_weights(ray_weights)
 
     def solve(right: Tensor) -> Tensor:
         return conjugate_gradients(lambda x: A.T(weights * A(x)) + weight * x, right, len(A.image_shape), iterations)
@@ -68,13 +69,6 @@ def data_consistency(
         x = image if problem.x0 is None else problem.start()
         x = x + solve(descent(x))
     return (_Root.apply(descent(x), x, solve) if torch.is_grad_enabled() else x).to(problem.result_dtype)
-
-
-def ray_weights(problem: Problem, weights: Tensor | None) -> Tensor:
-    """Return the trust in each ray, checked, and zero where a ray is ignored."""
-    weights = as_tensor(1.0 if weights is None else weights, problem.b)
-    weights = problem.kept(check_fits("weights", weights, problem.b.shape).expand_as(problem.b))
-    return check_amounts("weights", weights, problem.b.shape, problem.b)
 
 
 class _Root(torch.autograd.Function):

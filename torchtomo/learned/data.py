@@ -1,88 +1,27 @@
-"""Lightning data modules. A batch depends on the seed and its number alone, not on workers or interruptions."""
+"""Lightning data modules: what each kind of network is trained on."""
 
 import os
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import torch
-from lightning import LightningDataModule, Trainer
 from numpy.random import Generator
 from torch import Tensor
 from torch.nn import functional
-from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
+from ..arguments import check_count, check_number
 from ..geometry import Grid
 from ..operators import Projector
 from ..simulation import add_poisson_noise
-from ..solvers.checks import check_count
+from .batches import Batch, Batches
 from .image_folder import ImageFolder, few_values
 from .phantoms import random_ellipses, random_shapes, shapes_and_circle
 from .random_scans import random_scan
 
-Batch = dict[str, Any]
 Images = str | os.PathLike[str] | Callable[..., Tensor]
 
-_VALIDATION_BATCHES = 4
 
-
-class _Batches(LightningDataModule):
-    """An endless supply of batches, cut into epochs."""
-
-    def __init__(self, batch_size: int, epoch_steps: int, workers: int, seed: int) -> None:
-        super().__init__()
-        self.batch_size = check_count("batch_size", batch_size)
-        self.epoch_steps = check_count("epoch_steps", epoch_steps)
-        self.workers = check_count("workers", workers, least=0)
-        self.seed = check_count("seed", seed, least=0)
-
-    def batch(self, rng: Generator, training: bool) -> Batch:
-        raise NotImplementedError
-
-    def train_dataloader(self) -> DataLoader:
-        return self._loader(self.epoch_steps, training=True)
-
-    def val_dataloader(self) -> DataLoader:
-        return self._loader(_VALIDATION_BATCHES, training=False)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Workers that are spawned get a copy, and have no use for the trainer.
-        return {**self.__dict__, "trainer": None}
-
-    def _loader(self, steps: int, training: bool) -> DataLoader:
-        processes, rank = (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
-        dataset = _Numbered(self, steps * processes, training)
-        sampler = _Onwards(dataset, processes, rank, shuffle=False)
-        sampler.trainer = self.trainer
-        workers = self.workers if training else 0
-        return DataLoader(dataset, None, sampler=sampler, num_workers=workers, persistent_workers=workers > 0)
-
-
-class _Numbered(Dataset):
-    def __init__(self, source: _Batches, length: int, training: bool) -> None:
-        self.source, self.length, self.training = source, length, training
-
-    def __len__(self) -> int:
-        return self.length
-
-    def __getitem__(self, index: int) -> Batch:
-        number = index if self.training else index % self.length
-        return self.source.batch(np.random.default_rng([self.source.seed, self.training, number]), self.training)
-
-
-class _Onwards(DistributedSampler):
-    """Each epoch goes on counting where the last one stopped."""
-
-    trainer: Trainer | None = None
-
-    def __iter__(self) -> Iterator[int]:
-        # The epoch that Lightning announces is one too high after a resumption, but its count of steps is right.
-        trainer = self.trainer
-        done = trainer.global_step * trainer.accumulate_grad_batches if trainer else self.epoch * len(self)
-        return (done * self.num_replicas + index for index in super().__iter__())
-
-
-class NoisyImages(_Batches):
+class NoisyImages(Batches):
     """Images with Gaussian noise of standard deviations from 0.005 to 0.3, for a denoiser.
 
     A batch has "image" and "noisy", (batch_size, size, size), and "sigma", (batch_size,). Its images are quarters of
@@ -119,7 +58,7 @@ class NoisyImages(_Batches):
         super().__init__(batch_size, epoch_steps, workers, seed)
         self.draw, self.size = _Drawer(images), check_count("size", size)
 
-    def batch(self, rng: Generator, training: bool) -> Batch:
+    def _batch(self, rng: Generator, training: bool) -> Batch:
         size = self.size
         quarters: list[Tensor] = []
         while len(quarters) < self.batch_size:
@@ -133,7 +72,7 @@ class NoisyImages(_Batches):
         return {"image": image, "noisy": image + sigma[:, None, None] * noise, "sigma": sigma}
 
 
-class SimulatedScans(_Batches):
+class SimulatedScans(Batches):
     """Noisy scans by one projector, simulated on the fly from a grid twice as fine as its own.
 
     A batch has "image", (batch_size, rows, cols), and "sinogram", (batch_size, views, bins).
@@ -170,18 +109,16 @@ class SimulatedScans(_Batches):
     ) -> None:
         super().__init__(batch_size, epoch_steps, workers, seed)
         (rows, cols), pixel_size = A.grid.shape, A.grid.pixel_size
-        self.attenuation = 4 / (max(rows, cols) * pixel_size) if attenuation is None else attenuation
-        for name, value in (("attenuation", self.attenuation), ("photons", photons)):
-            if not 0 < value < np.inf:
-                raise ValueError(f"{name} must be positive and finite, but it is {value!r}.")
-        self.draw, self.photons = _Drawer(images), photons
+        attenuation = 4 / (max(rows, cols) * pixel_size) if attenuation is None else attenuation
+        self.attenuation = check_number("attenuation", attenuation, positive=True)
+        self.draw, self.photons = _Drawer(images), check_number("photons", photons, positive=True)
         # The model "count" has no unit of length, so its readings would change with the grid.
         self._factor = 1 if A.model == "count" else 2
         self._fine = Projector(
             A.beam, Grid((self._factor * rows, self._factor * cols), pixel_size / self._factor), A.model
         )
 
-    def batch(self, rng: Generator, training: bool) -> Batch:
+    def _batch(self, rng: Generator, training: bool) -> Batch:
         rows, cols = self._fine.image_shape
         side = min(rows, cols)
         images = torch.stack([self.draw(2 * side, rng, training) for _ in range(self.batch_size)])
@@ -193,7 +130,7 @@ class SimulatedScans(_Batches):
         return {"image": functional.avg_pool2d(fine, self._factor), "sinogram": b}
 
 
-class ShapeScans(_Batches):
+class ShapeScans(Batches):
     """Scans of objects of a few materials, each batch in another geometry, for a shape prior.
 
     The scans have few views or a limited arc, parallel or fan beams, noise, and errors of calibration.
@@ -222,7 +159,7 @@ class ShapeScans(_Batches):
         super().__init__(batch_size, epoch_steps, workers, seed)
         self.draw, self.size = _Drawer(images, discrete=True), check_count("size", size, least=8)
 
-    def batch(self, rng: Generator, training: bool) -> Batch:
+    def _batch(self, rng: Generator, training: bool) -> Batch:
         images: list[Tensor] = []
         circles = []
         while len(images) < self.batch_size:
@@ -239,7 +176,7 @@ class ShapeScans(_Batches):
         return random_scan(torch.stack(images), circles, self.size, rng)
 
 
-class MeasuredScans(_Batches):
+class MeasuredScans(Batches):
     """Sinograms without ground truth, for training on held-out views. A batch has "sinogram" alone.
 
     Parameters
@@ -265,7 +202,7 @@ class MeasuredScans(_Batches):
         if not self.sinograms.isfinite().all():
             raise ValueError("the sinograms hold NaN or infinite values; preprocess repairs them.")
 
-    def batch(self, rng: Generator, training: bool) -> Batch:
+    def _batch(self, rng: Generator, training: bool) -> Batch:
         slices = np.arange(len(self.sinograms))
         if len(slices) >= 10:
             slices = slices[(slices % 10 == 9) != training]

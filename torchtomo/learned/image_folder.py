@@ -27,7 +27,7 @@ class ImageFolder:
     """
 
     def __init__(self, folder: str | os.PathLike[str], discrete: bool = False) -> None:
-        folder = Path(folder)
+        folder = Path(folder).expanduser()
         if not folder.is_dir():
             raise FileNotFoundError(f"images must be 'ellipses', 'shapes' or a folder, but {folder} is not a folder.")
         found = (path for path in folder.rglob("*") if path.suffix.lower() in _SUFFIXES and path.is_file())

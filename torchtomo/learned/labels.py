@@ -1,13 +1,14 @@
-"""Per-pixel label weights from a shape prior."""
+"""Per-pixel label energies from a shape prior."""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from ..arguments import check_count
 from ..operators import Projector
-from ..samplers.options import check_levels
-from ..solvers.checks import check_amounts, check_count
+from ..solvers.checks import check_amounts
+from ..solvers.levels import check_levels
 from ..solvers.problem import Problem
 from .belief import Belief
 from .calling import Prior, resolve
@@ -16,18 +17,18 @@ _LEAST_PROBABILITY = 1e-4
 
 
 @torch.no_grad()
-def label_weights(
+def label_energies(
     A: Projector,
     b: Tensor,
     *,
-    levels: Sequence[float] = (0.0, 1.0),
+    levels: Sequence[float] | Tensor = (0.0, 1.0),
     prior: Prior = "learned",
     noise: float | Tensor = 0.0,
     iterations: int = 24,
     support: Tensor | None = None,
     ignore: Tensor | None = None,
 ) -> Tensor:
-    """Return a network's energy for each label at each pixel, for ``gibbs(prior=...)``.
+    """Return a network's energy for each label at each pixel, for ``gibbs(label_energies=...)``.
 
     In each iteration the readings correct the current estimate, and the network turns that into probabilities. No
     energy exceeds about 9, so readings that contradict the network still prevail in `gibbs`. The shipped prior knows
@@ -62,7 +63,7 @@ def label_weights(
     --------
     >>> import torchtomo as tt
     >>> A = tt.Projector(tt.ParallelBeam(torch.arange(4) * torch.pi / 4, 64), tt.Grid((64, 64)))
-    >>> energies = label_weights(A, tt.simulation.disc(25.0).project(A.beam), iterations=5)
+    >>> energies = label_energies(A, tt.simulation.disc(25.0).project(A.beam), iterations=5)
     >>> energies.argmin(0)[32, ::8].tolist()
     [0, 1, 1, 1, 1, 1, 1, 1]
     """
@@ -74,7 +75,7 @@ def label_weights(
     noise = noise if problem.ignore is None else noise.masked_fill(problem.ignore, torch.inf)
     outline = problem.inside(b.new_ones(problem.shape)).reshape(-1, *A.image_shape)
     b, noise = (values.reshape(-1, *A.data_shape) for values in (b, noise))
-    belief = Belief(A, b, noise, check_levels(levels, b.device).tolist(), outline)
+    belief = Belief(A, b, noise, check_levels(levels).tolist(), outline)
     for _ in range(check_count("iterations", iterations)):
         belief.revise(network(belief.features()))
     found = energies(belief.probabilities)

@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw
 from scipy import ndimage, spatial, special
 from torch import Tensor
 
-from ..solvers.checks import check_count
+from ..arguments import check_count
 
 _TURN = np.exp(2j * np.pi * np.arange(96) / 96)  # a contour is its distance from its centre in these directions
 _FIELD = 128  # smooth fields are computed on this many pixels, and interpolated

@@ -6,14 +6,15 @@ from itertools import cycle
 import torch
 from torch import Tensor
 
+from ..arguments import check_count
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
-from ..solvers.checks import Bounds, check_amounts, check_count
+from ..solvers.checks import Bounds, check_amounts
 from ..solvers.loop import iterate
 from ..solvers.problem import Problem
 from ..solvers.tv import tv, tv_weight
 from .calling import Prior, resolve
-from .consistency import data_consistency, ray_weights
+from .consistency import data_consistency
 from .priors import Denoiser
 
 # The schedule, chosen on simulated scans of random ellipses. Noise levels are parts of the image's peak.
@@ -32,7 +33,7 @@ def pnp(
     prior: Prior = "learned",
     weight: float | Tensor | None = None,
     iterations: int = 40,
-    weights: Tensor | None = None,
+    ray_weights: Tensor | None = None,
     x0: Tensor | None = None,
     bounds: Bounds | None = (0, None),
     support: Tensor | None = None,
@@ -46,7 +47,7 @@ def pnp(
 
     Parameters
     ----------
-    A, b, iterations, weights, bounds, support, ignore, callbacks
+    A, b, iterations, ray_weights, bounds, support, ignore, callbacks
         As for `tv`.
     prior : "learned", path or callable
         The shipped denoiser, a file for `load_prior`, or any ``prior(x, sigma)`` or ``prior(x)``. ``x`` is
@@ -69,7 +70,7 @@ def pnp(
     >>> round(image[16, 16].item(), 1)
     1.0
     """
-    steps = _Steps(Problem(A, b, x0, bounds, support, ignore), prior, weight, weights, iterations)
+    steps = _Steps(Problem(A, b, x0, bounds, support, ignore), prior, weight, ray_weights, iterations)
 
     def iterates() -> Iterator[Tensor]:
         x = z = steps.start
@@ -92,7 +93,7 @@ def red(
     prior: Prior = "learned",
     weight: float | Tensor | None = None,
     iterations: int = 40,
-    weights: Tensor | None = None,
+    ray_weights: Tensor | None = None,
     x0: Tensor | None = None,
     bounds: Bounds | None = (0, None),
     support: Tensor | None = None,
@@ -113,7 +114,7 @@ def red(
     >>> red(A, tt.simulation.disc(10.0).project(A.beam), prior=blur, iterations=5).shape
     torch.Size([32, 32])
     """
-    steps = _Steps(Problem(A, b, x0, bounds, support, ignore), prior, weight, weights, iterations)
+    steps = _Steps(Problem(A, b, x0, bounds, support, ignore), prior, weight, ray_weights, iterations)
 
     def iterates() -> Iterator[Tensor]:
         x = previous = steps.start
@@ -129,21 +130,23 @@ class _Steps:
     """The two steps that both methods alternate, in units that follow those of the scan."""
 
     def __init__(
-        self, problem: Problem, prior: Prior, weight: float | Tensor | None, weights: Tensor | None, iterations: int
+        self, problem: Problem, prior: Prior, weight: float | Tensor | None, ray_weights: Tensor | None, iterations: int
     ) -> None:
         A, b = problem.A, problem.b
         if len(A.image_shape) != 2:
             raise ValueError(f"a denoiser needs images of rows and columns, but these have shape {A.image_shape}.")
         self.problem, self.iterations = problem, check_count("iterations", iterations, least=0)
-        self.prior, self.weights = resolve(prior, "denoiser", b), ray_weights(problem, weights)
+        self.prior, self.weights = resolve(prior, "denoiser", b), problem.ray_weights(ray_weights)
         # Turning the image between calls averages out a network's errors. Another prior may know which way is up.
         self._turns = cycle(range(4) if isinstance(prior, Denoiser) or not callable(prior) else [0])
         tiny = torch.finfo(b.dtype).tiny ** 0.5
         with torch.no_grad():
-            suggested = tv_weight(A, b, weights=self.weights)
+            suggested = tv_weight(A, b, ray_weights=self.weights)
             if problem.x0 is None or not problem.x0.any():
                 bounds, support = (problem.low, problem.high), problem.support
-                rough = tv(A, b, weight=suggested, iterations=60, weights=self.weights, bounds=bounds, support=support)
+                rough = tv(
+                    A, b, weight=suggested, iterations=60, ray_weights=self.weights, bounds=bounds, support=support
+                )
             else:
                 rough = problem.start()
             self.peak = problem.by_slice(rough.abs()).amax(-1).clamp(min=tiny)
@@ -169,4 +172,6 @@ class _Steps:
 
     def agree(self, image: Tensor, trust: Tensor, x0: Tensor) -> Tensor:
         A, b = self.problem.A, self.problem.b
-        return data_consistency(A, b, image, weight=trust, iterations=_INNER_ITERATIONS, weights=self.weights, x0=x0)
+        return data_consistency(
+            A, b, image, weight=trust, iterations=_INNER_ITERATIONS, ray_weights=self.weights, x0=x0
+        )

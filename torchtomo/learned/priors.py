@@ -47,7 +47,7 @@ class Denoiser(nn.Module):
 
 
 class ShapePrior(nn.Module):
-    """A U-Net that turns an estimate of where a material lies into better log-odds. `label_weights` drives it.
+    """A U-Net that turns an estimate of where a material lies into better log-odds. `label_energies` drives it.
 
     Parameters
     ----------
@@ -66,7 +66,7 @@ class ShapePrior(nn.Module):
         self.unet = UNet(MAPS, 1, widths, CONDITIONS)
 
     def forward(self, features: Tensor) -> Tensor:
-        """Map the features that `label_weights` lists, (batch, 13, rows, cols), to (batch, 1, rows, cols)."""
+        """Map the features that `label_energies` lists, (batch, 13, rows, cols), to (batch, 1, rows, cols)."""
         estimate = features[:, :1]
         maps = torch.cat([2 * features[:, :4] - 1, features[:, 4:MAPS]], dim=1)
         return 4 * (estimate - 0.5 + self.unet(maps, features[:, MAPS:, 0, 0]))

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from ..arguments import check_count
 from ..operators import Projector
-from ..solvers.checks import check_count
 from ..solvers.fbp import fbp
 from ..solvers.problem import Problem
 from .consistency import data_consistency

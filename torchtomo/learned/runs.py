@@ -13,7 +13,8 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
-from ..solvers.checks import check_choice, check_count
+from ..arguments import check_choice, check_count, check_device
+from ..files import write_whole
 from .data import NoisyImages, ShapeScans
 from .priors import Denoiser, ShapePrior
 from .training import DenoiserTraining, ShapeTraining
@@ -42,7 +43,7 @@ def train(
     device: torch.device | str | None = None,
     processes: int = 1,
     seed: int = 0,
-    progress: bool = True,
+    progress: bool = False,
 ) -> Path:
     """Train a prior, and return the path of its weights. The same call again goes on from the last checkpoint.
 
@@ -95,7 +96,7 @@ def train(
             network = network_type() if widths is None else network_type(widths)
     else:
         network = load_prior(kind, None if start == "learned" else start).requires_grad_()
-    module, folder = module_type(network, learning_rate=learning_rate), Path(output)
+    module, folder = module_type(network, learning_rate=learning_rate), Path(output).expanduser()
     settings = {
         "version": _VERSION,
         "kind": kind,
@@ -130,11 +131,7 @@ def train(
 
 
 def _hardware(device: torch.device | str | None, processes: int) -> dict[str, Any]:
-    try:
-        device = torch.device(device or "cpu")
-        torch.zeros(1, device=device)
-    except (AssertionError, ImportError, RuntimeError) as error:
-        raise ValueError(f"the device {str(device)!r} cannot be used here. Try cpu.") from error
+    device = check_device(device or "cpu")
     first = device.index or 0
     devices = processes if device.type == "cpu" else list(range(first, first + processes))
     return {"accelerator": device.type, "devices": devices}
@@ -148,14 +145,18 @@ def _claim(folder: Path, settings: dict[str, Any]) -> None:
             earlier = dict(json.loads(record.read_text(encoding="utf-8")))
         except (OSError, TypeError, ValueError):
             raise ValueError(f"{folder} holds weights, but no readable training.json. Choose another folder.") from None
+        if earlier.get("version") != _VERSION:
+            raise ValueError(
+                f"{record} has format version {earlier.get('version')!r}, but this torchtomo reads {_VERSION}. "
+                "Upgrade it, or choose another folder."
+            )
         if changed := [f"{name}={earlier.get(name)!r}" for name in settings if earlier.get(name) != settings[name]]:
             raise ValueError(
                 f"{folder} holds a training with {', '.join(changed)}. Repeat that to go on with it, or choose another "
                 "folder; start= (--start) takes up its weights."
             )
     else:
-        folder.mkdir(parents=True, exist_ok=True)
-        record.write_text(json.dumps(settings, indent=2) + "\n", encoding="utf-8")
+        write_whole(record, (json.dumps(settings, indent=2) + "\n").encode())
 
 
 class _Save(Callback):

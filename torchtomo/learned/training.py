@@ -11,14 +11,16 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torchvision.utils import make_grid
 
+from ..arguments import check_number
 from ..metrics import psnr
 from ..operators import LinearOperator
+from .batches import Batch
 from .belief import Belief
-from .data import Batch
 from .optimiser import Muon, has_fast_bfloat16
 
 _WARM_UP = 50  # steps
 _DECAY = 0.6  # the last part of the steps, over which the learning rate falls to zero
+_EXAMPLES = 8  # columns of the validation picture
 _POOL, _REVISITED, _ROUNDS = 64, 7, 10
 
 
@@ -27,9 +29,8 @@ class _Training(LightningModule):
 
     def __init__(self, network: nn.Module, *, learning_rate: float = 3e-3) -> None:
         super().__init__()
-        if not 0 < learning_rate < math.inf:
-            raise ValueError(f"learning_rate must be positive and finite, but it is {learning_rate!r}.")
-        self.network, self.learning_rate = network.train(), learning_rate
+        self.network, self.learning_rate = network.train(), check_number("learning_rate", learning_rate, positive=True)
+        self._examples: dict[str, list[Tensor]] = {}
 
     def configure_optimizers(self) -> Any:
         optimiser, steps = Muon(self.parameters(), self.learning_rate), self.trainer.estimated_stepping_batches
@@ -50,12 +51,19 @@ class _Training(LightningModule):
         named = {f"{stage}/{name}": value for name, value in values.items()}
         self.log_dict(named, prog_bar=True, batch_size=1, sync_dist=not self.training)
 
-    def _show(self, index: int, *rows: Tensor) -> None:
-        """Log a grid with one row for each batch of images, (batch, rows, cols), on the grey scale of the first."""
-        if isinstance(self.logger, TensorBoardLogger):
-            images = torch.cat([row[:8] for row in rows])[:, None].float()
-            grid = make_grid(images, len(rows[0][:8]), normalize=True, value_range=(0, float(rows[0].max()) or 1))
-            self.logger.experiment.add_image(f"validation/{index}", grid, self.global_step)
+    def _show(self, **rows: Tensor) -> None:
+        """Keep the first images of a validation batch, (batch, rows, cols), for the rows of the picture."""
+        for name, images in rows.items():
+            self._examples.setdefault(name, []).extend(images[:2].detach().float())
+
+    def on_validation_epoch_end(self) -> None:
+        """Log one picture. Its tag names its rows from the top, and all have the grey scale of the first."""
+        examples, self._examples = self._examples, {}
+        if examples and isinstance(self.logger, TensorBoardLogger):
+            rows = [torch.stack(images[:_EXAMPLES]) for images in examples.values()]
+            scale = 0, float(rows[0].max()) or 1
+            grid = make_grid(torch.cat(rows)[:, None], len(rows[0]), normalize=True, value_range=scale, pad_value=0.5)
+            self.logger.experiment.add_image(f"validation/{'_above_'.join(examples)}", grid, self.global_step)
 
 
 class DenoiserTraining(_Training):
@@ -80,7 +88,7 @@ class DenoiserTraining(_Training):
     def validation_step(self, batch: Batch, index: int) -> None:
         estimate = self._denoise(batch)
         self._loss(estimate, batch)
-        self._show(index, batch["image"], batch["noisy"], estimate)
+        self._show(truth=batch["image"], noisy=batch["noisy"], denoised=estimate)
 
     def _denoise(self, batch: Batch) -> Tensor:
         return self(batch["noisy"][:, None], batch["sigma"])[:, 0]
@@ -89,12 +97,12 @@ class DenoiserTraining(_Training):
         error = (estimate - batch["image"]).square().mean((1, 2)) / batch["sigma"].square()
         # The constant keeps blank images, whose error can fall without end, from taking over.
         loss = (error + 0.02).log().mean()
-        self._record(loss=loss, gain_db=-10 * error.log10().mean())
+        self._record(loss=loss, noise_removed_db=-10 * error.log10().mean())
         return loss
 
 
 class ShapeTraining(_Training):
-    """Train a shape prior on `ShapeScans`, on the very estimates that it meets in `label_weights`.
+    """Train a shape prior on `ShapeScans`, on the very estimates that it meets in `label_energies`.
 
     A pool holds reconstructions in progress. Each step starts one batch, takes seven older ones a round further, and
     learns from the cross-entropy of all eight. The pool is not part of a checkpoint: it refills in 64 steps.
@@ -131,14 +139,14 @@ class ShapeTraining(_Training):
         for _ in range(_ROUNDS):
             log_odds = belief.revise(self(belief.features()))
         self._loss(log_odds.flatten(0, 1), batch["layers"].flatten(0, 1))
-        self._show(index, batch["layers"].mean(1), belief.probabilities.mean(1))
+        self._show(truth=batch["layers"].mean(1), probability=belief.probabilities.mean(1))
 
     def _loss(self, log_odds: Tensor, layers: Tensor) -> Tensor:
         entropy = functional.binary_cross_entropy_with_logits(log_odds, layers, reduction="none")
         excess = (entropy - functional.binary_cross_entropy(layers, layers, reduction="none")).mean((1, 2))
         # The root keeps hopeless scans from drowning those that can be got right.
         loss = (excess + 0.003).sqrt().mean()
-        self._record(loss=loss, wrong_pixels=((log_odds > 0) != (layers > 0.5)).float().mean())
+        self._record(loss=loss, wrong_pixel_share=((log_odds > 0) != (layers > 0.5)).float().mean())
         return loss
 
 
@@ -186,8 +194,8 @@ class ReconstructionTraining(_Training):
         self._loss(batch, np.random.default_rng(index))
         estimate = self(batch["sinogram"])
         if "image" in batch:
-            self._record(psnr=psnr(estimate, batch["image"], data_range=float(batch["image"].max()) or 1).mean())
-        self._show(index, *([batch["image"]] if "image" in batch else []), estimate)
+            self._record(psnr_db=psnr(estimate, batch["image"], data_range=float(batch["image"].max()) or 1).mean())
+        self._show(**({"truth": batch["image"]} if "image" in batch else {}), reconstruction=estimate)
 
     def _loss(self, batch: Batch, rng: np.random.Generator) -> Tensor:
         b = batch["sinogram"]

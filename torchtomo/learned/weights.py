@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from ..files import replacing
 from .priors import Denoiser, ShapePrior
 
 SHIPPED = Path(__file__).parent / "shipped"
@@ -44,10 +45,8 @@ def save_prior(network: Denoiser | ShapePrior, path: str | os.PathLike[str], *, 
     dtype = torch.float16 if half else torch.float32
     weights = {name: value.detach().to("cpu", dtype).contiguous() for name, value in network.state_dict().items()}
     contents = {"format": _FORMAT, "version": _VERSION, "kind": kind, "architecture": network.architecture}
-    partial = Path(f"{path}.partial")
-    with partial.open("wb") as file:
+    with replacing(path) as file:
         torch.save({**contents, "weights": weights}, file)
-    partial.replace(path)
 
 
 def load_prior(kind: str, path: str | os.PathLike[str] | None = None) -> Denoiser | ShapePrior:
@@ -66,7 +65,7 @@ def load_prior(kind: str, path: str | os.PathLike[str] | None = None) -> Denoise
     """
     if kind not in _NETWORKS:
         raise ValueError(f"kind must be 'denoiser' or 'shapes', but it is {kind!r}.")
-    path = SHIPPED / f"{kind}.pt" if path is None else Path(path)
+    path = SHIPPED / f"{kind}.pt" if path is None else Path(path).expanduser()
     contents = _read(path)
     if contents.get("kind") != kind:
         raise ValueError(f"{path} holds a prior of the kind {contents.get('kind')!r}, but {kind!r} is needed here.")

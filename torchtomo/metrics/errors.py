@@ -57,8 +57,8 @@ def projection_error(
     return error / torch.linalg.vector_norm(b, norm, dim=rays) if relative else error
 
 
-def relative_mean_error(image: Tensor, truth: Tensor) -> Tensor:
-    """Return ``Σ|image - truth| / Σ|truth|``: (..., rows, cols) -> (...).
+def relative_mean_error(image: Tensor, reference: Tensor) -> Tensor:
+    """Return ``Σ|image - reference| / Σ|reference|``: (..., rows, cols) -> (...).
 
     For binary images it is the number of wrong pixels over the number of pixels in the object.
 
@@ -67,11 +67,11 @@ def relative_mean_error(image: Tensor, truth: Tensor) -> Tensor:
     >>> relative_mean_error(torch.tensor([[1, 1, 1, 0]]), torch.tensor([[1, 1, 0, 0]]))
     tensor(0.5000)
     """
-    image, truth = paired(image, truth)
-    return (image - truth).abs().sum(_PIXELS) / truth.abs().sum(_PIXELS)
+    image, reference = paired(image, reference)
+    return (image - reference).abs().sum(_PIXELS) / reference.abs().sum(_PIXELS)
 
 
-def rmse(image: Tensor, truth: Tensor) -> Tensor:
+def rmse(image: Tensor, reference: Tensor) -> Tensor:
     """Return the root mean square error, in the images' unit: (..., rows, cols) -> (...).
 
     Examples
@@ -79,25 +79,25 @@ def rmse(image: Tensor, truth: Tensor) -> Tensor:
     >>> rmse(torch.tensor([[4.0, 0.0], [0.0, 0.0]]), torch.zeros(2, 2))
     tensor(2.)
     """
-    image, truth = paired(image, truth)
-    return torch.linalg.vector_norm(image - truth, dim=_PIXELS) / math.sqrt(image.shape[-2] * image.shape[-1])
+    image, reference = paired(image, reference)
+    return torch.linalg.vector_norm(image - reference, dim=_PIXELS) / math.sqrt(image.shape[-2] * image.shape[-1])
 
 
-def psnr(image: Tensor, truth: Tensor, *, data_range: float | None = None) -> Tensor:
+def psnr(image: Tensor, reference: Tensor, *, data_range: float | None = None) -> Tensor:
     """Return the peak signal-to-noise ratio in decibels: (..., rows, cols) -> (...).
 
-    The peak is ``data_range``, by default each truth's maximum less its minimum.
+    The peak is ``data_range``, by default each reference's maximum less its minimum.
 
     Examples
     --------
     >>> psnr(torch.eye(4) + 0.1, torch.eye(4))
     tensor(20.0000)
     """
-    image, truth = paired(image, truth)
-    return 20 * torch.log10(_range(truth, data_range) / rmse(image, truth))
+    image, reference = paired(image, reference)
+    return 20 * torch.log10(_range(reference, data_range) / rmse(image, reference))
 
 
-def ssim(image: Tensor, truth: Tensor, *, data_range: float | None = None) -> Tensor:
+def ssim(image: Tensor, reference: Tensor, *, data_range: float | None = None) -> Tensor:
     """Return the mean structural similarity: (..., rows, cols) -> (...).
 
     It follows Wang, Bovik, Sheikh and Simoncelli, "Image quality assessment: from error visibility to structural
@@ -109,7 +109,7 @@ def ssim(image: Tensor, truth: Tensor, *, data_range: float | None = None) -> Te
     >>> ssim(torch.eye(16), torch.eye(16))
     tensor(1.)
     """
-    image, truth = paired(image, truth)
+    image, reference = paired(image, reference)
     if min(image.shape[-2:]) < 11:
         raise ValueError(f"SSIM's window needs at least 11 × 11 pixels, got {tuple(image.shape[-2:])}. Use psnr.")
     window = torch.softmax(-torch.arange(-5, 6).to(image).square() / (2 * 1.5**2), 0)
@@ -119,10 +119,10 @@ def ssim(image: Tensor, truth: Tensor, *, data_range: float | None = None) -> Te
             values = (values.unfold(dim, 11, 1) * window).sum(-1)
         return values
 
-    scale = _range(truth, data_range)[..., None, None]
+    scale = _range(reference, data_range)[..., None, None]
     # Variances are differences of squares, which lose their digits unless a common offset is taken out first.
-    offset = truth.mean(_PIXELS, keepdim=True) / scale
-    x, y = image / scale - offset, truth / scale - offset
+    offset = reference.mean(_PIXELS, keepdim=True) / scale
+    x, y = image / scale - offset, reference / scale - offset
     mean_x, mean_y = local_mean(x), local_mean(y)
     variances = local_mean(x * x + y * y) - (mean_x**2 + mean_y**2)
     covariance = local_mean(x * y) - mean_x * mean_y
@@ -131,12 +131,12 @@ def ssim(image: Tensor, truth: Tensor, *, data_range: float | None = None) -> Te
     return (luminance * (2 * covariance + 0.03**2) / (variances + 0.03**2)).mean(_PIXELS)
 
 
-def _range(truth: Tensor, data_range: float | None) -> Tensor:
+def _range(reference: Tensor, data_range: float | None) -> Tensor:
     if data_range is not None:
         if not 0 < data_range < math.inf:
             raise ValueError(f"data_range must be positive, got {data_range}.")
-        return truth.new_tensor(data_range)
-    spread = truth.amax(_PIXELS) - truth.amin(_PIXELS)
+        return reference.new_tensor(data_range)
+    spread = reference.amax(_PIXELS) - reference.amin(_PIXELS)
     if (spread == 0).any():
-        raise ValueError("the truth is constant, so it sets no scale. Pass data_range.")
+        raise ValueError("the reference is constant, so it sets no scale. Pass data_range.")
     return spread

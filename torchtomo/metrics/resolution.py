@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
+from ..arguments import as_tensor
 from ..geometry import Grid
-from .pairs import as_tensor
 
 _SAMPLES = 64
 

@@ -4,12 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .pairs import as_tensor, paired
+from ..arguments import as_tensor, check_count
+from .pairs import paired
 
 _BINS = 256
 
 
-def mcc(labels: Tensor, truth: Tensor) -> Tensor:
+def mcc(labels: Tensor, reference: Tensor) -> Tensor:
     """Return the Matthews correlation coefficient of a segmentation: 1 is perfect, 0 is no better than chance.
 
     For more than two materials it is Gorodkin's generalisation. Where either image has only one label the
@@ -17,7 +18,7 @@ def mcc(labels: Tensor, truth: Tensor) -> Tensor:
 
     Parameters
     ----------
-    labels, truth : Tensor, (..., rows, cols)
+    labels, reference : Tensor, (..., rows, cols)
         Booleans, or whole numbers from 0 to 255 that name the same materials in both.
 
     Returns
@@ -29,8 +30,10 @@ def mcc(labels: Tensor, truth: Tensor) -> Tensor:
     >>> mcc(torch.tensor([[1, 1, 1, 0]]), torch.tensor([[1, 1, 0, 0]]))
     tensor(0.5774)
     """
-    labels, truth = paired(labels, truth)
-    used = [set(_labels_of(image, name)) for image, name in ((labels, "the segmentation"), (truth, "the truth"))]
+    labels, reference = paired(labels, reference)
+    used = [
+        set(_labels_of(image, name)) for image, name in ((labels, "the segmentation"), (reference, "the reference"))
+    ]
     if {0, 1} in used and ({0, 255} in used or {0, 254} in used):
         raise ValueError("one image marks the object with 1 and the other with 254 or 255. Pass `image > 0` for both.")
 
@@ -39,8 +42,8 @@ def mcc(labels: Tensor, truth: Tensor) -> Tensor:
 
     pixels = labels.shape[-2] * labels.shape[-1]
     classes = sorted({0} | used[0] | used[1])
-    found, true = (torch.stack([count(image == label) for label in classes]) for image in (labels, truth))
-    right = count(labels == truth)
+    found, true = (torch.stack([count(image == label) for label in classes]) for image in (labels, reference))
+    right = count(labels == reference)
     covariance = right * pixels - (found * true).sum(0)
     spread = ((found * (pixels - found)).sum(0) * (true * (pixels - true)).sum(0)).sqrt()
     return torch.where(spread > 0, covariance / spread, right == pixels).to(labels)
@@ -79,9 +82,7 @@ def otsu(image: Tensor, materials: int = 2) -> Tensor:
     tensor([[0, 0, 1],
             [1, 2, 2]])
     """
-    if not isinstance(materials, int | np.integer) or materials < 2:
-        raise ValueError(f"materials counts air and must be a whole number of at least 2, got {materials!r}.")
-    image = as_tensor(image)
+    image, materials = as_tensor(image), check_count("materials (air included)", materials, least=2)
     values = image.detach().cpu().double().numpy()
     counts, edges = np.histogram(values[np.isfinite(values)], _BINS)
     filled = np.flatnonzero(counts)

@@ -81,6 +81,17 @@ class Callback:
 Callbacks = Iterable[Callable[[Step], object]] | Callable[[Step], object] | None
 
 
+def as_callbacks(callbacks: Callbacks) -> list[Callable[[Step], object]]:
+    """Return one callback, several or none as a list."""
+    listed = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks] if callbacks else []
+    for callback in listed:
+        if isinstance(callback, type) or not callable(callback):
+            raise TypeError(
+                f"callbacks must be objects such as ProgressBar() or functions of a Step, but one is {callback!r}."
+            )
+    return listed
+
+
 class Monitor:
     """The context in which a loop reports to its callbacks. It is false if there are none.
 
@@ -99,12 +110,7 @@ class Monitor:
     """
 
     def __init__(self, callbacks: Callbacks, method: str, total: int | None, settings: Mapping[str, object]) -> None:
-        self._callbacks = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks] if callbacks else []
-        for callback in self._callbacks:
-            if isinstance(callback, type) or not callable(callback):
-                raise TypeError(
-                    f"callbacks must be objects such as ProgressBar() or functions of a Step, but one is {callback!r}."
-                )
+        self._callbacks = as_callbacks(callbacks)
         self._run = method, total, settings
 
     def __bool__(self) -> bool:

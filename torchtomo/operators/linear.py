@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..arguments import as_floating, as_tensor
+
 Device = torch.device | str | None
 
 
@@ -102,10 +104,10 @@ def _as_real(x: Any, name: str) -> Tensor:
         array = np.asarray(x)
         if array.dtype.kind not in "biufc":
             raise TypeError(f"the {name} must be a tensor or an array of numbers, but is a {type(x).__name__}.")
-        x = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+        x = as_tensor(array)
     if x.is_complex():
         raise TypeError(f"the {name} must be real, but is {x.dtype}. Pass its real and imaginary parts as a batch.")
-    return x if x.is_floating_point() else x.to(torch.get_default_dtype())
+    return as_floating(x)
 
 
 def _check_shape(x: Tensor, shape: tuple[int, ...], subject: str, expectation: str) -> None:

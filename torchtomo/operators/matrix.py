@@ -9,8 +9,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from ..arguments import check_count
 from ..geometry.beam import select_views
-from ..geometry.values import as_count
 from . import sparse
 from .autograd import linear_op
 from .linear import Device, LinearOperator
@@ -109,7 +109,7 @@ def _as_csr(matrix: Any) -> scipy.sparse.csr_array:
 
 
 def _as_shape(name: str, shape: Any, size: int, axis: str) -> tuple[int, ...]:
-    sizes = (size,) if shape is None else tuple(as_count(name, n) for n in np.atleast_1d(shape))
+    sizes = (size,) if shape is None else tuple(check_count(name, n) for n in np.atleast_1d(shape))
     if math.prod(sizes) != size or not sizes:
         raise ValueError(f"{name} {sizes} holds {math.prod(sizes)} values, but the matrix has {size} {axis}.")
     return sizes

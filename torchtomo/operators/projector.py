@@ -93,7 +93,7 @@ class Projector(LinearOperator):
         """The width of a strip on the detector, if it was given."""
         return self._beam_width
 
-    def rays(self) -> tuple[Tensor, Tensor]:
+    def _rays(self) -> tuple[Tensor, Tensor]:
         """Return the rays as the kernels take them: the pencil in pixel units, and each beam's coordinates in it."""
         if not self._learnable:
             return self._pencil, self._coordinates
@@ -103,7 +103,7 @@ class Projector(LinearOperator):
     def to_sparse(self, dtype: torch.dtype | None = None, device: Device = None) -> Tensor:
         dtype, device = dtype or torch.get_default_dtype(), torch.device(device or "cpu")
         model, backend = models.MODELS[self.model], self.backend or "numba"
-        matrix = backends.build_matrix(*self.rays(), self.grid, model, backend, dtype, device)
+        matrix = backends.build_matrix(*self._rays(), self.grid, model, backend, dtype, device)
         return sparse.to_tensor(sparse.to_parts(matrix, dtype, device), math.prod(self.image_shape))
 
     def subset(self, views: Any) -> "Projector":

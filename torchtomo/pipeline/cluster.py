@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import torch
 
+from ..arguments import check_count
 from .job import Job
 from .stores import FileStore
 
@@ -58,8 +59,8 @@ def check_cluster(scheduler: str | None, workers: int | None, output: object) ->
         return
     if scheduler is not None and workers is not None:
         raise ValueError("give either scheduler= (--scheduler) or workers= (--workers), not both.")
-    if workers is not None and not (isinstance(workers, int) and 1 <= workers <= _MOST_WORKERS):
-        raise ValueError(f"workers= (--workers) must be from 1 to {_MOST_WORKERS}, but it is {workers!r}.")
+    if workers is not None:
+        check_count("workers= (--workers)", workers, most=_MOST_WORKERS)
     if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
         raise ValueError(
             f"scheduler= (--scheduler) must be an address such as tcp://HOST:PORT, but it is {scheduler!r}."

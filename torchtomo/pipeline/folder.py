@@ -17,11 +17,12 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from ..files import write_whole
 from ..scans.writers import SUFFIXES
 from .chunks import format_bytes
 from .preview import save_preview
 from .report import REPORT, read_report, report_bytes
-from .stores import DTYPES, FileStore, bytes_of, receipts, write_whole
+from .stores import DTYPES, FileStore, bytes_of, receipts
 
 UNFINISHED = "torchtomo-unfinished"
 

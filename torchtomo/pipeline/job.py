@@ -2,8 +2,10 @@
 
 import hashlib
 import math
+import os
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,13 +16,13 @@ from ..geometry.values import as_float
 from ..monitoring import Callbacks
 from ..operators import Projector
 from ..scans import Scan
+from ..scans.scan import bytes_per_slice, margin
+from .automatic.segment import SAMPLE
 from .chunks import slices_that_fit
 from .methods import Method
 from .plain import plain
 from .solutions import Solution, solve
 from .stores import Chunk
-
-SAMPLE = 3  # slices that a stack is calibrated on
 
 _HALO = 3  # slices on each side of a coupled chunk that are solved with it and then dropped
 # Larger chunks would be no faster, and a killed run would lose more. Projectors share each weight among a chunk's
@@ -47,7 +49,7 @@ class Job:
     def chunk_size(self, memory: int | float | str | None) -> int:
         """Return how many slices to solve at a time. The workers play no part in it, and so none in the result."""
         pixels = math.prod(length + 2 * self._margin for length in self.grid.shape)
-        each = self.scan.bytes_per_slice + self.method.bytes_per_slice(pixels, math.prod(self.scan.beam.shape))
+        each = bytes_per_slice(self.scan) + self.method.bytes_per_slice(pixels, math.prod(self.scan.beam.shape))
         fit = slices_that_fit(memory, each, least=min(1 + 2 * self._halo, self.scan.n_slices))
         size = fit if fit >= self.scan.n_slices else fit - 2 * self._halo
         return min(size, _LONGEST_WITH_CHAINS if self.method.has_chains and not self._halo else _LONGEST)
@@ -101,6 +103,14 @@ class Job:
                 digest.update(tensor.detach().cpu().contiguous().view(torch.uint8).numpy().data)
         return digest.hexdigest()
 
+    def digest_of_prior(self) -> str | None:
+        """Return a text that changes with the file of the prior, if it has one. Training rewrites that file."""
+        prior = self.method.given.get("prior")
+        if not (isinstance(prior, str | os.PathLike) and (path := Path(prior).expanduser()).is_file()):
+            return None
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+
     @cached_property
     def _projector(self) -> Projector:
         rows, cols = (length + 2 * self._margin for length in self.grid.shape)
@@ -113,18 +123,18 @@ class Job:
     @property
     def _margin(self) -> int:
         """Pixels to add on each side: a method that fits the data needs room for all of the object that rays cross."""
-        if self.method.is_fbp or not self.scan.pad:
+        if self.method.is_fbp or not self.scan.padding.any():
             return 0
         seen = self.scan.default_grid()
-        width = (seen.shape[0] + 2 * self.scan.pad) * seen.pixel_size / self.grid.pixel_size
-        margin = round((width - min(self.grid.shape)) / 2)
+        width = (seen.shape[0] + 2 * margin(self.scan)) * seen.pixel_size / self.grid.pixel_size
+        extra = round((width - min(self.grid.shape)) / 2)
         if isinstance(self.scan.beam, FanBeam):  # whose source has to clear the corners
             widest = math.sqrt(2) * as_float(self.scan.beam.source_to_origin) / self.grid.pixel_size
-            margin = min(margin, math.ceil((widest - max(self.grid.shape)) / 2) - 1)
-        return max(0, margin)
+            extra = min(extra, math.ceil((widest - max(self.grid.shape)) / 2) - 1)
+        return max(0, extra)
 
     def _solve(self, method: Method, b: Tensor, ignore: Tensor | None, callbacks: Callbacks) -> Solution:
-        if self.scan.pad and not method.is_fbp:  # padding serves FBP's filter, and is nothing to fit
+        if self.scan.padding.any() and not method.is_fbp:  # padding serves FBP's filter, and is nothing to fit
             padding = self.scan.padding.to(b.device).expand_as(b)
             ignore = padding if ignore is None else ignore | padding
         b = b.detach().to(self.device)

@@ -2,21 +2,20 @@
 
 import difflib
 import inspect
-import operator
+import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-import torch
-
 from .. import samplers, solvers
+from ..arguments import check_count
 from ..operators import Projector
+from ..solvers.levels import MOST_LEVELS, check_levels
 from . import automatic
+from .automatic.grey import grey_image, grey_method
 from .catalogue import METHODS, SAMPLERS, canonical
 
-_MOST_MATERIALS = 255
 _SUPPLIED = {"A", "b", "materials", "method", "ignore", "seed", "callbacks", "resume"}  # by the pipeline
 
 
@@ -37,14 +36,16 @@ class Method:
     @property
     def function(self) -> Callable[..., Any]:
         if self.name == "auto":
-            return automatic.segment if self.materials else automatic.grey_image
+            return automatic.segment if self.materials else grey_image
         return getattr(samplers if self.name in SAMPLERS else solvers, self.name)
 
     @property
     def defaults(self) -> dict[str, Any]:
         """The keywords that `function` takes, with their defaults."""
         parameters = inspect.signature(self.function).parameters.values()
-        return {parameter.name: parameter.default for parameter in parameters if parameter.name not in ("A", "b")}
+        defaults = {parameter.name: parameter.default for parameter in parameters if parameter.name not in ("A", "b")}
+        # The pipeline turns a prior into label energies.
+        return defaults | {"prior": None} if "label_energies" in defaults else defaults
 
     @property
     def options(self) -> dict[str, Any]:
@@ -85,7 +86,7 @@ class Method:
             return 4 * (4 * pixels + 12 * rays)
         if not self.has_chains:
             return 4 * (16 * pixels + 10 * rays)
-        chains = self.given.get("chains") or self.defaults["chains"] or 8
+        chains = self.given.get("chains") or self.defaults["chains"]
         return 4 * ((24 + 6 * chains) * pixels + (24 + 4 * chains) * rays)
 
 
@@ -97,9 +98,11 @@ def choose_method(
     if known not in METHODS:
         raise ValueError(f"method= (--method) must be one of {', '.join(METHODS)}, but it is {name!r}.")
     given = {key: value for key, value in options.items() if value is not None}
-    counts = {} if materials is None else {"materials": _whole("materials", materials, 2, _MOST_MATERIALS)}
+    counts = (
+        {} if materials is None else {"materials": check_count("materials (air included)", materials, 2, MOST_LEVELS)}
+    )
     if levels is not None:
-        given["levels"] = _as_levels(levels)
+        given["levels"] = check_levels(levels).tolist()
         counts["levels"] = len(given["levels"])
     if "calibration" in given:
         calibration = as_calibration(given["calibration"])
@@ -111,8 +114,8 @@ def choose_method(
         raise ValueError(f"the number of materials is in doubt: {said}. Air counts as one, and needs a level.")
     materials = next(iter(counts.values()), None)
     may_choose = known == "auto" and not materials and not {"weight", "prior"} & set(given)
-    is_fbp = known == "fbp" or (may_choose and automatic.grey_method(A) == "fbp")
-    method = Method(known, materials, _whole("seed", seed, 0, 2**63 - 1), is_fbp, given)
+    is_fbp = known == "fbp" or (may_choose and grey_method(A) == "fbp")
+    method = Method(known, materials, check_count("seed", seed, 0, 2**63 - 1), is_fbp, given)
     _check_options(method)
     return method
 
@@ -137,46 +140,25 @@ def _check_options(method: Method) -> None:
     for name, value in method.given.items():
         if name not in (*known, "levels", "calibration"):
             raise ValueError(_unknown_option(method, name, known))
-        if name == "prior" and isinstance(value, str):
+        if name == "prior":
+            if not (callable(value) or isinstance(value, str | os.PathLike)):
+                raise TypeError(f"prior must be 'learned', a path or a network, but it is a {type(value).__name__}.")
             continue
         if isinstance(value, str) and not re.search(r"\b(str|Literal)\b", str(parameters[name].annotation)):
             raise TypeError(f"{name} takes no text, but it is {value!r}. Give a number, with a decimal point.")
-        if getattr(value, "ndim", 0) > (3 if name == "prior" else 2):
+        if getattr(value, "ndim", 0) > (3 if name == "label_energies" else 2):
             raise ValueError(
                 f"{name} has shape {tuple(value.shape)}, but an option applies to every slice alike. "
                 "Give it for one slice, or call the method itself."
             )
+    if {"prior", "label_energies"} <= set(method.given):
+        raise ValueError("a prior supplies the label energies. Give prior or label_energies, not both.")
     if "chains" in method.given:
-        _whole("chains", method.given["chains"], 1, 2**31)
+        check_count("chains", method.given["chains"], 1, 2**31)
 
 
 def _unknown_option(method: Method, name: str, known: list[str]) -> str:
-    what = f"{method.name} without materials" if method.function is automatic.grey_image else method.name
+    what = f"{method.name} without materials" if method.function is grey_image else method.name
     close = difflib.get_close_matches(name, known, n=1)
     way_out = f"Did you mean {close[0]}?" if close else f"It takes {', '.join(known)}; other methods take others."
     return f"{what} has no option {name!r}. {way_out}"
-
-
-def _whole(name: str, value: Any, least: int, most: int) -> int:
-    try:
-        number = operator.index(value)
-    except TypeError:
-        raise TypeError(f"{name} must be a whole number, but it is {value!r}.") from None
-    if not least <= number <= most:
-        air = " Air counts as one." if name == "materials" else ""
-        raise ValueError(f"{name} must be from {least} to {most}, but it is {number}.{air}")
-    return number
-
-
-def _as_levels(levels: Any) -> list[float]:
-    try:
-        values = np.array(levels.tolist() if isinstance(levels, torch.Tensor) else levels, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise TypeError(f"levels must be a list of numbers, but it is {levels!r}.") from None
-    fits = values.ndim == 1 and 2 <= len(values) <= _MOST_MATERIALS
-    if not (fits and np.isfinite(values).all() and (np.diff(values) > 0).all()):
-        raise ValueError(
-            f"levels= (--levels) must be 2 to {_MOST_MATERIALS} finite attenuations in ascending order, air included, "
-            f"but it is {values.ravel()[:9].tolist()}."
-        )
-    return values.tolist()

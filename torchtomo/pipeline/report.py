@@ -78,7 +78,7 @@ def make_report(job: Job, figures: dict[range, Any], seconds: float) -> dict[str
         "seconds": round(seconds, 2),
     }
     # FBP of a padded scan leaves out what lies around the grid, and so cannot fit.
-    judged = job.method.name == "auto" and not job.method.materials and not (scan.pad and job.method.is_fbp)
+    judged = job.method.name == "auto" and not job.method.materials and not (scan.padding.any() and job.method.is_fbp)
     if judged and report["residual"] > _POOR_FIT:
         report["warnings"].append(
             f"The image leaves {report['residual']:.0%} of the scan unexplained: the scan is mostly noise, the grid is "

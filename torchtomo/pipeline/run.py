@@ -3,7 +3,7 @@
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,14 +12,17 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from ..arguments import check_device
 from ..geometry import Grid
 from ..monitoring import Callbacks, ProgressBar, Step
+from ..monitoring.callback import as_callbacks
 from ..operators import Projector
 from ..scans import Scan, preprocess
+from .automatic.segment import SAMPLE
 from .chunks import check_result_fits, missing_chunks
 from .cluster import Cluster, check_cluster, connect
 from .folder import check_format, open_store, publish
-from .job import SAMPLE, Job
+from .job import Job
 from .methods import choose_method
 from .reconstruction import Reconstruction
 from .report import describe, make_report
@@ -113,9 +116,10 @@ def reconstruct(
     check_cluster(scheduler, workers, output)
     scan = preprocess(scan, views=views)
     A = Projector(scan.beam, scan.default_grid() if grid is None else grid, model)
-    job = Job(scan, A.grid, model, choose_method(method, A, materials, levels, seed, options), _usable(device))
+    device = None if device is None else check_device(device)
+    job = Job(scan, A.grid, model, choose_method(method, A, materials, levels, seed, options), device)
     size = job.chunk_size(memory)
-    watchers = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks] if callbacks else []
+    watchers = as_callbacks(callbacks)
 
     if output is None:
         check_result_fits(job.shape, job.method.arrays)
@@ -125,6 +129,8 @@ def reconstruct(
         result = Reconstruction(make_report(job, held.figures(), time.monotonic() - began), arrays)
     else:
         plan = {**describe(job), "arrays": job.method.arrays, "scan": job.digest_of_scan()}
+        if digest := job.digest_of_prior():
+            plan["prior"] = digest
         with open_store(Path(output), plan, format=format, overwrite=overwrite, inputs=scan.files) as store:
             with connect(scheduler, workers) as cluster:
                 job = _fill(store, job, size, cluster, progress, watchers)
@@ -166,14 +172,3 @@ def _fill(
         for slices in finished:
             bar.update(len(slices))
     return job
-
-
-def _usable(device: torch.device | str | None) -> torch.device | None:
-    if device is None:
-        return None
-    try:
-        torch.zeros(1, device=device).cpu()
-    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
-        cause = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
-        raise ValueError(f"device= (--device) is {str(device)!r}, which cannot be used: {cause}. Try cpu.") from None
-    return torch.device(device)

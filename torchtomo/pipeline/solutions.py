@@ -1,7 +1,6 @@
 """Call any method on a batch of sinograms, and bring its answer into one form."""
 
 import math
-import os
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,8 +11,9 @@ from ..metrics import otsu
 from ..monitoring import Callbacks
 from ..operators import Projector
 from ..samplers import Chains
-from ..solvers import tv_weight
+from ..solvers.levels import nearest_label
 from . import automatic
+from .automatic.grey import grey_image, shared_weight
 from .automatic.proposal import Proposer
 from .methods import Method, as_calibration
 
@@ -39,8 +39,10 @@ def solve(method: Method, A: Projector, b: Tensor, ignore: Tensor | None, callba
         return _by_name(method, A, b, supplied)
     if method.materials:
         return _segment(A, b, method.materials, method.options, supplied)
-    image, settings = automatic.grey_image(A, b, **method.options, ignore=ignore, callbacks=callbacks)
+    image, settings = grey_image(A, b, **method.options, ignore=ignore, callbacks=callbacks)
     estimates = {name: value for name, value in settings.items() if value is not None}
+    if "prior" in method.options:
+        del estimates["method"]  # it follows from the prior, and is none that `reconstruct` takes
     return Solution({"image": image}, _residual(method, A, image, b, ignore), estimates, settings)
 
 
@@ -51,7 +53,8 @@ def _segment(A: Projector, b: Tensor, materials: int, options: dict[str, Any], s
     found = automatic.segment(A, b, materials=None if "levels" in options else materials, **options, **supplied)
     arrays = {"image": found.image, "labels": found.labels, "uncertainty": found.uncertainty}
     estimates = {**found.settings, "calibration": found.calibration.to_dict()}
-    return Solution(arrays, found.residual, estimates, {**found.settings, "levels": found.levels}, found.warnings)
+    settings = {**found.settings, "levels": found.calibration.levels}
+    return Solution(arrays, found.residual, estimates, settings, found.warnings)
 
 
 def _by_name(method: Method, A: Projector, b: Tensor, supplied: dict[str, Any]) -> Solution:
@@ -68,14 +71,15 @@ def _by_name(method: Method, A: Projector, b: Tensor, supplied: dict[str, Any]) 
     if method.name in _MULTIPLICATIVE:
         b = b.clamp(min=0)  # noise takes the readings of air below zero
     if method.name == "tv" and "weight" not in options:
-        estimates["weight"] = options["weight"] = tv_weight(A, b, ignore=ignore).mean().item()
+        estimates["weight"] = options["weight"] = shared_weight(A, b, ignore)
 
-    prior = options.get("prior")
-    if callable(prior) or isinstance(prior, str | os.PathLike):
-        supplied = supplied | {"prior": Proposer(prior, b).energies(A, b, ignore, options["levels"])}
+    if "prior" in options:
+        energies = Proposer(options["prior"], b).energies(A, b, ignore, options["levels"])
+        supplied = supplied | {"label_energies": energies}
 
     defaults = method.defaults
-    answer = method.function(A, b, **{name: value for name, value in (options | supplied).items() if name in defaults})
+    arguments = {name: value for name, value in (options | supplied).items() if name in defaults and name != "prior"}
+    answer = method.function(A, b, **arguments)
     settings = {name: value for name, value in (defaults | options).items() if name not in supplied}
     if isinstance(answer, Chains):
         if answer.interrupted:
@@ -102,8 +106,7 @@ def _otsu_levels(image: Tensor, materials: int) -> list[float]:
 def _label(answer: Tensor | Chains, levels: list[float], is_discrete: bool) -> dict[str, Tensor]:
     """Give each pixel its nearest level or, from a sampler, the level that most chains agree on."""
     images = answer.images if isinstance(answer, Chains) else answer
-    thresholds = images.new_tensor(levels).unfold(0, 2, 1).mean(1)
-    labels = torch.bucketize(images.contiguous(), thresholds, out_int32=True).to(torch.uint8)
+    labels = nearest_label(images, images.new_tensor(levels)).to(torch.uint8)
     if not isinstance(answer, Chains):
         return {"labels": labels}
     if is_discrete:

@@ -1,9 +1,7 @@
 """Where finished chunks go: into tensors, or into files that outlive the run."""
 
-import io
 import json
 import math
-import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..files import replacing, write_whole
 from ..scans.writers import SUFFIXES, create_volume, write_slices
 
 DTYPES = {"image": np.float32, "labels": np.uint8, "uncertainty": np.float32}
@@ -100,9 +99,8 @@ class FileStore:
             receipt[f"{name}_column"] = array[:, :, array.shape[2] // 2]
             if 0 <= middle < len(array):
                 receipt[f"{name}_slice"] = array[middle]
-        content = io.BytesIO()
-        np.savez(content, **receipt)
-        write_whole(self.path / f"slices-{chunk.slices.start}-{chunk.slices.stop}.npz", content.getvalue())
+        with replacing(self.path / f"slices-{chunk.slices.start}-{chunk.slices.stop}.npz") as stream:
+            np.savez(stream, **receipt)
 
     def cuts(self) -> dict[str, list[np.ndarray]]:
         """Return the middle slice of each array and, for a stack, its cuts along the middle row and column."""
@@ -132,13 +130,3 @@ def bytes_of(shape: Sequence[int], names: Iterable[str]) -> int:
 def receipts(folder: Path) -> list[Path]:
     """Return the receipts of the finished chunks in the folder of a `FileStore`."""
     return list(folder.glob("slices-*.npz"))
-
-
-def write_whole(path: Path, content: bytes) -> None:
-    """Write a file that is either complete or absent, whenever the process dies."""
-    draft = path.with_name(f"{path.name}.{os.urandom(4).hex()}.draft")
-    with draft.open("wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)

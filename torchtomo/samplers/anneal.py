@@ -7,16 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arguments import check_count, check_number
 from ..kernels.samplers.anneal import COOLED, COST, VARIANCE, Rules, Scratch, advance
 from ..kernels.samplers.lookahead import AHEAD, BLOCK
 from ..kernels.samplers.moves import AT_FLOOR, FROZEN, State, System
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
-from ..solvers.checks import check_count
+from ..solvers.levels import check_levels
 from .chains import Chains
 from .columns import entries, per_chain, pick, shift, take
 from .lattice import OUTSIDE, alike, diagonal_weight, neighbours_of
-from .options import Numbers, check_levels, fraction, nearest_labels, number, report_period, schedule, summary
+from .options import Numbers, nearest_labels, report_period, schedule, summary
 from .problem import Problem
 from .runner import run
 from .sampler import STRETCHES, Sampler, Stage, accepts, scheduled
@@ -44,7 +45,7 @@ def anneal(
     x0: Tensor | None = None,
     support: Tensor | None = None,
     ignore: Tensor | None = None,
-    chains: int = 4,
+    chains: int = 8,
     seed: int = 0,
     resume: Chains | None = None,
     callbacks: Callbacks = (),
@@ -96,16 +97,8 @@ def anneal(
         The start, rounded to the nearest levels. By default it is empty.
     support : bool Tensor, ``(..., rows, cols)``, optional
         Outside it, pixels are held at the lowest level.
-    ignore : bool Tensor, like `b`, optional
-        Rays to leave out.
-    chains, seed : int
-        The number of chains for each slice, and the seed of their random numbers.
-    resume : Chains, optional
-        An earlier result of this call to go on from. `evaluations` includes those it has made.
-    callbacks : sequence of Callback
-    report_every : int, optional
-        Evaluations between two calls of the callbacks, which count evaluations as iterations.
-    backend : {None, "torch", "numba"}
+    ignore, chains, seed, resume, callbacks, report_every, backend
+        As for `part`.
 
     Returns
     -------
@@ -136,7 +129,7 @@ class _Anneal(Sampler):
         self, problem: Problem, levels: Numbers, squared: bool, x0: Tensor | None, support: Tensor | None
     ) -> None:
         self.problem, self.x0, self.root = problem, x0, 1.0 if squared else 2.0
-        self.levels = check_levels(levels, problem.device)
+        self.levels = check_levels(levels).to(problem.device)
         self.support = problem.mask("support", support)
         self.system = problem.system(self.support)
         self.settings = {"levels": self.levels.tolist(), "squared": bool(squared), "support": summary(self.support)}
@@ -148,7 +141,7 @@ class _Anneal(Sampler):
         pixels = math.prod(self.problem.lattice.shape)
         self.budget = max(200 * pixels, 10**6) if evaluations is None else check_count("evaluations", evaluations, 0)
         self.report_every = report_period(every, self.budget, pixels)
-        self.target = None if target is None else number("target", target)
+        self.target = None if target is None else check_number("target", target)
         try:
             most, window = (2**62 - 1, 2**62) if rejections is None else rejections
         except (TypeError, ValueError):
@@ -179,15 +172,15 @@ class _Anneal(Sampler):
             image = problem.by_slice(problem.image("prototype", prototype), problem.lattice.shape)
             allowed = problem.lattice.frame(image)
         temperatures = schedule("temperature", 4 * unit if temperature is None else temperature, STRETCHES)
-        cooling = fraction("cooling", cooling, positive=True)
+        cooling = check_number("cooling", cooling, 1, positive=True)
         self.rules = Rules(
             levels=self.levels,
             temperatures=temperatures.to(problem.device),
             pace=1 / max(1, self.budget),
             squared=self.root == 1,
             prototype=allowed,
-            gamma=145 * unit / step if gamma is None else number("gamma", gamma),
-            smoothness=number("smoothness", smoothness),
+            gamma=145 * unit / step if gamma is None else check_number("gamma", gamma),
+            smoothness=check_number("smoothness", smoothness),
             diagonal=diagonal_weight(neighbours),
             cooling=cooling if len(temperatures) == 1 else 1.0,
             variance_window=check_count("variance_window", variance_window, least=2),

@@ -2,7 +2,6 @@
 
 import json
 import os
-import uuid
 import zipfile
 import zlib
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..files import replacing
 from ..kernels.samplers.moves import State
 from .lattice import Lattice
 
@@ -138,15 +138,8 @@ class Chains:
         tensors = self._state._asdict() | {"errors": self.errors, "energies": self.energies}
         tensors |= {"levels": self._levels} | {_KEPT + name: tensor for name, tensor in self._kept.items()}
         arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items() if tensor is not None}
-        path = Path(path).expanduser()
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-        try:
-            with partial.open("wb") as file:
-                np.savez_compressed(file, header=json.dumps(header), reasons=self.reasons, **arrays)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        with replacing(path) as file:
+            np.savez_compressed(file, header=json.dumps(header), reasons=self.reasons, **arrays)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Chains":

@@ -8,15 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arguments import as_tensor, check_count, check_number
 from ..kernels.samplers.gibbs import Rules, advance
 from ..kernels.samplers.moves import State, System
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
-from ..solvers.checks import as_tensor, check_count, check_fits
+from ..solvers.checks import check_fits
+from ..solvers.levels import check_levels
 from .chains import Chains
 from .columns import entries, per_chain, shift, take
 from .lattice import OUTSIDE, Lattice, alike, diagonal_weight, neighbours_of
-from .options import Numbers, check_levels, fraction, nearest_labels, numbers, schedule, summary
+from .options import Numbers, nearest_labels, numbers, schedule, summary
 from .problem import Problem
 from .runner import run
 from .sampler import Sampler, Stage
@@ -34,17 +36,17 @@ def gibbs(
     smoothness: float | Numbers = 0.6,
     temperature: float | Numbers = 1.0,
     iterations: int = 200,
-    prior: Tensor | None = None,
+    label_energies: Tensor | None = None,
     free: Tensor | None = None,
     interior: float = 1.0,
     neighbours: int = 8,
     tempering: Numbers | None = None,
     burn_in: int | None = None,
-    weights: Tensor | None = None,
+    ray_weights: Tensor | None = None,
     x0: Tensor | None = None,
     support: Tensor | None = None,
     ignore: Tensor | None = None,
-    chains: int = 4,
+    chains: int = 8,
     seed: int = 0,
     resume: Chains | None = None,
     callbacks: Callbacks = (),
@@ -54,7 +56,7 @@ def gibbs(
 
     The chains sample ``exp(-E / temperature)``, where::
 
-        E = Σ weights (A x - b)² / (2 noise²) + smoothness × (pairs of unlike neighbours) + Σ prior[label]
+        E = Σ ray_weights (A x - b)² / (2 noise²) + smoothness × (pairs of unlike neighbours) + Σ label_energies
 
     To anneal, give `noise`, `smoothness` or `temperature` as ``(first, last)`` for a geometric schedule, or as one
     value per iteration.
@@ -73,8 +75,9 @@ def gibbs(
     temperature : float or schedule
     iterations : int
         Sweeps over the image.
-    prior : Tensor, ``(..., levels, rows, cols)``, optional
-        The energy of each label at each pixel, such as a network's ``-log_softmax``. Infinity forbids a label.
+    label_energies : Tensor, ``(..., levels, rows, cols)``, optional
+        The energy of each label at each pixel, such as a network's ``-log_softmax`` or what
+        `torchtomo.learned.label_energies` returns. Infinity forbids a label.
     free : bool Tensor, ``(..., rows, cols)``, optional
         Outside it, pixels are held at `x0`.
     interior : float
@@ -87,16 +90,12 @@ def gibbs(
         offer to swap after every sweep. The result holds the coldest.
     burn_in : int, optional
         Average ``Chains.probabilities`` over all sweeps after this many, and not just over the final images.
-    weights : Tensor, like `b`, optional
+    ray_weights : Tensor, like `b`, optional
         The relative inverse variance of each reading.
     x0 : Tensor, ``(..., rows, cols)`` or ``(chains, ..., rows, cols)``, optional
         The start, rounded to the nearest levels. By default it is random.
-    support : bool Tensor, ``(..., rows, cols)``, optional
-        Outside it, pixels are held at the lowest level.
-    ignore : bool Tensor, like `b`, optional
-        Rays to leave out.
-    chains, seed : int
-        The number of chains for each slice, and the seed of their random numbers.
+    support, ignore, chains, seed
+        As for `part`.
     resume : Chains, optional
         An earlier result of this call to go on from. `iterations` includes the sweeps it has made.
     callbacks : sequence of Callback
@@ -106,7 +105,7 @@ def gibbs(
     Returns
     -------
     Chains
-        Its errors are ``Σ weights (A x - b)²``, and its energies are ``E``.
+        Its errors are ``Σ ray_weights (A x - b)²``, and its energies are ``E``.
 
     Examples
     --------
@@ -118,9 +117,9 @@ def gibbs(
     """
     if free is not None and x0 is None:
         raise ValueError("free needs x0, which gives the other pixels their values.")
-    problem = Problem(A, b, ignore, backend, weights, "triton" if backend or find_spec("triton") else "torch")
+    problem = Problem(A, b, ignore, backend, ray_weights, "triton" if backend or find_spec("triton") else "torch")
     sampler = _Gibbs(problem, levels, iterations, x0, support, free, interior, neighbours, burn_in)
-    sampler.set_energy(noise, smoothness, temperature, prior, tempering)
+    sampler.set_energy(noise, smoothness, temperature, label_energies, tempering)
     return run(sampler, chains, seed, resume, callbacks)
 
 
@@ -165,9 +164,9 @@ class _Gibbs(Sampler):
         burn_in: int | None,
     ) -> None:
         self.problem, self.x0 = problem, x0
-        self.levels = check_levels(levels, problem.device)
+        self.levels = check_levels(levels).to(problem.device)
         self.iterations = check_count("iterations", iterations, least=0)
-        self.interior, self.diagonal = fraction("interior", interior, positive=True), diagonal_weight(neighbours)
+        self.interior, self.diagonal = check_number("interior", interior, 1, positive=True), diagonal_weight(neighbours)
         self.support = problem.mask("support", support)
         movable = self.support & problem.mask("free", free)
         self.system = problem.system(movable, order=_sweep_order(problem.lattice, problem.device))
@@ -178,14 +177,14 @@ class _Gibbs(Sampler):
             shape = problem.slices, len(self.levels), problem.lattice.size
             self.kept = {"visits": movable.new_zeros(shape, dtype=torch.int32)}
         self.settings = {"levels": self.levels.tolist(), "interior": self.interior, "neighbours": int(neighbours)}
-        self.settings |= {"burn_in": self.burn_in, "free pixels": summary(movable)}
+        self.settings |= {"burn_in": self.burn_in, "free_pixels": summary(movable)}
 
     def set_energy(
         self,
         noise: float | Numbers | None,
         smoothness: float | Numbers,
         temperature: float | Numbers,
-        prior: Tensor | None,
+        label_energies: Tensor | None,
         tempering: Numbers | None,
     ) -> None:
         """Take the options that shape the distribution."""
@@ -200,11 +199,13 @@ class _Gibbs(Sampler):
         self.schedule = list(zip(*(_schedule(*item, self.iterations) for item in values.items()), strict=True))
 
         self.prior = problem.data.new_zeros(1, 0, count)
-        if prior is not None:
+        if label_energies is not None:
             shape = (count, *problem.lattice.shape)
-            prior = check_fits("prior", as_tensor(prior, problem.data).detach(), (*problem.batch, *shape))
+            prior = check_fits(
+                "label_energies", as_tensor(label_energies, problem.data).detach(), (*problem.batch, *shape)
+            )
             if prior.ndim < len(shape) or prior.shape[-len(shape)] != count or not (prior > -math.inf).all():
-                raise ValueError(f"prior must be (..., {', '.join(map(str, shape))}) energies, none NaN or -inf.")
+                raise ValueError(f"label_energies must be (..., {', '.join(map(str, shape))}), none NaN or -inf.")
             framed = problem.lattice.frame(problem.by_slice(prior, shape).clamp(max=_FORBIDDEN))
             self.prior = framed.unflatten(0, (-1, count)).transpose(1, 2).contiguous()
 
@@ -213,7 +214,8 @@ class _Gibbs(Sampler):
             raise ValueError(f"tempering must be ascending factors that begin with 1, not {self.ladder.tolist()}.")
         self.replicas = len(self.ladder)
         self.settings |= {name: summary(value) for name, value in values.items()}
-        self.settings |= {"prior": None if prior is None else summary(self.prior), "tempering": summary(self.ladder)}
+        self.settings |= {"label_energies": None if label_energies is None else summary(self.prior)}
+        self.settings |= {"tempering": summary(self.ladder)}
 
     def start(self, keys: Tensor) -> Tensor:
         problem, lattice = self.problem, self.problem.lattice

@@ -6,15 +6,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..arguments import check_choice
 from ..kernels.samplers.moves import DIAGONAL
-from ..solvers.checks import check_choice
+from ..solvers.levels import MOST_LEVELS
 
-OUTSIDE = 255  # the frame's label, where it must be unlike every level
+OUTSIDE = MOST_LEVELS  # the frame's label, where it must be unlike every level
 
 
 def diagonal_weight(neighbours: int) -> float:
     """Return the weight of corner neighbours in the Potts penalty. With 1/√2 it is nearly the same in any direction."""
-    check_choice("neighbours", neighbours, (4, 8))  # type: ignore[arg-type]
+    check_choice("neighbours", neighbours, (4, 8))
     return DIAGONAL if neighbours == 8 else 0.0
 
 

@@ -9,18 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arguments import check_choice, check_count, check_number
 from ..kernels.samplers.lookahead import AHEAD, BLOCK
 from ..kernels.samplers.metropolis import DRAWS, TRIES, Rules, Scratch, advance
 from ..kernels.samplers.moves import AT_FLOOR, RUNNING, State, System
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
-from ..solvers.checks import Bounds, check_bounds, check_choice, check_count
+from ..solvers.checks import Bounds, check_bounds
 from .chains import Chains
 from .columns import PairMove, first_suitable, per_chain, pick, take
 from .crossings import crossings, ray_lines
 from .mass import shadowed, total_attenuation
 from .multigrid import Blocks
-from .options import Numbers, number, report_period, schedule, summary
+from .options import Numbers, report_period, schedule, summary
 from .problem import Problem
 from .runner import run
 from .sampler import STRETCHES, Sampler, Stage, accepts, scheduled
@@ -36,7 +37,7 @@ def metropolis(
     switch: int = 45_000,
     amplitude: float | Numbers | None = None,
     temperature: float | Numbers | None = None,
-    bounds: Bounds | None = (0.0, None),
+    bounds: Bounds | None = (0, None),
     zero_tolerance: float | None = 0.0,
     multigrid: bool | int = False,
     evaluations: int | Sequence[int] | None = None,
@@ -44,7 +45,7 @@ def metropolis(
     x0: Tensor | None = None,
     support: Tensor | None = None,
     ignore: Tensor | None = None,
-    chains: int = 4,
+    chains: int = 8,
     seed: int = 0,
     resume: Chains | None = None,
     callbacks: Callbacks = (),
@@ -91,16 +92,8 @@ def metropolis(
         that may change.
     support : bool Tensor, ``(..., rows, cols)``, optional
         Outside it, pixels are held at zero.
-    ignore : bool Tensor, like `b`, optional
-        Rays to leave out.
-    chains, seed : int
-        The number of chains for each slice, and the seed of their random numbers.
-    resume : Chains, optional
-        An earlier result of this call to go on from. `evaluations` includes those it has made.
-    callbacks : sequence of Callback
-    report_every : int, optional
-        Evaluations between two calls of the callbacks, which count evaluations as iterations.
-    backend : {None, "torch", "numba"}
+    ignore, chains, seed, resume, callbacks, report_every, backend
+        As for `part`.
 
     Returns
     -------
@@ -130,7 +123,7 @@ class _Metropolis(Sampler):
     def __init__(self, problem: Problem, x0: Tensor | None, support: Tensor | None, tolerance: float | None) -> None:
         self.problem, self.x0 = problem, x0
         self.support = problem.mask("support", support)
-        tolerance = None if tolerance is None else number("zero_tolerance", tolerance)
+        tolerance = None if tolerance is None else check_number("zero_tolerance", tolerance)
         self.settings = {"support": summary(self.support), "zero_tolerance": tolerance}
         if tolerance is not None:
             self.support = self.support & shadowed(problem, tolerance)
@@ -156,9 +149,9 @@ class _Metropolis(Sampler):
             if coarse and total < 2 ** (coarse + 1):
                 raise ValueError(f"{coarse + 1} levels need at least {2 ** (coarse + 1)} evaluations, not {total}.")
             self.ends = [total * (2 ** (level + 1) - 1) // (2 ** (coarse + 1) - 1) for level in range(coarse + 1)]
-        self.budget, self.target = self.ends[-1], number("target", target)
+        self.budget, self.target = self.ends[-1], check_number("target", target)
         self.report_every = report_period(report_every, self.budget, math.prod(shape))
-        self.settings |= {"multigrid": coarse, "refinements at": self.ends[:-1], "target": self.target}
+        self.settings |= {"multigrid": coarse, "refinements_at": self.ends[:-1], "target": self.target}
 
     def set_rules(
         self,

@@ -3,59 +3,29 @@
 import math
 import zlib
 from collections.abc import Sequence
-from numbers import Real
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..solvers.checks import as_tensor, check_count
+from ..arguments import as_tensor, check_count
 from ..solvers.levels import nearest_label
-from .lattice import OUTSIDE
 
 Numbers = Sequence[float] | np.ndarray | Tensor
 
 
 def numbers(name: str, value: float | Numbers, positive: bool = False) -> Tensor:
     """Return one or several finite numbers, none negative, as a float64 vector on the CPU."""
-    values = _vector(name, value)
-    wrong = values[~(values.isfinite() & (values > 0 if positive else values >= 0))]
-    if len(wrong):
-        raise ValueError(f"{name} must be finite and {'positive' if positive else 'not negative'}, not {wrong[0]:g}.")
-    return values
-
-
-def _vector(name: str, value: float | Numbers) -> Tensor:
     try:
         values = torch.atleast_1d(as_tensor(value, torch.zeros(0, dtype=torch.float64))).detach()
     except (TypeError, ValueError):
         values = torch.zeros(0)
     if values.ndim > 1 or not len(values):
         raise ValueError(f"{name} must be a number or a list of numbers, but it is {' '.join(repr(value).split())}.")
+    wrong = values[~(values.isfinite() & (values > 0 if positive else values >= 0))]
+    if len(wrong):
+        raise ValueError(f"{name} must be finite and {'positive' if positive else 'not negative'}, not {wrong[0]:g}.")
     return values
-
-
-def number(name: str, value: float, positive: bool = False) -> float:
-    """Return one finite number that is not negative."""
-    values = numbers(name, value, positive)
-    if len(values) > 1:
-        raise ValueError(f"{name} must be a single number, but it holds {len(values)}.")
-    return float(values)
-
-
-def fraction(name: str, value: float, positive: bool = False) -> float:
-    """Return a number in [0, 1], or in (0, 1]."""
-    if not (isinstance(value, Real | Tensor) and (0 < float(value) <= 1 or (value == 0 and not positive))):
-        raise ValueError(f"{name} must lie in {'(' if positive else '['}0, 1], but it is {value!r}.")
-    return float(value)
-
-
-def check_levels(levels: Numbers, device: torch.device) -> Tensor:
-    """Return the levels as a float64 vector."""
-    values = _vector("levels", levels)
-    if not (2 <= len(values) <= OUTSIDE and values.isfinite().all() and (values.diff() > 0).all()):
-        raise ValueError(f"levels must be 2 to {OUTSIDE} finite values in ascending order, not {values.tolist()[:9]}.")
-    return values.to(device, copy=True)
 
 
 def nearest_labels(levels: Tensor, image: Tensor) -> Tensor:

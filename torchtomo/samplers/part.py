@@ -6,16 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arguments import check_choice, check_count, check_number
 from ..kernels.samplers.lookahead import BLOCK
 from ..kernels.samplers.moves import AT_FLOOR, STUCK, State, System
 from ..kernels.samplers.part import ATTEMPTS, DRAWS, HELD, IDLE, Rules, Scratch, advance
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
-from ..solvers.checks import check_choice, check_count
+from ..solvers.levels import check_levels
 from .chains import Chains
 from .columns import PairMove, first_suitable, per_chain, pick, take
 from .lattice import diagonal_weight, neighbours_of
-from .options import Numbers, check_levels, fraction, number, report_period, schedule, summary
+from .options import Numbers, report_period, schedule, summary
 from .particles import Particles
 from .problem import Problem
 from .runner import run
@@ -43,7 +44,7 @@ def part(
     x0: Tensor | None = None,
     support: Tensor | None = None,
     ignore: Tensor | None = None,
-    chains: int = 4,
+    chains: int = 8,
     seed: int = 0,
     resume: Chains | None = None,
     callbacks: Callbacks = (),
@@ -127,7 +128,7 @@ def random_search(
     x0: Tensor | None = None,
     support: Tensor | None = None,
     ignore: Tensor | None = None,
-    chains: int = 4,
+    chains: int = 8,
     seed: int = 0,
     resume: Chains | None = None,
     callbacks: Callbacks = (),
@@ -173,11 +174,11 @@ class _Part(Sampler):
         report_every: int | None,
     ) -> None:
         self.method, self.problem, self.x0 = method, problem, x0
-        self.levels = check_levels(levels, problem.device)
+        self.levels = check_levels(levels).to(problem.device)
         if isinstance(norm, str) or not 1 <= norm <= _HIGHEST_NORM:
             raise ValueError(f"norm is the p of the lp error and must be 1 to {_HIGHEST_NORM}, but it is {norm!r}.")
         self.power = self.root = float(norm)
-        self.budget, self.target = check_count("evaluations", evaluations, least=0), number("target", target)
+        self.budget, self.target = check_count("evaluations", evaluations, least=0), check_number("target", target)
         self.report_every = report_period(report_every, self.budget, math.prod(problem.lattice.shape))
         mask = problem.mask("support", support)
         self.system, self.particles = problem.system(mask), Particles(problem, self.levels, mask, particles)
@@ -189,7 +190,7 @@ class _Part(Sampler):
     ) -> None:
         """Take the options that choose and judge a move."""
         check_choice("selection", selection, ("uniform", "boundary"))
-        p1, p2, problem = fraction("p1", p1), fraction("p2", p2), self.problem
+        p1, p2, problem = check_number("p1", p1, 1), check_number("p2", p2, 1), self.problem
         if p2 and temperature is not None:
             raise ValueError("temperature replaces p2 as the chance of a move that raises the error; give only one.")
         table = None if temperature is None else schedule("temperature", temperature, STRETCHES).to(problem.device)

@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arguments import as_tensor
 from ..kernels.threads import run_tasks
-from ..solvers.checks import as_tensor, check_fits
+from ..solvers.checks import check_fits
 from .columns import per_chain
 from .gibbs import gibbs
 from .mass import total_attenuation
@@ -42,7 +43,7 @@ class Particles:
         shape = -1, *problem.A.data_shape
         weights, support = problem.weights.view(shape), problem.lattice.unframe(self.support)
         labels = gibbs(
-            problem.A, problem.data.view(shape), levels=levels, weights=weights, support=support, chains=1
+            problem.A, problem.data.view(shape), levels=levels, ray_weights=weights, support=support, chains=1
         ).labels
         return torch.stack([(labels[0] == label).flatten(1).sum(1) for label in range(1, len(levels))], 1)
 

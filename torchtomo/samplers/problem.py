@@ -8,11 +8,12 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from ..arguments import as_tensor, check_choice
 from ..kernels.samplers import moves
 from ..kernels.samplers.moves import System
 from ..kernels.threads import run_tasks
 from ..operators import LinearOperator
-from ..solvers.checks import as_tensor, check_amounts, check_choice, check_fits, check_mask, check_readings
+from ..solvers.checks import check_fits, check_mask, check_ray_weights, check_readings
 from .columns import Columns, columns_of, entries, per_chain
 from .lattice import Lattice
 
@@ -33,7 +34,7 @@ class Problem:
         b: Tensor,
         ignore: Tensor | None,
         backend: str | None,
-        weights: Tensor | None = None,
+        ray_weights: Tensor | None = None,
         gpu_backend: str = "torch",
     ) -> None:
         b, ignore, self.dtype = check_readings(A, b, ignore)
@@ -48,9 +49,8 @@ class Problem:
         self.views = A.data_shape[0] if len(A.data_shape) == 2 else 1
         self.lattice = Lattice(tuple(A.image_shape))
         self.data = b.detach().reshape(self.slices, -1).double()
-        weights = check_amounts("weights", 1.0 if weights is None else weights, b.shape, self.data).detach()
-        weights = self.by_slice(weights if ignore is None else weights * ~ignore, A.data_shape)
-        self.weights = weights.flatten(1).contiguous()
+        weights = check_ray_weights(ray_weights, self.data, b.shape, ignore).detach()
+        self.weights = self.by_slice(weights, A.data_shape).flatten(1).contiguous()
         self.columns = columns_of(A, self.lattice, b.dtype, self.device)
 
     def _choose(self, backend: str | None, gpu_backend: str) -> str:

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arguments import check_count
 from ..kernels.samplers.moves import AT_FLOOR, FITTED, FROZEN, RUNNING, STUCK, State
 from ..kernels.threads import run_tasks, thread_count
 from ..monitoring import Callbacks, Monitor, Step
-from ..solvers.checks import check_count
 from .chains import Chains
 from .columns import per_chain
 from .interrupt import DeferredInterrupt

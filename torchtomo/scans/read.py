@@ -19,7 +19,7 @@ def read_scan(
     path: str | os.PathLike[str],
     *,
     dataset: str | None = None,
-    order: str | None = None,
+    layout: str | None = None,
     kind: Literal["intensity", "line-integrals"] | None = None,
     angles: Any = None,
     angle_unit: Literal["degrees", "radians"] | None = None,
@@ -45,7 +45,7 @@ def read_scan(
         A file, or a folder of TIFF projections with their flats and darks.
     dataset : str, optional
         The name of the array in a file that has several, or a pattern such as ``"proj_*.tif"`` in a folder.
-    order : str, optional
+    layout : str, optional
         The array's dimensions, such as ``"views,slices,bins"`` or ``"bins,views"``.
     kind : {"intensity", "line-integrals"}, optional
         Counts or transmissions, or their negative logarithm.
@@ -89,7 +89,7 @@ def read_scan(
     ...     scan.beam.angles.rad2deg().tolist(), scan.sinogram[0].abs().round(decimals=2).tolist()
     ([0.0, 45.0, 90.0, 135.0], [0.0, 0.0, 1.0, 0.0, 0.0])
     """
-    given = {"dataset": dataset, "order": order, "kind": kind, "angles": angles, "angle_unit": angle_unit}
+    given = {"dataset": dataset, "layout": layout, "kind": kind, "angles": angles, "angle_unit": angle_unit}
     given |= {"flats": flats, "darks": darks, "bin_size": bin_size, "slice_spacing": slice_spacing, "unit": unit}
     given |= {"source_to_origin": source_to_origin, "source_to_detector": source_to_detector}
     given |= {"detector": detector, "axis": axis}
@@ -101,7 +101,7 @@ def read_scan(
     if not is_real(raw.data):
         raise ValueError(f"{path} holds {raw.data.dtype}, but a scan is real numbers.")
     pending = find_angles(options.get("angles"), options.get("angle_unit"), raw, path, options.folder("angles"))
-    data = arrange(raw, options.get("order"), pending.counts)
+    data = arrange(raw, options.get("layout"), pending.counts)
     check_slice(path, data.length("views"), data.length("bins"))
     values = merge_geometry(raw, options)
     beam = build_beam(raw, values, pending.radians(data.length("views")), data)

@@ -7,6 +7,8 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from ..solvers.gaps import fill_gaps
+
 IGNORED, REPAIRED = 1, 2
 
 
@@ -87,9 +89,9 @@ def repair(sinogram: Tensor, bad: Tensor) -> Tensor:
     tensor([[1., 2., 3., 3.]])
     """
     bad = bad.expand_as(sinogram)
-    sinogram = _interpolate(sinogram, bad)
+    sinogram = fill_gaps(sinogram, bad)
     lost = bad.all(-1, keepdim=True)
-    return _interpolate(sinogram.mT, lost.expand_as(bad).mT).mT if lost.any() else sinogram
+    return fill_gaps(sinogram.mT, lost.mT).mT if lost.any() else sinogram
 
 
 def repair_warning(count: int) -> str:
@@ -104,20 +106,3 @@ def repair_warning(count: int) -> str:
         f"{count} reading{' was' if count == 1 else 's were'} unusable (not finite, not above the dark field, "
         "or from a dead or hot pixel): masked, and filled in from the neighbouring bins."
     )
-
-
-def _interpolate(values: Tensor, bad: Tensor) -> Tensor:
-    """Fill the bad values along the last dimension. Beyond one pass over the mask, the cost is that of the gaps."""
-    *rows, place = bad.nonzero(as_tuple=True)
-    length = values.shape[-1]
-    flat = torch.zeros_like(place)
-    for index, size in zip((*rows, place), bad.shape, strict=True):
-        flat = flat * size + index
-    opens = (flat.diff(prepend=flat[:1] - 2) > 1) | (place == 0)
-    gap = opens.cumsum(0) - 1
-    left, right = place[opens][gap] - 1, place[opens.roll(-1)][gap] + 1
-    left, right = torch.where(left < 0, right, left), torch.where(right == length, left, right)
-    filled = values.masked_fill(bad, 0)
-    ends = [filled[(*rows, end.clamp(0, length - 1))] for end in (left, right)]
-    share = (place - left).to(values) / (right - left).clamp(min=1)
-    return filled.index_put((*rows, place), torch.lerp(ends[0], ends[1], share))

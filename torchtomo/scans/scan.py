@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arguments import as_tensor
 from ..geometry import Beam, Grid
 from ..geometry.values import as_float, as_length
 from .detector import with_detector
@@ -123,24 +124,14 @@ class Scan:
         return 0 if faults is None else int((faults == REPAIRED).sum())
 
     @property
-    def pad(self) -> int:
-        """The most bins that padding added at one end of the detector."""
-        return max(self._margins)
-
-    @property
     def padding(self) -> Tensor:
         """True for each bin that padding added, ``(bins,)``."""
         bins = torch.arange(self.beam.n_bins)
         return (bins < self._margins[0]) | (bins >= self.beam.n_bins - self._margins[1])
 
-    @property
-    def bytes_per_slice(self) -> int:
-        """About how much memory `load` needs for each slice."""
-        return _COPIES * max(self._bytes_read, 4 * math.prod(self.beam.shape))
-
     def default_grid(self, size: int | None = None, pixel_size: float | None = None) -> Grid:
         """Return a square grid. By default a pixel is one bin at the axis, and the grid is as wide as the detector."""
-        if not self.pad:
+        if not any(self._margins):
             return self.beam.default_grid(size, pixel_size)
         measured = with_detector(self.beam, n_bins=self.beam.n_bins - sum(self._margins))
         return measured.default_grid(size, pixel_size)
@@ -198,6 +189,16 @@ class Scan:
         return self._with(steps=(*self.steps, step), _bytes_read=bytes_read, **changes)
 
 
+def margin(scan: Scan) -> int:
+    """Return the most bins that padding added at one end of the detector."""
+    return max(scan._margins)
+
+
+def bytes_per_slice(scan: Scan) -> int:
+    """Return about how much memory `Scan.load` needs for each slice."""
+    return _COPIES * max(scan._bytes_read, 4 * math.prod(scan.beam.shape))
+
+
 def spread(n_slices: int, readings_per_slice: int, most: int = 5) -> range:
     """Return a few evenly spaced slices to judge a stack by. A range is one pass over a file, however it is stored."""
     count = max(1, min(most, n_slices, _SAMPLE_READINGS // readings_per_slice))
@@ -229,7 +230,7 @@ def _as_sinogram(sinogram: Any, beam: Beam) -> Tensor:
 
 
 def _as_mask(ignore: Any, sinogram: Tensor) -> Tensor:
-    mask = ignore if isinstance(ignore, Tensor) else torch.from_numpy(np.array(ignore, order="C"))
+    mask = as_tensor(ignore)
     if mask.dtype != torch.bool:
         raise TypeError(f"ignore must be a boolean mask, True for readings to leave out, but holds {mask.dtype}.")
     try:

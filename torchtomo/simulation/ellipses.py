@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..arguments import check_count
 from ..geometry import Beam, Grid
 
 
@@ -114,9 +115,7 @@ class Phantom:
         Tensor, (rows, cols)
             Attenuation per length.
         """
-        if not isinstance(oversample, int) or oversample < 1:
-            raise ValueError(f"oversample must be a positive whole number, got {oversample!r}.")
-        rows, cols = grid.shape
+        (rows, cols), oversample = grid.shape, check_count("oversample", oversample)
         x, y = Grid((rows * oversample, cols * oversample), grid.pixel_size / oversample).centres()
         image = torch.zeros(len(y), len(x), dtype=torch.float64)
         for ellipse in self.ellipses:

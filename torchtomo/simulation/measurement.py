@@ -9,6 +9,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..arguments import as_floating
+
 
 def beer_lambert(b: Tensor, photons: float | Tensor = 1.0) -> Tensor:
     """Return ``photons * exp(-b)``, the mean intensity behind the line integrals ``b``.
@@ -23,7 +25,7 @@ def beer_lambert(b: Tensor, photons: float | Tensor = 1.0) -> Tensor:
     flat = torch.as_tensor(photons)
     if not ((flat > 0) & flat.isfinite()).all():
         raise ValueError("photons is the open beam's intensity and must be positive and finite.")
-    return photons * torch.exp(-_floating(b))
+    return photons * torch.exp(-as_floating(b))
 
 
 def photon_counts(b: Tensor, photons: float | Tensor, *, seed: int = 0) -> Tensor:
@@ -34,7 +36,7 @@ def photon_counts(b: Tensor, photons: float | Tensor, *, seed: int = 0) -> Tenso
     >>> photon_counts(torch.tensor([50.0]), 1000)
     tensor([0.])
     """
-    b = _floating(b)
+    b = as_floating(b)
     mean = beer_lambert(b.detach().cpu().double(), torch.as_tensor(photons, dtype=torch.float64).cpu())
     if not (mean < 2.0**62).all():
         raise ValueError("b holds NaN or is so negative that the counts overflow. Pass finite line integrals.")
@@ -58,7 +60,7 @@ def add_poisson_noise(b: Tensor, photons: float | Tensor, *, seed: int = 0) -> T
     >>> round(add_poisson_noise(torch.zeros(100, 100), 10_000).std().item(), 3)
     0.01
     """
-    b = _floating(b)
+    b = as_floating(b)
     flat = torch.as_tensor(photons, dtype=torch.float64).cpu()
     counts = photon_counts(b.cpu().double(), flat, seed=seed)
     return torch.log(flat / counts.clamp(min=0.5)).to(b)
@@ -83,7 +85,7 @@ def add_gaussian_noise(
     >>> round(add_gaussian_noise(torch.full((100, 100), 2.0), relative=0.05).std().item(), 2)
     0.1
     """
-    b = _floating(b)
+    b = as_floating(b)
     size = relative if sigma is None else sigma
     if size is None or (sigma is not None and relative is not None):
         raise ValueError("give the size of the noise as either sigma= (absolute) or relative= (0.05 for 5%).")
@@ -109,7 +111,7 @@ def harden(b: Tensor, strength: float) -> Tensor:
     """
     if not 0 <= strength < math.inf:
         raise ValueError(f"strength must be zero or positive, got {strength}.")
-    b = _floating(b)
+    b = as_floating(b)
     return torch.log1p(strength * b) / strength if strength else b.clone()
 
 
@@ -136,7 +138,7 @@ def polychromatic(
     >>> polychromatic(torch.tensor([[[0.0, 1.0, 2.0]]]), [[1.5, 0.5]], [1, 1]).abs()
     tensor([[0.0000, 0.8799, 1.5662]])
     """
-    paths = _floating(paths)
+    paths = as_floating(paths)
     mu, weights = (torch.as_tensor(given, dtype=paths.dtype, device=paths.device) for given in (attenuations, spectrum))
     if paths.ndim < 3 or weights.ndim != 1 or mu.shape != (paths.shape[-3], len(weights)):
         raise ValueError(
@@ -146,8 +148,3 @@ def polychromatic(
     if not ((weights >= 0).all() and 0 < weights.sum() < math.inf):
         raise ValueError("the spectrum must be finite, nowhere negative, and positive at some energy.")
     return -torch.logsumexp((weights / weights.sum()).log() - paths.movedim(-3, -1) @ mu, dim=-1)
-
-
-def _floating(b: Tensor) -> Tensor:
-    b = torch.as_tensor(b)
-    return b if b.is_floating_point() else b.to(torch.get_default_dtype())

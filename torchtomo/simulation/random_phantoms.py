@@ -8,6 +8,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from ..arguments import check_count
 from .ellipses import Ellipse, Phantom
 from .phantoms import disc
 
@@ -35,7 +36,7 @@ def disc_with_holes(radius: float, value: float = 1.0, *, holes: int = 8, seed: 
     6
     """
     rng = np.random.default_rng(seed)
-    size = 0.7 / math.sqrt(_count(holes) + 2)
+    size = 0.7 / math.sqrt(check_count("holes", holes, 0, _MOST_HOLES) + 2)
     cut = [
         Ellipse(-value, (r, r * rng.uniform(0.5, 1)), (x, y), rng.uniform(0, math.pi))
         for x, y, r in radius * _pack(size * rng.uniform(0.5, 1, holes), 0.2 * size, rng)
@@ -55,7 +56,7 @@ def foam(radius: float, value: float = 1.0, *, holes: int = 100, seed: int = 0) 
     """
     rng = np.random.default_rng(seed)
     # Areas that fall as a power of the rank let the small holes fill what the large ones leave.
-    areas = (np.arange(_count(holes)) + 4.0) ** -0.9
+    areas = (np.arange(check_count("holes", holes, 0, _MOST_HOLES)) + 4.0) ** -0.9
     radii = np.sqrt(0.55 * areas / areas.sum())
     cut = [Ellipse(-value, (r, r), (x, y)) for x, y, r in radius * _pack(radii, 0.1 / math.sqrt(holes + 2), rng)]
     return disc(radius, value) + Phantom(cut)
@@ -108,12 +109,6 @@ def blobs(
     cuts = np.quantile(field[..., inside], np.arange(1, len(levels)) / len(levels))
     labels = torch.from_numpy(np.searchsorted(cuts, field) * inside)
     return torch.as_tensor(levels, dtype=dtype or torch.get_default_dtype())[labels].to(device)
-
-
-def _count(holes: int) -> int:
-    if not isinstance(holes, int | np.integer) or not 0 <= holes <= _MOST_HOLES:
-        raise ValueError(f"holes must be a whole number from 0 to {_MOST_HOLES}, got {holes!r}.")
-    return holes
 
 
 def _pack(radii: np.ndarray, wall: float, rng: np.random.Generator) -> np.ndarray:

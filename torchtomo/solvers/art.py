@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
+from ..arguments import check_choice, check_count
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
-from .checks import Bounds, check_amounts, check_choice, check_count
+from .checks import Bounds, check_amounts
 from .loop import iterate
 from .problem import Problem
 from .relaxation import Relaxation, relaxations

@@ -1,36 +1,22 @@
 """Coerce and check the arguments that several solvers share."""
 
 import math
-from collections.abc import Collection, Sequence
-from numbers import Integral, Real
+from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from ..arguments import as_tensor, check_choice
 from ..operators import LinearOperator
 
 Bounds = tuple[float | None, float | None]
-
-
-def as_tensor(value: object, like: Tensor | None = None) -> Tensor:
-    """Return a tensor, array or list as a tensor, with the device and dtype of `like` if that is given."""
-    if isinstance(value, np.ndarray):
-        # The copy takes care of reversed, read-only and big-endian arrays.
-        value = value.astype(value.dtype.newbyteorder("="), order="C")
-    if like is None:
-        return torch.as_tensor(value)
-    return torch.as_tensor(value, dtype=like.dtype, device=like.device)
 
 
 def check_readings(A: LinearOperator, b: Tensor, ignore: Tensor | None) -> tuple[Tensor, Tensor | None, torch.dtype]:
     """Return `b` in at least float32 and zero where ignored, the mask to ignore if any, and the result's dtype."""
     if not isinstance(A, LinearOperator):
         raise TypeError(f"A must be a Projector or a MatrixOperator, not a {type(A).__name__}; wrap it in one.")
-    b = as_tensor(b)
-    if not (b.is_floating_point() or b.is_complex()):
-        b = b.to(torch.get_default_dtype())
-    A.check_data(b)
+    b = A.check_data(b)
     dtype, b = b.dtype, b.to(torch.promote_types(b.dtype, torch.float32))
     ignore = check_mask("ignore", ignore, b.shape, b.device)
     if ignore is not None and not ignore.any():
@@ -72,6 +58,13 @@ def check_amounts(name: str, value: object, shape: Sequence[int], like: Tensor) 
     return value
 
 
+def check_ray_weights(ray_weights: Tensor | None, like: Tensor, shape: Sequence[int], ignore: Tensor | None) -> Tensor:
+    """Return the trust in each ray, which broadcasts to `shape` and is zero where a ray is ignored."""
+    weights = check_fits("ray_weights", as_tensor(1.0 if ray_weights is None else ray_weights, like), shape)
+    # Weights computed from the data are NaN where the data are.
+    return check_amounts("ray_weights", weights if ignore is None else weights.where(~ignore, 0), shape, like)
+
+
 def check_bounds(bounds: Bounds | None) -> tuple[float, float]:
     """Return the bounds as numbers, infinite where there is none."""
     try:
@@ -82,23 +75,6 @@ def check_bounds(bounds: Bounds | None) -> tuple[float, float]:
     if not low <= high or low == math.inf or high == -math.inf:
         raise ValueError(f"bounds must be (low, high) with low <= high, but it is {bounds!r}.")
     return low, high
-
-
-def check_count(name: str, value: int, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, but it is {value!r}.")
-    return int(value)
-
-
-def check_number(name: str, value: float, least: float, most: float) -> float:
-    if not (isinstance(value, Real) or (isinstance(value, Tensor) and value.ndim == 0)) or not least <= value <= most:
-        raise ValueError(f"{name} must be a number from {least:g} to {most:g}, but it is {value!r}.")
-    return float(value)
-
-
-def check_choice(name: str, value: str | None, choices: Collection[str | None]) -> None:
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but it is {value!r}.")
 
 
 def check_relaxation(relaxation: float | Tensor, *, multiplicative: bool = False) -> None:

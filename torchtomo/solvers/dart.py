@@ -6,9 +6,10 @@ from itertools import count
 import torch
 from torch import Tensor
 
+from ..arguments import check_count, check_number
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
-from .checks import Bounds, check_count, check_number
+from .checks import Bounds
 from .levels import WIDEST_BLUR, blur, check_levels, extremes, level_bounds, nearest_label
 from .loop import Segmented, iterate
 from .problem import Problem, reciprocal
@@ -26,7 +27,7 @@ def dart(
     A: LinearOperator,
     b: Tensor,
     *,
-    levels: Sequence[float] | Tensor,
+    levels: Sequence[float] | Tensor = (0.0, 1.0),
     iterations: int = 100,
     sweeps: int = 10,
     smoothing: float = 0.7,
@@ -83,8 +84,8 @@ def dart(
     """
     problem = Problem(A, b, x0, bounds, support, ignore)
     values = check_levels(levels, problem.b)
-    sweeps, smoothing = check_count("sweeps", sweeps), check_number("smoothing", smoothing, 0, WIDEST_BLUR)
-    free_fraction = check_number("free_fraction", free_fraction, 0, 1)
+    sweeps, smoothing = check_count("sweeps", sweeps), check_number("smoothing", smoothing, WIDEST_BLUR)
+    free_fraction = check_number("free_fraction", free_fraction, 1)
     iterates = _iterates(problem, values, sweeps, smoothing, free_fraction, generator(seed))
     settings = {"levels": values, "sweeps": sweeps, "smoothing": smoothing, "free_fraction": free_fraction}
     return iterate("dart", problem, iterates, iterations, callbacks, **settings)

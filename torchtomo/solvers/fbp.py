@@ -6,14 +6,16 @@ import math
 import torch
 from torch import Tensor
 
+from ..arguments import check_choice
 from ..geometry import FanBeam, Grid, ParallelBeam, VectorBeam
 from ..geometry.values import as_float
 from ..geometry.vector import as_parallel
 from ..operators import LinearOperator, Projector
 from .backprojection import backproject, interpolate
-from .checks import check_choice, check_readings, use_numba
+from .checks import check_readings, use_numba
 from .filters import WINDOWS, ramp_filter
-from .redundancy import fan_angles, ray_weights
+from .gaps import fill_gaps
+from .redundancy import fan_angles, ray_shares
 
 
 def fbp(
@@ -58,7 +60,7 @@ def fbp(
     numba = use_numba(backend, b.detach())
     if not b.numel():
         return b.new_zeros(*b.shape[:-2], *grid.shape, dtype=dtype)
-    b = b * ray_weights(beam).to(b) if ignore is None else _fill(b, ignore) * _weights_without(beam, ignore).to(b)
+    b = b * ray_shares(beam).to(b) if ignore is None else fill_gaps(b, ignore) * _weights_without(beam, ignore).to(b)
 
     # From here on the detector passes through the axis, and its first bin lies at `first`.
     spacing = beam.bin_size / beam.magnification
@@ -114,22 +116,11 @@ def _shadow(grid: Grid, source: float, limit: float) -> float:
     return min(radius / math.sqrt(max(1 - (radius / source) ** 2, 1e-6)), limit)
 
 
-def _fill(b: Tensor, ignore: Tensor) -> Tensor:
-    """Replace ignored readings by a straight line between the nearest good bins."""
-    bins = b.shape[-1]
-    index = torch.arange(bins, device=b.device)
-    left = torch.where(ignore, -1, index).cummax(-1).values
-    right = torch.where(ignore, bins, index).flip(-1).cummin(-1).values.flip(-1)
-    left, right = torch.where(left < 0, right, left), torch.where(right == bins, left, right)
-    ends = (b.gather(-1, end.clamp(0, bins - 1).expand_as(b)) for end in (left, right))
-    return torch.lerp(next(ends), next(ends), (index - left).to(b) / (right - left).clamp(min=1))
-
-
 def _weights_without(beam: ParallelBeam | FanBeam, ignore: Tensor) -> Tensor:
-    """Return each slice's ray weights when the views that are wholly ignored are dropped."""
+    """Return each slice's `ray_shares` when the views that are wholly ignored are dropped."""
     patterns, pattern_of = (~ignore.all(-1)).reshape(-1, beam.n_views).cpu().unique(dim=0, return_inverse=True)
     weights = torch.zeros(len(patterns), *beam.shape, dtype=torch.float64)
     for slot, kept in zip(weights, patterns, strict=True):
         if kept.any():
-            slot[kept] = ray_weights(beam[kept.nonzero()[:, 0]])
+            slot[kept] = ray_shares(beam[kept.nonzero()[:, 0]])
     return weights[pattern_of].reshape(ignore.shape)

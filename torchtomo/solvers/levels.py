@@ -1,29 +1,31 @@
-"""Images of a few known levels: what the discrete solvers share."""
+"""Images of a few known levels: what the discrete methods share."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from .checks import as_tensor
+from ..arguments import as_tensor
 from .problem import Problem
 
+MOST_LEVELS = 255  # so that a label is a byte, with one value to spare
 WIDEST_BLUR = 10.0  # pixels; the time that a blur takes grows with the square of its width
 
 
-def check_levels(levels: Sequence[float] | Tensor, like: Tensor) -> Tensor:
-    """Return two or more finite, rising levels, with the device and dtype of `like`."""
+def check_levels(levels: object, like: Tensor | None = None) -> Tensor:
+    """Return finite, rising levels in a tensor of their own: like `like`, or else in float64 on the CPU."""
     try:
-        values = as_tensor(levels, like).detach().contiguous()
+        values = as_tensor(levels, torch.empty(0, dtype=torch.float64) if like is None else like).detach().clone()
     except (TypeError, ValueError):
         raise TypeError(f"levels must be a list of numbers, such as [0, 1], but it is {levels!r}.") from None
-    if values.ndim != 1 or len(values) < 2 or not values.isfinite().all():
-        raise ValueError(f"levels must list two or more finite values, air included, but it is {values.tolist()}.")
-    if (values.diff() <= 0).any():
-        listed = ", ".join(f"{value:g}" for value in values.tolist())
-        raise ValueError(f"levels must be sorted in increasing order with no repeats, but they are [{listed}].")
-    return values
+    if not (values.ndim == 1 and 2 <= len(values) <= MOST_LEVELS and values.isfinite().all()):
+        problem = f"2 to {MOST_LEVELS} finite attenuations, air included"
+    elif (values.diff() <= 0).any():
+        problem = "in ascending order with no repeats"
+    else:
+        return values
+    listed = ", ".join(f"{value:g}" for value in values.flatten()[:9].tolist()) + ", ..." * (values.numel() > 9)
+    raise ValueError(f"levels must be {problem}, but they are [{listed}].")
 
 
 def level_bounds(problem: Problem, levels: Tensor) -> tuple[float, float]:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..arguments import check_count
 from ..monitoring import Callbacks, Monitor, Step
-from .checks import check_count
 from .problem import Problem
 
 

@@ -6,9 +6,10 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from ..arguments import check_count, check_number
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
-from .checks import Bounds, check_amounts, check_count, check_number, check_relaxation
+from .checks import Bounds, check_amounts, check_relaxation
 from .levels import WIDEST_BLUR, blur, check_levels, extremes, level_bounds, nearest_label
 from .loop import Segmented, iterate
 from .mart import multiplicative_sweep
@@ -23,7 +24,7 @@ def mart_ap(
     A: LinearOperator,
     b: Tensor,
     *,
-    levels: Sequence[float] | Tensor,
+    levels: Sequence[float] | Tensor = (0.0, 1.0),
     spread: float | Sequence[float] | Tensor = 0.0,
     iterations: int = 100,
     sweeps: int = 1,
@@ -91,8 +92,8 @@ def mart_ap(
     if (ranges[0, 1:] <= ranges[1, :-1]).any():
         raise ValueError("the ranges levels ± spread overlap, so their materials cannot be told apart. Narrow spread.")
     check_relaxation(relaxation, multiplicative=True)
-    sweeps, tolerance = check_count("sweeps", sweeps), check_number("tolerance", tolerance, 0, 0.5)
-    smoothing = check_number("smoothing", smoothing, 0, WIDEST_BLUR)
+    sweeps, tolerance = check_count("sweeps", sweeps), check_number("tolerance", tolerance, 0.5)
+    smoothing = check_number("smoothing", smoothing, WIDEST_BLUR)
     problem.low, problem.high = level_bounds(problem, ranges.flatten())
     problem.low, problem.is_bounded = max(problem.low, _FLOOR * min(float(values[1]), problem.high)), True
 

@@ -6,8 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..arguments import as_tensor
 from ..operators import LinearOperator, MatrixOperator, Projector
-from .checks import Bounds, as_tensor, check_bounds, check_fits, check_mask, check_readings
+from .checks import Bounds, check_bounds, check_fits, check_mask, check_ray_weights, check_readings
 
 
 def reciprocal(values: Tensor, least: float = 0.0) -> Tensor:
@@ -82,6 +83,10 @@ class Problem:
     def kept(self, data: Tensor) -> Tensor:
         """Set data to zero on the ignored rays."""
         return data if self.ignore is None else data.masked_fill(self.ignore, 0)
+
+    def ray_weights(self, given: Tensor | None) -> Tensor:
+        """Return the trust in each ray, like `b`, and zero where it is ignored."""
+        return check_ray_weights(given, self.b, self.b.shape, self.ignore).expand_as(self.b)
 
     def project(self, x: Tensor) -> Tensor:
         """Return ``A x``. The latest answer is remembered, so a solver and its callbacks share one projection."""

@@ -20,7 +20,7 @@ def fan_angles(beam: FanBeam, positions: Tensor) -> Tensor:
     return ratio.atan() if beam.detector == "flat" else ratio
 
 
-def ray_weights(beam: ParallelBeam | FanBeam) -> Tensor:
+def ray_shares(beam: ParallelBeam | FanBeam) -> Tensor:
     """Return the angle that each ray stands for, ``(views, bins)``. Over the lines through the axis they sum to π.
 
     A line can be measured from both ends. The two rays share it in proportion to a window that falls smoothly to zero

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .checks import as_tensor, check_count, check_relaxation
+from ..arguments import as_tensor, check_count
+from .checks import check_relaxation
 
 Relaxation = float | Tensor | Sequence[float] | Callable[[int], float | Tensor] | Distribution
 

@@ -6,11 +6,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..arguments import check_count
 from ..kernels.solvers import views
 from ..kernels.threads import run_tasks
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
-from .checks import Bounds, check_count, check_relaxation, use_numba
+from .checks import Bounds, check_relaxation, use_numba
 from .loop import iterate
 from .problem import Problem, reciprocal
 from .row_action import has_thin_rays, pixel_lines

@@ -8,8 +8,8 @@ from types import EllipsisType
 import torch
 from torch import Tensor
 
+from ..arguments import check_choice, check_count
 from ..operators import LinearOperator
-from .checks import check_choice, check_count
 from .problem import Problem, reciprocal
 
 _Index = tuple[slice | EllipsisType, ...]

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..kernels.solvers import total_variation
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
-from .checks import Bounds, as_tensor, check_amounts, use_numba
+from .checks import Bounds, check_amounts, use_numba
 from .loop import iterate
 from .problem import Problem, reciprocal
 
@@ -26,7 +26,7 @@ def tv(
     *,
     weight: float | Tensor | None = None,
     iterations: int = 300,
-    weights: Tensor | None = None,
+    ray_weights: Tensor | None = None,
     x0: Tensor | None = None,
     bounds: Bounds | None = (0, None),
     support: Tensor | None = None,
@@ -34,11 +34,11 @@ def tv(
     callbacks: Callbacks = (),
     backend: str | None = None,
 ) -> Tensor:
-    """Reconstruct a piecewise flat image: minimise ``½ Σ weights (A x - b)² + weight Σ |∇x|`` within the bounds.
+    """Reconstruct a piecewise flat image: minimise ``½ Σ ray_weights (A x - b)² + weight Σ |∇x|`` within the bounds.
 
     ``|∇x|`` is the Euclidean length of a pixel's differences from its neighbours below and to the right. The method is
     that of Pock and Chambolle, "Diagonal preconditioning for first order primal-dual algorithms in convex
-    optimization", over-relaxed. Gradients flow to `b`, `x0`, `weight` and `weights`.
+    optimization", over-relaxed. Gradients flow to `b`, `x0`, `weight` and `ray_weights`.
 
     Parameters
     ----------
@@ -46,7 +46,7 @@ def tv(
         As for `sirt`.
     weight : float or Tensor, optional
         The strength of the penalty, in units of length; one value, or one per slice. By default `tv_weight`.
-    weights : Tensor, optional
+    ray_weights : Tensor, optional
         Like `b`, the trust in each ray: ideally in proportion to the reciprocal of its variance.
     bounds : (low, high), optional
         As for `sirt`, but the image is kept non-negative by default. None lifts that.
@@ -67,14 +67,16 @@ def tv(
     True
     """
     problem = Problem(A, b, x0, bounds, support, ignore)
-    weights = _ray_weights(problem, weights)
+    weights = problem.ray_weights(ray_weights)
     if weight is None:
         weight = _default_weight(problem, weights)
     weight = check_amounts("weight", weight, problem.batch_shape, problem.b).expand(problem.batch_shape)
     return iterate("tv", problem, _iterates(problem, weight, weights, backend), iterations, callbacks, weight=weight)
 
 
-def tv_weight(A: LinearOperator, b: Tensor, *, weights: Tensor | None = None, ignore: Tensor | None = None) -> Tensor:
+def tv_weight(
+    A: LinearOperator, b: Tensor, *, ray_weights: Tensor | None = None, ignore: Tensor | None = None
+) -> Tensor:
     """Return the weight that `tv` uses by default, one for each slice.
 
     It is the size of the noise once that is projected back onto a pixel. The noise is estimated from neighbouring
@@ -89,15 +91,7 @@ def tv_weight(A: LinearOperator, b: Tensor, *, weights: Tensor | None = None, ig
     >>> smoother = tt.tv(A, b, weight=3 * tt.solvers.tv_weight(A, b))
     """
     problem = Problem(A, b, ignore=ignore)
-    return _default_weight(problem, _ray_weights(problem, weights))
-
-
-def _ray_weights(problem: Problem, weights: Tensor | None) -> Tensor:
-    weights = as_tensor(1.0 if weights is None else weights, problem.b)
-    # Weights computed from the data are NaN where the data are.
-    if weights.shape == problem.b.shape:
-        weights = problem.kept(weights)
-    return problem.kept(check_amounts("weights", weights, problem.b.shape, problem.b).expand_as(problem.b))
+    return _default_weight(problem, problem.ray_weights(ray_weights))
 
 
 def _default_weight(problem: Problem, weights: Tensor) -> Tensor:

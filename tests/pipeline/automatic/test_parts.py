@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchtomo as tt
-from torchtomo.pipeline.automatic import Calibration, grey_image, grey_method, relaxation
+from torchtomo.pipeline.automatic import Calibration, relaxation
 from torchtomo.pipeline.automatic.differences import divergence, slopes
+from torchtomo.pipeline.automatic.grey import grey_image, grey_method
 from torchtomo.pipeline.automatic.noise import noise_level, ray_weights
 from torchtomo.pipeline.automatic.outline import find_circle
 from torchtomo.pipeline.automatic.scales import Scale
@@ -93,7 +94,7 @@ def test_an_even_vote_is_a_toss_up():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"levels": [0]}, "two or more"), ({"curve": "ab"}, "curve must"), ({"largest": 0}, "positive")],
+    [({"levels": [0]}, "2 to 255"), ({"curve": "ab"}, "curve must"), ({"largest": 0}, "positive")],
 )
 def test_a_bad_calibration_is_refused(options, message):
     with pytest.raises(ValueError, match=message):

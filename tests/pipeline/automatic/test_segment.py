@@ -107,7 +107,7 @@ def test_exact_data_give_the_exact_image_and_no_doubt():
 
 def test_given_levels_are_kept_and_a_wrong_unit_is_named():
     found = segment(*scan(HOLES, parallel(8)), levels=[0, 0.4], **QUICK)
-    assert found.levels == (0, 0.4)
+    assert torch.equal(found.levels, torch.tensor([0, 0.4]))
     assert score(found, HOLES) > 0.96
     assert any("multiplied by 10" in warning or "multiplied by 9.9" in warning for warning in found.warnings)
 
@@ -117,7 +117,7 @@ def test_the_unit_of_length_does_not_matter(unit):
     A, b = scan(HOLES, parallel(8), hardening=0.3)
     scaled = tt.Projector(tt.ParallelBeam(A.beam.angles, A.beam.n_bins, unit), tt.Grid(GRID.shape, unit))
     usual, other = (segment(operator, b, materials=2, **QUICK) for operator in (A, scaled))
-    assert other.levels[1] * unit == pytest.approx(usual.levels[1], rel=0.01)
+    assert other.levels[1].item() * unit == pytest.approx(usual.levels[1].item(), rel=0.01)
     assert (usual.labels != other.labels).sum() < 15
 
 
@@ -214,7 +214,7 @@ def test_an_empty_scan_with_levels_is_empty():
     ("options", "message"),
     [
         ({}, "none is given"),
-        ({"materials": 1}, "materials must be a whole number of at least 2"),
+        ({"materials": 1}, "air included.*at least 2"),
         ({"materials": 3, "levels": [0, 1]}, "they say 2 and 3"),
         ({"materials": 40}, "at most 16"),
         ({"levels": [1, 0]}, "ascending"),

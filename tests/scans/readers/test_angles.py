@@ -16,7 +16,7 @@ def degrees_of(tmp_path):
         if text is not None:
             (tmp_path / "list.csv").write_text(text, encoding="utf-8")
             angles = f"{tmp_path / 'list.csv'}{choice}"
-        scan = tt.read_scan(tmp_path / "scan.npy", angles=angles, kind="line-integrals", order="views,bins", **options)
+        scan = tt.read_scan(tmp_path / "scan.npy", angles=angles, kind="line-integrals", layout="views,bins", **options)
         return scan.beam.angles.rad2deg().tolist()
 
     return read

@@ -19,7 +19,7 @@ from hypothesis.extra.numpy import array_shapes
 
 import torchtomo as tt
 
-OPTIONS = {"angles": "0:180", "kind": "line-integrals", "order": "views,slices,bins"}
+OPTIONS = {"angles": "0:180", "kind": "line-integrals", "layout": "views,slices,bins"}
 
 
 def save_hdf5(path, array):

@@ -101,4 +101,4 @@ def test_a_tilt_series_finds_its_list(tmp_path, raw, check, suffix):
 
 def test_a_tilt_series_whose_axis_is_horizontal(tmp_path, raw, check):
     mrcfile.write(tmp_path / "series.mrc", raw.b.swapaxes(1, 2).copy())
-    check(tt.read_scan(tmp_path / "series.mrc", angles="0:180", order="views,bins,slices"))
+    check(tt.read_scan(tmp_path / "series.mrc", angles="0:180", layout="views,bins,slices"))

@@ -46,7 +46,7 @@ def test_a_toml_file_gives_the_geometry_and_options_override_it(path, check, enc
         ("bin_size = 1\nsource_to_origin = 9", "needs both"),
         ("source_to_origin = 9\nsource_to_detector = 10", "needs bin_size"),
         ("axis = 99", "40 of them"),
-        ("order = 'x,y,z'", "must name the dimensions"),
+        ("layout = 'x,y,z'", "must name the dimensions"),
     ],
 )
 def test_a_bad_geometry_names_its_fault(path, text, message):
@@ -67,7 +67,7 @@ def test_several_arrays_are_listed(tmp_path, raw, check):
 
 
 def test_an_unclear_order_is_listed(path):
-    with pytest.raises(ValueError, match=r"'views,slices,bins', 'slices,views,bins'.*--order"):
+    with pytest.raises(ValueError, match=r"'views,slices,bins', 'slices,views,bins'.*--layout"):
         tt.read_scan(path, angles="0:180")
 
 

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
-from itertools import pairwise
 from typing import Any, Self
 
 from torch import Tensor
 
 from ...geometry import VectorBeam
 from ...operators import Projector
+from ...solvers.levels import check_levels
 
 
 @dataclass(frozen=True)
@@ -41,17 +41,14 @@ class Calibration:
     shift: float = 0.0
 
     def __post_init__(self) -> None:
-        for name in ("levels", "curve"):
-            given = getattr(self, name)
-            try:
-                values = tuple(float(value) for value in given)
-            except (TypeError, ValueError):
-                values = ()
-            if len(values) < 2 or not all(map(math.isfinite, values)):
-                raise ValueError(f"{name} must be two or more finite numbers, but it is {given!r}.")
-            object.__setattr__(self, name, values)
-        if any(low >= high for low, high in pairwise(self.levels)):
-            raise ValueError(f"levels must be in ascending order, but they are {list(self.levels)}.")
+        try:
+            curve = tuple(float(term) for term in self.curve)
+        except (TypeError, ValueError):
+            curve = ()
+        if len(curve) < 2 or not all(map(math.isfinite, curve)):
+            raise ValueError(f"curve must be two or more finite numbers, but it is {self.curve!r}.")
+        object.__setattr__(self, "curve", curve)
+        object.__setattr__(self, "levels", tuple(check_levels(self.levels).tolist()))
         if self.largest is not None and not 0 < self.largest < math.inf:
             raise ValueError(f"largest must be a positive reading, but it is {self.largest!r}.")
         if not math.isfinite(self.shift):

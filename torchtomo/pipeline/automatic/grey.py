@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...arguments import check_choice
 from ...geometry import FanBeam, ParallelBeam
 from ...geometry.values import as_float
 from ...monitoring import Callbacks
 from ...operators import Projector
-from ...solvers.checks import check_choice
 from ...solvers.fbp import fbp
 from ...solvers.tv import tv, tv_weight
 from .proposal import Prior
@@ -39,6 +39,11 @@ def grey_method(A: Projector) -> str:
     return "fbp" if dense and gaps.max() <= _WIDEST_GAP else "tv"
 
 
+def shared_weight(A: Projector, b: Tensor, ignore: Tensor | None) -> float:
+    """Return one `tv_weight` for all slices: the largest, since that of a nearly empty slice says little."""
+    return float(tv_weight(A, b, ignore=ignore).max())
+
+
 @torch.no_grad()
 def grey_image(
     A: Projector,
@@ -61,9 +66,9 @@ def grey_image(
     method : {"fbp", "tv"}, optional
         By default "tv" if a weight is given, and otherwise what `grey_method` says.
     weight : float, optional
-        For `tv`. By default `tv_weight`, which follows the noise; of several slices, the largest.
+        For `tv`. By default `shared_weight`, which follows the noise.
     prior : "learned", path or callable, optional
-        A denoiser. The method is then `torchtomo.learned.pnp`, by default with the weight that the noise suggests.
+        A denoiser. The method is then `torchtomo.learned.pnp`.
     callbacks : sequence of Callback
 
     Examples
@@ -77,8 +82,7 @@ def grey_image(
     if prior is not None:
         from ...learned import pnp
 
-        check_choice("with a prior, method", method, (None, "pnp"))
-        weight = float(tv_weight(A, b, ignore=ignore).mean()) if weight is None else weight
+        weight = shared_weight(A, b, ignore) if weight is None else weight
         image = pnp(A, b, prior=prior, weight=weight, ignore=ignore, callbacks=callbacks)
         return image, {"method": "pnp", "weight": weight}
     check_choice("method", method, (None, "fbp", "tv"))
@@ -86,5 +90,5 @@ def grey_image(
     if method == "fbp":
         return fbp(A, b, ignore=ignore), {"method": method, "weight": None}
     if weight is None:
-        weight = float(tv_weight(A, b, ignore=ignore).max())
+        weight = shared_weight(A, b, ignore)
     return tv(A, b, weight=weight, ignore=ignore, callbacks=callbacks), {"method": method, "weight": weight}

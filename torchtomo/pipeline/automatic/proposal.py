@@ -38,11 +38,11 @@ _CONSULT = 4  # renewals of the forces for each round of the network
 _ADOPTED = 0.7  # of an annealed image, in each of those rounds
 _POOLED = 0.5  # of the chains' mean, in each chain's start after annealing
 _HEAT, _HEAT_AFTER_ANNEALING = 4.0, 2.0
-_HOLD = 0.5  # the label weights' force while refining; it is 1 while annealing
+_HOLD = 0.5  # the network's force while refining; it is 1 while annealing
 
 
 class Proposer:
-    """A shape prior, as `torchtomo.learned.label_weights` takes it, for readings on the device of `like`."""
+    """A shape prior, as `torchtomo.learned.label_energies` takes it, for readings on the device of `like`."""
 
     def __init__(self, prior: Prior, like: Tensor) -> None:
         from ...learned.calling import resolve  # only here is the extra needed
@@ -83,7 +83,7 @@ class Proposer:
         return ROUNDS + (iterations if _needs_annealing(scale) else 0)
 
     def energies(self, A: Projector, b: Tensor, ignore: Tensor | None, levels: Sequence[float]) -> Tensor:
-        """Return label weights for `gibbs` on a grid of any size: (slices, levels, rows, cols)."""
+        """Return `label_energies` for `gibbs` on a grid of any size: (slices, levels, rows, cols)."""
         from ...learned.labels import energies
 
         used = torch.ones_like(b, dtype=torch.bool) if ignore is None else ~ignore.expand_as(b)
@@ -95,7 +95,7 @@ class Proposer:
         return energies(scales[-1].resample(belief.probabilities))
 
     def _guide(self, belief: "Belief", levels: Sequence[float], descent: Descent) -> Force:
-        """Return the force of label weights that the network renews from the descent's images."""
+        """Return the force of probabilities that the network renews from the descent's images."""
         calls = count()
 
         def force(_: float) -> Tensor:

@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...arguments import check_count
 from ...monitoring.callback import Callbacks, Monitor
 from ...operators import Projector
-from ...solvers.checks import check_count, check_readings
+from ...solvers.checks import check_readings
+from ...solvers.levels import check_levels
 from .advice import advise
 from .calibration import Calibration
 from .evidence import Evidence
@@ -25,7 +27,7 @@ from .smoothness import USUAL, choose_smoothness, choosing_steps
 from .vote import vote
 
 _MOST_MATERIALS = 16
-_SAMPLE = 3  # slices of a stack that are calibrated on
+SAMPLE = 3  # slices of a stack that are calibrated on
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,14 @@ class Segmentation:
         The other arguments of `segment`, given or estimated.
     warnings : tuple of str
         Reasons to doubt the result.
+
+    Examples
+    --------
+    >>> import torchtomo as tt
+    >>> A = tt.Projector(tt.ParallelBeam(torch.arange(6) * torch.pi / 6, 24), tt.Grid((16, 16)))
+    >>> found = segment(A, A(tt.simulation.disc(5.0).image(A.grid)), levels=[0, 1])
+    >>> int(found.labels.sum()), found.uncertainty.max(), found.warnings
+    (80, tensor(0.), ())
     """
 
     image: Tensor
@@ -58,9 +68,9 @@ class Segmentation:
     warnings: tuple[str, ...]
 
     @property
-    def levels(self) -> tuple[float, ...]:
+    def levels(self) -> Tensor:
         """The attenuation per length of each material."""
-        return self.calibration.levels
+        return self.image.new_tensor(self.calibration.levels)
 
 
 @torch.no_grad()
@@ -70,15 +80,15 @@ def segment(
     *,
     materials: int | None = None,
     levels: Sequence[float] | Tensor | None = None,
-    ignore: Tensor | None = None,
     calibration: Calibration | None = None,
     noise: float | None = None,
     smoothness: float | None = None,
     iterations: int | None = None,
-    chains: int = 8,
     coupling: float = 0.0,
     outline: bool = True,
     prior: Prior | None = None,
+    ignore: Tensor | None = None,
+    chains: int = 8,
     seed: int = 0,
     callbacks: Callbacks = (),
 ) -> Segmentation:
@@ -95,8 +105,6 @@ def segment(
         How many there are, air included. One of `materials`, `levels` and `calibration` is needed.
     levels : sequence of float, optional
         Their attenuations per length, ascending.
-    ignore : bool Tensor, like `b`, optional
-        Rays to leave out.
     calibration : Calibration, optional
         The levels, the beam-hardening curve and the axis, to use as they are.
     noise : float, optional
@@ -105,14 +113,16 @@ def segment(
         The energy of an edge one pixel long, where a reading that is off by `noise` has ½.
     iterations : int, optional
         Steps of annealing. The other stages are in proportion.
-    chains : int
-        Independent searches, whose disagreement gives the uncertainty.
     coupling : float
         How strongly neighbouring slices are drawn to agree, relative to neighbouring pixels.
     outline : bool
         Whether to take the object for round where all its shadows are those of one circle.
     prior : "learned", path or callable, optional
-        A shape prior to find the shapes with, as for `torchtomo.learned.label_weights`.
+        A shape prior to find the shapes with, as for `torchtomo.learned.label_energies`.
+    ignore : bool Tensor, like `b`, optional
+        Rays to leave out.
+    chains : int
+        Independent searches, whose disagreement gives the uncertainty.
     seed : int
     callbacks : sequence of Callback
         Called after every step.
@@ -127,13 +137,13 @@ def segment(
     >>> A = tt.Projector(tt.ParallelBeam(torch.arange(6) * torch.pi / 6, 48), tt.Grid((32, 32)))
     >>> crescent = tt.simulation.crescent(14.0, 0.05)
     >>> found = segment(A, tt.simulation.add_poisson_noise(crescent.project(A.beam), 1e4), materials=2)
-    >>> bool(tt.metrics.mcc(found.labels, crescent.image(A.grid) > 0) > 0.95), round(found.levels[1], 2)
+    >>> bool(tt.metrics.mcc(found.labels, crescent.image(A.grid) > 0) > 0.95), round(found.levels[1].item(), 2)
     (True, 0.05)
     """
     if not isinstance(A, Projector):
         raise TypeError(f"the automatic method needs a Projector, for its geometry, but A is a {type(A).__name__}.")
     readings, ignore, dtype = check_readings(A, b, ignore)
-    given = None if levels is None else Calibration(tuple(levels)).levels
+    given = None if levels is None else tuple(check_levels(levels).tolist())
     materials = _count_materials(materials, given, calibration)
     b = readings.detach().float().reshape(-1, *A.data_shape)
     used = torch.ones_like(b, dtype=torch.bool) if ignore is None else ~ignore.expand_as(readings).reshape(b.shape)
@@ -197,7 +207,7 @@ def segment(
 def _count_materials(materials: int | None, levels: Sequence[float] | None, calibration: Calibration | None) -> int:
     if calibration is not None and not isinstance(calibration, Calibration):
         raise TypeError(f"calibration must be a Calibration, but it is a {type(calibration).__name__}.")
-    counts = {check_count("materials", materials, 2)} if materials is not None else set()
+    counts = {check_count("materials (air included)", materials, 2)} if materials is not None else set()
     counts |= {len(values) for values in (levels, calibration and calibration.levels) if values}
     if len(counts) != 1:
         problem = f"they say {' and '.join(map(str, sorted(counts)))}" if counts else "none is given"
@@ -218,5 +228,5 @@ def _sample(b: Tensor) -> list[int]:
     """Return a few slices, spread over those that hold a good part of the object."""
     masses = b.sum((1, 2))
     solid = (masses >= masses.max() / 3).nonzero()[:, 0].tolist() or [int(masses.argmax())]
-    count = min(_SAMPLE, len(solid))
+    count = min(SAMPLE, len(solid))
     return [solid[(2 * i + 1) * len(solid) // (2 * count)] for i in range(count)]

@@ -2,10 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Real
 
+from ...arguments import check_count, check_number
 from ...operators import Projector
-from ...solvers.checks import check_count
 
 _STEPS_PER_PIXEL = 12  # of the grid's width
 _MOST_WORK = 1.6e9  # steps × pixels × (views + 20), where 20 stands for the work on the image itself
@@ -26,10 +25,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name in ("noise", "smoothness", "coupling"):
-            value = getattr(self, name)
-            if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
-                raise ValueError(f"{name} must be a finite number that is not negative, but it is {value!r}.")
-            object.__setattr__(self, name, float(value))
+            object.__setattr__(self, name, check_number(name, getattr(self, name)))
         for name, least in (("iterations", 1), ("chains", 1), ("seed", 0)):
             object.__setattr__(self, name, check_count(name, getattr(self, name), least))
         if not isinstance(self.outline, bool):

@@ -100,7 +100,7 @@ def preprocess(
             scan, sample = merge(scan, *merged), None
         if step in done or not (name not in settled if wishes[name] is None else wishes[name]):
             continue
-        if scan.pad:
+        if scan.padding.any():
             raise ValueError(f"this scan is already padded. Give {name}=True in the first call of preprocess.")
         if sample is None:
             sample, is_masked = _sample(scan)

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ...geometry.values import as_count
+from ...arguments import check_count
 from .profiles import as_sinogram
 
 
@@ -20,6 +20,6 @@ def merge_bins(sinogram: Tensor, binning: int) -> Tensor:
 
 def in_groups(values: Tensor, size: int, dim: int) -> Tensor:
     """Return whole groups along a dimension, with their members in a new last one."""
-    if as_count("binning", size) > values.shape[dim]:
+    if check_count("binning", size) > values.shape[dim]:
         raise ValueError(f"binning= (--binning) is {size}, but there are only {values.shape[dim]} to merge.")
     return values.unfold(dim, size, size)

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from ...arguments import as_floating
+
 
 def flat_correct(counts: Tensor, flats: Tensor, darks: Tensor | None = None) -> Tensor:
     """Return the transmission ``(counts - dark) / (flat - dark)``, which is NaN where the flat is not above the dark.
@@ -18,9 +20,9 @@ def flat_correct(counts: Tensor, flats: Tensor, darks: Tensor | None = None) -> 
     >>> flat_correct(torch.tensor([[60, 10]]), flats=torch.tensor([[110, 10]]), darks=torch.tensor([[10, 10]]))
     tensor([[0.5000,    nan]])
     """
-    dark = 0.0 if darks is None else _floating(darks).nanmean(-2, keepdim=True)
-    span = _floating(flats).nanmean(-2, keepdim=True) - dark
-    return (_floating(counts) - dark) / torch.where(span > 0, span, torch.nan)
+    dark = 0.0 if darks is None else as_floating(darks).nanmean(-2, keepdim=True)
+    span = as_floating(flats).nanmean(-2, keepdim=True) - dark
+    return (as_floating(counts) - dark) / torch.where(span > 0, span, torch.nan)
 
 
 def minus_log(transmission: Tensor) -> Tensor:
@@ -34,7 +36,3 @@ def minus_log(transmission: Tensor) -> Tensor:
     tensor([0.6931,    nan,    nan])
     """
     return transmission.log().neg().nan_to_num(torch.nan, torch.nan, torch.nan)
-
-
-def _floating(values: Tensor) -> Tensor:
-    return values if values.is_floating_point() else values.float()

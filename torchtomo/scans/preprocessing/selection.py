@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...geometry.values import as_count, as_float
+from ...arguments import check_count
+from ...geometry.values import as_float
 from ..detector import with_detector
 from ..readings import Readings, Source, as_slice
 from ..scan import Scan
@@ -88,12 +89,12 @@ def as_binning(binning: Any) -> tuple[int, int]:
     pair = tuple(binning) if isinstance(binning, tuple | list) else (1, binning)
     if len(pair) != 2:
         raise ValueError(f"binning= (--binning) must be a number of bins, or (slices, bins), but is {binning!r}.")
-    return as_count("binning", pair[0]), as_count("binning", pair[1])
+    return check_count("binning", pair[0]), check_count("binning", pair[1])
 
 
 def _on_bins(scan: Scan, step: dict[str, Any], function: Any, first: int, count: int, size: int) -> Scan:
     """Return the scan whose detector has `count` bins of `size` old ones each, from the old bin `first`."""
-    if scan.pad:
+    if scan.padding.any():
         raise ValueError("this scan is already padded. Crop and bin it in the first call of preprocess.")
     pitch = as_float(scan.beam.bin_size)
     offset = as_float(scan.beam.offset) + (first + (count * size - scan.beam.n_bins) / 2) * pitch

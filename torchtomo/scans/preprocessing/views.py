@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...geometry.values import as_count, as_table
+from ...arguments import check_count
+from ...geometry.values import as_table
 
 
 def choose_views(angles: Any, views: int) -> Tensor:
@@ -27,7 +28,7 @@ def choose_views(angles: Any, views: int) -> Tensor:
     ([0, 45, 90, 135], [0, 30, 60, 90])
     """
     turned = from_start(as_table("angles", angles).detach().cpu().double().numpy())
-    if as_count("views", views) > len(turned):
+    if check_count("views", views) > len(turned):
         raise ValueError(f"views= (--views) asks for {views} views, but the scan has only {len(turned)}.")
     gaps = np.diff(np.unique(turned.round(6)))
     step = np.median(gaps) if len(gaps) else 0.0

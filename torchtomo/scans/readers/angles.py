@@ -117,7 +117,7 @@ def _from_list(angles: AngleList, unit: str | None, raw: RawScan) -> Angles:
         if views not in options:
             raise ValueError(
                 f"{origin} has {len(values)} angles, but the scan of shape {raw.data.shape} has {views} views. Choose "
-                f"rows with angles= (--angles), as in 'angles.txt[0:{views}]', or the layout with order= (--order)."
+                f"rows with angles= (--angles), as in 'angles.txt[0:{views}]', or give layout= (--layout)."
             )
         rows, reason = options[views]
         if reason:

@@ -38,24 +38,24 @@ def arrange(raw: RawScan, given: str | None, counts: set[int]) -> Arranged:
         order = tuple(re.findall(r"\w+", str(given).lower()))
         if sorted(order) != sorted(names):
             raise ValueError(
-                f"order= (--order) is {given!r}, but must name the dimensions of the shape {shape}, "
+                f"layout= (--layout) is {given!r}, but must name the dimensions of the shape {shape}, "
                 f"as {','.join(names)!r} does."
             )
     if order is not None:
-        raw.found["order"] = ",".join(order)
+        raw.found["layout"] = ",".join(order)
         return Arranged(raw.data, order)
 
     candidates = _candidates(raw, list(permutations(names)), counts)
     if len(candidates) > 1:
         raise ValueError(
             f"the shape {shape} of {raw.files[0]} may mean {listing(map(','.join, candidates))}. "
-            "Choose with order= (--order)."
+            "Choose with layout= (--layout)."
         )
     data = Arranged(raw.data, candidates[0])
     if sum(length in counts for length in shape) == 1 and (len(shape) == 2 or data.order == raw.usual_order):
-        raw.found["order"] = ",".join(data.order)
+        raw.found["layout"] = ",".join(data.order)
     else:
-        raw.assumed["order"] = f"{','.join(data.order)}; order= (--order) gives another"
+        raw.assumed["layout"] = f"{','.join(data.order)}; layout= (--layout) gives another"
     return data
 
 
@@ -70,7 +70,7 @@ def arrange_field(role: str, field: Array, data: Arranged) -> Arranged:
             return arranged
     raise ValueError(
         f"the {role} have shape {field.shape}, but a projection has {data.length('slices')} slices of "
-        f"{data.length('bins')} bins. Give others with {role}= (--{role}), or the layout with order= (--order)."
+        f"{data.length('bins')} bins. Give others with {role}= (--{role}), or check layout= (--layout)."
     )
 
 

@@ -17,7 +17,7 @@ from .units import angle_unit
 LENGTHS = ("bin_size", "slice_spacing", "source_to_origin", "source_to_detector")
 
 _CHOICES = {"kind": KINDS, "angle_unit": ("degrees", "radians"), "detector": ("flat", "arc")}
-_TEXTS = ("dataset", "order", "unit")
+_TEXTS = ("dataset", "layout", "unit")
 _KEYS = (*LENGTHS, *_CHOICES, *_TEXTS, "axis", "angles", "flats", "darks")
 
 
@@ -91,7 +91,7 @@ def _checked(key: str, value: Any, name: str) -> Any:
         if word not in _CHOICES[key]:
             raise ValueError(f"{name} must be one of {listing(_CHOICES[key])}, but is {value!r}.")
         return word
-    if key == "order" and isinstance(value, list | tuple):
+    if key == "layout" and isinstance(value, list | tuple):
         return ",".join(map(str, value))
     if key in _TEXTS and not (isinstance(value, str) and value.strip()):
         raise ValueError(f"{name} must be a text that is not empty, but is {value!r}.")

@@ -1,3 +1,7 @@
+import json
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -6,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torchtomo.cli import main
 from torchtomo.learned import DenoiserTraining, load_prior, runs, train
 
-SMALL = {"steps": 6, "size": 8, "batch_size": 2, "widths": [16, 16], "progress": False}
+SMALL = {"steps": 6, "size": 8, "batch_size": 2, "widths": [16, 16]}
 
 
 def test_an_interrupted_training_ends_with_the_weights_of_an_unbroken_one(tmp_path, monkeypatch, capsys):
@@ -41,6 +45,32 @@ def test_an_interrupted_training_ends_with_the_weights_of_an_unbroken_one(tmp_pa
     )
 
 
+@pytest.fixture
+def stored(tmp_path):
+    """Return a training of format 1 that was cut short after 200 of its steps, and the call that goes on with it."""
+    folder = shutil.copytree(Path(__file__).parent / "fixtures" / "training-1", tmp_path / "training")
+    return folder, lambda: train("denoiser", folder, steps=202, size=8, batch_size=1, widths=[2])
+
+
+def test_a_training_of_format_1_goes_on(stored, monkeypatch):
+    (folder, resume), step, steps = stored, DenoiserTraining.training_step, []
+    before = torch.load(folder / "checkpoint.ckpt")["state_dict"]["network.unet.first.weight"]
+    monkeypatch.setattr(
+        DenoiserTraining, "training_step", lambda self, batch: steps.append(self.global_step) or step(self, batch)
+    )
+    after = load_prior("denoiser", resume()).unet.first.weight
+    assert steps == [200, 201]
+    assert 0 < (after - before).abs().max() < 1e-3  # the learning rate has all but reached zero
+
+
+def test_a_training_of_a_later_format_is_refused(stored):
+    folder, resume = stored
+    record = folder / "training.json"
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"version": 2}))
+    with pytest.raises(ValueError, match="format version 2"):
+        resume()
+
+
 def test_the_command_tunes_the_shipped_prior_on_a_folder_and_logs(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     np.save("square.npy", np.pad(np.ones((8, 8)), 4))
@@ -49,8 +79,8 @@ def test_the_command_tunes_the_shipped_prior_on_a_folder_and_logs(tmp_path, monk
     new, old = (load_prior("shapes", path).unet.first.weight for path in ("out/prior.pt", None))
     assert 0 < (new - old).norm() < 0.2 * old.norm()
     tags = EventAccumulator("out/logs").Reload().Tags()
-    assert {"training/loss", "validation/wrong_pixels"} <= set(tags["scalars"])
-    assert "validation/0" in tags["images"]
+    assert {"training/loss", "validation/wrong_pixel_share"} <= set(tags["scalars"])
+    assert tags["images"] == ["validation/truth_above_probability"]
 
 
 def test_a_last_short_epoch_is_saved_and_other_settings_overwrite_nothing(tmp_path, monkeypatch):

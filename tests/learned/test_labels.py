@@ -6,13 +6,13 @@ import torchtomo as tt
 from torchtomo.learned import label_energies
 
 
-def test_gibbs_makes_fewer_mistakes_on_a_short_arc_with_the_energies():
+def test_the_chains_of_gibbs_make_fewer_mistakes_on_a_short_arc_with_the_energies():
     A = tt.Projector(tt.ParallelBeam(torch.linspace(0, 60, 12).deg2rad(), 100), tt.Grid((96, 96)))
     phantom = tt.simulation.disc_with_holes(44.0, holes=6, seed=2)
     b, truth = tt.simulation.add_gaussian_noise(phantom.project(A.beam), sigma=0.3), phantom.image(A.grid)
     energies = label_energies(A, b, noise=0.3, support=tt.simulation.disc(45.0).image(A.grid) > 0)
     wrong = [
-        (tt.gibbs(A, b, noise=(4.0, 0.7), label_energies=one, iterations=100).mean.round() != truth).sum()
+        (tt.gibbs(A, b, noise=(4.0, 0.7), label_energies=one, iterations=100).images != truth).sum()
         for one in (None, energies)
     ]
     assert wrong[1] < wrong[0] / 2

@@ -96,6 +96,17 @@ def test_a_round_outline_helps_on_a_short_arc():
     assert with_it > max(without, 0.93)
 
 
+def test_mild_hardening_on_a_short_arc_does_not_distort_the_holes():
+    grid, phantom = tt.Grid((96, 96)), disc_with_holes(44.16, 2.5 / 96, holes=6, seed=2)
+    truth, wrong = phantom.image(grid, oversample=8) > 1.25 / 96, []
+    for start in 0, 60:
+        beam = tt.ParallelBeam(torch.deg2rad(start + 2.0 * torch.arange(31)), 104)
+        b = add_poisson_noise(harden(phantom.project(beam), 0.2), 5e4)
+        found = segment(tt.Projector(beam, grid), b, materials=2, chains=2, smoothness=3.0)
+        wrong.append((found.labels != truth).float().mean())
+    assert sum(wrong) / 2 < 0.012
+
+
 def test_exact_data_give_the_exact_image_and_no_doubt():
     truth = tt.simulation.blobs((SIZE, SIZE), scale=0.08, seed=2)
     A = tt.Projector(parallel(5), GRID)

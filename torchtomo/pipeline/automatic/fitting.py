@@ -21,8 +21,8 @@ from .search import refinement_steps
 from .settings import Settings
 from .stages import RENEWAL, annealing, refining, refining_steps
 
-# An image can hide a wrong curve, and then the fit stays near its start. So it starts from a weak and a strong one.
-_HARDENINGS = (0.1, 0.7)
+# An image can hide a wrong curve, and then the fit stays near its start. So it starts from several.
+_HARDENINGS = (0.1, 0.35, 0.7)
 _CLEARLY_BETTER = 0.96
 _TRADED = 3.0  # pixels
 _GREY_ROUNDS, _GREY_STEPS = 4, 30
@@ -83,7 +83,8 @@ def calibrate(
         descent = Descent(misfit, trial.x, room, gap)
         stage = annealing(descent, settings.tension, _trial_steps(settings.iterations))
         steps = stage.run(descent, trial.levels, [rim_force(descent, evidence.rim(scale), trial.levels)])
-        trial.improve(regression, descent, progress.watch(descent, steps), hold=0.5)
+        # Were the curve held while the shapes form, they would take up its error as false cracks and wide holes.
+        trial.improve(regression, descent, progress.watch(descent, steps), hold=0.0)
         trial.energy = float(stage.energy(descent, trial.levels))
         trials.append(trial)
     # A curve can also trade a pixel of the outline for density, which gains the more the smaller the object is.

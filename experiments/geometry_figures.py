@@ -9,7 +9,7 @@ import torchtomo as tt
 from torchtomo import simulation
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
-ANGLE, GRID = 0.45, tt.Grid((4, 4))
+ANGLE = 0.45
 ALONG, AHEAD = np.exp(1j * ANGLE), 1j * np.exp(1j * ANGLE)
 
 

@@ -40,6 +40,18 @@ def test_scalars_their_spread_and_the_reference_error_are_read_back(tmp_path):
     }
 
 
+def test_a_spread_is_logged_from_the_first_step_at_which_there_is_one(tmp_path):
+    with Monitor([TensorBoard(tmp_path)], "demo", 3, {}) as monitor:
+        for i, errors in enumerate([[4.0, 4.0], [1.0, 3.0], [0.0, 0.0]], 1):
+            scalars = {"error": torch.tensor(errors), "temperature": torch.ones(2)}
+            monitor.report(Step(i, i == 3, image=lambda: RAMP, scalars=scalars.copy))
+    events = read(tmp_path)
+    assert {tag: trace(events, tag) for tag in events.Tags()["scalars"] if "spread" in tag} == {
+        "demo_spread/error_min": [(2, 1), (3, 0)],
+        "demo_spread/error_max": [(2, 3), (3, 0)],
+    }
+
+
 def test_snapshots_are_read_back(tmp_path):
     run([TensorBoard(tmp_path, snapshot_every=2)], 5)
     images = read(tmp_path).Images("demo/image")

@@ -27,7 +27,7 @@ def test_tensorboard_gets_traces_spreads_snapshots_and_settings(sample, fan, tmp
     assert last(f"{name}/best_error") <= last(f"{name}_spread/error_min")
     assert last(f"{name}/temperature") == 0.75
     assert 0 < events.Scalars(f"{name}/acceptance_rate")[0].value <= 1
-    assert set(events.Tags()["images"]) == {f"{name}/best", f"{name}/mean"}
+    assert set(events.Tags()["images"]) == {f"{name}/best_image", f"{name}/mean_image"}
     assert b"chains" in next(iter(events.PluginTagToContent("hparams").values()))
 
 

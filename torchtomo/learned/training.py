@@ -48,8 +48,8 @@ class _Training(LightningModule):
 
     def _record(self, **values: Tensor) -> None:
         stage = "training" if self.training else "validation"
-        named = {f"{stage}/{name}": value for name, value in values.items()}
-        self.log_dict(named, prog_bar=True, batch_size=1, sync_dist=not self.training)
+        for name, value in values.items():
+            self.log(f"{stage}/{name}", value, prog_bar=name == "loss", batch_size=1, sync_dist=not self.training)
 
     def _show(self, **rows: Tensor) -> None:
         """Keep the first images of a validation batch, (batch, rows, cols), for the rows of the picture."""

@@ -26,9 +26,9 @@ class TensorBoard(Callback):
     """Log to a folder that ``tensorboard --logdir`` can show.
 
     A scalar is tagged ``method/name``. If it has one value per slice or chain, that tag holds their mean, and
-    ``method_spread/name_min`` and ``_max`` their range. Snapshots show the middle slice, from black at its minimum to
-    white at its maximum. Each run's settings are logged as text, and those of the first run as hparams too. A later
-    run of the same method continues its curves.
+    ``method_spread/name_min`` and ``_max`` their range once they differ. Snapshots show the middle slice, from black
+    at its minimum to white at its maximum. Each run's settings are logged as text, and those of the first run as
+    hparams too. A later run of the same method continues its curves.
 
     Parameters
     ----------
@@ -80,6 +80,7 @@ class TensorBoard(Callback):
         self._longest_gap = (total or math.inf) / _LEAST_POINTS
         self._step: Step | None = None
         self._scalars_at = self._snapshots_at = 0
+        self._differing: set[str] = set()  # scalars whose values have not all been equal
         plain = {name: _plain(value) for name, value in {"method": method, **settings}.items()}
         if self._file.tell() == 0:
             self._write(0, file_version="brain.Event:2")
@@ -118,7 +119,8 @@ class TensorBoard(Callback):
             values = tensor.flatten().tolist()
             if values:
                 figures[f"{self._method}/{name}"] = sum(values) / len(values)
-            if len(values) > 1:
+            if len(set(values)) > 1 or name in self._differing:
+                self._differing.add(name)
                 figures[f"{self._method}_spread/{name}_min"] = min(values)
                 figures[f"{self._method}_spread/{name}_max"] = max(values)
         self._write(step.iteration, summary={"value": [{"tag": k, "simple_value": v} for k, v in figures.items()]})

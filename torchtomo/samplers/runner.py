@@ -173,7 +173,7 @@ class Runner:
             self.clock >= self.sampler.budget,
             image=lambda: chains().best,
             scalars=scalars,
-            snapshots=lambda: {"best": chains().best, "mean": chains().mean},
+            snapshots=lambda: {"best_image": chains().best, "mean_image": chains().mean},
         )
 
     def result(self, reason: str) -> Chains:

@@ -1,8 +1,10 @@
 import re
 
 import matplotlib.image
+import pytest
 
 
+@pytest.mark.slow
 def test_the_demo_beats_fbp_and_can_be_repeated(run):
     assert run("demo --size 48 --seed 1 -q").status == 0
     done = run("demo --size 64 -q")

@@ -1,5 +1,7 @@
 import pytest
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_quick_run_gives_the_papers_worked_values(quick_run, tmp_path):
     tables = quick_run("art")

@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 import torch
 
+pytestmark = pytest.mark.slow
 PAPERS = Path(__file__).parents[2] / "experiments" / "papers"
 
 

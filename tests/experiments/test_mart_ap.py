@@ -1,3 +1,8 @@
+import pytest
+
+pytestmark = pytest.mark.slow
+
+
 def test_the_quick_run_gives_the_papers_blur_and_beats_mart(quick_run, tmp_path):
     tables = quick_run("mart_ap")
     assert tables["Resolution at 20% contrast"][0]["Cycles/mm"] == "1.19"

@@ -1,5 +1,7 @@
 import pytest
 
+pytestmark = pytest.mark.slow
+
 
 def assert_beats_fbp(rows):
     fbp, *samplers = (float(row["Distance (%)"]) for row in rows)
@@ -18,7 +20,6 @@ def test_the_quick_run_needs_no_measured_data(quick_run, tmp_path, monkeypatch):
     assert {path.stem for path in tmp_path.glob("*.png")} == figures
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*unusable")
 def test_the_quick_run_reconstructs_the_measured_rod(quick_run, data, monkeypatch):
     monkeypatch.setenv("TORCHTOMO_DATA", str(data))

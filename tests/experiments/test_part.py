@@ -1,3 +1,8 @@
+import pytest
+
+pytestmark = pytest.mark.slow
+
+
 def test_the_quick_run_favours_part_over_random_search(quick_run, tmp_path):
     tables = quick_run("part")
     # As in the paper's Table 1, for the plainest phantom.

@@ -28,6 +28,7 @@ def fit(module, data, steps):
     ],
     ids=["denoiser", "shapes"],
 )
+@pytest.mark.slow
 def test_a_prior_learns(make, data):
     before, after = fit(make(), data, 40)
     assert after["validation/loss"] < before["validation/loss"] - 0.05
@@ -41,6 +42,7 @@ def test_a_reconstruction_network_learns(scanner, make):
     assert after["validation/psnr_db"] > before["validation/psnr_db"] + 0.5
 
 
+@pytest.mark.slow
 def test_held_out_views_alone_improve_the_images(scanner):
     A = scanner(48, 16)
     scans = next(iter(learned.SimulatedScans(A, batch_size=30, photons=1e3).train_dataloader()))

@@ -128,6 +128,7 @@ def test_a_run_resumes_under_another_budget_with_its_first_estimates(rod, tmp_pa
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+@pytest.mark.slow
 def test_a_killed_process_resumes_without_redoing_its_chunks(rod_file, tmp_path, solved):
     script = f"""
 import os, signal, torchtomo as tt

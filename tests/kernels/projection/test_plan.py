@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torchtomo as tt
+from torchtomo.kernels import permute
 from torchtomo.kernels.projection import cpu, plan
 
 
@@ -114,6 +115,8 @@ def test_a_slice_does_not_depend_on_a_small_batch(detector):
 def test_older_processors(name, features):
     if features and not plan.CAN_PICK:
         pytest.skip("this processor has no AVX2")
+    if features and permute.WIDTH == 8:
+        pytest.skip("this processor has AVX2 only, so the other tests run the same kernels")
     code = f"""
 import runpy
 tests = runpy.run_path({__file__!r})

@@ -90,12 +90,14 @@ def test_a_misplaced_axis_is_found_and_reported():
     assert any("rotation axis" in warning for warning in found.warnings)
 
 
+@pytest.mark.slow
 def test_a_round_outline_helps_on_a_short_arc():
     A, b = scan(HOLES, parallel(16, arc=math.radians(35)))
     with_it, without = (score(segment(A, b, materials=2, chains=2, outline=o), HOLES) for o in (True, False))
     assert with_it > max(without, 0.93)
 
 
+@pytest.mark.slow
 def test_mild_hardening_on_a_short_arc_does_not_distort_the_holes():
     grid, phantom = tt.Grid((96, 96)), disc_with_holes(44.16, 2.5 / 96, holes=6, seed=2)
     truth, wrong = phantom.image(grid, oversample=8) > 1.25 / 96, []
@@ -159,6 +161,7 @@ def test_coupling_lowers_the_error_of_a_noisy_stack():
     assert coupled < 0.9 * alone
 
 
+@pytest.mark.slow
 def test_the_uncertainty_counts_and_finds_the_wrong_pixels():
     wrong, doubt = [], []
     for seed in range(3):

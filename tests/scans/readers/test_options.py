@@ -38,6 +38,8 @@ def test_a_toml_file_gives_the_geometry_and_options_override_it(path, check, enc
     ("text", "message"),
     [
         ("binsize = 1", "Did you mean 'bin_size'"),
+        ("", "holds no settings"),
+        ("[geometry]\n# bin_size = 0.2", "holds no settings"),
         ("bin_size = 0,2", "not valid TOML.*line 1"),
         ("bin_size = -1", "positive number"),
         ("bin_size = true", "positive number"),

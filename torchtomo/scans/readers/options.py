@@ -68,6 +68,8 @@ def _read_toml(path: Path) -> dict[str, Any]:
             if key in values:
                 raise ValueError(f"{path} gives {key} twice. Remove one.")
             values[key] = value
+    if not values:
+        raise ValueError(f"{path} holds no settings. Write lines such as bin_size = 0.2, or leave the file out.")
     angles = values.get("angles", "")
     if not isinstance(angles, str):
         if not (isinstance(angles, list) and angles and all(type(angle) in (int, float) for angle in angles)):

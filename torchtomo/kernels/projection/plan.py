@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..permute import CAN_PICK
+from ..permute import CAN_PICK, WIDTH
 from . import batch, cpu, tiles, windows
 from .models import JOSEPH, LINE
 
@@ -16,8 +16,8 @@ _MOST_KEPT_RAYS = 2**19
 # Slices that share one pass over the weights. More would push their bands out of the cache.
 _SLICES = 4
 _FEWEST_VIEWS_IN_BATCH, _FEWEST_SLICES_IN_BATCH = 16, 12
-# Fewer steps than this take less time than waking another thread.
-_FEWEST_SHARED_STEPS = 2**21
+# Fewer steps than this take less time than waking another thread. A step is dearer in narrow registers.
+_FEWEST_SHARED_STEPS = 2**21 if WIDTH == 16 else 2**19
 # Up to this side, float32 positions stay within the margins of the windows.
 _LONGEST_SIDE = 2**15
 

@@ -5,6 +5,7 @@ import os
 import platform
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -28,10 +29,16 @@ def random(*shape):
 
 
 def check(beam, grid, model, slices):
-    A, reference = tt.Projector(beam, grid, model), tt.Projector(beam, grid, model, backend="torch")
+    reference = tt.Projector(beam, grid, model, backend="torch")
     x, b = random(slices, *grid.shape), random(slices, *beam.shape)
-    for result, expected in ((A(x), reference(x.double())), (A.T(b), reference.T(b.double()))):
-        assert_close(result.double(), expected, rtol=0, atol=3e-5 * float(expected.max()) + 1e-5 * grid.pixel_size)
+    both = reference(x.double()), reference.T(b.double())
+    # Both adjoints are checked, whichever this processor would take.
+    for slowly in (False, True):
+        with mock.patch.object(plan, "PICKS_SLOWLY", slowly):
+            A = tt.Projector(beam, grid, model)
+            results = A(x), A.T(b)
+        for result, expected in zip(results, both, strict=True):
+            assert_close(result.double(), expected, rtol=0, atol=3e-5 * float(expected.max()) + 1e-5 * grid.pixel_size)
 
 
 @settings(max_examples=60)
@@ -115,7 +122,7 @@ def test_a_slice_does_not_depend_on_a_small_batch(detector):
 def test_older_processors(name, features):
     if features and not plan.CAN_PICK:
         pytest.skip("this processor has no AVX2")
-    if features and permute.WIDTH == 8:
+    if features and permute.WIDTH == 8 and not permute.PICKS_SLOWLY:
         pytest.skip("this processor has AVX2 only, so the other tests run the same kernels")
     code = f"""
 import runpy

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..permute import CAN_PICK, WIDTH
+from ..permute import CAN_PICK, PICKS_SLOWLY, WIDTH
 from . import batch, cpu, tiles, windows
 from .models import JOSEPH, LINE
 
@@ -37,7 +37,7 @@ class Plan:
         self._shape, self._data_shape = shape, (len(pencil), len(coordinates))
         self._thin = model in (LINE, JOSEPH)
         self._windows = CAN_PICK and self._thin and max(shape) <= _LONGEST_SIDE
-        self._tiles = self._windows and tiles.suits(pencil, coordinates, shape)
+        self._tiles = self._windows and not PICKS_SLOWLY and tiles.suits(pencil, coordinates, shape)
         self._chunks = cpu.chunks(*self._data_shape)
         self._keeps = len(pencil) * len(coordinates) <= _MOST_KEPT_RAYS
         self._tables: dict[Any, tuple[np.ndarray, ...]] = {}

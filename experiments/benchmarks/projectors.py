@@ -154,17 +154,19 @@ def assembly():
     """Count the packed and the scalar multiply-adds in each kernel, compiled anew since cached code has no text."""
     import numba
 
-    from torchtomo.kernels.projection import batch, single, tiles, windows
+    from torchtomo.kernels.projection import batch, few, single, tiles, windows
 
     for call in (
         *ours(projector(32, 4)),
+        *ours(projector(32, 4), 4),
         *ours(projector(32, 4, model="strip")),
         *ours(projector(32, 4, model="strip"), 16),
     ):
         call()
 
     def rows():
-        for kernel in (windows.forward, tiles.adjoint, single.forward, single.adjoint, batch.forward, batch.adjoint):
+        general = single.forward, single.adjoint, few.adjoint, batch.forward, batch.adjoint
+        for kernel in (windows.forward, tiles.adjoint, *general):
             for signature in kernel.signatures[:1]:
                 text = numba.njit(signature, error_model="numpy")(kernel.py_func).inspect_asm(signature)
                 counts = (len(re.findall(rf"vfn?m(add|sub)\d+{kind}", text)) for kind in ("ps.*zmm", "ps.*ymm", "ss"))

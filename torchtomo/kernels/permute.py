@@ -5,7 +5,7 @@ They extend `torchtomo.kernels.simd`, whose note on Numba's cache holds here too
 
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
@@ -17,9 +17,6 @@ _FEATURES = (get_host_cpu_features() if config.CPU_FEATURES is None else config.
 
 CAN_PICK = "+avx2" in _FEATURES
 """Whether Numba compiles for a CPU that has the instructions of `pick`."""
-
-PICKS_SLOWLY = (config.CPU_NAME or binding.get_host_cpu_name()) == "znver1"
-"""Whether `pick` costs one slice more than a scatter does. AMD's first Zen cores work on half a register at a time."""
 
 WIDTH = 16 if "+avx512f" in _FEATURES else 8
 """The float32 lanes of one register."""

@@ -182,3 +182,29 @@ def add_pairs(typing: Any, array: Any, start: Any, index: Any, first: Any, secon
 
     fits = array.dtype == first.dtype == second.dtype
     return (types.void(array, types.intp, index, first, second), generate) if fits else None
+
+
+@intrinsic(prefer_literal=True)
+def add_scaled_pairs(
+    typing: Any, array: Any, start: Any, index: Any, first: Any, second: Any, scales: Any, at: Any, width: Any
+) -> Any:
+    """Like `add_pairs`, with slots of ``width`` (a constant) entries, which each lane's pair is repeated to fill.
+
+    Lane ``i`` is first multiplied by the ``width`` numbers from ``scales.flat[at + i * width]``. The product is rounded
+    before it is added.
+    """
+    if not isinstance(width, types.IntegerLiteral) or not array.dtype == first.dtype == second.dtype == scales.dtype:
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        slot = ir.VectorType(context.get_value_type(array.dtype), width.literal_value)
+        origin = _address(context, builder, array, values[0], values[1], slot)
+        factors = _address(context, builder, scales, values[5], values[6], slot)
+        for lane, i in enumerate(_lane_indices(builder, values[2])):
+            pointer = builder.gep(origin, [i], source_etype=slot)
+            pairs = _shuffle(builder, values[3], values[4], [lane, index.lanes + lane] * (slot.count // 2))
+            factor = builder.load(builder.gep(factors, [_INT32(lane)], source_etype=slot), align=1, typ=slot)
+            total = builder.fadd(builder.load(pointer, align=1, typ=slot), builder.fmul(pairs, factor))
+            builder.store(total, pointer, align=1)
+
+    return types.void(array, types.intp, index, first, second, scales, types.intp, width), generate

@@ -33,8 +33,8 @@ def check(beam, grid, model, slices):
     x, b = random(slices, *grid.shape), random(slices, *beam.shape)
     both = reference(x.double()), reference.T(b.double())
     # Both adjoints are checked, whichever this processor would take.
-    for slowly in (False, True):
-        with mock.patch.object(plan, "PICKS_SLOWLY", slowly):
+    for tiled in (False, True):
+        with mock.patch.object(plan, "_TILES_PAY", tiled):
             A = tt.Projector(beam, grid, model)
             results = A(x), A.T(b)
         for result, expected in zip(results, both, strict=True):
@@ -91,7 +91,7 @@ def test_rays_in_chunks_that_are_not_kept(model, monkeypatch):
     check(tt.ParallelBeam(torch.arange(16) / 5, 40), tt.Grid((35, 50)), model, 2)
 
 
-@pytest.mark.parametrize("slices", [1, 3, 16])
+@pytest.mark.parametrize("slices", [1, 3, 8, 16])
 @pytest.mark.parametrize("model", ["line", slow("strip")])
 def test_threads_do_not_change_a_bit(model, slices):
     A, x = (
@@ -108,12 +108,18 @@ def test_threads_do_not_change_a_bit(model, slices):
     assert torch.equal(*results)
 
 
+@pytest.mark.parametrize("tiled", [False, True])
+@pytest.mark.parametrize("model", ["line", "joseph"])
 @pytest.mark.parametrize("detector", ["flat", "arc"])
-def test_a_slice_does_not_depend_on_a_small_batch(detector):
+def test_a_slice_does_not_depend_on_a_small_batch(detector, model, tiled):
     beam = tt.FanBeam(torch.arange(20) / 4, 50, source_to_origin=150, source_to_detector=160, detector=detector)
-    A, x = tt.Projector(beam, tt.Grid((40, 40))), random(11, 40, 40)
+    x = random(11, 43, 37)
     x[1] = math.nan
-    assert torch.equal(A.T(A(x))[2], A.T(A(x[2])))
+    with mock.patch.object(plan, "_TILES_PAY", tiled):
+        A = tt.Projector(beam, tt.Grid((43, 37)), model)
+        alone = torch.stack([A.T(A(image)) for image in x])
+    for slices in (2, 5, 11):
+        assert_close(A.T(A(x[:slices])), alone[:slices], rtol=0, atol=0, equal_nan=True)
 
 
 @pytest.mark.slow
@@ -122,13 +128,13 @@ def test_a_slice_does_not_depend_on_a_small_batch(detector):
 def test_older_processors(name, features):
     if features and not plan.CAN_PICK:
         pytest.skip("this processor has no AVX2")
-    if features and permute.WIDTH == 8 and not permute.PICKS_SLOWLY:
+    if features and permute.WIDTH == 8:
         pytest.skip("this processor has AVX2 only, so the other tests run the same kernels")
     code = f"""
 import runpy
 tests = runpy.run_path({__file__!r})
 tests["test_tilted_and_reversed_detectors"]()
-tests["test_a_slice_does_not_depend_on_a_small_batch"]("flat")
+tests["test_a_slice_does_not_depend_on_a_small_batch"]("flat", "line", False)
 from torchtomo.kernels.permute import CAN_PICK, WIDTH
 assert (CAN_PICK, WIDTH) == ({bool(features)}, 8)
 """

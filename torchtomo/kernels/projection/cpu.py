@@ -1,7 +1,8 @@
-"""The general CPU projector, for any model, precision and CPU: the kernels for one slice and for many, on threads.
+"""The general CPU projector, for any model, precision and CPU: the kernels for one, few and many slices, on threads.
 
 No two threads write to the same reading or pixel, and each sum has a fixed order, so results do not depend on the
-number of threads. Rays come as in `torchtomo.operators.weights`.
+number of threads. ``as_alone``, for thin rays, also keeps a slice's rounding from depending on the other slices.
+Rays come as in `torchtomo.operators.weights`.
 """
 
 import itertools
@@ -13,7 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from ..threads import run_tasks, thread_count
-from . import batch, single
+from . import batch, few, single
 from .matrix import list_weights
 from .models import STRIP
 
@@ -32,11 +33,11 @@ def forward(
     shape: tuple[int, int],
     pixel_size: float,
     model: int,
-    one_by_one: bool = False,
+    as_alone: bool = False,
 ) -> np.ndarray:
     """Project C-contiguous float images (slices, rows, cols) to sinograms (slices, views, bins)."""
     sinograms = np.zeros((len(images), len(pencil), len(coordinates)), images.dtype)
-    groups, threads = _groups(len(images), one_by_one), threads_for(sinograms.size * max(shape))
+    groups, threads = _groups(len(images), as_alone), threads_for(sinograms.size * max(shape))
     ranges = chunks(len(pencil), len(coordinates), at_least=-(-threads // max(1, len(groups))))
     geometry = pencil, coordinates, _edges(coordinates, model), pixel_size, model
 
@@ -55,11 +56,12 @@ def adjoint(
     shape: tuple[int, int],
     pixel_size: float,
     model: int,
-    one_by_one: bool = False,
+    as_alone: bool = False,
 ) -> np.ndarray:
     """Apply the transpose of `forward`."""
     images = np.zeros((len(sinograms), *shape), sinograms.dtype)
-    groups, threads = _groups(len(images), one_by_one), threads_for(sinograms.size * max(shape))
+    groups = _small_groups(len(images)) if as_alone else _groups(len(images))
+    threads = threads_for(sinograms.size * max(shape))
     parts = 1 if len(groups) % threads == 0 else threads
     geometry = pencil, coordinates, _edges(coordinates, model), pixel_size, model
 
@@ -106,15 +108,20 @@ def threads_for(steps: int, fewest: int = _FEWEST_SHARED_STEPS) -> int:
     return max(1, min(thread_count(), 2 * steps // fewest))
 
 
-def _groups(n_slices: int, one_by_one: bool) -> list[tuple[ModuleType, slice]]:
+def _groups(n_slices: int, as_alone: bool = False) -> list[tuple[ModuleType, slice]]:
     groups: list[tuple[ModuleType, slice]] = []
     for first in range(0, n_slices, batch.SLICES):
         end = min(first + batch.SLICES, n_slices)
-        if end - first >= _FEWEST_IN_BATCH and not one_by_one:
+        if end - first >= _FEWEST_IN_BATCH and not as_alone:
             groups.append((batch, slice(first, end)))
         else:
             groups += [(single, slice(one, one + 1)) for one in range(first, end)]
     return groups
+
+
+def _small_groups(n_slices: int) -> list[tuple[ModuleType, slice]]:
+    groups = (slice(first, min(first + few.SLICES, n_slices)) for first in range(0, n_slices, few.SLICES))
+    return [(few if group.stop - group.start > 1 else single, group) for group in groups]
 
 
 def chunks(n_views: int, n_bins: int, at_least: int = 1) -> list[tuple[int, int]]:

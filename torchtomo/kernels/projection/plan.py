@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..permute import CAN_PICK, PICKS_SLOWLY, WIDTH
+from ..permute import CAN_PICK, WIDTH
 from . import batch, cpu, tiles, windows
 from .models import JOSEPH, LINE
 
@@ -18,6 +18,8 @@ _SLICES = 4
 _FEWEST_VIEWS_IN_BATCH, _FEWEST_SLICES_IN_BATCH = 16, 12
 # Fewer steps than this take less time than waking another thread. A step is dearer in narrow registers.
 _FEWEST_SHARED_STEPS = 2**21 if WIDTH == 16 else 2**19
+# With AVX2 a look-up in two registers takes three instructions, and scattering is faster than `tiles`.
+_TILES_PAY = WIDTH == 16
 # Up to this side, float32 positions stay within the margins of the windows.
 _LONGEST_SIDE = 2**15
 
@@ -37,7 +39,7 @@ class Plan:
         self._shape, self._data_shape = shape, (len(pencil), len(coordinates))
         self._thin = model in (LINE, JOSEPH)
         self._windows = CAN_PICK and self._thin and max(shape) <= _LONGEST_SIDE
-        self._tiles = self._windows and not PICKS_SLOWLY and tiles.suits(pencil, coordinates, shape)
+        self._tiles = self._windows and _TILES_PAY and tiles.suits(pencil, coordinates, shape)
         self._chunks = cpu.chunks(*self._data_shape)
         self._keeps = len(pencil) * len(coordinates) <= _MOST_KEPT_RAYS
         self._tables: dict[Any, tuple[np.ndarray, ...]] = {}
@@ -55,7 +57,7 @@ class Plan:
     ) -> np.ndarray:
         if not self._thin or stack.dtype != np.float32:
             return general(stack, *self._geometry)
-        special = special or (lambda few: general(few, *self._geometry, one_by_one=True))
+        special = special or (lambda slices: general(slices, *self._geometry, as_alone=True))
         # Vectors of slices are faster still, if they are well filled and enough views pay for the filling.
         spare = len(stack) % batch.SLICES
         if self._data_shape[0] < _FEWEST_VIEWS_IN_BATCH or len(stack) == spare < _FEWEST_SLICES_IN_BATCH:

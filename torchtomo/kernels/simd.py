@@ -168,6 +168,13 @@ def gather_pairs(typing: Any, array: Any, start: Any, index: Any) -> Any:
     return types.UniTuple(Vector(array.dtype, index.lanes), 2)(array, types.intp, index), generate
 
 
+def _add_lanes(builder: Any, origin: Any, slot: Any, index: Any, addend: Callable[[int], Any]) -> None:
+    """Add each lane's addend to the slot at its index, one lane after another, since indices may repeat."""
+    for lane, i in enumerate(_lane_indices(builder, index)):
+        pointer, value = builder.gep(origin, [i], source_etype=slot), addend(lane)
+        builder.store(builder.fadd(builder.load(pointer, align=1, typ=slot), value), pointer, align=1)
+
+
 @intrinsic
 def add_pairs(typing: Any, array: Any, start: Any, index: Any, first: Any, second: Any) -> Any:
     """Add two vectors to ``array.flat[start + 2 * index]`` and the entries after those. Indices may repeat."""
@@ -175,10 +182,11 @@ def add_pairs(typing: Any, array: Any, start: Any, index: Any, first: Any, secon
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         pair = ir.VectorType(context.get_value_type(array.dtype), 2)
         origin = _address(context, builder, array, values[0], values[1], pair)
-        for lane, i in enumerate(_lane_indices(builder, values[2])):
-            pointer = builder.gep(origin, [i], source_etype=pair)
-            addend = _shuffle(builder, values[3], values[4], [lane, index.lanes + lane])
-            builder.store(builder.fadd(builder.load(pointer, align=1, typ=pair), addend), pointer, align=1)
+
+        def addend(lane: int) -> Any:
+            return _shuffle(builder, values[3], values[4], [lane, index.lanes + lane])
+
+        _add_lanes(builder, origin, pair, values[2], addend)
 
     fits = array.dtype == first.dtype == second.dtype
     return (types.void(array, types.intp, index, first, second), generate) if fits else None
@@ -200,11 +208,12 @@ def add_scaled_pairs(
         slot = ir.VectorType(context.get_value_type(array.dtype), width.literal_value)
         origin = _address(context, builder, array, values[0], values[1], slot)
         factors = _address(context, builder, scales, values[5], values[6], slot)
-        for lane, i in enumerate(_lane_indices(builder, values[2])):
-            pointer = builder.gep(origin, [i], source_etype=slot)
+
+        def addend(lane: int) -> Any:
             pairs = _shuffle(builder, values[3], values[4], [lane, index.lanes + lane] * (slot.count // 2))
             factor = builder.load(builder.gep(factors, [_INT32(lane)], source_etype=slot), align=1, typ=slot)
-            total = builder.fadd(builder.load(pointer, align=1, typ=slot), builder.fmul(pairs, factor))
-            builder.store(total, pointer, align=1)
+            return builder.fmul(pairs, factor)
+
+        _add_lanes(builder, origin, slot, values[2], addend)
 
     return types.void(array, types.intp, index, first, second, scales, types.intp, width), generate

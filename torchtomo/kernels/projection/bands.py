@@ -53,3 +53,25 @@ def add_band(image: np.ndarray, axis: int, top: int, bottom: int, band: np.ndarr
         for k in range(whole if i < steps else 0, n_across):
             row, col = (top + i, k) if axis == 0 else (k, top + i)
             image[row, col] += band[at + i * stride + k]
+
+
+@njit(nogil=True, cache=True, forceinline=True)
+def add_paired_band(
+    images: np.ndarray, axis: int, top: int, bottom: int, band: np.ndarray, pad: int, slot: int
+) -> None:
+    """Add to steps ``top`` to ``bottom`` of the images a band whose rows begin with ``pad`` spare slots.
+
+    A pixel's ``slot`` entries hold a pair for each slice: a sum for that pixel, and a sum for the next one.
+    """
+    n_across = images.shape[2 - axis]
+    for s in range(len(images)):
+        if axis == 0:
+            for i in range(bottom - top):
+                source, target = band[i, (pad - 1) * slot + 2 * s + 1 :], images[s, top + i]
+                for k in range(n_across):
+                    target[k] += source[np.uint64(k * slot)] + source[np.uint64(k * slot + slot - 1)]
+        else:
+            for k in range(n_across):
+                target, at = images[s, k, top:bottom], (k + pad) * slot + 2 * s
+                for i in range(len(target)):
+                    target[i] += band[i, np.uint64(at + 1 - slot)] + band[i, np.uint64(at)]

@@ -8,29 +8,12 @@ import numpy as np
 from numba import njit
 
 from ..simd import add_scaled_pairs
-from .bands import aligned_zeros
+from .bands import add_paired_band, aligned_zeros
 from .rays import LANES, PAD, load_block, trace, weights
 
 SLICES = 4
 BAND = 8
 _SLOT = 2 * SLICES
-
-
-@njit(nogil=True, cache=True, forceinline=True)
-def _add_back(images: np.ndarray, band: np.ndarray, axis: int, top: int, bottom: int) -> None:
-    """Add each pixel's two sums to steps ``top`` to ``bottom`` of the images."""
-    n_across = images.shape[2 - axis]
-    for s in range(len(images)):
-        if axis == 0:
-            for i in range(bottom - top):
-                source, target = band[i, (PAD - 1) * _SLOT + 2 * s + 1 :], images[s, top + i]
-                for k in range(n_across):
-                    target[k] += source[np.uint64(k * _SLOT)] + source[np.uint64(k * _SLOT + _SLOT - 1)]
-        else:
-            for k in range(n_across):
-                target, at = images[s, k, top:bottom], (k + PAD) * _SLOT + 2 * s
-                for i in range(len(target)):
-                    target[i] += band[i, np.uint64(at + 1 - _SLOT)] + band[i, np.uint64(at)]
 
 
 @njit(nogil=True, cache=True)
@@ -71,4 +54,4 @@ def adjoint(
             for step in range(first, end):
                 index, w0, w1 = weights(ray, edges, model, times[np.uint64(step)], 0, n_across)
                 add_scaled_pairs(band, (step - top) * stride, index, w0, w1, values, block * LANES * _SLOT, _SLOT)
-        _add_back(images, band, axis, top, bottom)
+        add_paired_band(images, axis, top, bottom, band, PAD, _SLOT)

@@ -10,6 +10,7 @@ import numpy as np
 from numba import njit
 
 from ..simd import add_pairs, gather_pairs, load, store
+from .bands import add_paired_band
 from .rays import LANES, PAD, load_block, trace, weights
 
 BAND = 32
@@ -81,19 +82,19 @@ def adjoint(
     parts: int,
 ) -> None:
     """Add the same rays of ``sinograms[0]`` back to every ``parts``-th band of ``images[0]``, from band ``part`` on."""
-    image, shape = images[0], (images.shape[1], images.shape[2])
+    shape = images.shape[1], images.shape[2]
     n_steps, n_across = shape[axis], shape[1 - axis]
     table, rays, spans = trace(pencil, coordinates, edges, views, axis, shape, pixel_size, model, images)
     if len(rays) == 0:
         return
-    times = (np.arange(n_steps) - (n_steps - 1) / 2).astype(image.dtype)
-    readings, values = sinograms[0].reshape(-1), np.zeros(len(table) * LANES, image.dtype)
+    times = (np.arange(n_steps) - (n_steps - 1) / 2).astype(images.dtype)
+    readings, values = sinograms[0].reshape(-1), np.zeros(len(table) * LANES, images.dtype)
     for packed in range(len(rays)):
         values[packed] = readings[rays[packed]]
     # Each pixel has its own slot for itself and for its next neighbour. Two rays' pairs then coincide or lie apart,
     # whereas pairs that overlap by half would stall the CPU's forwarding from stores to loads.
     stride = 2 * (n_across + 2 * PAD)
-    band = np.empty((BAND, stride), image.dtype)
+    band = np.empty((BAND, stride), images.dtype)
     for top in range(part * BAND, n_steps, parts * BAND):
         bottom = min(top + BAND, n_steps)
         band[:] = 0
@@ -107,13 +108,4 @@ def adjoint(
                 for step in range(first, end):
                     index, w0, w1 = weights(ray, edges, model, times[np.uint64(step)], pair, n_across)
                     add_pairs(band, (step - top) * stride, index, w0 * value, w1 * value)
-        if axis == 0:
-            for i in range(bottom - top):
-                source, target = band[i, 2 * PAD - 1 :], image[top + i]
-                for k in range(n_across):
-                    target[k] += source[2 * k] + source[2 * k + 1]
-        else:
-            for k in range(n_across):
-                target = image[k, top:bottom]
-                for i in range(len(target)):
-                    target[i] += band[i, 2 * (k + PAD) - 1] + band[i, 2 * (k + PAD)]
+        add_paired_band(images, axis, top, bottom, band, PAD, 2)

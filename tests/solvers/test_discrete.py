@@ -82,7 +82,7 @@ def test_binary_sart_is_sart_cut_at_its_mean():
         (tt.dart, {"smoothing": math.nan}, "smoothing"),
         (tt.dart, {"free_fraction": 10}, "free_fraction"),
         (tt.dart, {"sweeps": 0}, "sweeps"),
-        (tt.dart, {"bounds": (2, 3)}, "no room"),
+        (tt.dart, {"bounds": (2, 3)}, "nothing between"),
         (tt.binary_sart, {"levels": [0, 1, 2]}, "two levels"),
     ],
 )

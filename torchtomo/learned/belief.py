@@ -53,12 +53,12 @@ class Belief:
         """Consult the readings, and return the network's input: (images × layers, channels, rows, cols)."""
         p = self.probabilities
         variance = (p * (1 - p) + _LEAST_VARIANCE) * self._outline
-        pull = self._pull(variance)[:, None] * self._gaps * self._outline
-        estimate = (p + variance * pull).clamp(-0.5, 1.5)
+        correction = self._correction(variance)[:, None] * self._gaps * self._outline
+        estimate = (p + variance * correction).clamp(-0.5, 1.5)
         if not self.age:
             self._first = estimate
-        self._past = _MEMORY * self._past + (1 - _MEMORY) * pull
-        maps = torch.stack([estimate, p, self._first, self._outline, compress(pull), compress(self._past)], dim=2)
+        self._past = _MEMORY * self._past + (1 - _MEMORY) * correction
+        maps = torch.stack([estimate, p, self._first, self._outline, compress(correction), compress(self._past)], dim=2)
         maps = maps.flip(-1) if self._mirrored else maps
         maps = maps.mT if self._transposed else maps
         noise = -self._trust.mean((1, 2)).clamp(min=0.1).log()[:, None]
@@ -93,7 +93,7 @@ class Belief:
         frequency = torch.fft.rfftfreq(self._padded).to(like) * like.shape[-1] + 0.5
         self._ramp = frequency / (frequency + crossover)
 
-    def _pull(self, variance: Tensor) -> Tensor:
+    def _correction(self, variance: Tensor) -> Tensor:
         """Return ``Aᵀ (A variance Aᵀ + the readings' covariance)⁻¹ residual``, with lengths in pixels."""
         A, weights, bins = self.A, self._trust / self._pixel, self._paths.shape[-1]
         spread = (variance * self._gaps.square()).sum(1)

@@ -1,4 +1,4 @@
-"""Pull an image towards the readings, differentiably and in constant memory."""
+"""Move an image towards the readings, differentiably and in constant memory."""
 
 from collections.abc import Callable
 from typing import Any

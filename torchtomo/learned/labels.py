@@ -44,8 +44,9 @@ def label_energies(
         The shipped weights, a file for `load_prior`, or a function from features (batch, 13, rows, cols) to log-odds
         (batch, 1, rows, cols). It sees one binary image for each gap between levels: "denser than this gap".
         Channel 0 is the estimate that fits the readings, with values near 0 and 1, and is all that a simple prior
-        needs. Then come the last probabilities, the first estimate, the support, the readings' pull on each pixel and
-        its running mean. The last seven are constants for the views' directions and number, the noise and the round.
+        needs. Then come the last probabilities, the first estimate, the support, the readings' correction of each pixel
+        and its running mean. The last seven are constants for the views' directions and number, the noise and the
+        round.
     noise : float or Tensor
         The standard deviation of a reading.
     iterations : int

@@ -139,15 +139,15 @@ def _foam(rng: Generator, centre: complex, outline: np.ndarray, size: int) -> np
 def _pack(
     rng: Generator, centre: complex, outline: np.ndarray, contours: list[np.ndarray], wall: float, size: int
 ) -> np.ndarray:
-    """Place contours inside the outline and about `wall` apart. One that finds no room shrinks."""
+    """Place contours inside the outline and about `wall` apart. One that finds no place shrinks."""
     holes, free = Image.new("1", (size, size)), Image.new("1", (_FIELD, _FIELD))
     ImageDraw.Draw(free).polygon(_pixels(centre + (outline - rng.uniform(0, 0.08)) * _TURN, _FIELD), fill=1)
     for contour in contours:
-        room, scales = np.array(free), np.linspace(1, 0.4, 4 * _TRIES)
+        vacant, scales = np.array(free), np.linspace(1, 0.4, 4 * _TRIES)
         places = centre + outline.max() * _in_disc(rng, len(scales))
         rim = (scales[:, None] * contour[::4] + wall) * _TURN[::4]
         probes = (places[:, None] + np.hstack([rim, rim[:, ::3] / 2]) + 1 + 1j) * _FIELD / 2
-        fits = room[probes.imag.astype(int).clip(0, _FIELD - 1), probes.real.astype(int).clip(0, _FIELD - 1)].all(1)
+        fits = vacant[probes.imag.astype(int).clip(0, _FIELD - 1), probes.real.astype(int).clip(0, _FIELD - 1)].all(1)
         if fits.any():
             placed = places[fits.argmax()] + scales[fits.argmax()] * contour * _TURN
             ImageDraw.Draw(holes).polygon(_pixels(placed, size), fill=1)

@@ -28,7 +28,7 @@ def build_matrix(
 ) -> scipy.sparse.csr_array:
     """Return the matrix on the CPU, in float32 at least, after checking that it fits there and on the device."""
     dtype = torch.promote_types(dtype, torch.float32)
-    sparse.require_room(weights.estimate_count(pencil, coordinates, grid, model), dtype, device)
+    sparse.require_memory(weights.estimate_count(pencil, coordinates, grid, model), dtype, device)
     if backend == "torch":
         return weights.matrix(pencil, coordinates, grid, model, dtype)
     return cpu.matrix(pencil.numpy(), coordinates.numpy(), grid.shape, grid.pixel_size, model, dtype == torch.float64)

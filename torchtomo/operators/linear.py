@@ -1,5 +1,6 @@
 """The interface that every solver and sampler relies on."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..arguments import as_floating, as_tensor
+from .eigenvalues import largest_eigenvalue
 
 Device = torch.device | str | None
 
@@ -54,7 +56,6 @@ class LinearOperator(nn.Module, ABC):
         """Return the sum of each pixel's weights, in the shape of an image."""
         return self.T(torch.ones(self.data_shape, dtype=dtype, device=device))
 
-    @torch.no_grad()
     def norm(self, *, iterations: int = 200, tolerance: float = 1e-7, device: Device = None) -> float:
         """Estimate the largest singular value, from below, by power iteration.
 
@@ -62,14 +63,8 @@ class LinearOperator(nn.Module, ABC):
         """
         # A positive start is close to the leading vector of any projector; the random part serves other matrices.
         x = torch.rand(self.image_shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0)).to(device)
-        estimate = 0.0
-        for _ in range(iterations):
-            b = self(x / torch.linalg.vector_norm(x))
-            previous, estimate = estimate, float(torch.linalg.vector_norm(b))
-            if estimate - previous <= tolerance * estimate:
-                break
-            x = self.T(b)
-        return estimate
+        square = largest_eigenvalue(lambda x: self.T(self(x)), x, iterations=iterations, tolerance=2 * tolerance)
+        return math.sqrt(square)
 
     def check_image(self, x: Any) -> Tensor:
         """Return ``x`` as a floating-point tensor, or raise if it is not a batch of this operator's images."""

@@ -48,14 +48,14 @@ def multiply(parts: Parts, x: Tensor) -> Tensor:
         return (matrix @ x[0].contiguous())[None] if len(x) == 1 else (matrix @ x.T.contiguous()).T.contiguous()
 
 
-def require_room(weights: float, dtype: torch.dtype, device: torch.device) -> None:
+def require_memory(weights: float, dtype: torch.dtype, device: torch.device) -> None:
     """Raise MemoryError unless a matrix of about this many weights can be built, transposed and kept on the device."""
     size = weights * (dtype.itemsize + (4 if weights < 2**31 else 8))
     # It is built on the CPU in pieces, joined and transposed: three copies at the most. A GPU holds two.
-    rooms = [(3 * size, psutil.virtual_memory().available)]
+    demands = [(3 * size, psutil.virtual_memory().available)]
     if device.type == "cuda":
-        rooms.append((2 * size, torch.cuda.mem_get_info(device)[0]))
-    for needed, free in rooms:
+        demands.append((2 * size, torch.cuda.mem_get_info(device)[0]))
+    for needed, free in demands:
         if needed > free:
             raise MemoryError(
                 f"the sparse matrix would hold about {weights:.2g} weights in {size / 1e9:.1f} GB and need "

@@ -114,7 +114,7 @@ def blobs(
 def _pack(radii: np.ndarray, wall: float, rng: np.random.Generator) -> np.ndarray:
     """Place circles in the unit disc, largest first and ``wall`` apart, and return their (x, y, radius).
 
-    A circle that finds no place shrinks to fit the roomiest one that was tried.
+    A circle that finds no place shrinks to fit the widest gap that was tried.
     """
     centres, radii = np.zeros(len(radii), complex), np.sort(radii)[::-1].copy()
     for index, wanted in enumerate(radii):
@@ -122,9 +122,9 @@ def _pack(radii: np.ndarray, wall: float, rng: np.random.Generator) -> np.ndarra
         for _ in range(_ROUNDS):
             tried = np.sqrt(rng.random(_CANDIDATES)) * np.exp(2j * np.pi * rng.random(_CANDIDATES))
             to_others = (np.abs(tried[:, None] - centres[:index]) - radii[:index]).min(1, initial=np.inf)
-            room = np.minimum(np.minimum(to_others, 1 - wall - np.abs(tried)) - wall, wanted)
-            if room.max() > radii[index]:
-                centres[index], radii[index] = tried[room.argmax()], room.max()
+            fitting = np.minimum(np.minimum(to_others, 1 - wall - np.abs(tried)) - wall, wanted)
+            if fitting.max() > radii[index]:
+                centres[index], radii[index] = tried[fitting.argmax()], fitting.max()
             if radii[index] == wanted:
                 break
     return np.stack([centres.real, centres.imag, radii], axis=1)

@@ -4,13 +4,13 @@ This is not a projector's adjoint, whose rays leave moiré between them and lack
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..geometry import Grid
 from ..kernels.solvers import backprojection as kernels
+from ..operators.autograd import linear_op
 
 _CHUNK = 2**22  # samples that the plain-torch form holds at a time
 
@@ -38,7 +38,7 @@ def backproject(
     # A zero at each end is what pixels beyond the views read.
     views = torch.nn.functional.pad(views, (1, 1))
     maps = torch.cat([along + (1 - first / spacing) * depth, depth], 1)
-    return _Backprojection.apply(views, maps, views.shape[-1], grid.shape, numba, False)
+    return _backproject(views, False, maps, views.shape[-1], *grid.shape, numba)
 
 
 def interpolate(views: Tensor, positions: Tensor) -> Tensor:
@@ -53,38 +53,28 @@ def _split(positions: Tensor, bins: int) -> tuple[Tensor, Tensor]:
     return index, positions - index
 
 
-class _Backprojection(torch.autograd.Function):
-    """The linear map or its transpose. Each is the other's gradient, so autograd keeps no samples."""
+def _shape(values: Tensor, transpose: bool, maps: Tensor, bins: int, rows: int, cols: int, _: bool) -> tuple[int, ...]:
+    return *values.shape[:-2], *((maps.shape[0], bins) if transpose else (rows, cols))
 
-    @staticmethod
-    def forward(
-        values: Tensor, maps: Tensor, bins: int, shape: tuple[int, int], numba: bool, transpose: bool
-    ) -> Tensor:
-        source = values.detach().reshape(-1, *values.shape[-2:]).contiguous()
-        target = source.new_zeros(len(source), *((len(maps), bins) if transpose else shape))
-        views, images = (target, source) if transpose else (source, target)
-        if numba:
-            (kernels.spread if transpose else kernels.collect)(views.numpy(), images.numpy(), maps.numpy())
-        else:
-            views = views.flatten(1)
-            for index, weights in _samples(maps, bins, images):
-                if transpose:
-                    views.index_add_(1, index.flatten(), (images[:, None] * weights).flatten(1))
-                else:
-                    images += (views[:, index] * weights).sum(1)
-        return target.reshape(*values.shape[:-2], *target.shape[1:])
 
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.geometry, ctx.transpose = inputs[1:-1], inputs[-1]
+def _kernel(values: Tensor, transpose: bool, maps: Tensor, bins: int, rows: int, cols: int, numba: bool) -> Tensor:
+    shape = _shape(values, transpose, maps, bins, rows, cols, numba)
+    source = values.detach().reshape(-1, *values.shape[-2:]).contiguous()
+    target = source.new_zeros(len(source), *shape[-2:])
+    views, images = (target, source) if transpose else (source, target)
+    if numba:
+        (kernels.spread if transpose else kernels.collect)(views.numpy(), images.numpy(), maps.numpy())
+    else:
+        views = views.flatten(1)
+        for index, weights in _samples(maps, bins, images):
+            if transpose:
+                views.index_add_(1, index.flatten(), (images[:, None] * weights).flatten(1))
+            else:
+                images += (views[:, index] * weights).sum(1)
+    return target.reshape(shape)
 
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        return _Backprojection.apply(gradient, *ctx.geometry, not ctx.transpose), None, None, None, None, None
 
-    @staticmethod
-    def vmap(info: Any, in_dims: tuple[Any, ...], values: Tensor, *rest: Any) -> tuple[Tensor, int]:
-        return _Backprojection.apply(values.movedim(in_dims[0], 0), *rest), 0
+_backproject = linear_op("backproject", "Tensor maps, int bins, int rows, int cols, bool numba", _kernel, _shape)
 
 
 def _samples(maps: Tensor, bins: int, images: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

@@ -10,13 +10,14 @@ from ..arguments import check_count, check_number
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
 from .checks import Bounds
-from .levels import WIDEST_BLUR, blur, check_levels, extremes, level_bounds, nearest_label
+from .differences import diffuse
+from .levels import WIDEST_BLUR, check_levels, extremes, level_bounds, nearest_label
 from .loop import Segmented, iterate
 from .problem import Problem, reciprocal
 from .subsets import generator
 
 _FIRST_STEPS = 50  # on all pixels, for the start
-_SUSPECT = 0.7  # a pixel is freed if the misfit pulls on it with this share of the strongest pull
+_SUSPECT = 0.7  # a pixel is freed if the misfit's gradient there is this share of the largest
 # Of the least contrast. A plain blur would leave a seam of some middle level along every high edge.
 _STEEPEST = 0.15
 _EXACT = 1e-3  # a misfit below this many wrong pixels is rounding error
@@ -42,9 +43,9 @@ def dart(
     """Reconstruct an object of known materials: segment, fix the pixels inside each region, and solve for the rest.
 
     The method is from Batenburg and Sijbers, "DART: a fast heuristic algebraic reconstruction algorithm for discrete
-    tomography". The free pixels are those on a boundary, those on which the misfit pulls hardest, and some at random.
-    The smoothing spares edges and fades with the misfit, so it calms noise but does not stand in the way of an exact
-    image. The run ends early once every slice fits its data exactly.
+    tomography". The free pixels are those on a boundary, those where the misfit's gradient is largest, and some at
+    random. The smoothing spares edges and fades with the misfit, so it calms noise but does not stand in the way of an
+    exact image. The run ends early once every slice fits its data exactly.
 
     Parameters
     ----------
@@ -101,7 +102,7 @@ def _iterates(
     def solve(x: Tensor, free: Tensor, steps: int, width: float, share: Tensor | float) -> Tensor:
         R, ahead = reciprocal(problem.kept(problem.magnitudes(free.to(x)))), x
         for step in range(steps):
-            ahead = blur(ahead, dims, width, share, _STEEPEST * contrast)
+            ahead = diffuse(ahead, dims, width, share, _STEEPEST * contrast)
             ahead = torch.where(free, ahead, x)
             new = torch.where(free, ahead.addcmul(C, A.T(R * problem.residual(ahead))).clamp(low, high), x)
             x, ahead = new, new.lerp(x, -step / (step + 3))  # Nesterov's momentum
@@ -126,9 +127,9 @@ def _iterates(
         wrong = total(misfit.square()) * reciprocal(per_pixel)
         if iteration and (wrong < _EXACT).all():
             return
-        edges, pull = torch.ne(*extremes(image, dims)), problem.inside(A.T(misfit))
-        pull = torch.where(torch.where(pull > 0, labels < len(levels) - 1, labels > 0), pull.abs(), 0)
-        suspects = pull > _SUSPECT * problem.over_image(problem.by_slice(pull).amax(-1))
+        edges, descent = torch.ne(*extremes(image, dims)), problem.inside(A.T(misfit))
+        gain = torch.where(torch.where(descent > 0, labels < len(levels) - 1, labels > 0), descent.abs(), 0)
+        suspects = gain > _SUSPECT * problem.over_image(problem.by_slice(gain).amax(-1))
         chosen = (torch.rand(A.image_shape, generator=random) < free_fraction).to(x.device)
         free = (edges | suspects | chosen) & everywhere & (wrong >= _EXACT)
         share = (wrong / total(edges).clamp(min=1)).clamp(max=1)

@@ -76,8 +76,8 @@ def fbp(
         max(0, math.ceil((reach + end) / spacing)) for end in (first, -first - (beam.n_bins - 1) * spacing)
     )
     # Pixels wider than bins would otherwise pick up the noise of single bins.
-    blur = math.sqrt(max(0, (grid.pixel_size / spacing) ** 2 - 1))
-    views = ramp_filter(b / spacing, filter, (before, after), blur, arc_step)
+    box_width = math.sqrt(max(0, (grid.pixel_size / spacing) ** 2 - 1))
+    views = ramp_filter(b / spacing, filter, (before, after), box_width, arc_step)
     first -= before * spacing
     if arc_step:
         # Resampled finely onto a line, an arc needs no arctangent for each pixel.

@@ -17,7 +17,7 @@ WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 
-def ramp_filter(views: Tensor, window: str, margins: tuple[int, int], blur: float, arc_step: float) -> Tensor:
+def ramp_filter(views: Tensor, window: str, margins: tuple[int, int], box_width: float, arc_step: float) -> Tensor:
     """Filter views of unit bins along their last dimension.
 
     Parameters
@@ -25,7 +25,7 @@ def ramp_filter(views: Tensor, window: str, margins: tuple[int, int], blur: floa
     margins
         Bins to add before and after. A filtered view does not end with the detector, and its tails are what cancels
         the object in the corners of the grid.
-    blur
+    box_width
         The width in bins of a box to average over.
     arc_step
         The angle between the bins of an arc detector, or zero for a flat one.
@@ -40,6 +40,6 @@ def ramp_filter(views: Tensor, window: str, margins: tuple[int, int], blur: floa
     kernel = torch.where(turns.abs() < 0.99, kernel / turns.sinc().square(), 0)
     kernel[0] = 1 / 4
     frequency = torch.fft.rfftfreq(size, dtype=torch.float64)
-    response = torch.fft.rfft(kernel).real * WINDOWS[window](frequency) * torch.sinc(blur * frequency)
+    response = torch.fft.rfft(kernel).real * WINDOWS[window](frequency) * torch.sinc(box_width * frequency)
     padded = torch.nn.functional.pad(views, (margins[0], size - bins - margins[0]))
     return torch.fft.irfft(torch.fft.rfft(padded) * response.to(views))[..., : bins + sum(margins)]

@@ -1,7 +1,5 @@
 """Images of a few known levels: what the discrete methods share."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -33,7 +31,7 @@ def level_bounds(problem: Problem, levels: Tensor) -> tuple[float, float]:
     first, last = float(levels.min()), float(levels.max())
     if problem.low >= last or problem.high <= first:
         raise ValueError(
-            f"the bounds ({problem.low:g}, {problem.high:g}) leave no room between the levels {first:g} and {last:g}."
+            f"the bounds ({problem.low:g}, {problem.high:g}) leave nothing between the levels {first:g} and {last:g}."
         )
     return max(problem.low, first), min(problem.high, last)
 
@@ -41,20 +39,6 @@ def level_bounds(problem: Problem, levels: Tensor) -> tuple[float, float]:
 def nearest_label(x: Tensor, levels: Tensor) -> Tensor:
     """Return the index of the level nearest to each pixel. Levels ``(*batch, k)`` go with pixels ``(*batch, n)``."""
     return torch.searchsorted(((levels[..., 1:] + levels[..., :-1]) / 2).contiguous(), x.contiguous())
-
-
-def blur(x: Tensor, dims: int, width: float, share: Tensor | float = 1.0, limit: float = math.inf) -> Tensor:
-    """Diffuse the last `dims` dimensions, to a variance of ``share * width²`` pixels. `share` is at most 1.
-
-    Neighbours exchange no more than if they differed by `limit`, which spares high edges.
-    """
-    passes, x = math.ceil(2 * width**2), x.clone()
-    for _ in range(passes):
-        for axis in range(-dims, 0):
-            flow = x.diff(dim=axis).clamp_(-limit, limit).mul_(share * width**2 / (2 * passes))
-            x.narrow(axis, 0, flow.shape[axis]).add_(flow)
-            x.narrow(axis, 1, flow.shape[axis]).sub_(flow)
-    return x
 
 
 def extremes(x: Tensor, dims: int, reach: int = 1) -> tuple[Tensor, Tensor]:

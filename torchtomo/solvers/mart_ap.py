@@ -10,7 +10,8 @@ from ..arguments import check_count, check_number
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
 from .checks import Bounds, check_amounts, check_relaxation
-from .levels import WIDEST_BLUR, blur, check_levels, extremes, level_bounds, nearest_label
+from .differences import diffuse
+from .levels import WIDEST_BLUR, check_levels, extremes, level_bounds, nearest_label
 from .loop import Segmented, iterate
 from .mart import multiplicative_sweep
 from .problem import Problem, reciprocal
@@ -113,7 +114,7 @@ def mart_ap(
                     clusters = (clusters * _cluster_factors(problem, x, mask, len(values)) ** relaxation).clamp(*ranges)
                     x = torch.where(mask == _UNDECIDED, x, problem.constrain(_look_up(problem, clusters, mask)))
                 x = sweep(x, rays, factors, problem.inside(mask == _UNDECIDED))
-            x = blur(x, dims, smoothing)
+            x = diffuse(x, dims, smoothing)
             image, new_mask = _segment(problem, x, clusters, tolerance, smoothing)
             x = problem.constrain(torch.where(new_mask == _UNDECIDED, x, image))
             going = problem.over_image(running)

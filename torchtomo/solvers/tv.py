@@ -10,7 +10,9 @@ from ..kernels.solvers import total_variation
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
 from .checks import Bounds, check_amounts, use_numba
+from .differences import divergence, gradient
 from .loop import iterate
+from .noise import roughness
 from .problem import Problem, reciprocal
 
 _OVER_RELAXATION = 1.8
@@ -98,12 +100,9 @@ def _default_weight(problem: Problem, weights: Tensor) -> Tensor:
     b, used = problem.b, weights > 0
     count = problem.by_slice(used).sum(-1).clamp(min=1)
     noise = _LEAST_NOISE * torch.linalg.vector_norm(problem.by_slice(b * used), dim=-1) / count.sqrt()
-    if b.shape[-1] >= 3:
-        # Second differences of white noise have 6 times its variance, and the median takes no notice of edges.
-        # Exact zeros are air that has been clipped, and say nothing of the noise.
-        valid = (used & (b != 0)).unfold(-1, 3, 1).all(-1)
-        roughness = problem.by_slice(b.diff(n=2).abs().masked_fill(~valid, math.nan)).nanmedian(-1).values
-        noise = torch.maximum(noise, roughness.nan_to_num(0) / (0.6745 * math.sqrt(6)))
+    # Exact zeros are air that has been clipped, and say nothing of the noise.
+    measured = problem.by_slice(roughness(b, used & (b != 0))).nanmedian(-1).values
+    noise = torch.maximum(noise, measured.nan_to_num(0))
     signs = torch.randint(2, problem.A.data_shape, generator=torch.Generator().manual_seed(0)).to(b) * 2 - 1
     spread = problem.by_slice(problem.A.T(weights * signs))
     return noise * torch.linalg.vector_norm(spread, dim=-1) / math.sqrt(spread.shape[-1])
@@ -138,16 +137,12 @@ def _iterates(problem: Problem, weight: Tensor, weights: Tensor, backend: str | 
 
 
 def _step(
-    problem: Problem, x: Tensor, edges: Tensor, pull: Tensor, tau: Tensor, edge_step: Tensor, weight: Tensor
+    problem: Problem, x: Tensor, edges: Tensor, ray_force: Tensor, tau: Tensor, edge_step: Tensor, weight: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Move the image down the forces of rays and edges, then update the edge forces. Return image, x and edges."""
-    axes = range(-len(edges), 0)
-    for force, axis in zip(edges, axes, strict=True):
-        pull = pull - force.diff(dim=axis, prepend=torch.zeros_like(force.narrow(axis, 0, 1)))
-    image = problem.constrain(x - tau * pull)
-    ahead = 2 * image - x
-    gradient = torch.stack([ahead.diff(dim=axis, append=ahead.narrow(axis, -1, 1)) for axis in axes])
-    forces, limit = edges + problem.over_image(edge_step) * gradient, problem.over_image(weight)
+    image = problem.constrain(x - tau * (ray_force - divergence(edges)))
+    forces = edges + problem.over_image(edge_step) * gradient(2 * image - x, len(edges))
+    limit = problem.over_image(weight)
     square = forces.square().sum(0)
     over = square > limit.square()
     forces = forces * torch.where(over, limit * torch.where(over, square, 1).rsqrt(), 1)
@@ -155,11 +150,11 @@ def _step(
 
 
 def _fused_step(
-    problem: Problem, x: Tensor, edges: Tensor, pull: Tensor, tau: Tensor, edge_step: Tensor, weight: Tensor
+    problem: Problem, x: Tensor, edges: Tensor, ray_force: Tensor, tau: Tensor, edge_step: Tensor, weight: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Do `_step` in one pass over memory, changing `x` and `edges` in place."""
     image = torch.empty_like(x)
-    planes = (image, x, edges[0], edges[1], pull, tau)
+    planes = (image, x, edges[0], edges[1], ray_force, tau)
     total_variation.step(
         *(plane.detach().reshape(-1, *x.shape[-2:]).contiguous().numpy() for plane in planes),
         *(value.detach().reshape(-1).contiguous().numpy() for value in (edge_step, weight)),

@@ -18,7 +18,7 @@ def _step(
     x: np.ndarray,
     down: np.ndarray,
     right: np.ndarray,
-    pull: np.ndarray,
+    ray_force: np.ndarray,
     tau: np.ndarray,
     edge_step: float,
     weight: float,
@@ -40,7 +40,7 @@ def _step(
                     divergence[j] -= down[i - 1, j]
             for j in range(cols):
                 old = x[i, j]
-                new = min(max(old - tau[i, j] * (pull[i, j] - divergence[j]), low), high)
+                new = min(max(old - tau[i, j] * (ray_force[i, j] - divergence[j]), low), high)
                 image[i, j] = new if tau[i, j] > zero else old
             for j in range(cols):
                 change = image[i, j] - x[i, j]

@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .profiles import MAD_TO_SIGMA, as_sinogram, contrast, heights, is_mirrored, neighbours
+from ...solvers.noise import roughness
+from .profiles import as_sinogram, contrast, heights, is_mirrored, neighbours
 
 _LEAST_HEIGHT = 0.05  # of the slice's contrast
 _SIGMAS = 8
@@ -102,12 +103,12 @@ def _is_alone(b: Tensor, height: Tensor, places: tuple[Tensor, ...]) -> Tensor:
 
 def _noise_around(b: Tensor, places: tuple[Tensor, ...]) -> Tensor:
     """Return the deviation of the readings near some places. It grows with attenuation, and where there is detail."""
-    roughness = b.diff(n=2).abs()
+    sizes = roughness(b)
     steps = torch.arange(2 * _REACH + 1, device=b.device)
     sigmas = []
     for slices, views, bins in zip(*(index.split(2**15) for index in places), strict=True):
         rows = (views[:, None] + steps[::2] - _REACH).clamp(0, b.shape[1] - 1)
         # Twice as wide as high, so that a faulty pair of bins spoils less than half of it.
-        columns = (bins[:, None] - 1 + 2 * (steps - _REACH)).clamp(0, b.shape[2] - 3)
-        sigmas.append(roughness[slices[:, None, None], rows[:, :, None], columns[:, None]].flatten(1).median(1).values)
-    return MAD_TO_SIGMA / 6**0.5 * torch.cat(sigmas)
+        columns = (bins[:, None] + 2 * (steps - _REACH)).clamp(1, b.shape[2] - 2)
+        sigmas.append(sizes[slices[:, None, None], rows[:, :, None], columns[:, None]].flatten(1).median(1).values)
+    return torch.cat(sigmas)

@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
-MAD_TO_SIGMA = 1.4826
+from ...solvers.noise import MEDIAN_OF_NORMAL, roughness
+
+MAD_TO_SIGMA = 1 / MEDIAN_OF_NORMAL
 
 
 def neighbours(values: Tensor, reach: int) -> Tensor:
@@ -39,7 +41,7 @@ def contrast(sinogram: Tensor) -> Tensor:
 
 def noise(values: Tensor) -> float:
     """Return the deviation of white noise on values that are mostly smooth along their last dimension."""
-    return MAD_TO_SIGMA * values.diff(n=2).abs().median().item() / 6**0.5
+    return roughness(values).nanmedian().item()
 
 
 def is_mirrored(marked: Tensor, axis: float) -> Tensor:

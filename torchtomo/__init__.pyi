@@ -9,10 +9,13 @@ from . import scans as scans
 from . import simulation as simulation
 from . import solvers as solvers
 from .geometry import Beam as Beam
+from .geometry import Beam3D as Beam3D
+from .geometry import ConeBeam as ConeBeam
 from .geometry import FanBeam as FanBeam
 from .geometry import Grid as Grid
 from .geometry import ParallelBeam as ParallelBeam
 from .geometry import VectorBeam as VectorBeam
+from .geometry import VectorBeam3D as VectorBeam3D
 from .geometry import from_astra as from_astra
 from .geometry import from_skimage as from_skimage
 from .geometry import to_astra as to_astra

@@ -1,6 +1,8 @@
 """Grids and beams as immutable values. Every beam reduces to rays."""
 
 from .beam import Beam
+from .beam3d import Beam3D, VectorBeam3D
+from .cone import ConeBeam
 from .converters import from_astra, from_skimage, to_astra, to_skimage
 from .fan import FanBeam
 from .grid import Grid
@@ -9,10 +11,13 @@ from .vector import VectorBeam
 
 __all__ = [
     "Beam",
+    "Beam3D",
+    "ConeBeam",
     "FanBeam",
     "Grid",
     "ParallelBeam",
     "VectorBeam",
+    "VectorBeam3D",
     "from_astra",
     "from_skimage",
     "to_astra",

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .beam import Beam
-from .values import as_float, as_length, on_cpu
+from .values import as_float, as_length, check_distances, on_cpu
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,12 +55,8 @@ class FanBeam(Beam):
             self._set(name, as_length(name, getattr(self, name)))
         if self.detector not in ("flat", "arc"):
             raise ValueError(f"detector must be 'flat' or 'arc', but is {self.detector!r}.")
-        origin, detector = as_float(self.source_to_origin), as_float(self.source_to_detector)
-        if detector < origin:
-            raise ValueError(
-                f"source_to_detector ({detector:g}) is less than source_to_origin ({origin:g}). "
-                "Both are measured from the source: add source_to_origin to a distance measured from the axis."
-            )
+        check_distances(self.source_to_origin, self.source_to_detector)
+        detector = as_float(self.source_to_detector)
         half_fan = (self.n_bins * as_float(self.bin_size) / 2 + abs(as_float(self.offset))) / detector
         if self.detector == "arc" and half_fan >= math.pi / 2:
             raise ValueError(

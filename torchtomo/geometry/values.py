@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -51,12 +52,12 @@ def as_table(name: str, values: Any) -> Tensor:
     return table
 
 
-def as_angles(values: Any) -> Tensor:
-    """Return a list of angles, with a warning if they seem to be degrees."""
+def as_angles(values: Any, usual_turns: float = 2) -> Tensor:
+    """Return a list of angles, with a warning if they span more than the usual turns and seem to be degrees."""
     angles = as_table("angles", values)
     if angles.ndim != 1 or len(angles) == 0:
         raise ValueError(f"angles must be a list of at least one angle, but have shape {tuple(angles.shape)}.")
-    if _look_like_degrees(angles.detach().double()):
+    if _look_like_degrees(angles.detach().double(), usual_turns):
         low, high = as_float(angles.min()), as_float(angles.max())
         warnings.warn(
             f"the angles run from {low:g} to {high:g}, which looks like degrees, but beams take radians. "
@@ -66,15 +67,25 @@ def as_angles(values: Any) -> Tensor:
     return angles
 
 
-def on_cpu(value: float | Tensor) -> Tensor:
+def check_distances(source_to_origin: float | Tensor, source_to_detector: float | Tensor) -> None:
+    """Raise if the detector lies between the source and the rotation axis."""
+    origin, detector = as_float(source_to_origin), as_float(source_to_detector)
+    if detector < origin:
+        raise ValueError(
+            f"source_to_detector ({detector:g}) is less than source_to_origin ({origin:g}). "
+            "Both are measured from the source: add source_to_origin to a distance measured from the axis."
+        )
+
+
+def on_cpu(value: float | Sequence[float] | Tensor) -> Tensor:
     """Return a float64 CPU tensor, through which gradients flow back to a learnable value."""
     return torch.as_tensor(value, dtype=torch.float64, device="cpu")
 
 
-def _look_like_degrees(angles: Tensor) -> bool:
-    """More than two turns are degrees, unless they are a golden-angle sequence or a whole number of turns."""
+def _look_like_degrees(angles: Tensor, usual_turns: float) -> bool:
+    """Unusually many turns are degrees, unless they are a golden-angle sequence or a whole number of turns."""
     span = float(angles.max() - angles.min())
-    if span <= 4 * math.pi or span > 1080:
+    if span <= usual_turns * 2 * math.pi or span > 1080:
         return False
     if ((angles * 100 - (angles * 100).round()).abs() < 0.005).all():
         return True

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_count
-from ..geometry.beam import select_views
+from ..geometry.base import select_views
 from . import sparse
 from .autograd import linear_op
 from .linear import Device, LinearOperator

@@ -1,0 +1,106 @@
+"""What all beams share, in two dimensions and in three."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from dataclasses import Field, fields
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from ..arguments import check_count
+from .grid import Grid
+from .values import as_float, as_length, is_learnable
+
+
+class BaseBeam(ABC):
+    """The views of a scan, as an immutable value. A beam is either a `Beam`, in a plane, or a `Beam3D`.
+
+    ``beam[views]`` is the beam of some views, chosen by a slice, indices or a mask.
+
+    Attributes
+    ----------
+    ndim : int
+        The number of axes of the beam's grid and of its data: 2 or 3. The views are axis -2 of the data in both.
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
+    _per_view: ClassVar[tuple[str, ...]] = ("angles",)
+    ndim: ClassVar[int]
+
+    angles: Tensor
+    n_bins: int
+    bin_size: float
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the data."""
+
+    @property
+    def magnification(self) -> float:
+        """How much larger a length at the rotation axis appears on the detector."""
+        return 1.0
+
+    @property
+    def n_views(self) -> int:
+        """The number of views."""
+        return len(self.angles)
+
+    @property
+    def requires_grad(self) -> bool:
+        """Whether the beam was built from tensors that require gradients."""
+        return any(map(is_learnable, self._values()))
+
+    def default_grid(self, size: int | None = None, pixel_size: float | None = None) -> Grid:
+        """Return a square grid. By default a pixel is one bin at the axis, and the grid is as wide as the detector."""
+        bin_at_axis = as_float(self.bin_size) / self.magnification
+        pixel = bin_at_axis if pixel_size is None else as_length("pixel_size", pixel_size)
+        if size is None:
+            size = math.ceil(self.n_bins * bin_at_axis / pixel * (1 - 1e-12))
+        size = check_count("size", size)
+        return Grid((size, size), pixel)
+
+    def __getitem__(self, views: Any) -> Self:
+        chosen = select_views(views, self.n_views)
+        subset = copy.copy(self)
+        for name in self._per_view:
+            subset._set(name, getattr(self, name)[chosen])
+        return subset
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, BaseBeam) or type(other) is not type(self):
+            return NotImplemented
+        return self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __repr__(self) -> str:
+        rest = (f"{f.name}={getattr(self, f.name)!r}" for f in fields(self) if f.init and f.name not in self._per_view)
+        return f"{type(self).__name__}({self.n_views} views, {', '.join(rest)})"
+
+    def _values(self) -> list[Any]:
+        return [getattr(self, field.name) for field in fields(self)]
+
+    def _key(self) -> tuple[Any, ...]:
+        return tuple(tuple(v.flatten().tolist()) if isinstance(v, Tensor) else v for v in self._values())
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+
+def select_views(views: Any, n_views: int) -> Tensor:
+    """Return the indices of the views that a slice, an index, a list of indices or a mask chooses."""
+    every = torch.arange(n_views, device="cpu")
+    try:
+        if isinstance(views, slice):
+            chosen = torch.tensor(range(n_views)[views], dtype=torch.int64, device="cpu")
+        else:
+            chosen = every[views.cpu() if isinstance(views, Tensor) else views].reshape(-1)
+    except IndexError as error:
+        raise IndexError(f"cannot choose these views from {n_views}: {error}") from None
+    if len(chosen) == 0:
+        raise ValueError("a subset needs at least one view, but none was chosen.")
+    return chosen

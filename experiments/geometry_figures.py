@@ -1,4 +1,4 @@
-"""Draw docs/images/geometry.png from the beams' own rays, and docs/images/phantoms.png."""
+"""Draw docs/images/geometry.png from the beams' own rays, and phantoms.png and parts.png beside it."""
 
 from pathlib import Path
 
@@ -78,6 +78,20 @@ def draw_beam(axes, beam, title):
     axes.set_axis_off()
 
 
+def draw_parts():
+    beam = tt.ConeBeam([0.5], 200, 200, 1.5, source_to_origin=400, source_to_detector=600)
+    figure = Figure(figsize=(10.8, 2), layout="constrained")
+    axes = figure.subplots(1, 6).reshape(3, 2)
+    for (left, right), make in zip(axes, (simulation.bracket, simulation.casting, simulation.lattice), strict=True):
+        part = make(98.0)
+        left.imshow(part.project(beam)[:, 0], cmap="gray")
+        right.imshow(part.image(tt.Grid((200, 1, 200)), oversample=2)[:, 0], cmap="gray")
+        for panel, title in ((left, f"{make.__name__}: a view"), (right, "its section at y = 0")):
+            panel.set_title(title, size=10)
+            panel.set_axis_off()
+    figure.savefig(IMAGES / "parts.png", dpi=90)
+
+
 def main():
     figure = Figure((10, 4.7), layout="constrained")
     fan = {"source_to_origin": 5.5, "source_to_detector": 10, "offset": 0.7}
@@ -99,6 +113,7 @@ def main():
         axes.set_title(name, size=10)
         axes.set_axis_off()
     figure.savefig(IMAGES / "phantoms.png", dpi=90)
+    draw_parts()
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ def test_the_gradient_looks_forward_and_stops_at_the_last_edge():
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_divergence_is_the_negative_adjoint(shape):
     x, flux = random(2, *shape), random(len(shape), 2, *shape, seed=1)
-    assert (gradient(x, len(shape)) * flux).sum() == pytest.approx(-(x * divergence(flux)).sum())
+    assert (gradient(x, len(shape)) * flux).sum() == pytest.approx(-(x * divergence(flux)).sum().item())
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..arguments import as_floating
+from ..arguments import as_floating, check_count
 
 
 def beer_lambert(b: Tensor, photons: float | Tensor = 1.0) -> Tensor:
@@ -67,7 +67,7 @@ def add_poisson_noise(b: Tensor, photons: float | Tensor, *, seed: int = 0) -> T
 
 
 def add_gaussian_noise(
-    b: Tensor, *, sigma: float | None = None, relative: float | None = None, seed: int = 0
+    b: Tensor, *, sigma: float | None = None, relative: float | None = None, seed: int = 0, dims: int = 2
 ) -> Tensor:
     """Add white Gaussian noise. Give its size as either ``sigma`` or ``relative``.
 
@@ -79,6 +79,8 @@ def add_gaussian_noise(
     relative : float, optional
         The standard deviation as a fraction of each sinogram's root mean square: 0.05 is "5% noise".
     seed : int
+    dims : int
+        How many axes one sinogram has, for ``relative``: 3 for a cone's (rows, views, bins).
 
     Examples
     --------
@@ -93,7 +95,8 @@ def add_gaussian_noise(
         raise ValueError(f"the size of the noise must be zero or positive, got {size}.")
     noise = size * torch.randn(b.shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
     if relative is not None:
-        noise *= b.detach().cpu().double().square().nanmean((-2, -1)[-b.ndim :], keepdim=True).sqrt()
+        axes = tuple(range(-min(check_count("dims", dims), b.ndim), 0))
+        noise *= b.detach().cpu().double().square().nanmean(axes, keepdim=True).sqrt()
     return b + noise.to(b)
 
 
@@ -116,7 +119,11 @@ def harden(b: Tensor, strength: float) -> Tensor:
 
 
 def polychromatic(
-    paths: Tensor, attenuations: Tensor | Sequence[Sequence[float]], spectrum: Tensor | Sequence[float]
+    paths: Tensor,
+    attenuations: Tensor | Sequence[Sequence[float]],
+    spectrum: Tensor | Sequence[float],
+    *,
+    dims: int = 2,
 ) -> Tensor:
     """Return the ``-log`` of the transmission of a beam of several energies through several materials.
 
@@ -128,6 +135,8 @@ def polychromatic(
         Attenuation per length.
     spectrum : (energies,)
         The open beam's signal at each energy, in any unit.
+    dims : int
+        How many axes follow the materials': 3 for a cone's (rows, views, bins).
 
     Returns
     -------
@@ -140,11 +149,13 @@ def polychromatic(
     """
     paths = as_floating(paths)
     mu, weights = (torch.as_tensor(given, dtype=paths.dtype, device=paths.device) for given in (attenuations, spectrum))
-    if paths.ndim < 3 or weights.ndim != 1 or mu.shape != (paths.shape[-3], len(weights)):
+    materials = -1 - check_count("dims", dims, 2, 3)
+    if paths.ndim <= dims or weights.ndim != 1 or mu.shape != (paths.shape[materials], len(weights)):
+        data = "rows, views, bins" if dims == 3 else "views, bins"
         raise ValueError(
-            "expected paths (..., materials, views, bins), attenuations (materials, energies) and a spectrum "
+            f"expected paths (..., materials, {data}), attenuations (materials, energies) and a spectrum "
             f"(energies,), got {tuple(paths.shape)}, {tuple(mu.shape)} and {tuple(weights.shape)}."
         )
     if not ((weights >= 0).all() and 0 < weights.sum() < math.inf):
         raise ValueError("the spectrum must be finite, nowhere negative, and positive at some energy.")
-    return -torch.logsumexp((weights / weights.sum()).log() - paths.movedim(-3, -1) @ mu, dim=-1)
+    return -torch.logsumexp((weights / weights.sum()).log() - paths.movedim(materials, -1) @ mu, dim=-1)

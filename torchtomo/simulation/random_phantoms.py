@@ -9,8 +9,9 @@ from scipy import ndimage
 from torch import Tensor
 
 from ..arguments import check_count
-from .ellipses import Ellipse, Phantom
-from .phantoms import disc
+from .ellipses import Ellipse
+from .phantom import Phantom
+from .standard import disc
 
 _MOST_HOLES = 5000
 _CANDIDATES = 256

@@ -2,7 +2,9 @@
 
 import math
 
-from .ellipses import Ellipse, Phantom
+from .ellipses import Ellipse
+from .phantom import Phantom
+from .solids import Ellipsoid
 
 # The original value, Toft's value, the semi-axes, the centre and the turn in degrees.
 _HEAD = (
@@ -28,9 +30,25 @@ def disc(radius: float, value: float = 1.0, *, centre: tuple[float, float] = (0.
     >>> disc(5.0, 0.5).project(ParallelBeam([0.0], 3, bin_size=3.0))
     tensor([[4., 5., 4.]])
     """
+    return Phantom([Ellipse(value, (check_radius(radius),) * 2, centre)])
+
+
+def ball(radius: float, value: float = 1.0, *, centre: tuple[float, float, float] = (0.0, 0.0, 0.0)) -> Phantom:
+    """Make a uniform ball of ``value`` attenuation per length.
+
+    Examples
+    --------
+    >>> from torchtomo import ConeBeam
+    >>> ball(5.0, 0.5).project(ConeBeam([0.0], 1, 1, source_to_origin=20, source_to_detector=30))
+    tensor([[[5.]]])
+    """
+    return Phantom([Ellipsoid(value, (check_radius(radius),) * 3, centre)])
+
+
+def check_radius(radius: float) -> float:
     if not 0 < radius < math.inf:
         raise ValueError(f"radius must be a positive length, got {radius}.")
-    return Phantom([Ellipse(value, (radius, radius), centre)])
+    return radius
 
 
 def shepp_logan(radius: float, value: float = 1.0, *, modified: bool = True) -> Phantom:

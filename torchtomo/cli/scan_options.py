@@ -10,6 +10,8 @@ from .sections import Option
 if TYPE_CHECKING:
     from ..scans import Scan
 
+_BEAMS, _ROTATIONS = ["parallel", "fan", "cone"], ["as-given", "reversed"]
+
 
 def _correction(name: str, help: str) -> Option:
     return Option(f"--{name}/--no-{name}", help, default=None)
@@ -27,10 +29,17 @@ READING = [
     Option("--bin-size", "The distance between bins on the detector.", type=float),
     Option("--slice-spacing", "The distance between slices at the axis.", type=float),
     Option("--unit", "The unit of all lengths, such as mm."),
-    Option("--source-to-origin", "For a fan: from the source to the rotation axis.", type=float),
-    Option("--source-to-detector", "For a fan: from the source to the detector.", type=float),
+    Option("--source-to-origin", "From a point source to the rotation axis.", type=float),
+    Option("--source-to-detector", "From a point source to the detector.", type=float),
     Option("--detector", "The shape of a fan's detector.", type=click.Choice(["flat", "arc"])),
     Option("--axis", "The bin, from 0, of the rotation axis. By default it is found.", type=float),
+    Option("--beam", "By default a cone, for a point source and several rows.", type=click.Choice(_BEAMS)),
+    Option("--row-size", "The distance between rows on the detector.", type=float),
+    Option("--central-row", "A cone's row, from 0, that is level with the source.", type=float),
+    Option("--roll", "Degrees by which a cone's detector lifts its right side. By default it is found.", type=float),
+    Option("--tilt", "Degrees by which its top leans away from the source.", type=float),
+    Option("--rise", "How far a helix climbs in one turn.", type=float),
+    Option("--rotation", "Whether to negate the angles. For a cone it is found.", type=click.Choice(_ROTATIONS)),
 ]
 
 PREPROCESSING = [

@@ -4,15 +4,17 @@ import os
 from pathlib import Path
 from typing import Any, Literal
 
+from ..geometry import FanBeam
+from .cones import with_cone
+from .preprocessing.percentile import level_by_percentile
 from .readers.angles import find_angles
 from .readers.arrays import is_real
-from .readers.beams import build_beam, merge_geometry
-from .readers.formats import read_raw
+from .readers.beams import build_beam, build_cone, merge_geometry
 from .readers.layout import arrange
 from .readers.limits import check_shape, check_slice
-from .readers.options import gather_options
+from .readers.opening import open_raw
 from .readers.source import build_source
-from .scan import CORRECTIONS, Scan
+from .scan import ALIGNMENT, CORRECTIONS, Scan
 
 
 def read_scan(
@@ -33,6 +35,13 @@ def read_scan(
     source_to_detector: float | None = None,
     detector: Literal["flat", "arc"] | None = None,
     axis: float | None = None,
+    beam: Literal["parallel", "fan", "cone"] | None = None,
+    row_size: float | None = None,
+    central_row: float | None = None,
+    roll: float | None = None,
+    tilt: float | None = None,
+    rise: float | None = None,
+    rotation: Literal["as-given", "reversed"] | None = None,
 ) -> Scan:
     """Open a scan in HDF5 (Data Exchange, NeXus or plain), TIFF, MRC, MATLAB, .npy or .npz.
 
@@ -42,7 +51,8 @@ def read_scan(
     Parameters
     ----------
     path : path
-        A file, or a folder of TIFF projections with their flats and darks.
+        A file, or a folder of TIFF projections with their flats and darks. The geometry is read from a scanner's
+        sidecar or a ``geometry.toml`` in the folder, and `path` may also name either.
     dataset : str, optional
         The name of the array in a file that has several, or a pattern such as ``"proj_*.tif"`` in a folder.
     layout : str, optional
@@ -63,11 +73,24 @@ def read_scan(
     unit : str, optional
         The unit of all lengths, such as "mm". Those in the file are converted to it.
     source_to_origin, source_to_detector : float, optional
-        Together they make the beam a fan.
+        Together they make the beam a fan or a cone.
     detector : {"flat", "arc"}, optional
         The shape of a fan's detector.
     axis : float, optional
         The bin, counted from 0, on which the rotation axis falls. By default `preprocess` finds it.
+    beam : {"parallel", "fan", "cone"}, optional
+        A point source with several detector rows is by default a stack of fans, with a warning, which `reconstruct`
+        solves as the cone that it is. "cone" gives a `ConeBeam` at once, and "fan" keeps the stack throughout.
+    row_size : float, optional
+        The distance between rows on the detector. By default `bin_size`.
+    central_row : float, optional
+        The row of a cone's detector, counted from 0 at the top, that is level with the source. By default the middle.
+    roll, tilt : float, optional
+        As for `ConeBeam`, but in degrees. By default `preprocess` finds the roll.
+    rise : float, optional
+        How far a helix climbs in one turn.
+    rotation : {"as-given", "reversed"}, optional
+        Whether to negate the angles. By default `preprocess` does so if a cone's readings call for it.
 
     Returns
     -------
@@ -93,10 +116,10 @@ def read_scan(
     given |= {"flats": flats, "darks": darks, "bin_size": bin_size, "slice_spacing": slice_spacing, "unit": unit}
     given |= {"source_to_origin": source_to_origin, "source_to_detector": source_to_detector}
     given |= {"detector": detector, "axis": axis}
-    options = gather_options(None if geometry is None else Path(geometry).expanduser(), given)
-    path = Path(os.path.abspath(Path(path).expanduser()))
-
-    raw = read_raw(path, options.get("dataset"))
+    given |= {"beam": beam, "row_size": row_size, "central_row": central_row, "roll": roll, "tilt": tilt}
+    given |= {"rise": rise, "rotation": rotation}
+    toml = None if geometry is None else Path(geometry).expanduser()
+    path, raw, options = open_raw(Path(os.path.abspath(Path(path).expanduser())), toml, given)
     check_shape(f"the scan in {path}", raw.data.shape)
     if not is_real(raw.data):
         raise ValueError(f"{path} holds {raw.data.dtype}, but a scan is real numbers.")
@@ -104,11 +127,11 @@ def read_scan(
     data = arrange(raw, options.get("layout"), pending.counts)
     check_slice(path, data.length("views"), data.length("bins"))
     values = merge_geometry(raw, options)
-    beam = build_beam(raw, values, pending.radians(data.length("views")), data)
+    row_beam = build_beam(raw, values, pending.radians(data.length("views")), data)
     source, steps = build_source(raw, options, data)
 
     batch = (data.length("slices"),) if "slices" in data.order else ()
-    return Scan._lazy(source, batch, beam, values.get("unit"), values.get("slice_spacing"))._with(
+    scan = Scan._lazy(source, batch, row_beam, values.get("unit"), values.get("slice_spacing"))._with(
         files=tuple(dict.fromkeys(raw.files)),
         found={"format": raw.format, "array": f"{raw.data.shape} of {raw.data.dtype.name}", **raw.found},
         assumed=raw.assumed,
@@ -116,3 +139,31 @@ def read_scan(
         steps=steps,
         _settled=CORRECTIONS if raw.is_corrected else frozenset(["find_axis"] if "axis" in values else []),
     )
+    if (percentile := options.get("open_beam_percentile")) and options.get("flats") is None:
+        scan = level_by_percentile(scan, percentile)
+    return _with_rows(scan, values, raw.hints)
+
+
+def _with_rows(stack: Scan, values: dict[str, Any], hints: dict[str, float]) -> Scan:
+    """Return a scan whose rows were read one by one as the cone that they make, or as a stack that knows of it."""
+    fan, wish = stack.beam, values.get("beam")
+    if not isinstance(fan, FanBeam) or (stack.n_slices == 1 and wish != "cone"):
+        return stack
+    if fan.detector == "arc" and wish == "cone":
+        raise ValueError("a cone needs a flat detector. An arc is taken as a stack of fans, with beam='fan' (--beam).")
+    if fan.detector == "arc" or wish == "fan":
+        return with_cone(stack, None)
+    given = {key: f"{values[key]:g}" for key in ("central_row", "roll", "tilt", "rise") if key in values}
+    cone = Scan._lazy(
+        stack._source, (stack.n_slices,), build_cone(fan, stack.n_slices, hints | values), stack.unit, None
+    )
+    cone = cone._with(
+        files=stack.files,
+        found=stack.found | {"beam": "cone"} | {key.replace("_", " "): text for key, text in given.items()},
+        assumed=stack.assumed,
+        warnings=stack.warnings,
+        steps=stack.steps,
+        _settled=CORRECTIONS if stack._settled == CORRECTIONS else frozenset(),
+        _unaligned=frozenset({*ALIGNMENT, *hints} - set(values)),
+    )
+    return cone if wish == "cone" else with_cone(stack, cone)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -44,6 +44,13 @@ class Source(Protocol):
     """Supplies slices. A source can be pickled, and holds no open file."""
 
     def read(self, slices: range) -> Readings: ...
+
+
+@runtime_checkable
+class ViewSource(Protocol):
+    """A source that may be able to supply some views without reading the others."""
+
+    def of_views(self, views: Tensor) -> Source | None: ...
 
 
 @dataclass(frozen=True)

@@ -6,18 +6,22 @@ import warnings
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..arguments import as_tensor
-from ..geometry import Beam, Grid
+from ..geometry import Beam, Beam3D, Grid
 from ..geometry.values import as_float, as_length
 from .detector import with_detector
 from .readings import IGNORED, REPAIRED, InMemory, Mapped, Readings, Source, repair_warning
 
+if TYPE_CHECKING:
+    from .cones import _Cone
+
+ALIGNMENT = frozenset({"axis", "roll", "rotation"})  # what the readings of a cone can show of its geometry
 CORRECTIONS = frozenset({"open_beam", "find_axis", "outliers", "rings", "pad"})
 
 _COPIES = 6  # of a slice's readings, in float32, that reading and preprocessing hold at their peak
@@ -25,21 +29,22 @@ _SAMPLE_READINGS = 2**23
 
 
 class Scan:
-    """A sinogram, or a stack of them, with its beam.
+    """A sinogram, a stack of them, or the detector rows of a beam in space, with the beam.
 
     A scan that comes from `read_scan` or `preprocess` is lazy: it reads and corrects slices when they are asked for.
 
     Parameters
     ----------
     sinogram : Tensor or array, (..., views, bins)
-        Line integrals. Readings that are not finite are repaired, with a warning.
-    beam : Beam
+        Line integrals, ``(detector rows, views, bins)`` for a beam in space. Readings that are not finite are
+        repaired, with a warning.
+    beam : Beam or Beam3D
     ignore : bool Tensor or array, optional
         True for readings to leave out. It broadcasts to `sinogram`.
     unit : str, optional
         The name of the beam's length unit, such as "mm".
     slice_spacing : float, optional
-        The distance between slices at the rotation axis. By default that between bins.
+        The distance between slices at the rotation axis. By default that between bins, or a detector's rows.
 
     Attributes
     ----------
@@ -62,7 +67,7 @@ class Scan:
     ((2, 3, 16), Grid(shape=(16, 16), pixel_size=0.5))
     """
 
-    beam: Beam
+    beam: Beam | Beam3D
     unit: str | None
     slice_spacing: float
     files: tuple[Path, ...] = ()
@@ -75,21 +80,24 @@ class Scan:
     _batch: tuple[int, ...]
     _margins = (0, 0)  # bins that padding added before and after the measured ones
     _settled: frozenset[str] = frozenset()  # the corrections that `preprocess` need not consider again
+    _volume: tuple[int, ...] = ()  # (slices,) of the volume that a beam in space is to give, or () for one image
+    _unaligned: frozenset[str] = frozenset()  # the parts of a cone's geometry that nobody has vouched for
+    _cone: "_Cone | None" = None  # what a stack of fans stands for
     _bytes_read = 0  # for one slice, before any binning or cropping
 
     def __init__(
         self,
         sinogram: Any,
-        beam: Beam,
+        beam: Beam | Beam3D,
         *,
         ignore: Any = None,
         unit: str | None = None,
         slice_spacing: float | None = None,
     ) -> None:
         sinogram = _as_sinogram(sinogram, beam)
-        readings = Readings(sinogram.reshape(-1, *beam.shape))
+        readings = Readings(sinogram.reshape(-1, *beam.shape[-2:]))
         if ignore is not None:
-            readings = readings.without(_as_mask(ignore, sinogram).reshape(-1, *beam.shape), IGNORED)
+            readings = readings.without(_as_mask(ignore, sinogram).reshape(-1, *beam.shape[-2:]), IGNORED)
         readings = readings.finite()
         if readings.faults is not None and readings.faults.all():
             raise ValueError("every reading of the sinogram is ignored, NaN or infinite. Pass finite line integrals.")
@@ -99,11 +107,11 @@ class Scan:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (*self._batch, *self.beam.shape)
+        return (*self._batch, *self.beam.shape[-2:])
 
     @property
     def n_slices(self) -> int:
-        """The number of sinograms."""
+        """The number of sinograms, which for a beam in space are its detector rows."""
         return math.prod(self._batch)
 
     @property
@@ -130,11 +138,17 @@ class Scan:
         return (bins < self._margins[0]) | (bins >= self.beam.n_bins - self._margins[1])
 
     def default_grid(self, size: int | None = None, pixel_size: float | None = None) -> Grid:
-        """Return a square grid. By default a pixel is one bin at the axis, and the grid is as wide as the detector."""
-        if not any(self._margins):
-            return self.beam.default_grid(size, pixel_size)
-        measured = with_detector(self.beam, n_bins=self.beam.n_bins - sum(self._margins))
-        return measured.default_grid(size, pixel_size)
+        """Return a square grid. By default a pixel is one bin at the axis, and the grid is as wide as the detector.
+
+        For a beam in space it is a volume, as high as the detector or as the slices that `preprocess` chose.
+        """
+        beam = self.beam
+        measured = with_detector(beam, n_bins=beam.n_bins - sum(self._margins)) if any(self._margins) else beam
+        grid = measured.default_grid(size, pixel_size)
+        if beam.ndim == 2:
+            return grid
+        height = math.prod(self._volume) * self.slice_spacing
+        return Grid((math.ceil(height / grid.pixel_size * (1 - 1e-9)), *grid.shape[1:]), grid.pixel_size)
 
     def load(self, start: int = 0, stop: int | None = None) -> "Scan":
         """Read the slices from `start` up to `stop` into a scan in memory, of shape ``(slices, views, bins)``."""
@@ -142,7 +156,11 @@ class Scan:
         if not 0 <= start < stop <= self.n_slices:
             raise IndexError(f"cannot load the slices {start}:{stop} of a scan that has {self.n_slices}.")
         readings = self._source.read(range(start, stop))
-        return self._with(_source=InMemory(readings), _batch=(stop - start,), files=(), _bytes_read=0)
+        scan = self._with(_source=InMemory(readings), _batch=(stop - start,), files=(), _bytes_read=0)
+        if stop - start == self.n_slices:
+            return scan
+        beam = self.beam.cropped(slice(start, stop)) if isinstance(self.beam, Beam3D) else self.beam
+        return scan._with(beam=beam, _cone=None)
 
     def __repr__(self) -> str:
         return f"Scan(shape={self.shape}, beam={self.beam!r})"
@@ -159,20 +177,25 @@ class Scan:
 
     @classmethod
     def _lazy(
-        cls, source: Source, batch: tuple[int, ...], beam: Beam, unit: str | None, slice_spacing: float | None
+        cls, source: Source, batch: tuple[int, ...], beam: Beam | Beam3D, unit: str | None, slice_spacing: float | None
     ) -> Self:
         scan = cls.__new__(cls)
         scan._begin(source, batch, beam, unit, slice_spacing)
-        scan._bytes_read = 4 * math.prod(beam.shape)
+        scan._bytes_read = 4 * beam.n_views * beam.n_bins
         return scan
 
     def _begin(
-        self, source: Source, batch: tuple[int, ...], beam: Beam, unit: str | None, slice_spacing: float | None
+        self, source: Source, batch: tuple[int, ...], beam: Beam | Beam3D, unit: str | None, slice_spacing: float | None
     ) -> None:
         self._source, self._batch, self.beam, self.unit = source, batch, beam, unit
-        spacing = as_float(beam.bin_size) / beam.magnification if slice_spacing is None else slice_spacing
+        pitch = as_float(beam.row_size if isinstance(beam, Beam3D) else beam.bin_size)
+        spacing = pitch / beam.magnification if slice_spacing is None else slice_spacing
         self.slice_spacing = as_float(as_length("slice_spacing", spacing))
         self.found, self.assumed = {}, {}
+        if isinstance(beam, Beam3D):
+            self._volume = beam.default_grid(pixel_size=self.slice_spacing).shape[:1]
+            given = {"axis": getattr(beam, "offset", 0), "roll": getattr(beam, "roll", 0)}
+            self._unaligned = ALIGNMENT - {name for name, value in given.items() if as_float(value)}
 
     def _with(self, **changes: Any) -> Self:
         scan = copy.copy(self)
@@ -185,7 +208,7 @@ class Scan:
         """Return the scan with one more step, whose `function` is applied to slices as they are read."""
         if function is not None:
             changes["_source"] = Mapped(self._source, function)
-        bytes_read = max(self._bytes_read, 4 * math.prod(self.beam.shape))
+        bytes_read = max(self._bytes_read, 4 * self.beam.n_views * self.beam.n_bins)
         return self._with(steps=(*self.steps, step), _bytes_read=bytes_read, **changes)
 
 
@@ -196,7 +219,7 @@ def margin(scan: Scan) -> int:
 
 def bytes_per_slice(scan: Scan) -> int:
     """Return about how much memory `Scan.load` needs for each slice."""
-    return _COPIES * max(scan._bytes_read, 4 * math.prod(scan.beam.shape))
+    return _COPIES * max(scan._bytes_read, 4 * scan.beam.n_views * scan.beam.n_bins)
 
 
 def spread(n_slices: int, readings_per_slice: int, most: int = 5) -> range:
@@ -207,9 +230,9 @@ def spread(n_slices: int, readings_per_slice: int, most: int = 5) -> range:
     return range(first, first + (count - 1) * step + 1, step)
 
 
-def _as_sinogram(sinogram: Any, beam: Beam) -> Tensor:
-    if not isinstance(beam, Beam):
-        raise TypeError(f"beam must be a ParallelBeam, FanBeam or VectorBeam, but is a {type(beam).__name__}.")
+def _as_sinogram(sinogram: Any, beam: Beam | Beam3D) -> Tensor:
+    if not isinstance(beam, Beam | Beam3D):
+        raise TypeError(f"beam must be a ParallelBeam, FanBeam, ConeBeam or the like, but is a {type(beam).__name__}.")
     if not isinstance(sinogram, Tensor):
         array = np.asarray(sinogram)
         if array.dtype.kind not in "fiub":
@@ -221,7 +244,14 @@ def _as_sinogram(sinogram: Any, beam: Beam) -> Tensor:
     if sinogram.is_complex():
         raise TypeError(f"the sinogram must hold real numbers, but holds {sinogram.dtype}.")
     shape = tuple(sinogram.shape)
-    if shape[-2:] != beam.shape or 0 in shape:
+    if isinstance(beam, Beam3D) and shape != beam.shape:
+        is_by_views = shape == (beam.n_views, beam.n_rows, beam.n_bins)
+        way_out = "Swap its first two axes." if is_by_views else "It must be (rows, views, bins)."
+        raise ValueError(
+            f"the sinogram has shape {shape}, but this beam has {beam.n_rows} rows, {beam.n_views} views and "
+            f"{beam.n_bins} bins. {way_out}"
+        )
+    if shape[-2:] != beam.shape[-2:] or 0 in shape:
         way_out = "Pass its transpose." if shape[:-3:-1] == beam.shape else "It must be (..., views, bins), not empty."
         raise ValueError(
             f"the sinogram has shape {shape}, but this beam has {beam.n_views} views of {beam.n_bins} bins. {way_out}"

@@ -155,11 +155,18 @@ def faulty():
 
 
 def test_all_faults_at_once_by_any_chunks(faulty):
-    scan = pickle.loads(pickle.dumps(tt.preprocess(faulty, views=6)))
-    assert names(scan) == ["open beam", "axis", "dead and hot pixels", "rings", "views"]
+    scan = pickle.loads(pickle.dumps(tt.preprocess(faulty)))
+    assert names(scan) == ["open beam", "axis", "dead and hot pixels", "rings"]
     assert json.loads(json.dumps(scan.steps))[1]["bin"] == pytest.approx(127.5 - 7.3, abs=0.5)
     assert scan.sinogram.dtype == torch.float64
     torch.testing.assert_close(torch.cat([scan.load(0, 1).sinogram, scan.load(1).sinogram]), scan.sinogram)
+
+
+def test_dropped_views_play_no_part_in_the_corrections(faulty):
+    kept = torch.arange(0, 180, 30)
+    few, only = tt.preprocess(faulty, views=6), tt.preprocess(tt.Scan(faulty.sinogram[:, kept], BEAM[kept]))
+    assert (few.beam, few.steps[1:]) == (only.beam, only.steps)
+    assert torch.equal(few.sinogram, only.sinogram)
 
 
 def test_a_decision_stands(faulty):

@@ -1,11 +1,11 @@
 """`preprocess`: the corrections in their order, each where the data call for it."""
 
-import math
-
 import torch
 from torch import Tensor
 
+from ...geometry import Beam
 from ...geometry.values import as_float
+from ..cones import repeated_on_cone
 from ..readings import IGNORED, Mapped, Readings
 from ..scan import CORRECTIONS, Scan, spread
 from .corrections import correct_axis, correct_open_beam, correct_outliers, correct_rings, correct_truncation
@@ -23,6 +23,7 @@ _CORRECTIONS = {
 }
 
 
+@repeated_on_cone
 def preprocess(
     scan: Scan,
     *,
@@ -46,17 +47,19 @@ def preprocess(
     ----------
     scan : Scan
     slices : int, slice or str, optional
-        The slices to keep, such as ``40``, ``slice(10, 20)`` or ``"10:20:2"``.
+        The slices to keep, such as ``40``, ``slice(10, 20)`` or ``"10:20:2"``. For a cone they are those of the
+        volume, which has one for each detector row.
     crop : slice or str, optional
         The bins to keep.
     binning : int or (int, int)
         How many bins to average into one, or how many slices and bins.
     views : int, optional
-        How many to keep, as `choose_views` picks them. The corrections still draw on all views.
+        How many to keep, as `choose_views` picks them. The others play no part in the corrections.
     open_beam : bool, optional
         Subtract what each view reads in the air at the detector's ends.
     find_axis : bool, optional
         Move the beam's `offset` to where `find_axis` puts it. An axis that was given stays, unless this is True.
+        For a cone, likewise find the detector's roll and the sense of rotation.
     outliers : bool, optional
         Mask and fill in what `find_outliers` finds.
     rings : bool, optional
@@ -76,7 +79,7 @@ def preprocess(
     >>> b = tt.simulation.shepp_logan(40.0, 0.1).project(tt.ParallelBeam(angles, 101, offset=-3.0))
     >>> scan = preprocess(Scan(b + 0.2, tt.ParallelBeam(angles, 101)), views=6)
     >>> [step["step"] for step in scan.steps], scan.shape, round(scan.beam.offset, 1)
-    (['open beam', 'axis', 'views'], (6, 101), -3.0)
+    (['views', 'open beam', 'axis'], (6, 101), -3.0)
     """
     if not isinstance(scan, Scan):
         raise TypeError(
@@ -87,8 +90,10 @@ def preprocess(
         if wish not in (None, True, False):
             raise ValueError(f"{name} must be True, False, or None to let the data decide, but is {wish!r}.")
     merged = as_binning(binning)
-    settled = scan._settled | ({"find_axis"} if as_float(scan.beam.offset) else set())
+    settled = scan._settled | ({"find_axis"} if isinstance(scan.beam, Beam) and as_float(scan.beam.offset) else set())
     done = {step["step"] for step in scan.steps}
+    if views is not None:
+        scan = keep_views(scan, views)
     if slices is not None:
         scan = keep_slices(scan, slices)
     if crop is not None:
@@ -111,13 +116,11 @@ def preprocess(
         source, scan = scan._source, correct(scan, sample, bool(wishes[name]))
         if scan._source is not source and isinstance(scan._source, Mapped):
             sample = scan._source.function(Readings(sample)).sinogram
-    if views is not None:
-        scan = keep_views(scan, views)
     return scan._with(_settled=CORRECTIONS)
 
 
 def _sample(scan: Scan) -> tuple[Tensor, bool]:
     """Return a few slices, and whether the user has masked so much of them that they are not to be judged by."""
-    sinogram, faults = scan._source.read(spread(scan.n_slices, math.prod(scan.beam.shape)))
+    sinogram, faults = scan._source.read(spread(scan.n_slices, scan.beam.n_views * scan.beam.n_bins))
     is_masked = faults is not None and (faults == IGNORED).sum().item() > _MOST_IGNORED * faults.numel()
     return sinogram.detach().to("cpu", torch.float32), is_masked

@@ -9,9 +9,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...geometry import Beam, FanBeam, ParallelBeam
+from ...geometry import Beam, Beam3D, ConeBeam, FanBeam, ParallelBeam
 from ...geometry.values import as_float
-from ..detector import axis_of, with_axis, with_detector
+from ..detector import Circular, axis_of, with_axis, with_detector
 from ..readings import Mapped, Readings
 from ..scan import Scan
 from .axis import LEAST_BINS, estimate_axis, require_axis
@@ -87,7 +87,7 @@ def correct_rings(scan: Scan, sample: Tensor, insist: bool) -> Scan:
 
 def correct_truncation(scan: Scan, sample: Tensor, insist: bool) -> Scan:
     beam, n_bins = scan.beam, scan.beam.n_bins
-    if not insist and (n_bins < LEAST_BINS or not isinstance(beam, ParallelBeam | FanBeam)):
+    if not insist and (n_bins < LEAST_BINS or not isinstance(beam, Circular)):
         return scan
     shares = [1.0, 1.0] if insist else covered_share(sample)
     off_centre = axis_of(beam) - (n_bins - 1) / 2
@@ -105,7 +105,7 @@ def correct_truncation(scan: Scan, sample: Tensor, insist: bool) -> Scan:
     before, after = (_room(beam) if share > 0.5 else 0 for share in shares)
     if not before + after:
         return scan
-    offset = as_float(beam.offset) + (after - before) / 2 * as_float(beam.bin_size)
+    offset = as_float(getattr(beam, "offset", 0.0)) + (after - before) / 2 * as_float(beam.bin_size)
     return scan._after(
         {"step": "padding", "before": before, "after": after},
         partial(_padded, before, after),
@@ -114,27 +114,27 @@ def correct_truncation(scan: Scan, sample: Tensor, insist: bool) -> Scan:
     )
 
 
-def _room(beam: Beam) -> int:
+def _room(beam: Beam | Beam3D) -> int:
     """Return how many bins to add at one end: a quarter of the detector, but not so many that a fan passes ±45°."""
     room = beam.n_bins // 4
-    if isinstance(beam, FanBeam):
+    if isinstance(beam, FanBeam | ConeBeam):
         edge = beam.n_bins / 2 + abs(as_float(beam.offset)) / as_float(beam.bin_size)
         room = min(room, max(0, int(math.pi / 4 * as_float(beam.source_to_detector) / as_float(beam.bin_size) - edge)))
     return room
 
 
-def _is_dense(beam: Beam) -> bool:
-    is_plain = isinstance(beam, ParallelBeam | FanBeam)
+def _is_dense(beam: Beam | Beam3D) -> bool:
+    is_plain = isinstance(beam, Circular)
     return is_plain and beam.n_views >= _MANY_VIEWS and beam.n_bins >= 2 * LEAST_BINS and _arc(beam) >= _WIDE_ARC
 
 
-def _arc(beam: Beam) -> float:
+def _arc(beam: Beam | Beam3D) -> float:
     """Return the part of a turn that lies outside the widest gap between views."""
     angles = (beam.angles.detach() % math.tau).sort().values
     return math.tau - angles.diff(append=angles[:1] + math.tau).max().item()
 
 
-def _order(beam: Beam) -> Tensor:
+def _order(beam: Beam | Beam3D) -> Tensor:
     return torch.from_numpy(from_start(beam.angles.detach().cpu().double().numpy()).argsort(kind="stable"))
 
 

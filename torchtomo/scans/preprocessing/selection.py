@@ -1,5 +1,6 @@
 """Keep or merge some of a scan's slices, views and bins. Nothing is read until the result is."""
 
+import math
 import operator
 from dataclasses import dataclass
 from functools import partial
@@ -9,9 +10,10 @@ import torch
 from torch import Tensor
 
 from ...arguments import check_count
+from ...geometry import Beam3D
 from ...geometry.values import as_float
 from ..detector import with_detector
-from ..readings import Readings, Source, as_slice
+from ..readings import Readings, Source, ViewSource, as_slice
 from ..scan import Scan
 from .binning import in_groups
 from .views import choose_views
@@ -43,19 +45,29 @@ class _Merged:
 
 
 def keep_slices(scan: Scan, slices: int | slice | str) -> Scan:
-    kept = _as_range("slices", slices, scan.n_slices)
-    is_single = not isinstance(slices, slice) and ":" not in str(slices)
-    return scan._after(
-        {"step": "slices", "start": kept.start, "stop": kept[-1] + 1, "stride": kept.step},
-        _source=_Chosen(scan._source, kept),
-        _batch=() if is_single else (len(kept),),
-        slice_spacing=scan.slice_spacing * kept.step,
-    )
+    """Keep some slices of a stack. In space a slice is seen by many rows, so all stay and the volume shrinks."""
+    count = math.prod(scan._volume) if isinstance(scan.beam, Beam3D) else scan.n_slices
+    kept = _as_range("slices", slices, count)
+    shape = () if not isinstance(slices, slice) and ":" not in str(slices) else (len(kept),)
+    step = {"step": "slices", "start": kept.start, "stop": kept[-1] + 1, "stride": kept.step}
+    spacing = scan.slice_spacing * kept.step
+    if isinstance(scan.beam, Beam3D):
+        beam = scan.beam.raised((kept[0] + kept[-1] + 1 - count) / 2 * scan.slice_spacing)
+        return scan._after(step, beam=beam, _volume=shape, slice_spacing=spacing)
+    return scan._after(step, _source=_Chosen(scan._source, kept), _batch=shape, slice_spacing=spacing)
 
 
 def keep_views(scan: Scan, count: int) -> Scan:
     kept = choose_views(scan.beam.angles, count)
     step = {"step": "views", "kept": len(kept), "of": scan.beam.n_views}
+    return with_views(scan, kept, step)
+
+
+def with_views(scan: Scan, kept: Tensor, step: dict[str, Any]) -> Scan:
+    """Return the scan of the views with these rising indices. Where the file allows, the others are not read."""
+    if isinstance(scan._source, ViewSource) and (source := scan._source.of_views(kept)):
+        bytes_read = scan._bytes_read * len(kept) // scan.beam.n_views
+        return scan._with(_source=source, beam=scan.beam[kept], _bytes_read=bytes_read)._after(step)
     return scan._after(step, partial(_keep, (slice(None), kept)), beam=scan.beam[kept])
 
 
@@ -74,6 +86,11 @@ def merge(scan: Scan, slices: int, bins: int) -> Scan:
     for size, length, name in (slices, scan.n_slices, "slices"), (bins, scan.beam.n_bins, "bins"):
         if size > length:
             raise ValueError(f"binning= (--binning) merges {size} {name}, but the scan has only {length}.")
+    if slices > 1 and isinstance(scan.beam, Beam3D):
+        count = max(1, math.prod(scan._volume) // slices)
+        left_over = max(0, math.prod(scan._volume) - count * slices)  # at the bottom, as in a stack
+        beam = scan.beam.binned(1, slices).raised(-left_over / 2 * scan.slice_spacing)
+        scan = scan._with(beam=beam, _volume=(count,) * len(scan._volume))
     if slices > 1:
         scan = scan._with(
             _source=_Merged(scan._source, slices),
@@ -96,6 +113,9 @@ def _on_bins(scan: Scan, step: dict[str, Any], function: Any, first: int, count:
     """Return the scan whose detector has `count` bins of `size` old ones each, from the old bin `first`."""
     if scan.padding.any():
         raise ValueError("this scan is already padded. Crop and bin it in the first call of preprocess.")
+    if isinstance(scan.beam, Beam3D):
+        beam = scan.beam.cropped(bins=slice(first, first + count * size)).binned(size, 1)
+        return scan._after(step, function, beam=beam)
     pitch = as_float(scan.beam.bin_size)
     offset = as_float(scan.beam.offset) + (first + (count * size - scan.beam.n_bins) / 2) * pitch
     return scan._after(

@@ -1,16 +1,20 @@
 """Build a scan's beam from what its file and the options say."""
 
+import math
 from typing import Any
 
 import numpy as np
 import torch
 
-from ...geometry import Beam, FanBeam, ParallelBeam
-from ..detector import with_axis
+from ...geometry import Beam, ConeBeam, FanBeam, ParallelBeam
+from ..detector import with_axis, with_central_row
 from .layout import Arranged
-from .options import LENGTHS, Options
+from .options import DETECTOR_POSE, LENGTHS, Options
 from .raw import RawScan
 from .units import convert, length_unit
+
+_DISTANCES = ("source_to_origin", "source_to_detector")
+_LARGEST_ROW_OFFSET = 0.05  # of the detector's height, beyond which the volume follows the detector
 
 
 def merge_geometry(raw: RawScan, options: Options) -> dict[str, Any]:
@@ -21,40 +25,71 @@ def merge_geometry(raw: RawScan, options: Options) -> dict[str, Any]:
             raise ValueError(f"the file's lengths are in {values['unit']} and cannot be converted to {unit!r}.")
         values |= {key: convert(values[key], values.get("unit"), unit) for key in LENGTHS if key in values}
         values["unit"] = length_unit(unit) or unit
-    if any(options.get(key) is not None for key in ("bin_size", "source_to_origin", "source_to_detector")):
+    if any(options.get(key) is not None for key in ("bin_size", *_DISTANCES)):
         values.pop("slice_spacing", None)  # it went with the scale that is being replaced
-    return values | {key: options.get(key) for key in (*LENGTHS, "detector", "axis") if options.get(key) is not None}
+    if options.get("bin_size") is not None:
+        values.pop("row_size", None)
+    keys = (*LENGTHS, *DETECTOR_POSE, "beam", "detector", "rotation")
+    values |= {key: options.get(key) for key in keys if options.get(key) is not None}
+    if values.get("beam") == "parallel" and all(key in values for key in (*_DISTANCES, "bin_size")):
+        shrink = values.pop("source_to_origin") / values.pop("source_to_detector")
+        values |= {key: values[key] * shrink for key in ("bin_size", "row_size") if key in values}
+    return values
 
 
 def build_beam(raw: RawScan, values: dict[str, Any], radians: np.ndarray, data: Arranged) -> Beam:
+    """Return the beam of one detector row."""
     unit = f" {values['unit']}" if "unit" in values else ""
     raw.found |= {key.replace("_", " "): f"{values[key]:g}{unit}" for key in LENGTHS if key in values}
-    distances = {key: values[key] for key in ("source_to_origin", "source_to_detector") if key in values}
+    distances = {key: values[key] for key in _DISTANCES if key in values}
+    name = "cone" if values.get("beam") == "cone" else "fan"
     if "bin_size" not in values:
         if distances:
-            raise ValueError("a fan needs bin_size= (--bin-size), in the same unit as its distances.")
+            raise ValueError(f"a {name} needs bin_size= (--bin-size), in the same unit as its distances.")
         raw.assumed["bin size"] = f"1{unit or ', so lengths are in bins'}; bin_size= (--bin-size) gives it"
-    angles = torch.from_numpy(radians.copy())
+    angles = torch.from_numpy(-radians if values.get("rotation") == "reversed" else radians.copy())
     beam: Beam
     if len(distances) == 2:
         shape = values.get("detector", "flat")
         beam = FanBeam(angles, data.length("bins"), values["bin_size"], detector=shape, **distances)
         raw.found["beam"] = f"fan, {shape} detector"
-        if data.length("slices") > 1:
-            tilt = np.rad2deg(np.arctan(data.length("slices") * beam.bin_size / 2 / distances["source_to_detector"]))
-            raw.warnings.append(
-                f"a point source and {data.length('slices')} detector rows make a cone beam, which is reconstructed "
-                f"as a stack of fan-beam slices. Only the central slice is exact; the outer ones are tilted by "
-                f"{tilt:.2g}°."
-            )
-    elif distances or values.get("detector") == "arc":
+    elif distances or values.get("detector") == "arc" or values.get("beam") in ("fan", "cone"):
         raise ValueError(
-            "a fan needs both source_to_origin= (--source-to-origin) and source_to_detector= (--source-to-detector)."
+            f"a {name} needs both source_to_origin= (--source-to-origin) and source_to_detector= "
+            "(--source-to-detector)."
         )
     else:
         beam = ParallelBeam(angles, data.length("bins"), values.get("bin_size", 1.0))
-        raw.assumed["beam"] = "parallel; source_to_origin= and source_to_detector= make it a fan"
+        if "beam" in values:
+            raw.found["beam"] = "parallel"
+        else:
+            raw.assumed["beam"] = "parallel; source_to_origin= and source_to_detector= make it a fan"
+    if "row_size" in values:
+        values.setdefault("slice_spacing", values["row_size"] / beam.magnification)
     if "axis" not in values:
         return beam
     raw.found["axis"] = f"bin {values['axis']:g}"
     return with_axis(beam, values["axis"])
+
+
+def build_cone(fan: FanBeam, n_rows: int, values: dict[str, Any]) -> ConeBeam:
+    """Return the cone whose rows have this fan's bins."""
+    beam = ConeBeam(
+        fan.angles,
+        n_rows,
+        fan.n_bins,
+        fan.bin_size,
+        source_to_origin=fan.source_to_origin,
+        source_to_detector=fan.source_to_detector,
+        roll=math.radians(values.get("roll", 0.0)),
+        tilt=math.radians(values.get("tilt", 0.0)),
+        row_size=values.get("row_size", values.get("slice_spacing", 0.0) * fan.magnification or fan.bin_size),
+        rise=values.get("rise", 0.0),
+    )
+    if "axis" in values:
+        beam = with_axis(beam, values["axis"])
+    if "central_row" in values:
+        beam = with_central_row(beam, values["central_row"])
+    if abs(row_offset := float(beam.row_offset)) > _LARGEST_ROW_OFFSET * n_rows * beam.row_size:
+        return beam.raised(-row_offset / beam.magnification)
+    return beam

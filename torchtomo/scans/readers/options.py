@@ -1,32 +1,44 @@
 """The options of `read_scan`, checked, and completed from a TOML file."""
 
-import difflib
 import math
-import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .geometry_files import read_geometry_file
 from .kinds import KINDS
+from .limits import LONGEST_AXIS
 from .raw import AngleList, listing
-from .text import read_text
 from .units import angle_unit
 
-LENGTHS = ("bin_size", "slice_spacing", "source_to_origin", "source_to_detector")
+LENGTHS = ("bin_size", "row_size", "slice_spacing", "source_to_origin", "source_to_detector")
+DETECTOR_POSE = ("axis", "central_row", "roll", "tilt", "rise")
 
-_CHOICES = {"kind": KINDS, "angle_unit": ("degrees", "radians"), "detector": ("flat", "arc")}
+_CHOICES = {
+    "kind": KINDS,
+    "angle_unit": ("degrees", "radians"),
+    "beam": ("parallel", "fan", "cone"),
+    "detector": ("flat", "arc"),
+    "rotation": ("as-given", "reversed"),
+}
 _TEXTS = ("dataset", "layout", "unit")
-_KEYS = (*LENGTHS, *_CHOICES, *_TEXTS, "axis", "angles", "flats", "darks")
+_KEYS = (*LENGTHS, *DETECTOR_POSE, *_CHOICES, *_TEXTS, "angles", "flats", "darks")
+_SIGNED = (*DETECTOR_POSE, "first_angle", "angle_step")
+_LARGEST = {"views": LONGEST_AXIS, "open_beam_percentile": 100}
 
 
 @dataclass
 class Options:
-    """The `values` that were given, and for each that names a file the folder that it is relative to."""
+    """The `values` that were given, and for each that names a file the folder that it is relative to.
+
+    `notes` say what was taken from a TOML file, and what was not.
+    """
 
     values: dict[str, Any] = field(default_factory=dict)
     folders: dict[str, Path] = field(default_factory=dict)
+    notes: dict[str, str] = field(default_factory=dict)
 
     def get(self, key: str) -> Any:
         return self.values.get(key)
@@ -39,8 +51,11 @@ def gather_options(toml: Path | None, given: dict[str, Any]) -> Options:
     """Return the options that are not None, over those of the TOML file."""
     options = Options()
     if toml is not None:
-        for key, value in _read_toml(toml).items():
+        values, foreign = read_geometry_file(toml, _KEYS)
+        for key, value in values.items():
             options.values[key], options.folders[key] = _checked(key, value, f"{key} in {toml}"), toml.parent
+        options.notes["geometry"] = toml.name + "".join(f", without its table [{name}]" for name in foreign)
+        _step_angles(options, toml)
     for key, value in given.items():
         if value is not None:
             options.values[key] = _checked(key, value, f"{key}= (--{key.replace('_', '-')})")
@@ -48,45 +63,18 @@ def gather_options(toml: Path | None, given: dict[str, Any]) -> Options:
     return options
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
-    try:
-        document = tomllib.loads(read_text(path))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise ValueError(
-            f'{path} is not valid TOML: {error}. Write lines such as bin_size = 0.2 and unit = "mm", with decimal '
-            "points and straight quotes, and file names with / or in single quotes."
-        ) from None
-    values: dict[str, Any] = {}
-    # Headings such as [geometry] only group the keys.
-    for heading, table in document.items():
-        for name, value in table.items() if isinstance(table, dict) else [(heading, table)]:
-            key = name.lower().replace("-", "_")
-            if key not in _KEYS:
-                close = difflib.get_close_matches(key, _KEYS, 1)
-                hint = f"Did you mean {close[0]!r}?" if close else f"The keys are {listing(_KEYS, len(_KEYS))}."
-                raise ValueError(f"{path} has the unknown key {name!r}. {hint}")
-            if key in values:
-                raise ValueError(f"{path} gives {key} twice. Remove one.")
-            values[key] = value
-    if not values:
-        raise ValueError(f"{path} holds no settings. Write lines such as bin_size = 0.2, or leave the file out.")
-    angles = values.get("angles", "")
-    if not isinstance(angles, str):
-        if not (isinstance(angles, list) and angles and all(type(angle) in (int, float) for angle in angles)):
-            raise ValueError(f'angles in {path} must be a list of degrees, a range such as "0:180", or a file\'s name.')
-        values["angles"] = AngleList(np.array(angles, float), "degrees", str(path))
-    return values
+def _step_angles(options: Options, toml: Path) -> None:
+    first, step, views = (options.get(key) for key in ("first_angle", "angle_step", "views"))
+    if first is None and step is None:
+        return
+    if not step or views is None:
+        raise ValueError(f'{toml} needs both views and an angle_step that is not 0, or else angles = "0:360".')
+    options.values["angles"] = AngleList((first or 0.0) + step * np.arange(views), "degrees", toml.name)
 
 
 def _checked(key: str, value: Any, name: str) -> Any:
-    if key in (*LENGTHS, "axis"):
-        try:
-            number = math.nan if isinstance(value, bool) else float(value)
-        except (TypeError, ValueError, OverflowError):
-            number = math.nan
-        if not math.isfinite(number) or (key != "axis" and number <= 0):
-            raise ValueError(f"{name} must be a {'' if key == 'axis' else 'positive '}number, but is {value!r}.")
-        return number
+    if key in (*LENGTHS, *_SIGNED, *_LARGEST):
+        return _number(key, value, name)
     if key in _CHOICES:
         word = str(value).strip().lower().replace("_", "-").replace(" ", "-")
         word = angle_unit(word) or word
@@ -95,6 +83,22 @@ def _checked(key: str, value: Any, name: str) -> Any:
         return word
     if key == "layout" and isinstance(value, list | tuple):
         return ",".join(map(str, value))
-    if key in _TEXTS and not (isinstance(value, str) and value.strip()):
+    if key not in (*_TEXTS, "projections"):
+        return value
+    if not (isinstance(value, str) and value.strip()):
         raise ValueError(f"{name} must be a text that is not empty, but is {value!r}.")
-    return value.strip() if key in _TEXTS else value
+    return value.strip()
+
+
+def _number(key: str, value: Any, name: str) -> float:
+    try:
+        number = math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        number = math.nan
+    if not math.isfinite(number) or (key not in _SIGNED and number <= 0):
+        raise ValueError(f"{name} must be a {'' if key in _SIGNED else 'positive '}number, but is {value!r}.")
+    if number > _LARGEST.get(key, math.inf):
+        raise ValueError(f"{name} must be at most {_LARGEST[key]:,}, but is {value!r}.")
+    if key == "views" and not number.is_integer():
+        raise ValueError(f"{name} must be a whole number, but is {value!r}.")
+    return int(number) if key == "views" else number

@@ -55,6 +55,7 @@ class RawScan:
     flats: Array | None = None
     darks: Array | None = None
     geometry: dict[str, float | str] = field(default_factory=dict)
+    hints: dict[str, float] = field(default_factory=dict)  # a cone's geometry, where the data have the last word
     is_corrected: bool = False  # by its authors, the axis included
     found: dict[str, str] = field(default_factory=dict)
     assumed: dict[str, str] = field(default_factory=dict)

@@ -1,6 +1,6 @@
 """Turn the slices of a file into line integrals as they are read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from torch import Tensor
 from ..preprocessing.intensity import flat_correct, minus_log
 from ..readings import Readings, as_slice
 from ..scan import spread
+from .arrays import Frames
 from .formats import open_field
 from .kinds import KINDS, guess_kind, open_beam_level
 from .layout import Arranged, arrange_field
@@ -32,6 +33,11 @@ class FileSource:
             darks = None if self.darks is None else read_tensor(self.darks, slices)
             values = minus_log(flat_correct(values, read_tensor(self.flats, slices), darks))
         return Readings(values).finite()
+
+    def of_views(self, views: Tensor) -> "FileSource | None":
+        if self.data.order[0] != "views":
+            return None
+        return replace(self, data=Arranged(Frames(self.data.array, views.numpy()), self.data.order))
 
 
 def read_tensor(array: Arranged, slices: range) -> Tensor:

@@ -1,0 +1,77 @@
+"""Find a sidecar's projections among the slices, previews and calibration images that lie around them."""
+
+import re
+from collections import defaultdict
+from pathlib import Path, PureWindowsPath
+
+import numpy as np
+
+from ..folders import in_order, tiffs_in
+from ..raw import ScanError, listing
+from ..roles import role_of_words, words
+from .sidecar import Sidecar, file_beside
+
+_RECONSTRUCTED = {"rec", "recon", "reconstruction", "slice", "slices", "preview", "geom", "geometry"}
+
+
+def find_images(sidecar: Sidecar, pattern: str | None) -> list[Path]:
+    """Return the files that `pattern` chooses, or those that the sidecar names, or else the series that fits it."""
+    top = sidecar.path.parent
+    if pattern is not None:
+        files = tiffs_in(top / pattern) if (top / pattern).is_dir() else in_order(list(top.glob(pattern)))
+        if not files:
+            raise FileNotFoundError(f"no file in {top} matches dataset= (--dataset) {pattern!r}.")
+        return files
+    named = re.compile(re.escape(sidecar.prefix) + r"[-_ ]?\d+", re.I)
+    for folder in top / PureWindowsPath(sidecar.folder).name, top:
+        images = tiffs_in(folder) if sidecar.prefix and folder.is_dir() else []
+        if files := [file for file in images if named.fullmatch(file.stem)]:
+            return files
+    series = _renamed_series(top)
+    fitting = [name for name, files in series.items() if len(files) - len(sidecar.degrees) in (0, 1)]
+    candidates = fitting or [name for name, files in series.items() if len(files) > 1] or list(series)
+    if len(candidates) > 1:
+        raise ScanError(
+            f"the projections of {sidecar.path} may be any of {listing(candidates)}. Choose with dataset= (--dataset)."
+        )
+    if not candidates:
+        raise FileNotFoundError(
+            f"{sidecar.path} describes {len(sidecar.degrees)} projections, but no images of them lie beside it. "
+            "Copy them there, or export them from the scanner as TIFF."
+        )
+    return series[candidates[0]]
+
+
+def views_of_images(sidecar: Sidecar, files: list[Path], frames: int) -> np.ndarray:
+    """Return which of the sidecar's views the frames are. A frame that only closes the turn is left off the end."""
+    degrees, numbers = sidecar.degrees, _numbers(files, sidecar.prefix) if len(files) == frames else None
+    places = np.arange(frames) if numbers is None else numbers - numbers[0]
+    if frames - len(degrees) in (0, 1) and places[-1] > len(degrees):
+        places = np.arange(frames)  # they are numbered by something else, such as the angle
+    # Some SkyScan logs count the montage that the scanner saves beside the projections.
+    counted = len(degrees) - (file_beside(sidecar.path, f"{sidecar.prefix}arc.tif") is not None)
+    closes = len(degrees) > 2 and abs(abs(degrees[-1] - degrees[0]) - 360) < abs(degrees[1] - degrees[0]) / 4
+    last, stride = min(counted, len(degrees) - closes) - 1, np.diff(places).min() if frames > 1 else 1
+    if not last - stride < places[-1] <= len(degrees):
+        raise ScanError(
+            f"{sidecar.path} describes {len(degrees)} projections, but there are {frames} in {files[0].name}"
+            f"{f' to {files[-1].name}' * (len(files) > 1)}. Copy the scan again, or give their angles= (--angles)."
+        )
+    return places[places < len(degrees) - closes]
+
+
+def _numbers(files: list[Path], prefix: str) -> np.ndarray | None:
+    ends = [re.search(r"\d{1,15}$", file.stem.removeprefix(prefix)) for file in files]
+    numbers = np.array([int(end[0]) for end in ends if end])
+    return numbers if len(numbers) == len(files) and (np.diff(numbers) > 0).all() else None
+
+
+def _renamed_series(top: Path) -> dict[str, list[Path]]:
+    series = defaultdict(list)
+    for folder in [top, *sorted(path for path in top.iterdir() if path.is_dir() and path.name[0] != ".")]:
+        for file in tiffs_in(folder):
+            name = folder.relative_to(top) / f"{file.stem.rstrip('0123456789')}*{file.suffix.lower()}"
+            found = words(name.as_posix())
+            if not found & _RECONSTRUCTED and role_of_words(found) is None and "gain" not in found:
+                series[name.as_posix()].append(file)
+    return series

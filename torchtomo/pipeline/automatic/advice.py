@@ -1,10 +1,14 @@
 """Say in words when a segmentation should not be trusted."""
 
+import math
+
 from torch import Tensor
 
+from ...solvers.sirt import sirt
 from .calibration import Calibration
 from .differences import blur, slopes
 from .evidence import Evidence
+from .noise import noise_level
 from .relaxation import typical_gap
 from .scales import Scale
 from .settings import Settings
@@ -45,6 +49,8 @@ def advise(
     causes = "There may be more materials than were asked for, the geometry may be wrong, or the object is not discrete"
     if misfit > _MOST_MISFIT:
         warnings.append(f"The residual stays at {misfit:.1f} times the noise. {causes} or reaches beyond the grid.")
+    elif shortfall := _worse_than_sirt(finest, evidence, calibration, residual):
+        warnings.append(shortfall)
     elif grey > _MOST_GREY:
         warnings.append(f"Far from any edge, {grey:.0%} of the object lies between the levels. {causes}.")
     if doubt > _MOST_DOUBT and uncertainty.sum() > _MOST_STRAY * edges.sum():
@@ -53,6 +59,26 @@ def advise(
             "The scan has too few views or too much noise for this object, or the materials do not describe it."
         )
     return relative, (*warnings, *_about_calibration(calibration, evidence))
+
+
+def _worse_than_sirt(finest: Scale, evidence: Evidence, calibration: Calibration, residual: Tensor) -> str | None:
+    """Compare residuals in the readings as they were measured, where no curve can hide one."""
+    b, weights = finest.average(evidence.b, evidence.weights)
+    used = weights > 0
+    size = float((b * used).double().norm()) or 1.0
+    ours = float((residual / calibration.slope(b)).norm()) / size
+    noise = noise_level(evidence.b, evidence.weights > 0) * float(used.sum()) ** 0.5 / size
+    allowed = math.hypot(1.5 * noise, 0.08)
+    if ours <= allowed:
+        return None
+    grey = sirt(finest.A, b, iterations=50, ignore=~used)
+    theirs = float(((finest.A(grey) - b) * used).double().norm()) / size
+    if ours <= math.hypot(theirs, allowed):
+        return None
+    return (
+        f"The result leaves {min(ours, 1):.0%} of the readings unexplained, and plain SIRT only {theirs:.0%}. "
+        "The levels may be wrong, or there may be more materials than were asked for."
+    )
 
 
 def _about_calibration(calibration: Calibration, evidence: Evidence) -> list[str]:

@@ -28,6 +28,8 @@ _TRADED = 3.0  # pixels
 _GREY_ROUNDS, _GREY_STEPS = 4, 30
 _FLAT = 0.04  # of the highest value, per pixel
 _BINS = 128
+_MOST_SMOOTHING = 0.08
+_LEAST_TOP = 0.7  # of the image's mean, weighted by mass
 
 
 @dataclass
@@ -81,7 +83,7 @@ def calibrate(
         trial = _Trial(levels, hardening(strength), curved=strength > 0, fixed=bool(given), x=descent.x)
         gap = gap or typical_gap(flat)
         descent = Descent(misfit, trial.x, room, gap)
-        stage = annealing(descent, settings.tension, _trial_steps(settings.iterations))
+        stage = annealing(descent, _tension(descent, settings), _trial_steps(settings.iterations))
         steps = stage.run(descent, trial.levels, [rim_force(descent, evidence.rim(scale), trial.levels)])
         # Were the curve held while the shapes form, they would take up its error as false cracks and wide holes.
         trial.improve(regression, descent, progress.watch(descent, steps), hold=0.0)
@@ -95,7 +97,7 @@ def calibrate(
     for index, scale in enumerate(scales[1:] if best.curved or not given else ()):
         regression = Regression(scale, evidence)
         descent = Descent(evidence.misfit(scale), scale.resample(best.x), evidence.room(scale), descent.gap)
-        stage = refining(descent, settings.tension, refining_steps(settings.iterations, index))
+        stage = refining(descent, _tension(descent, settings), refining_steps(settings.iterations, index))
         steps = stage.run(descent, best.levels, [unshrink(descent)])
         best.improve(regression, descent, progress.watch(descent, steps), hold=0.2)
     if not best.curved:
@@ -109,6 +111,11 @@ def calibration_steps(scales: Sequence[Scale], iterations: int) -> int:
     return (1 + len(_HARDENINGS)) * (_GREY_ROUNDS * _GREY_STEPS + _trial_steps(iterations)) + refinement
 
 
+def _tension(descent: Descent, settings: Settings) -> float:
+    """Return the edges' energy, kept so low that it never pays to spread an object thinly to be rid of its edges."""
+    return min(settings.tension, _MOST_SMOOTHING / descent.smoothing(1.0))
+
+
 def _trial_steps(iterations: int) -> int:
     return max(iterations // 3, 100)
 
@@ -117,8 +124,10 @@ def _grey_image(descent: Descent, materials: int, settings: Settings, progress: 
     """Return the image of least total variation, with no upper limit on its values."""
     b = descent.misfit.b.clamp(min=0).double()
     descent.gap = mean = float((b.square().sum() / (b * descent.misfit.A(descent.room)).sum()).nan_to_num(1, 1))
-    for _ in range(_GREY_ROUNDS):
-        stage = replace(refining(descent, settings.tension, _GREY_STEPS), push=0.0)
+    for index in range(_GREY_ROUNDS):
+        # The first guess at the contrast spreads the object over the whole grid. At so faint a contrast the prior
+        # would flatten a small object for good, so it waits for a better one.
+        stage = replace(refining(descent, _tension(descent, settings) if index else 0.0, _GREY_STEPS), push=0.0)
         progress.run(descent, stage.run(descent, [0.0, 1000 * mean]))
         if descent.x.any():
             descent.gap = float(descent.x.double().square().sum() / descent.x.double().sum()) / (materials - 1)
@@ -129,7 +138,14 @@ def _flat_values(x: Tensor, materials: int) -> list[float]:
     """Return air and the values that the flat parts of an image cluster about."""
     top = float(x.max()) or 1.0
     slope = blur(slopes(x).square().sum(0).sqrt(), (1, 2, 1))
-    flat = x[slope <= slope[x >= 0.05 * x.max()].median().clamp(min=_FLAT * top)].cpu()
+    flat = x[slope <= slope[x >= 0.05 * x.max()].median().clamp(min=_FLAT * top)]
+    levels = _clusters(flat.cpu(), top, materials)
+    # No mean of the image exceeds its densest material. If the flat parts fall short of one, that material is too thin
+    # to have any.
+    return levels if levels[-1] * x.sum() >= _LEAST_TOP * x.square().sum() else _clusters(x.cpu(), top, materials)
+
+
+def _clusters(flat: Tensor, top: float, materials: int) -> list[float]:
     # By the root of their counts, the values of a large region do not crowd out those of a small one.
     counts = torch.histc(flat, _BINS, 0, top).sqrt().round().long()
     values = (top * (torch.arange(_BINS) + 0.5) / _BINS).repeat_interleave(counts)

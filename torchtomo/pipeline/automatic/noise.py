@@ -50,9 +50,13 @@ def noise_level(b: Tensor, used: Tensor) -> float:
     along, across = roughness(b, air), roughness(b.mT, air.mT, lag=1)
     beside = float((along if along.isfinite().sum() >= _LEAST_IN_A_BAND else across).nanmedian().nan_to_num(0))
     # Fine structure looks like noise. The air has none, and counting statistics say how much noisier the shadow is.
-    # Air that is much quieter still has been clipped or simulated.
-    most = 1.2 * beside * math.exp(min(float(b[shadow].median()), 10) / 2)
-    return min(through, most) if most > through / 10 else through
+    typical = float(b[shadow].median())
+    most = 1.2 * beside * math.exp(min(typical, 10) / 2)
+    if most > through / 10:
+        return min(through, most)
+    # Air that is much quieter still has been clipped or simulated, or the shadows are so narrow that they are all edge.
+    is_narrow = roughness(b, shadow).isfinite().sum() < 0.75 * shadow.sum()
+    return min(through, max(most, 0.02 * typical)) if is_narrow else through
 
 
 def pixel_error(b: Tensor, used: Tensor, bins_per_pixel: float) -> float:

@@ -22,6 +22,7 @@ _LEAST_SIZES = (-np.inf, 0, 0, -np.inf)
 _RIDGE = 1e-5  # keeps terms that the data cannot tell apart from cancelling each other
 _LEAST_GAP = 0.02  # of the highest level
 _LEAST_SLOPE = 0.2
+_MOST_OFFSET = 0.005  # of the largest reading
 _LINE = Polynomial([0, 1])
 
 
@@ -34,6 +35,10 @@ class Regression:
     def __init__(self, scale: Scale, evidence: Evidence) -> None:
         self._largest = largest_reading(evidence.b, evidence.weights > 0)
         self._shadow = evidence.b[in_shadow(evidence.b, evidence.weights > 0)].double()
+        # The offset may lift the air to zero and no further, or it would stand in for a thin material everywhere.
+        beside = evidence.b[(evidence.weights > 0) & ~in_shadow(evidence.b, evidence.weights > 0)]
+        air = float(beside.median()) if len(beside) else 0.0
+        self._most_offset = max(-air / self._largest, 0) + _MOST_OFFSET
         self._readings = scale.average(evidence.b, evidence.weights)[0]
         self._polynomials, terms = [], []
         for shape in _SHAPES:
@@ -66,7 +71,9 @@ class Regression:
         products = (columns.flatten(1).double() @ misfit.weigh(columns).flatten(1).double().T).cpu().numpy()
         normal, n = products[:-1, :-1], len(paths)
         least = np.array([*[-np.inf] * n, *_LEAST_SIZES][: len(normal)])
-        solution = _least_squares(normal, products[:-1, -1], np.where(np.arange(len(normal)) < n, 1e-8, _RIDGE), least)
+        most = np.where(np.arange(len(normal)) == n, self._most_offset, np.inf)
+        ridge = np.where(np.arange(len(normal)) < n, 1e-8, _RIDGE)
+        solution = _least_squares(normal, products[:-1, -1], ridge, np.stack([least, most]))
 
         old, gaps = list(levels), np.diff(levels)
         if ratios:
@@ -75,6 +82,12 @@ class Regression:
         else:
             levels[:] = (np.clip(solution[0], 0.8, 1.25) * np.array(levels)).tolist()
         descent.relevel(old, levels)
+        if ratios:
+            # Any level above the image's values fits as well as the true one, and each fit would raise it further.
+            shares = layers(descent.x[0], levels[-2:]).flatten()
+            shares = shares[shares > 0.25].sort(descending=True).values
+            fullest = float(shares[: len(shares) // 3 + 1].mean().nan_to_num(1))
+            levels[-1] -= (1 - fullest) * (levels[-1] - levels[-2])
         if curve and self._curve(solution[n:]).deriv()(np.linspace(0, self._largest, 16)).min() > _LEAST_SLOPE:
             sizes[:] = *solution[n:-1], sizes[-1] + np.clip(solution[-1], -self._scale.bins, self._scale.bins)
             self.apply(descent, sizes)
@@ -98,14 +111,15 @@ def hardening(strength: float) -> np.ndarray:
     return np.array([0, strength, strength, 0])
 
 
-def _least_squares(normal: np.ndarray, right: np.ndarray, ridge: np.ndarray, least: np.ndarray) -> np.ndarray:
-    """Solve normal equations within lower bounds. An unknown whose column is empty comes out as zero."""
+def _least_squares(normal: np.ndarray, right: np.ndarray, ridge: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Solve normal equations within bounds. An unknown whose column is empty comes out as zero."""
     sizes = np.sqrt(np.where(normal.diagonal() > 0, normal.diagonal(), 1))
     values, vectors = np.linalg.eigh(normal / np.outer(sizes, sizes) + np.diag(ridge))
     roots = np.sqrt(values.clip(min=1e-9))
     target = vectors.T @ (right / sizes) / roots
     unit = np.linalg.norm(target) or 1.0
-    return lsq_linear((vectors * roots).T, target / unit, (least, np.inf), method="bvls").x * unit / sizes
+    scaled = lsq_linear((vectors * roots).T, target / unit, tuple(bounds * sizes / unit), method="bvls").x
+    return scaled * unit / sizes
 
 
 def _shows_axis(beam: Beam) -> bool:

@@ -1,6 +1,7 @@
 import os
 import re
 
+import numpy as np
 import pytest
 
 
@@ -24,3 +25,19 @@ def test_a_dangling_link_names_the_missing_file(run, data):
     done = run("info", data / "nexus" / "24888.nxs")
     assert (done.status, done.err.count("\n")) == (1, 1)
     assert re.search(r"\.hdf|\.h5", done.err)
+
+
+def test_values_reach_the_preprocessing(run, raw):
+    np.save("offsets.npy", np.full(48, 0.25))
+    values = "--drop-views 0,58: --open-beam-level 0.125 --dead-pixels 7:10 --ring-offsets offsets.npy --pad-bins 3"
+    status, out, err = run(f"info scan.h5 {values}")
+    assert status == 0, err
+    for expected in (
+        "57, from 3° to 171°",
+        "level.? 0.125",
+        "share.? 0.0625",
+        "strength.? 0.25",
+        "before.? 3, after.? 3",
+    ):
+        assert re.search(expected, out)
+    assert "switched off" in run("info scan.h5 --no-open-beam --air 0:4").err

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from .sections import Option
+from .values import parse_widths
 
 if TYPE_CHECKING:
     from ..scans import Scan
@@ -16,6 +17,22 @@ _BEAMS, _ROTATIONS = ["parallel", "fan", "cone"], ["as-given", "reversed"]
 def _correction(name: str, help: str) -> Option:
     return Option(f"--{name}/--no-{name}", help, default=None)
 
+
+def _parse_margins(context: click.Context, option: click.Parameter, text: str | None) -> list[int] | None:
+    counts = parse_widths(context, option, text)
+    return counts * 2 if counts and len(counts) == 1 else counts
+
+
+_PATH = click.Path(path_type=Path)
+# A flag cannot take a value, so these give one to a keyword of `preprocess`.
+_VALUES = {
+    "drop_views": "lost_views",
+    "open_beam_level": "open_beam",
+    "air": "open_beam",
+    "dead_pixels": "outliers",
+    "ring_offsets": "rings",
+    "pad_bins": "pad",
+}
 
 READING = [
     Option("--dataset", "The array in a file that has several, or a pattern in a folder.", metavar="NAME"),
@@ -47,10 +64,17 @@ PREPROCESSING = [
     Option("--slices", "Keep one slice, or START:STOP[:STEP], from 0.", metavar="RANGE"),
     Option("--crop", "Keep the bins START:STOP.", metavar="RANGE"),
     Option("--binning", "Average N neighbouring bins.", type=int, metavar="N"),
+    _correction("lost-views", "Leave out views in which the beam was lost or blocked."),
+    Option("--drop-views", "Or name them, such as 3,70:74.", metavar="VIEWS"),
     _correction("open-beam", "Normalise by the air beside the object."),
+    Option("--open-beam-level", "Or give the line integral that air reads.", type=float, metavar="B"),
+    Option("--air", "Or the bins that are air, such as 0:30.", metavar="BINS"),
     _correction("outliers", "Repair dead and hot pixels."),
+    Option("--dead-pixels", "Or name the bins, such as 7,50:53, or a file with a mask.", metavar="BINS"),
     _correction("rings", "Remove rings."),
+    Option("--ring-offsets", "Or subtract a file's value for each bin or pixel.", type=_PATH, metavar="FILE"),
     _correction("pad", "Pad for an object wider than the detector."),
+    Option("--pad-bins", "Or add so many bins at each end.", callback=_parse_margins, metavar="N[,N]"),
     _correction("find-axis", "Find the rotation axis."),
 ]
 
@@ -68,4 +92,9 @@ def open_scan(path: Path, given: dict[str, Any]) -> "Scan":
         {option.name: given.pop(option.name) for option in options if option.name in given}
         for options in SECTIONS.values()
     )
+    for name in sorted(_VALUES.keys() & preprocessing.keys()):
+        if preprocessing.get(_VALUES[name], True) is not True:
+            flag, step = name.replace("_", "-"), _VALUES[name].replace("_", "-")
+            raise click.UsageError(f"--{flag} gives a value to --{step}, which is also switched off or given another.")
+        preprocessing[_VALUES[name]] = preprocessing.pop(name)
     return preprocess(read_scan(path, **reading), **preprocessing)

@@ -1,25 +1,51 @@
 """`preprocess`: the corrections in their order, each where the data call for it."""
 
+from typing import Any
+
 import torch
-from torch import Tensor
 
 from ...geometry import Beam
 from ...geometry.values import as_float
 from ..cones import repeated_on_cone
-from ..readings import IGNORED, Mapped, Readings
+from ..readings import IGNORED, Mapped, Readings, Source
 from ..scan import CORRECTIONS, Scan, spread
-from .corrections import correct_axis, correct_open_beam, correct_outliers, correct_rings, correct_truncation
+from .corrections import (
+    add_padding,
+    correct_axis,
+    correct_lost_views,
+    correct_open_beam,
+    correct_outliers,
+    correct_rings,
+    correct_truncation,
+)
+from .given import (
+    as_margins,
+    as_wish,
+    with_dead_pixels,
+    with_given_axis,
+    with_lost_views,
+    with_open_beam,
+    with_ring_offsets,
+)
 from .selection import as_binning, keep_bins, keep_slices, keep_views, merge
 
 _MOST_IGNORED = 0.05
 
 # The axis comes before the faults of the detector, since what is symmetric about it is no fault.
 _CORRECTIONS = {
+    "lost_views": ("lost views", correct_lost_views),
     "open_beam": ("open beam", correct_open_beam),
     "find_axis": ("axis", correct_axis),
     "outliers": ("dead and hot pixels", correct_outliers),
     "rings": ("rings", correct_rings),
     "pad": ("padding", correct_truncation),
+}
+# Views go last, since the levels of the open beam count them.
+_GIVEN = {
+    "rings": with_ring_offsets,
+    "outliers": with_dead_pixels,
+    "open_beam": with_open_beam,
+    "lost_views": with_lost_views,
 }
 
 
@@ -31,17 +57,20 @@ def preprocess(
     crop: slice | str | None = None,
     binning: int | tuple[int, int] = 1,
     views: int | None = None,
-    open_beam: bool | None = None,
+    open_beam: Any = None,
     find_axis: bool | None = None,
-    outliers: bool | None = None,
-    rings: bool | None = None,
-    pad: bool | None = None,
+    outliers: Any = None,
+    rings: Any = None,
+    pad: bool | int | tuple[int, int] | None = None,
+    lost_views: Any = None,
+    axis: float | None = None,
 ) -> Scan:
     """Choose a part of a scan, and correct it where the data call for that.
 
     Up to five slices are read to judge by; the others are corrected when they are read. For each correction, None lets
-    the data decide, True applies it and False does not. The decision stands, so `reconstruct` adds nothing to a scan
-    that has been through here. Clean data come back unchanged.
+    the data decide, True applies it, False does not, and a value takes the place of the estimate. The whole numbers 1
+    and 0 mean True and False. Values count slices, views and bins as `scan` does, from 0. The decision stands, so
+    `reconstruct` adds nothing to a scan that has been through here. Clean data come back unchanged.
 
     Parameters
     ----------
@@ -55,17 +84,25 @@ def preprocess(
         How many bins to average into one, or how many slices and bins.
     views : int, optional
         How many to keep, as `choose_views` picks them. The others play no part in the corrections.
-    open_beam : bool, optional
-        Subtract what each view reads in the air at the detector's ends.
+    open_beam : bool, float, array of shape (views,), slice or str, optional
+        Subtract what each view reads in the air at the detector's ends. Or the line integral that air reads, or the
+        bins that are air, such as ``"0:30"``.
     find_axis : bool, optional
         Move the beam's `offset` to where `find_axis` puts it. An axis that was given stays, unless this is True.
         For a cone, likewise find the detector's roll and the sense of rotation.
-    outliers : bool, optional
-        Mask and fill in what `find_outliers` finds.
-    rings : bool, optional
-        Apply `remove_rings`.
-    pad : bool, optional
-        Extend the detector with `pad_edges`, for an object that is wider than it.
+    outliers : bool, list, str, array or path, optional
+        Mask and fill in what `find_outliers` finds. Or the dead bins, such as ``[7, 50]`` or ``"7,50:53"``, or a map
+        of dead pixels, ``(slices, bins)``, which may be in a file.
+    rings : bool, array or path, optional
+        Apply `remove_rings`. Or the offsets to subtract, ``(bins,)`` or ``(slices, bins)``, which may be in a file.
+    pad : bool, int or (int, int), optional
+        Extend the detector with `pad_edges`, for an object that is wider than it. Or how many bins to add at each end,
+        after binning.
+    lost_views : bool, list or str, optional
+        Leave out the views in which the beam was lost or blocked, and correct those in which it was suddenly dimmer.
+        Or the views to leave out, such as ``[3, 70]`` or ``"3,70:74"``.
+    axis : float, optional
+        The bin on which the rotation axis falls.
 
     Returns
     -------
@@ -85,10 +122,13 @@ def preprocess(
         raise TypeError(
             f"preprocess takes a Scan, not a {type(scan).__name__}. Use read_scan(path) or Scan(sinogram, beam)."
         )
-    wishes = {"open_beam": open_beam, "find_axis": find_axis, "outliers": outliers, "rings": rings, "pad": pad}
-    for name, wish in wishes.items():
-        if wish not in (None, True, False):
-            raise ValueError(f"{name} must be True, False, or None to let the data decide, but is {wish!r}.")
+    given = {"lost_views": lost_views, "open_beam": open_beam, "outliers": outliers, "rings": rings, "pad": pad}
+    wishes = {name: as_wish(wish) for name, wish in (given | {"find_axis": find_axis}).items()}
+    if _is_value(wishes["find_axis"]) or (find_axis and axis is not None):
+        raise ValueError(
+            f"find_axis is {find_axis!r}, but must be True, False or None, and not True beside axis=, which sets it."
+        )
+    scan = _with_values(scan, wishes, axis)
     merged = as_binning(binning)
     settled = scan._settled | ({"find_axis"} if isinstance(scan.beam, Beam) and as_float(scan.beam.offset) else set())
     done = {step["step"] for step in scan.steps}
@@ -103,24 +143,48 @@ def preprocess(
     for name, (step, correct) in _CORRECTIONS.items():
         if name == "pad" and merged != (1, 1):
             scan, sample = merge(scan, *merged), None
-        if step in done or not (name not in settled if wishes[name] is None else wishes[name]):
+        wish = wishes[name]
+        if step in done or wish is False or (wish is None and name in settled):
             continue
         if scan.padding.any():
-            raise ValueError(f"this scan is already padded. Give {name}=True in the first call of preprocess.")
+            raise ValueError(f"this scan is already padded. Give {name}= in the first call of preprocess.")
+        if name == "pad" and _is_value(wish):
+            scan = add_padding(scan, *as_margins(wish))
+            continue
         if sample is None:
             sample, is_masked = _sample(scan)
-        if is_masked and not wishes[name]:
+        if is_masked and wish is None:
             note = "none, since much of the scan is masked; True for a correction applies it"
             scan = scan._with(assumed=scan.assumed | {"corrections": note})
             continue
-        source, scan = scan._source, correct(scan, sample, bool(wishes[name]))
-        if scan._source is not source and isinstance(scan._source, Mapped):
-            sample = scan._source.function(Readings(sample)).sinogram
+        source, scan = scan._source, correct(scan, sample, wish is not None)
+        sample = _carried(sample, source, scan._source)
     return scan._with(_settled=CORRECTIONS)
 
 
-def _sample(scan: Scan) -> tuple[Tensor, bool]:
+def _is_value(wish: Any) -> bool:
+    return wish is not None and not isinstance(wish, bool)
+
+
+def _with_values(scan: Scan, wishes: dict[str, Any], axis: float | None) -> Scan:
+    """Apply the values that refer to the scan's own slices, views and bins, and strike them from the `wishes`."""
+    for name, apply in _GIVEN.items():
+        if _is_value(wishes[name]):
+            scan, wishes[name] = apply(scan, wishes[name]), False
+    return scan if axis is None else with_given_axis(scan, axis)
+
+
+def _sample(scan: Scan) -> tuple[Readings, bool]:
     """Return a few slices, and whether the user has masked so much of them that they are not to be judged by."""
     sinogram, faults = scan._source.read(spread(scan.n_slices, scan.beam.n_views * scan.beam.n_bins))
     is_masked = faults is not None and (faults == IGNORED).sum().item() > _MOST_IGNORED * faults.numel()
-    return sinogram.detach().to("cpu", torch.float32), is_masked
+    return Readings(sinogram.detach().to("cpu", torch.float32), None if faults is None else faults.cpu()), is_masked
+
+
+def _carried(sample: Readings, start: Source, end: Source) -> Readings | None:
+    """Return a sample of the source `start` after the functions that lead from there to `end`, if only functions do."""
+    if end is start:
+        return sample
+    if not isinstance(end, Mapped) or (earlier := _carried(sample, start, end.source)) is None:
+        return None
+    return end.function(earlier)

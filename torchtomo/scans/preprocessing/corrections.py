@@ -1,11 +1,12 @@
 """Judge by a sample of a scan's slices whether a correction is called for, and add it to the scan if so.
 
-Each function takes the scan, the sample (slices, views, bins), and whether the user insists on the correction.
+Each function takes the scan, the readings of the sample (slices, views, bins), and whether the user insists on it.
 """
 
 import math
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,20 +16,43 @@ from ..detector import Circular, axis_of, with_axis, with_detector
 from ..readings import Mapped, Readings
 from ..scan import Scan
 from .axis import LEAST_BINS, estimate_axis, require_axis
+from .interior import is_interior
+from .lost_views import find_lost_views
 from .open_beam import Background, ends, ends_in_air, find_background
 from .outliers import find_dead, find_outliers
 from .padding import covered_share, pad_edges
 from .rings import remove_rings, ring_strength
+from .selection import leave_out_views, view_numbers
 from .views import from_start
 
 # With fewer views, or over a shorter arc, a detail of the object cannot be told from a fault of the detector.
 _MANY_VIEWS, _WIDE_ARC = 48, math.radians(150)
 _LEAST_SHIFT = 0.25  # bins
+_HIGHEST_AIR = math.log(2)  # flats are seldom twice as bright as the scan
+_MOST_PADDING = 8  # detectors
+_MOST_LISTED = 12  # ranges of views in a warning
 
 
-def correct_open_beam(scan: Scan, sample: Tensor, insist: bool) -> Scan:
+def correct_lost_views(scan: Scan, readings: Readings, insist: bool) -> Scan:
+    is_lost, dimming = find_lost_views(readings, _turned(scan.beam))
+    n_views, lost, dimmed = scan.beam.n_views, _list_views(scan, is_lost), _list_views(scan, dimming > 0)
+    if dimmed:
+        step = {"step": "dim views", "views": view_numbers(scan)[dimming > 0].tolist(), "most": _short(dimming.max())}
+        scan = scan._after(step, partial(_subtract, Background(dimming, torch.zeros(1), True)))
+        scan = _warn(scan, f"the beam was up to {-dimming.max().neg().expm1():.0%} dimmer in {dimmed}: corrected.")
+    if not lost:
+        return scan
+    return _warn(
+        leave_out_views(scan, is_lost),
+        f"{int(is_lost.sum())} of {n_views} views left out, since the beam was lost or blocked or the object was away: "
+        f"{lost}. lost_views=False (--no-lost-views) keeps them.",
+    )
+
+
+def correct_open_beam(scan: Scan, readings: Readings, insist: bool) -> Scan:
+    sample = readings.sinogram
     air = ends_in_air(sample) if scan.beam.n_bins >= LEAST_BINS else []
-    if not air and not insist:
+    if not insist and (not air or is_interior(sample)):
         return scan
     air = air or ends(scan.beam.n_bins)
     background = find_background(sample, air)
@@ -37,11 +61,17 @@ def correct_open_beam(scan: Scan, sample: Tensor, insist: bool) -> Scan:
     levels, tilt, _ = background
     step = {"step": "open beam", "bins": [[end.start, end.stop] for end in air], "level": _short(levels.mean())}
     step |= {"drift": _short(levels.max() - levels.min()), "tilt": _short(tilt[-1] - tilt[0])}
+    if levels.mean() > _HIGHEST_AIR and not insist:
+        scan = _warn(
+            scan,
+            f"the detector's ends get only {levels.mean().neg().exp():.0%} of the open beam, and were taken for air. "
+            "If the object is wider than the detector, give open_beam=False (--no-open-beam).",
+        )
     return scan._after(step, partial(_subtract, background))
 
 
-def correct_axis(scan: Scan, sample: Tensor, insist: bool) -> Scan:
-    beam = scan.beam
+def correct_axis(scan: Scan, readings: Readings, insist: bool) -> Scan:
+    beam, sample = scan.beam, readings.sinogram
     if insist:
         axis = require_axis(sample, beam)
     elif not isinstance(beam, ParallelBeam | FanBeam) or beam.requires_grad:
@@ -59,9 +89,10 @@ def correct_axis(scan: Scan, sample: Tensor, insist: bool) -> Scan:
     return scan._after(step, beam=with_axis(beam, round(axis.bin, 2)))
 
 
-def correct_outliers(scan: Scan, sample: Tensor, insist: bool) -> Scan:
+def correct_outliers(scan: Scan, readings: Readings, insist: bool) -> Scan:
     if not insist and not _is_dense(scan.beam):
         return scan
+    sample = readings.sinogram
     function = partial(_without_outliers, _order(scan.beam), axis_of(scan.beam))
     faults = function(Readings(sample)).faults
     if faults is None and not insist:
@@ -75,21 +106,23 @@ def correct_outliers(scan: Scan, sample: Tensor, insist: bool) -> Scan:
     return scan._after({"step": "dead and hot pixels", "share": share}, function)
 
 
-def correct_rings(scan: Scan, sample: Tensor, insist: bool) -> Scan:
+def correct_rings(scan: Scan, readings: Readings, insist: bool) -> Scan:
     if not insist and not _is_dense(scan.beam):
         return scan
     order, axis = _order(scan.beam), axis_of(scan.beam)
-    strength, is_certain = ring_strength(sample[:, order], axis)
+    strength, is_certain = ring_strength(readings.sinogram[:, order], axis)
     if not is_certain and not insist:
         return scan
     return scan._after({"step": "rings", "strength": _short(strength)}, partial(_without_rings, order, axis))
 
 
-def correct_truncation(scan: Scan, sample: Tensor, insist: bool) -> Scan:
+def correct_truncation(scan: Scan, readings: Readings, insist: bool) -> Scan:
     beam, n_bins = scan.beam, scan.beam.n_bins
     if not insist and (n_bins < LEAST_BINS or not isinstance(beam, Circular)):
         return scan
-    shares = [1.0, 1.0] if insist else covered_share(sample)
+    # Level ends rule out an object that merely fills its grid, so this holds for few views too.
+    is_inside = not insist and is_interior(readings.sinogram) and bool(ends_in_air(readings.sinogram))
+    shares = [1.0, 1.0] if insist or is_inside else covered_share(readings.sinogram)
     off_centre = axis_of(beam) - (n_bins - 1) / 2
     if _arc(beam) > 1.75 * math.pi and abs(off_centre) > n_bins / 20:
         # What the short side of the detector misses, the long side sees half a turn later.
@@ -98,13 +131,26 @@ def correct_truncation(scan: Scan, sample: Tensor, insist: bool) -> Scan:
             size = round(n_bins + 2 * abs(off_centre))
             scan = _warn(scan, f"the axis lies to one side, so the scan shows more than the default grid: size {size}.")
         shares[short] = 0.0
-    if not insist and not _is_dense(beam):
+    if not insist and not is_inside and not _is_dense(beam):
         if min(shares) < 1:
             return scan
         return _warn(scan, "the object seems wider than the detector. Use a grid that holds it, or pad=True (--pad).")
     before, after = (_room(beam) if share > 0.5 else 0 for share in shares)
+    if before and after and not insist:
+        scan = _warn(
+            scan,
+            "the object is wider than the detector, so the views were padded. A scan of its interior shows the "
+            "details, but leaves their level uncertain.",
+        )
+    return add_padding(scan, before, after)
+
+
+def add_padding(scan: Scan, before: int, after: int) -> Scan:
     if not before + after:
         return scan
+    beam, n_bins = scan.beam, scan.beam.n_bins
+    if max(before, after) > _MOST_PADDING * n_bins:
+        raise ValueError(f"pad= (--pad-bins) may add at most {_MOST_PADDING * n_bins} bins at an end of this detector.")
     offset = as_float(getattr(beam, "offset", 0.0)) + (after - before) / 2 * as_float(beam.bin_size)
     return scan._after(
         {"step": "padding", "before": before, "after": after},
@@ -134,8 +180,23 @@ def _arc(beam: Beam | Beam3D) -> float:
     return math.tau - angles.diff(append=angles[:1] + math.tau).max().item()
 
 
+def _turned(beam: Beam | Beam3D) -> np.ndarray:
+    return from_start(beam.angles.detach().cpu().double().numpy())
+
+
 def _order(beam: Beam | Beam3D) -> Tensor:
-    return torch.from_numpy(from_start(beam.angles.detach().cpu().double().numpy()).argsort(kind="stable"))
+    return torch.from_numpy(_turned(beam).argsort(kind="stable"))
+
+
+def _list_views(scan: Scan, marked: Tensor) -> str:
+    """Return a text such as "views 3, 70 to 73 (counted from 0)", or an empty one."""
+    if not marked.any():
+        return ""
+    indices, numbers = marked.nonzero().flatten().numpy(), view_numbers(scan).numpy()
+    runs = [numbers[run] for run in np.split(indices, np.flatnonzero(np.diff(indices) > 1) + 1)]
+    words = [f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:_MOST_LISTED]]
+    more = ", and more that the report lists" if len(runs) > _MOST_LISTED else ""
+    return f"view{'s' * (len(indices) > 1)} {', '.join(words)} (counted from 0{more})"
 
 
 def _warn(scan: Scan, sentence: str) -> Scan:

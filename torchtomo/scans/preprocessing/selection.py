@@ -47,7 +47,7 @@ class _Merged:
 def keep_slices(scan: Scan, slices: int | slice | str) -> Scan:
     """Keep some slices of a stack. In space a slice is seen by many rows, so all stay and the volume shrinks."""
     count = math.prod(scan._volume) if isinstance(scan.beam, Beam3D) else scan.n_slices
-    kept = _as_range("slices", slices, count)
+    kept = as_range("slices= (--slices)", slices, count)
     shape = () if not isinstance(slices, slice) and ":" not in str(slices) else (len(kept),)
     step = {"step": "slices", "start": kept.start, "stop": kept[-1] + 1, "stride": kept.step}
     spacing = scan.slice_spacing * kept.step
@@ -65,14 +65,25 @@ def keep_views(scan: Scan, count: int) -> Scan:
 
 def with_views(scan: Scan, kept: Tensor, step: dict[str, Any]) -> Scan:
     """Return the scan of the views with these rising indices. Where the file allows, the others are not read."""
+    scan = scan._with(_view_numbers=view_numbers(scan)[kept])
     if isinstance(scan._source, ViewSource) and (source := scan._source.of_views(kept)):
         bytes_read = scan._bytes_read * len(kept) // scan.beam.n_views
         return scan._with(_source=source, beam=scan.beam[kept], _bytes_read=bytes_read)._after(step)
     return scan._after(step, partial(_keep, (slice(None), kept)), beam=scan.beam[kept])
 
 
+def leave_out_views(scan: Scan, is_lost: Tensor) -> Scan:
+    step = {"step": "lost views", "left_out": view_numbers(scan)[is_lost].tolist(), "of": scan.beam.n_views}
+    return with_views(scan, (~is_lost).nonzero().flatten(), step)
+
+
+def view_numbers(scan: Scan) -> Tensor:
+    """Return the number that each view had before any were left out."""
+    return torch.arange(scan.beam.n_views) if scan._view_numbers is None else scan._view_numbers
+
+
 def keep_bins(scan: Scan, crop: slice | str) -> Scan:
-    kept = _as_range("crop", crop, scan.beam.n_bins)
+    kept = as_range("crop= (--crop)", crop, scan.beam.n_bins)
     if kept.step != 1 or len(kept) < 2:
         raise ValueError(
             f"crop= (--crop) is {crop!r}, but must be START:STOP, the bins to keep. Binning thins them out."
@@ -132,9 +143,9 @@ def _merge(size: int, dim: int, readings: Readings) -> Readings:
     return Readings(in_groups(readings.sinogram, size, dim).mean(-1), faults)
 
 
-def _as_range(name: str, given: Any, length: int) -> range:
+def as_range(name: str, given: Any, length: int) -> range:
     """Return the indices that a number, a slice or a text such as "10:20:2" chooses. None may lie outside."""
-    how = f"{name}= (--{name}) is {given!r}, but"
+    how = f"{name} is {given!r}, but"
     try:
         if isinstance(given, str):
             parts = [int(part) if part.strip() else None for part in given.split(":")]

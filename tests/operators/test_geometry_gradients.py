@@ -1,3 +1,5 @@
+import itertools
+
 import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
@@ -8,7 +10,13 @@ import torchtomo as tt
 GRID = tt.Grid((5, 6), 0.8)
 X = torch.rand(5, 6, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 B = torch.rand(3, 7, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
+VOLUME = torch.rand(4, 5, 6, dtype=torch.float64, generator=torch.Generator().manual_seed(2))
+RADIOGRAPHS = torch.rand(2, 3, 7, dtype=torch.float64, generator=torch.Generator().manual_seed(3))
 ANGLES = [0.3, 1.4, 4.2]
+CONE = {
+    "angles": ANGLES, "bin_size": 0.9, "source_to_origin": 11.0, "source_to_detector": 17.0, "offset": 0.23,
+    "row_offset": -0.31, "roll": 0.1, "tilt": 0.2, "row_size": 1.3, "rise": 0.7, "height": 0.1,
+}  # fmt: skip
 
 
 def fan(detector):
@@ -25,6 +33,12 @@ BEAMS = {
         lambda vectors: tt.VectorBeam(vectors, 7, "fan"),
         [[[1, -9, 0.2, 5, 0.9, 0.1], [8, 3, -4, -1, 0.2, -0.8], [-7, 8, 3, -3, 1, 1.1]]],
     ),
+    "cone": (lambda *values: tt.ConeBeam(n_rows=2, n_bins=7, **dict(zip(CONE, values, strict=True))), CONE.values()),
+    # Each view is walked along another axis.
+    "vectors3d": (
+        lambda vectors: tt.VectorBeam3D(vectors.reshape(3, 12), 2, 7, "parallel"),
+        [torch.eye(3)[torch.tensor([[0, 1, 1, 2], [1, 2, 2, 0], [2, 0, 0, 1]])].add(VOLUME[:3, :4, :3] / 3).tolist()],
+    ),
 }
 
 
@@ -33,51 +47,64 @@ def learnable(values):
 
 
 @pytest.mark.parametrize(
-    ("kind", "backend"), [*((kind, "numba") for kind in BEAMS), ("flat", "torch"), ("flat", "triton")]
+    ("kind", "backend"),
+    [*((kind, "numba") for kind in BEAMS), *itertools.product(["flat", "vectors3d"], ["torch", "triton"])],
 )
 def test_derivatives_match_finite_differences(kind, backend):
     if backend == "triton" and not pytest.importorskip("torchtomo.kernels.projection.gpu").interpreted():
         pytest.skip("Triton takes CPU tensors only in its interpreter")
     make, values = BEAMS[kind]
+    x, b = (X, B) if make(*learnable(values)).ndim == 2 else (VOLUME, RADIOGRAPHS)
 
     def function(x, *parameters):
-        A = tt.Projector(make(*parameters), GRID, "joseph", backend=backend)
-        return A(x), A.T(B)
+        A = tt.Projector(make(*parameters), tt.Grid(x.shape, 0.8), "joseph", backend=backend)
+        return A(x), A.T(b)
 
-    inputs = [X.clone().requires_grad_(), *learnable(values)]
+    inputs = [x.clone().requires_grad_(), *learnable(values)]
     assert gradcheck(function, inputs, fast_mode=True)
     assert backend == "triton" or gradgradcheck(function, inputs, fast_mode=True)
 
 
-def project(offset, x=X):
-    return tt.Projector(tt.ParallelBeam(ANGLES, 7, offset=offset), GRID, "joseph")(x)
+def projector(offset, ndim):
+    if ndim == 2:
+        return tt.Projector(tt.ParallelBeam(ANGLES, 7, offset=offset), GRID, "joseph")
+    return tt.Projector(tt.ConeBeam(n_rows=2, n_bins=7, **CONE | {"offset": offset}), tt.Grid(VOLUME.shape, 0.8))
 
 
-def test_torch_func_reaches_the_geometry():
+def project(offset, x):
+    return projector(offset, x.ndim)(x)
+
+
+IMAGES = pytest.mark.parametrize("x", [X, VOLUME], ids=["2d", "3d"])
+
+
+@IMAGES
+def test_torch_func_reaches_the_geometry(x):
     offset = torch.tensor(0.23, dtype=torch.float64)
-    expected = (project(0.23 + 1e-6) - project(0.23 - 1e-6)) / 2e-6
-    assert_close(torch.func.jacrev(project)(offset), expected)
-    assert_close(torch.func.jacfwd(project)(offset), expected)
+    expected = (project(0.23 + 1e-6, x) - project(0.23 - 1e-6, x)) / 2e-6
+    assert_close(torch.func.jacrev(project)(offset, x), expected)
+    assert_close(torch.func.jacfwd(project)(offset, x), expected)
 
 
 @pytest.mark.slow
-def test_a_learnable_projector_compiles_to_one_graph():
+@pytest.mark.parametrize(("x", "b"), [(X, B), (VOLUME, RADIOGRAPHS)], ids=["2d", "3d"])
+def test_a_learnable_projector_compiles_to_one_graph(x, b):
     (offset,) = learnable([0.23])
-    A = tt.Projector(tt.ParallelBeam(ANGLES, 7, offset=offset), GRID, "joseph")
     torch.compiler.reset()
-    torch.compile(A, fullgraph=True, backend="aot_eager")(X).backward(B)
-    assert_close(offset.grad, ((project(0.23 + 1e-6) - project(0.23 - 1e-6)) * B).sum() / 2e-6)
+    torch.compile(projector(offset, x.ndim), fullgraph=True, backend="aot_eager")(x).backward(b)
+    assert_close(offset.grad, ((project(0.23 + 1e-6, x) - project(0.23 - 1e-6, x)) * b).sum() / 2e-6)
 
 
+@IMAGES
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_a_projector_follows_its_parameters(dtype):
+def test_a_projector_follows_its_parameters(x, dtype):
     offset = torch.nn.Parameter(torch.tensor(0.25))
-    A = tt.Projector(tt.ParallelBeam(ANGLES, 7, offset=offset), GRID, "joseph")
-    assert_close(A(X.to(dtype)), project(0.25).to(dtype))
+    A = projector(offset, x.ndim)
+    assert_close(A(x.to(dtype)), project(0.25, x).to(dtype))
     with torch.no_grad():
         offset += 0.5
-        assert_close(A(X.to(dtype)), project(0.75).to(dtype))
-    assert_close(A.to_sparse(torch.float64) @ X.flatten(), project(0.75).flatten())
+        assert_close(A(x.to(dtype)), project(0.75, x).to(dtype))
+    assert_close(A.to_sparse(torch.float64) @ x.flatten(), project(0.75, x).flatten())
 
 
 def test_other_models_refuse_a_learnable_beam():

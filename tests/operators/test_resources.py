@@ -62,7 +62,7 @@ def test_memory_stays_flat_as_operators_come_and_go():
 def test_a_dropped_projector_frees_what_it_derived(backend):
     A = projector(8, 4, backend=backend)
     A(torch.ones(8, 8))
-    (runner,) = map(weakref.ref, backends._runners[A._rays()[0]].values())
+    (runner,) = map(weakref.ref, backends._runners[A._rays._pencil].values())
     del A
     assert runner() is None
 

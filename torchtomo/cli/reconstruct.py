@@ -40,7 +40,7 @@ _METHOD = [
         metavar="NAME=VALUE",
     ),
     Option("--estimates", "Take the estimates of an earlier result or its report.json.", type=_PATH),
-    Option("--model", "The projector's: line, strip, joseph or count.  [default: line]", metavar="NAME"),
+    Option("--model", "The projector's: line, strip, joseph or count.  [default: line; joseph in 3D]", metavar="NAME"),
     Option("--seed", "Of the random numbers.  [default: 0]", type=int, metavar="S"),
 ]
 _RUNNING = [

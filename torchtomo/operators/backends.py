@@ -1,4 +1,4 @@
-"""One torch operator for projection, and the back ends behind it."""
+"""One torch operator for the projection of images, and the back ends behind it."""
 
 from collections.abc import Callable
 from importlib.util import find_spec
@@ -38,17 +38,32 @@ Runner = Callable[[Tensor, bool], Tensor]
 """Applies a projector, or with ``True`` its adjoint, to a stack that is not empty."""
 
 
-def _with_matrix(like: Tensor, pencil: Tensor, coordinates: Tensor, grid: Grid, model: int) -> Runner:
-    matrix = build_matrix(pencil, coordinates, grid, model, "torch", like.dtype, like.device)
-    parts = sparse.to_parts(matrix, device=like.device), sparse.to_parts(matrix.T, device=like.device)
+def multiply_by(matrix: scipy.sparse.csr_array, device: torch.device) -> Runner:
+    """Return the runner of a stored matrix."""
+    parts = sparse.to_parts(matrix, device=device), sparse.to_parts(matrix.T, device=device)
     return lambda x, adjoint: sparse.multiply(parts[adjoint], x.flatten(1))
 
 
+def check_numba(device: torch.device) -> None:
+    if device.type != "cpu":
+        raise ValueError(f"the numba back end needs CPU tensors, but the input is on {device}. Leave backend unset.")
+
+
+def check_triton(device: torch.device) -> None:
+    if not _HAS_TRITON:
+        raise ValueError("the triton back end needs the triton package, which is not installed. Leave backend unset.")
+    from ..kernels.projection import gpu
+
+    if not (device.type == "cuda" or gpu.interpreted()):
+        raise ValueError(f"the triton back end needs GPU tensors, but the input is on {device}. Leave backend unset.")
+
+
+def _with_matrix(like: Tensor, pencil: Tensor, coordinates: Tensor, grid: Grid, model: int) -> Runner:
+    return multiply_by(build_matrix(pencil, coordinates, grid, model, "torch", like.dtype, like.device), like.device)
+
+
 def _with_numba(like: Tensor, pencil: Tensor, coordinates: Tensor, grid: Grid, model: int) -> Runner:
-    if like.device.type != "cpu":
-        raise ValueError(
-            f"the numba back end needs CPU tensors, but the input is on {like.device}. Leave backend unset."
-        )
+    check_numba(like.device)
     plan = Plan(pencil.numpy().copy(), coordinates.numpy().copy(), grid.shape, grid.pixel_size, model)
 
     def run(x: Tensor, adjoint: bool) -> Tensor:
@@ -62,14 +77,9 @@ def _with_numba(like: Tensor, pencil: Tensor, coordinates: Tensor, grid: Grid, m
 
 
 def _with_triton(like: Tensor, pencil: Tensor, coordinates: Tensor, grid: Grid, model: int) -> Runner:
-    if not _HAS_TRITON:
-        raise ValueError("the triton back end needs the triton package, which is not installed. Leave backend unset.")
+    check_triton(like.device)
     from ..kernels.projection import gpu
 
-    if not (like.is_cuda or gpu.interpreted()):
-        raise ValueError(
-            f"the triton back end needs GPU tensors, but the input is on {like.device}. Leave backend unset."
-        )
     pencil, coordinates = (rays.to(like.device, copy=True).contiguous() for rays in (pencil, coordinates))
     geometry = pencil, coordinates, grid.shape, grid.pixel_size, model
     return lambda x, adjoint: gpu.project(x.resolve_neg().contiguous(), adjoint, *geometry)

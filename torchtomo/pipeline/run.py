@@ -37,7 +37,7 @@ def reconstruct(
     method: str = "auto",
     grid: Grid | None = None,
     views: int | None = None,
-    model: str = "line",
+    model: str | None = None,
     output: str | os.PathLike[str] | None = None,
     format: str = "tiff",
     overwrite: bool = False,
@@ -68,7 +68,7 @@ def reconstruct(
         By default ``scan.default_grid()``: as wide as the detector, with pixels of one bin at the rotation axis.
     views : int, optional
         Keep this many, spread evenly over the first half turn.
-    model : str
+    model : str, optional
         As for `Projector`.
     output : path, optional
         A folder to write to, chunk by chunk, so that a volume need not fit in memory. Repeating a call that was cut
@@ -117,7 +117,7 @@ def reconstruct(
     scan = preprocess(scan, views=views)
     A = Projector(scan.beam, scan.default_grid() if grid is None else grid, model)
     device = None if device is None else check_device(device)
-    job = Job(scan, A.grid, model, choose_method(method, A, materials, levels, seed, options), device)
+    job = Job(scan, A.grid, A.model, choose_method(method, A, materials, levels, seed, options), device)
     size = job.chunk_size(memory)
     watchers = as_callbacks(callbacks)
 

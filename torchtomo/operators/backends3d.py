@@ -1,0 +1,91 @@
+"""One torch operator for the projection of volumes, and the back ends behind it.
+
+Its data have the shape (..., terms, rows, views, bins): see `torchtomo.kernels.projection3d.joseph`.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+from torch.utils.weak import WeakTensorKeyDictionary
+
+from ..geometry import Grid
+from ..kernels.projection.models import JOSEPH
+from ..kernels.projection3d.plan import Plan
+from . import backends, sparse, weights3d
+from .autograd import linear_op
+from .backends import Runner
+
+Shape = tuple[int, ...]
+
+# What is derived from a projector's rays, for as long as it keeps them. No runner may refer to them.
+_runners = WeakTensorKeyDictionary()
+
+
+def build_matrix(
+    rays: Tensor, grid: Grid, data_shape: Shape, dtype: torch.dtype, device: torch.device
+) -> scipy.sparse.csr_array:
+    """Return the matrix on the CPU, in float32 at least, after checking that it fits there and on the device."""
+    dtype = torch.promote_types(dtype, torch.float32)
+    sparse.require_memory(weights3d.estimate_count(rays, grid, data_shape), dtype, device)
+    return weights3d.matrix(rays, grid, data_shape, dtype)
+
+
+def _with_matrix(like: Tensor, rays: Tensor, matrices: Tensor, grid: Grid, data_shape: Shape) -> Runner:
+    return backends.multiply_by(build_matrix(rays, grid, data_shape, like.dtype, like.device), like.device)
+
+
+def _with_numba(like: Tensor, rays: Tensor, matrices: Tensor, grid: Grid, data_shape: Shape) -> Runner:
+    plan = Plan(rays.numpy().copy(), matrices.numpy().copy(), grid.shape, data_shape, grid.pixel_size)
+
+    def run(x: Tensor, adjoint: bool) -> Tensor:
+        kernel = plan.adjoint if adjoint else plan.forward
+        return torch.from_numpy(kernel(np.ascontiguousarray(x.numpy(force=True)))).to(x.device)
+
+    return run
+
+
+def _with_triton(like: Tensor, rays: Tensor, matrices: Tensor, grid: Grid, data_shape: Shape) -> Runner:
+    backends.check_triton(like.device)
+    from ..kernels.projection3d import gpu
+
+    geometry = rays.to(like.device, copy=True).contiguous(), grid.shape, data_shape, grid.pixel_size
+    return lambda x, adjoint: gpu.project(x.resolve_neg().contiguous(), adjoint, *geometry)
+
+
+def default_backend(device: torch.device) -> str:
+    """Return the back end that a device's tensors get. A volume's matrix seldom fits, so the CPU stands in for it."""
+    return "triton" if backends.default_backend(device, JOSEPH) == "triton" else "numba"
+
+
+def _shape(x: Tensor, adjoint: bool, rays: Tensor, matrices: Tensor, *sizes: Any) -> Shape:
+    slices, rows, cols, n_terms, n_rows, n_bins = sizes[:6]
+    return (*x.shape[:-4], slices, rows, cols) if adjoint else (*x.shape[:-3], n_terms, n_rows, rays.shape[0], n_bins)
+
+
+def _kernel(x: Tensor, adjoint: bool, rays: Tensor, matrices: Tensor, *settings: Any) -> Tensor:
+    shape = _shape(x, adjoint, rays, matrices, *settings)
+    if x.numel() == 0:
+        return x.new_zeros(shape)
+    *image_shape, n_terms, n_rows, n_bins, pixel_size, backend = settings
+    if backend == "numba":
+        backends.check_numba(x.device)
+    backend = backend or default_backend(x.device)
+    runners, key = _runners.setdefault(rays, {}), (backend, n_terms, x.dtype, x.device)
+    if key not in runners:
+        grid, data_shape = Grid(tuple(image_shape), pixel_size), (n_terms, n_rows, len(rays), n_bins)
+        runners[key] = _BACKENDS[backend](x, rays, matrices, grid, data_shape)
+    return runners[key](x.reshape(-1, *x.shape[-4 if adjoint else -3 :]), adjoint).reshape(shape)
+
+
+_BACKENDS = {"torch": _with_matrix, "numba": _with_numba, "triton": _with_triton}
+
+project = linear_op(
+    "project3d",
+    "Tensor rays, Tensor matrices, int slices, int rows, int cols, int n_terms, int n_rows, int n_bins, "
+    "float pixel_size, str? backend",
+    _kernel,
+    _shape,
+)

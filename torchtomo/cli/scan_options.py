@@ -37,6 +37,10 @@ _VALUES = {
 READING = [
     Option("--dataset", "The array in a file that has several, or a pattern in a folder.", metavar="NAME"),
     Option("--layout", "The array's dimensions, such as views,slices,bins.", metavar="AXES"),
+    Option("--tilt-axis", "Degrees between the rotation axis and the images' columns.", type=float),
+    Option("--shape", "For raw binary: its shape, such as 360,1024,1024.", metavar="SIZES"),
+    Option("--dtype", "For raw binary: its type, such as uint16, or '>u2' if big-endian.", metavar="TYPE"),
+    Option("--header-bytes", "For raw binary: the bytes to skip in each file.", type=int, metavar="N"),
     Option("--kind", "What the numbers are.", type=click.Choice(["intensity", "line-integrals"])),
     Option("--flats", "Open-beam images: a file, a pattern or a number.", metavar="FILES"),
     Option("--darks", "Dark images, likewise.", metavar="FILES"),

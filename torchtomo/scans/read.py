@@ -1,6 +1,7 @@
 """Read a scan from its files."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,7 +14,10 @@ from .readers.beams import build_beam, build_cone, merge_geometry
 from .readers.layout import arrange
 from .readers.limits import check_shape, check_slice
 from .readers.opening import open_raw
+from .readers.orientation import orient
+from .readers.shifts import checked_shifts
 from .readers.source import build_source
+from .readers.upright import upright
 from .scan import ALIGNMENT, CORRECTIONS, Scan
 
 
@@ -42,8 +46,12 @@ def read_scan(
     tilt: float | None = None,
     rise: float | None = None,
     rotation: Literal["as-given", "reversed"] | None = None,
+    tilt_axis: float | None = None,
+    shape: str | Sequence[int] | None = None,
+    dtype: Any = None,
+    header_bytes: int | None = None,
 ) -> Scan:
-    """Open a scan in HDF5 (Data Exchange, NeXus or plain), TIFF, MRC, MATLAB, .npy or .npz.
+    """Open a scan in HDF5, NeXus, TIFF, MRC, DICOM, MATLAB, NumPy, CSV, raw binary or a vendor's format.
 
     Slices are read when they are asked for, and intensities become line integrals on the way. An option overrides the
     TOML file, which overrides the scan's own file. The result's `found` and `assumed` say how it was understood.
@@ -51,7 +59,7 @@ def read_scan(
     Parameters
     ----------
     path : path
-        A file, or a folder of TIFF projections with their flats and darks. The geometry is read from a scanner's
+        A file, or a folder of projections with their flats and darks. The geometry is read from a scanner's
         sidecar or a ``geometry.toml`` in the folder, and `path` may also name either.
     dataset : str, optional
         The name of the array in a file that has several, or a pattern such as ``"proj_*.tif"`` in a folder.
@@ -91,6 +99,16 @@ def read_scan(
         How far a helix climbs in one turn.
     rotation : {"as-given", "reversed"}, optional
         Whether to negate the angles. By default `preprocess` does so if a cone's readings call for it.
+    tilt_axis : float, optional
+        Degrees between the rotation axis and the columns of the projections, which are turned to undo it. As in
+        SerialEM, it is positive if the axis leans towards column 0 as the rows count up. 0 keeps them as they are.
+    shape : sequence of int or str, optional
+        That of a raw binary file, slowest dimension first, or that of each image in a folder of them.
+    dtype : numpy.dtype or str, optional
+        The type of a raw file's numbers, such as ``"uint16"``, or ``">u2"`` if big-endian. For other formats it can
+        correct their sign.
+    header_bytes : int, optional
+        The bytes to skip at the start of each raw file.
 
     Returns
     -------
@@ -117,7 +135,8 @@ def read_scan(
     given |= {"source_to_origin": source_to_origin, "source_to_detector": source_to_detector}
     given |= {"detector": detector, "axis": axis}
     given |= {"beam": beam, "row_size": row_size, "central_row": central_row, "roll": roll, "tilt": tilt}
-    given |= {"rise": rise, "rotation": rotation}
+    given |= {"rise": rise, "rotation": rotation, "tilt_axis": tilt_axis}
+    given |= {"shape": shape, "dtype": dtype, "header_bytes": header_bytes}
     toml = None if geometry is None else Path(geometry).expanduser()
     path, raw, options = open_raw(Path(os.path.abspath(Path(path).expanduser())), toml, given)
     check_shape(f"the scan in {path}", raw.data.shape)
@@ -125,10 +144,13 @@ def read_scan(
         raise ValueError(f"{path} holds {raw.data.dtype}, but a scan is real numbers.")
     pending = find_angles(options.get("angles"), options.get("angle_unit"), raw, path, options.folder("angles"))
     data = arrange(raw, options.get("layout"), pending.counts)
+    data, turn = orient(raw, options, data)
     check_slice(path, data.length("views"), data.length("bins"))
     values = merge_geometry(raw, options)
-    row_beam = build_beam(raw, values, pending.radians(data.length("views")), data)
-    source, steps = build_source(raw, options, data)
+    radians = pending.radians(data.length("views"))
+    row_beam = build_beam(raw, values, radians, data)
+    stored, steps = build_source(raw, options, data)
+    source = upright(stored, turn, checked_shifts(raw, stored, radians, values))
 
     batch = (data.length("slices"),) if "slices" in data.order else ()
     scan = Scan._lazy(source, batch, row_beam, values.get("unit"), values.get("slice_spacing"))._with(

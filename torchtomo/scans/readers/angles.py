@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...geometry.values import as_table
-from .angle_files import angle_files_near, read_angle_file
+from .angle_files import angle_files_near, logs_near, read_angle_file
+from .matching import agree, match_files, places
 from .raw import AngleList, RawScan, listing
+from .units import in_degrees, is_within_a_turn
 
 _NUMBER = r"\s*([-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?)\s*"
 _RANGE = re.compile(rf"{_NUMBER}(:|\.\.){_NUMBER}(?::{_NUMBER})?")
@@ -27,8 +29,17 @@ class Angles(NamedTuple):
 
 def find_angles(given: Any, unit: str | None, raw: RawScan, path: Path, folder: Path) -> Angles:
     """Return the angles that the option gives, or else the scan's own. A file's name is relative to `folder`."""
-    if given is None:
-        return _own_angles(unit, raw, path)
+    angles = _own_angles(unit, raw, path) if given is None else _given_angles(given, unit, raw, folder)
+
+    def radians(views: int) -> np.ndarray:
+        values = angles.radians(views)
+        _compare_with_own(np.rad2deg(values), raw)
+        return values
+
+    return angles._replace(radians=radians)
+
+
+def _given_angles(given: Any, unit: str | None, raw: RawScan, folder: Path) -> Angles:
     if not isinstance(given, str | Path | AngleList):
         values = np.atleast_1d(as_table("angles", given).detach().cpu().double().numpy().squeeze())
         if values.ndim != 1 or not len(values):
@@ -50,13 +61,14 @@ def find_angles(given: Any, unit: str | None, raw: RawScan, path: Path, folder: 
         raise FileNotFoundError(f"there is no file of angles {text!r}. angles= (--angles) takes {_HOW}.")
     found = read_angle_file(file, column)
     raw.files.append(file.absolute())
-    rows = found.values[int(start) if start else None : int(stop) if stop else None]
-    if not len(rows):
+    rows = slice(int(start) if start else None, int(stop) if stop else None)
+    if not len(found.values[rows]):
         raise ValueError(f"{text!r} chooses none of the {len(found.values)} angles of that file.")
-    return _from_list(found._replace(values=rows), unit, raw)
+    return _from_list(found._replace(values=found.values[rows], labels=found.labels[rows]), unit, raw)
 
 
 def _own_angles(unit: str | None, raw: RawScan, path: Path) -> Angles:
+    raw.angles = [name for name in raw.angles if _moves(raw.lists[name], raw)]
     candidates = raw.angles or [str(file) for file in angle_files_near(path)]
     if len(candidates) > 1:
         raise ValueError(f"the angles of {path} may be any of {listing(candidates)}. Choose with angles= (--angles).")
@@ -66,10 +78,67 @@ def _own_angles(unit: str | None, raw: RawScan, path: Path) -> Angles:
         raw.assumed["angles"] = f"those in {candidates[0]}, which lies beside the scan; angles= (--angles) gives others"
         raw.files.append(Path(candidates[0]).absolute())
         return _from_list(read_angle_file(Path(candidates[0])), unit, raw)
-    if raw.usual_angles:
-        raw.assumed["angles"] = f"{raw.usual_angles}, as usual for {raw.format}; angles= (--angles) gives others"
-        return find_angles(raw.usual_angles, None, raw, path, path)
-    raise ValueError(f"{path} holds an array of shape {raw.data.shape} but no angles. Give angles= (--angles): {_HOW}.")
+    own = raw.lists.get(raw.usual_angles or "")
+    if own is not None and not _moves(own, raw):
+        own = raw.usual_angles = None
+    if own is not None and not own.is_doubtful:
+        return _from_list(own, unit, raw)
+    if len(logs := logs_near(path)) > 1:
+        raise ValueError(
+            f"the angles of {path} may be in any of {listing(log.origin for log in logs)}. "
+            "Choose with angles= (--angles)."
+        )
+    if logs:
+        raw.assumed["angles"] = (
+            f"those in {logs[0].origin}, which lies beside the scan; angles= (--angles) gives others"
+        )
+        raw.files.append(Path(logs[0].origin).absolute())
+        return _from_list(logs[0], unit, raw)
+    if own is not None:
+        raw.warnings.append(
+            f"the numbers in {own.origin} are taken for the angles, though nothing says that they are. "
+            "If not, give angles= (--angles)."
+        )
+        return _from_list(own, unit, raw)
+    passed_over = "".join(f" {sentence}" for sentence in raw.unusable_angles)
+    if not raw.usual_angles:
+        raise ValueError(
+            f"{path} holds an array of shape {raw.data.shape} but no angles{' that can be used' * bool(passed_over)}. "
+            f"Give angles= (--angles): {_HOW}.{passed_over}"
+        )
+    raw.assumed["angles"] = f"{raw.usual_angles}, as usual for {raw.format}; angles= (--angles) gives others"
+    if passed_over:
+        raw.warnings.append(
+            f"the file's angles cannot be used, so {raw.usual_angles} is assumed.{passed_over} "
+            "Give the right ones with angles= (--angles)."
+        )
+    return _given_angles(raw.usual_angles, None, raw, path)
+
+
+def _moves(angles: AngleList, raw: RawScan) -> bool:
+    """Tell a record of the rotation from a field that nobody filled in, and note the latter."""
+    values = _of_views(angles.values, raw)
+    if not len(values) or np.ptp(values) != 0:
+        return True
+    raw.unusable_angles.append(f"In {angles.origin}, every view has the angle {values[0]:g}.")
+    return False
+
+
+def _compare_with_own(degrees: np.ndarray, raw: RawScan) -> None:
+    """Warn if a header, or the files' names, give the views other angles than those that were taken."""
+    for own in raw.records:
+        theirs = in_degrees(own.values, own.unit)
+        is_comparable = len(theirs) == len(degrees) and 0 < np.ptp(theirs) < math.inf and not own.is_doubtful
+        if is_comparable and not agree(degrees, theirs):
+            view = np.abs(degrees - theirs).argmax()
+            raw.warnings.append(
+                f"the angles disagree with those in {own.origin}: view {view} is taken to be at {degrees[view]:g}°, "
+                f"and is there at {theirs[view]:g}°. Check their order, or choose with angles= (--angles)."
+            )
+
+
+def _of_views(values: np.ndarray, raw: RawScan) -> np.ndarray:
+    return values[raw.is_view] if raw.is_view is not None and len(values) == len(raw.is_view) else values
 
 
 def _from_range(match: re.Match[str], raw: RawScan) -> Angles:
@@ -80,6 +149,13 @@ def _from_range(match: re.Match[str], raw: RawScan) -> Angles:
         raise ValueError(f"the range of angles {match[0]!r} is empty. It is START:STOP or START:STOP:STEP, in degrees.")
     # With a step, the number of views tells whether the end was measured.
     counts = set() if step is None else {math.ceil(intervals - 1e-6), math.floor(intervals + 1e-6) + 1}
+    series = raw.series
+    place = None if series is None else places(series)
+    if place is not None and place.max() + 1 in counts:
+        counts.add(len(place))
+
+    def spread(views: int) -> np.ndarray:
+        return np.linspace(start, stop, views, endpoint=closed) if step is None else start + step * np.arange(views)
 
     def radians(views: int) -> np.ndarray:
         if counts and views not in counts:
@@ -87,17 +163,21 @@ def _from_range(match: re.Match[str], raw: RawScan) -> Angles:
                 f"the range {match[0]!r} has {min(counts)} angles, but the scan has {views} views. "
                 "It is START:STOP:STEP; leave out the step to spread the views evenly."
             )
-        degrees = np.linspace(start, stop, views, endpoint=closed) if step is None else start + step * np.arange(views)
-        raw.found["angles"] = f"{views} from {degrees[0]:g}° to {degrees[-1]:g}°, evenly spaced"
+        degrees, how = spread(views), "evenly spaced"
+        if series and place is not None and views == len(place) and (not counts or place.max() + 1 in counts):
+            numbered = spread(place.max() + 1)[place]
+            if series.degrees is None or agree(numbered, series.degrees) or not agree(degrees, series.degrees):
+                degrees, how = numbered, how if place.max() < views else f"{how} but for the missing files"
+        elif series and series.numbers is not None and place is None and views == len(series.numbers):
+            raw.assumed["spacing of the views"] = "even, though that of the files' numbers is not"
+        raw.found["angles"] = f"{views} from {degrees[0]:g}° to {degrees[-1]:g}°, {how}"
         return np.deg2rad(degrees)
 
     return Angles(counts, radians)
 
 
 def _from_list(angles: AngleList, unit: str | None, raw: RawScan) -> Angles:
-    values, origin = angles.values, angles.origin
-    if raw.is_view is not None and len(values) == len(raw.is_view):
-        values = values[raw.is_view]
+    values, origin = _of_views(angles.values, raw), angles.origin
     if (bad := ~np.isfinite(values)).any():
         raise ValueError(
             f"{bad.sum()} of the angles in {origin} are NaN or infinite, the first in view {bad.argmax()}. "
@@ -112,25 +192,43 @@ def _from_list(angles: AngleList, unit: str | None, raw: RawScan) -> Angles:
         options.setdefault(len(values[rows]), (rows, "the others repeat the first and the last angle"))
     if angles.values[0] == len(values) - 1:
         options.setdefault(len(values) - 1, (slice(1, len(values)), "the first is their number"))
+    runs = [range(len(values))[rows] for rows, _ in options.values()]
+    match = raw.series and match_files(raw.series, np.rad2deg(values), angles.labels, runs)
+    # The files may also be sinograms, of which the list fits another dimension.
+    if match and match.warning and set(options) & set(raw.data.shape[1:]):
+        match = None
 
     def radians(views: int) -> np.ndarray:
-        if views not in options:
+        if match and views == len(match.rows):
+            chosen = values[match.rows]
+            raw.warnings += [match.warning] if match.warning else []
+            if not np.array_equal(chosen, values):
+                raw.assumed["rows of the angles"] = match.reason
+        elif views in options:
+            rows, reason = options[views]
+            chosen = values[rows]
+            if reason:
+                raw.assumed["rows of the angles"] = (
+                    f"{rows.start} to {rows.stop - 1} (from 0) of {len(values)}: {reason}"
+                )
+        elif angles.title and views == len(values) + 1:
+            raise ValueError(
+                f"{origin} has {len(values)} angles for {views} views, and its {angles.title} was taken for a title. "
+                "If that is the first view, correct its angle."
+            )
+        else:
             raise ValueError(
                 f"{origin} has {len(values)} angles, but the scan of shape {raw.data.shape} has {views} views. Choose "
                 f"rows with angles= (--angles), as in 'angles.txt[0:{views}]', or give layout= (--layout)."
             )
-        rows, reason = options[views]
-        if reason:
-            raw.assumed["rows of the angles"] = f"{rows.start} to {rows.stop - 1} (from 0) of {len(values)}: {reason}"
-        degrees = np.rad2deg(values[rows])
-        raw.found["angles"] = f"{views} from {degrees[0]:g}° to {degrees[-1]:g}°, in {origin}"
-        return values[rows]
+        raw.found["angles"] = f"{views} from {np.rad2deg(chosen[0]):g}° to {np.rad2deg(chosen[-1]):g}°, in {origin}"
+        return chosen
 
-    return Angles(set(options), radians)
+    return Angles({*options, *([len(match.rows)] if match else [])}, radians)
 
 
 def _in_radians(values: np.ndarray, unit: str | None, origin: str, raw: RawScan) -> np.ndarray:
-    within_a_turn = 0 < np.ptp(values) <= 2.02 * math.pi and np.abs(values).max() <= 4 * math.pi
+    within_a_turn = is_within_a_turn(values)
     if unit is None:
         unit = "radians" if within_a_turn else "degrees"
         raw.assumed["unit of the angles"] = f"{unit}, by their range; angle_unit= (--angle-unit) says otherwise"

@@ -1,7 +1,9 @@
 """Arrays that stay on disk until a part of them is asked for."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -112,6 +114,36 @@ class Frames:
         runs = np.split(chosen, np.flatnonzero(np.diff(chosen) != 1) + 1)
         blocks = [self.array[(slice(int(run[0]), int(run[-1]) + 1), *key[1:])] for run in runs]
         return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    """An array whose stored numbers stand for others. The `function` must be one that can be pickled."""
+
+    array: Array
+    function: Callable[[np.ndarray], np.ndarray]
+    dtype: np.dtype
+
+    @classmethod
+    def linear(cls, array: Array, slope: float, intercept: float) -> Array:
+        """Return ``slope * array + intercept``. Counts that are only offset stay whole numbers."""
+        if (slope, intercept) == (1, 0):
+            return array
+        are_counts = array.dtype.kind in "iu" and array.dtype.itemsize <= 2 and slope == 1
+        dtype = np.int32 if are_counts and float(intercept).is_integer() and abs(intercept) < 2**30 else np.float32
+        return cls(array, partial(np.polyval, [slope, intercept]), np.dtype(dtype))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.shape
+
+    def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
+        stored = np.asarray(self.array[key])
+        values = np.empty(stored.shape, self.dtype)
+        with np.errstate(all="ignore"):
+            for index in np.ndindex(stored.shape[:-2]):  # an image at a time, since float64 is large
+                values[index] = self.function(stored[index].astype(float))
+        return values
 
 
 def whole(array: Array) -> np.ndarray:

@@ -10,6 +10,7 @@ from ...geometry import Beam, ConeBeam, FanBeam, ParallelBeam
 from ..detector import with_axis, with_central_row
 from .layout import Arranged
 from .options import DETECTOR_POSE, LENGTHS, Options
+from .orientation import pixel_aspect
 from .raw import RawScan
 from .units import convert, length_unit
 
@@ -25,12 +26,16 @@ def merge_geometry(raw: RawScan, options: Options) -> dict[str, Any]:
             raise ValueError(f"the file's lengths are in {values['unit']} and cannot be converted to {unit!r}.")
         values |= {key: convert(values[key], values.get("unit"), unit) for key in LENGTHS if key in values}
         values["unit"] = length_unit(unit) or unit
-    if any(options.get(key) is not None for key in ("bin_size", *_DISTANCES)):
-        values.pop("slice_spacing", None)  # it went with the scale that is being replaced
+    # The rows follow a new scale of the bins, so that the pixels keep their shape.
+    aspect, is_rescaled = pixel_aspect(values), any(options.get(key) is not None for key in ("bin_size", *_DISTANCES))
+    if is_rescaled or options.get("row_size") is not None:
+        values.pop("slice_spacing", None)
     if options.get("bin_size") is not None:
         values.pop("row_size", None)
     keys = (*LENGTHS, *DETECTOR_POSE, "beam", "detector", "rotation")
     values |= {key: options.get(key) for key in keys if options.get(key) is not None}
+    if is_rescaled and raw.has_pixels and not math.isclose(aspect, 1) and "slice_spacing" not in values:
+        values.setdefault("row_size", aspect * values.get("bin_size", 1.0))
     if values.get("beam") == "parallel" and all(key in values for key in (*_DISTANCES, "bin_size")):
         shrink = values.pop("source_to_origin") / values.pop("source_to_detector")
         values |= {key: values[key] * shrink for key in ("bin_size", "row_size") if key in values}
@@ -46,6 +51,8 @@ def build_beam(raw: RawScan, values: dict[str, Any], radians: np.ndarray, data: 
     if "bin_size" not in values:
         if distances:
             raise ValueError(f"a {name} needs bin_size= (--bin-size), in the same unit as its distances.")
+        if raw.doubtful_size:
+            raw.ignore(f"the pixel size of {raw.doubtful_size}", "If it is right, give bin_size= (--bin-size).")
         raw.assumed["bin size"] = f"1{unit or ', so lengths are in bins'}; bin_size= (--bin-size) gives it"
     angles = torch.from_numpy(-radians if values.get("rotation") == "reversed" else radians.copy())
     beam: Beam

@@ -2,7 +2,6 @@
 
 import glob
 import math
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,23 +9,33 @@ import h5py
 import numpy as np
 from torch import Tensor
 
-from .folders import in_order, open_tiffs, read_folder, read_tiff, tiffs_in
+from .binary import HOW, Binary, read_binary
+from .dicom import read_dicom
+from .folders import images_in, in_order, read_folder, read_tiff
 from .hdf5 import read_hdf5
+from .images import BINARY_SUFFIXES, IMAGE_SUFFIXES, Reader, read_images
 from .matlab import read_matlab, read_matlab_hdf5
 from .mrc import read_mrc
 from .numpy_files import read_npy, read_npz
+from .pictures import read_picture
 from .raw import Array, RawScan
+from .text_arrays import TEXT_SUFFIXES, read_text_array
+from .zeiss import read_zeiss
 
-_Reader = Callable[[Path, str | None], RawScan]
-_SIGNATURES: dict[tuple[bytes, ...], _Reader] = {
+_SIGNATURES: dict[tuple[bytes, ...], Reader] = {
     (b"MATLAB 7.3",): read_matlab_hdf5,
     (b"MATLAB",): read_matlab,
     (b"\x93NUMPY",): read_npy,
     (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): read_tiff,
+    (b"\x89PNG",): read_picture,
+    (b"\xd0\xcf\x11\xe0",): read_zeiss,
 }
 # For formats without a signature, and so that a damaged file gets the error of the format that it was meant to be.
-_SUFFIXES: dict[tuple[str, ...], _Reader] = {
-    (".h5", ".hdf", ".hdf5", ".nxs", ".nx"): read_hdf5,
+_SUFFIXES: dict[tuple[str, ...], Reader] = {
+    **IMAGE_SUFFIXES,
+    (".h5", ".hdf", ".hdf5", ".nxs", ".nx", ".emd"): read_hdf5,
+    (".txrm",): read_zeiss,
+    TEXT_SUFFIXES: read_text_array,
     (".mat",): read_matlab,
     (".mrc", ".mrcs", ".st", ".ali", ".preali"): read_mrc,
     (".npy",): read_npy,
@@ -35,18 +44,23 @@ _SUFFIXES: dict[tuple[str, ...], _Reader] = {
 }
 
 
-def read_raw(path: Path, dataset: str | None) -> RawScan:
+_CONTAINERS = (read_hdf5, read_matlab, read_matlab_hdf5, read_npz)
+
+
+def read_raw(path: Path, dataset: str | None, binary: Binary | None = None) -> RawScan:
     if path.is_dir():
-        return read_folder(path, dataset)
+        return read_folder(path, dataset, binary)
     if not path.is_file():
         raise FileNotFoundError(f"there is no file or folder {path}. Check its name.")
+    if binary is not None:
+        return read_binary(path, binary)
     reader = _reader(path)
-    if dataset is not None and reader in (read_npy, read_tiff, read_mrc):
+    if dataset is not None and reader not in _CONTAINERS:
         raise ValueError(f"{path} holds a single array, so there is nothing for dataset= (--dataset) to choose.")
     return reader(path, dataset)
 
 
-def open_field(role: str, given: Any, folder: Path, raw: RawScan) -> Array:
+def open_field(role: str, given: Any, folder: Path, raw: RawScan, binary: Binary | None) -> Array:
     """Return the "flats" or "darks" that an option gives: a number, an array, a file, a folder or a pattern."""
     raw.assumed.pop(role, None)
     raw.found[role] = str(given) if isinstance(given, str | Path | int | float) else "the option"
@@ -54,29 +68,30 @@ def open_field(role: str, given: Any, folder: Path, raw: RawScan) -> Array:
         return np.asarray(given.detach().cpu() if isinstance(given, Tensor) else given, np.float32)
     path = (folder / Path(given).expanduser()).absolute()
     if path.is_file():
-        reader = _reader(path)
         raw.files.append(path)
-        if reader is read_tiff:
-            return open_tiffs([path])
-        other = reader(path, None)
-        return other.data if getattr(other, role) is None else getattr(other, role)
+        if binary is not None and path.suffix.lower() in (*BINARY_SUFFIXES, raw.files[0].suffix.lower()):
+            return read_binary(path, binary.images(path)).data
+        other = (reader := _reader(path))(path, None)
+        return getattr(other, role) if reader in _CONTAINERS and getattr(other, role) is not None else other.data
     try:
         if math.isfinite(level := float(str(given))):
             return np.asarray(level, np.float32)
     except ValueError:
         pass
-    files = tiffs_in(path) if path.is_dir() else in_order([Path(name) for name in glob.glob(str(path))])
+    files = images_in(path, binary) if path.is_dir() else in_order([Path(name) for name in glob.glob(str(path))])
     if not files:
-        raise FileNotFoundError(f"{role}= (--{role}) is {str(given)!r}, but no file or folder of TIFFs matches that.")
+        raise FileNotFoundError(f"{role}= (--{role}) is {str(given)!r}, but no file or folder of images matches that.")
     raw.files += files
-    return open_tiffs(files)
+    return read_images(files, binary).data
 
 
-def _reader(path: Path) -> _Reader:
+def _reader(path: Path) -> Reader:
     with path.open("rb") as file:
         start = file.read(212)
     if not start:
         raise ValueError(f"{path} is empty. Copy it again.")
+    if start[128:132] == b"DICM":  # before the others, since it may also pass for a TIFF
+        return read_dicom
     for signatures, reader in _SIGNATURES.items():
         if start.startswith(signatures):
             return reader
@@ -84,10 +99,16 @@ def _reader(path: Path) -> _Reader:
         return read_matlab_hdf5 if path.suffix.lower() == ".mat" else read_hdf5
     if start[208:211] == b"MAP":
         return read_mrc
+    if path.suffix.lower() in BINARY_SUFFIXES or (path.suffix.lower() == ".dat" and not _is_text(start)):
+        raise ValueError(f"{path} does not say what it holds. For raw binary, {HOW}.")
     for suffixes, reader in _SUFFIXES.items():
         if path.suffix.lower() in suffixes:
             return reader
     raise ValueError(
-        f"{path} is in none of the formats that can be read: HDF5, NeXus, TIFF, MRC, MATLAB, .npy and .npz. "
-        "Convert it to one of them."
+        f"{path} is in none of the formats that can be read: HDF5, NeXus, EMD, TIFF, PNG, BMP, DICOM, MRC, MATLAB, "
+        f".npy, .npz, .txrm, .dm3, .dm4, CSV and text. Convert it to one of them, or if it is raw binary, {HOW}."
     )
+
+
+def _is_text(start: bytes) -> bool:
+    return any(start.replace(b"\0", b"")) and all(byte == 0 or byte >= 32 or byte in b"\t\n\r" for byte in start)

@@ -1,6 +1,7 @@
 """The TOML file that describes a scan."""
 
 import difflib
+import re
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .limits import DEEPEST, LARGEST_TOML, MOST_KEYS, MOST_LINES
 from .raw import AngleList, listing
 from .text import read_text
 
@@ -15,6 +17,10 @@ from .text import read_text
 FILE_KEYS = ("projections", "views", "first_angle", "angle_step", "open_beam_percentile")
 
 _SYNONYMS = {"pixel_size": "bin_size", "axis_column": "axis"}
+_STRING_OR_COMMENT = re.compile(
+    r"""#.*|"{3}(?s:\\.|.)*?(?:"{3,5}|\Z)|'{3}(?s:.)*?(?:'{3,5}|\Z)|"(?:\\.|[^"\\\n])*+"?|'[^'\n]*+'?"""
+)
+_LONGEST_NAME = 100  # characters of a key that are compared and quoted
 _USUAL_NAME = "geometry.toml"
 
 
@@ -42,7 +48,7 @@ def read_geometry_file(path: Path, keys: Sequence[str]) -> tuple[dict[str, Any],
             if (key := _key(name)) not in known:
                 close = difflib.get_close_matches(key, known, 1)
                 hint = f"Did you mean {close[0]!r}?" if close else f"The keys are {listing(known, len(known))}."
-                raise ValueError(f"{path} has the unknown key {name!r}. {hint}")
+                raise ValueError(f"{path} has the unknown key {name[:_LONGEST_NAME]!r}. {hint}")
             if (key := _SYNONYMS.get(key, key)) in values:
                 raise ValueError(f"{path} gives {key} twice. Remove one.")
             values[key] = value
@@ -59,13 +65,30 @@ def read_geometry_file(path: Path, keys: Sequence[str]) -> tuple[dict[str, Any],
 
 
 def _parse(path: Path) -> dict[str, Any]:
+    _check_limits(path, text := read_text(path, LARGEST_TOML))
     try:
-        return tomllib.loads(read_text(path))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        return tomllib.loads(text)
+    except ValueError as error:
         raise ValueError(
-            f'{path} is not valid TOML: {error}. Write lines such as bin_size = 0.2 and unit = "mm", with decimal '
-            "points and straight quotes, and file names with / or in single quotes."
+            f'{path} is not valid TOML: {error!s:.200}. Write lines such as bin_size = 0.2 and unit = "mm", with '
+            "decimal points and straight quotes, and file names with / or in single quotes."
         ) from None
+
+
+def _check_limits(path: Path, text: str) -> None:
+    """Refuse what would take the parser long, since its time grows with the square of a key's parts."""
+    if sum(map(text.count, "\"'#")) > 2 * MOST_LINES:
+        raise ValueError(f"{path} has more than the limit of {MOST_LINES:,} texts and comments.")
+    bare = _STRING_OR_COMMENT.sub("", text)
+    marks = np.frombuffer(bare.encode(), np.uint8)
+    depths = np.cumsum(np.isin(marks, list(b"[{")).astype(np.int32) - np.isin(marks, list(b"]}")))
+    if depths.max(initial=0) > DEEPEST or re.search(rf"\.(?:[^.,=\n]*+\.){{{DEEPEST - 1}}}", bare):
+        raise ValueError(f"{path} nests keys, tables or lists deeper than the limit of {DEEPEST}. Write plain keys.")
+    if sum(map(bare.count, "=[{")) > MOST_KEYS or bare.count(",") > MOST_LINES:
+        raise ValueError(
+            f"{path} has more than the limit of {MOST_KEYS:,} keys and tables, or of {MOST_LINES:,} values. "
+            "Save long lists as .npy."
+        )
 
 
 def _names(file: Path, scan: Path) -> bool:
@@ -76,7 +99,7 @@ def _names(file: Path, scan: Path) -> bool:
 
 
 def _key(name: str) -> str:
-    return name.lower().replace("-", "_")
+    return name[:_LONGEST_NAME].lower().replace("-", "_")
 
 
 def _is_foreign(table: dict[str, Any], known: Sequence[str]) -> bool:

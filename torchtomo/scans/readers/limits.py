@@ -9,6 +9,12 @@ LONGEST_AXIS = 2**20
 LARGEST_SLICE = 2**28  # readings
 LARGEST_WHOLE = 2**32  # bytes of an array that cannot be read by slices
 LARGEST_TEXT = 2**24  # bytes
+LARGEST_TEXT_ARRAY = 2**28  # bytes of a sinogram in text
+LARGEST_TOML = 2**22  # bytes
+MOST_LINES = 200_000
+MOST_CELLS = 1_000_000  # of a table of angles
+MOST_KEYS = 1000  # with the tables and lists, of a TOML file
+DEEPEST = 32  # levels of TOML's keys and lists, of HDF5's groups, and of MATLAB's structs and cells
 
 
 def check_shape(name: object, shape: Sequence[int]) -> None:

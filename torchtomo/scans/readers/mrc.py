@@ -1,8 +1,9 @@
 """Tilt series in MRC files."""
 
-import math
+import re
 import warnings
 from pathlib import Path
+from typing import Any
 
 import mrcfile
 import mrcfile.utils
@@ -10,11 +11,16 @@ import numpy as np
 
 from .arrays import Stored
 from .limits import check_shape
-from .raw import PROJECTIONS, AngleList, RawScan, ScanError, parsing
+from .mdoc import apply_mdoc, axis_in_title, mdoc_beside
+from .mrc_extended import apply_extended_header
+from .raw import PROJECTIONS, RawScan, ScanError, parsing
+from .signs import clearly_more, crossings
 
 _HEADER_BYTES = 1024
-_IMOD_STAMP, _IMOD_AT = 1146047817, 152
-_EXTENDED = "the extended header"
+_IMOD_STAMP, _IMOD_AT, _IMOD_SIGNED = 1146047817, 152, 1
+_MRC2014 = range(20140, 30000)  # the year times ten, and a count
+_AXES = {1: "bins", 2: "slices", 3: "views"}
+_ALIGNED = re.compile(r"[._]ali(?:gned)?(?:\.|$)", re.I)
 
 
 def read_mrc(path: Path, dataset: str | None) -> RawScan:
@@ -28,27 +34,52 @@ def read_mrc(path: Path, dataset: str | None) -> RawScan:
             raise ScanError(f"{path} is truncated or not an MRC file: its header claims more than the file holds.")
         with mrcfile.open(path, permissive=True, header_only=True) as mrc:
             header = mrc.header
+            shape = (int(header.nz), int(header.ny), int(header.nx))
+            check_shape(path, shape)
             dtype = mrcfile.utils.data_dtype_from_header(header)
-            tilts = _tilts(mrc)
-    shape = (int(header.nz), int(header.ny), int(header.nx))
-    check_shape(path, shape)
-    stamp, flags = np.frombuffer(start, header.dtype["nx"], 2, _IMOD_AT)
-    if dtype == np.int8 and stamp == _IMOD_STAMP and not flags & 1:
-        dtype = np.dtype(np.uint8)  # IMOD's bytes are unsigned unless this flag says otherwise
-    data = Stored(path, _HEADER_BYTES + int(header.nsymbt), shape[1:] if shape[0] == 1 else shape, dtype)
-    raw = RawScan("MRC", data, [path], usual_order=PROJECTIONS if shape[0] > 1 else None)
-    if tilts is not None and len(tilts) >= shape[0] and len(np.unique(tilts[: shape[0]])) > 1:
-        raw.lists[_EXTENDED] = AngleList(tilts[: shape[0]].astype(float), "degrees", _EXTENDED)
-        raw.usual_angles = _EXTENDED
-    width, height = float(header.cella.x) / max(int(header.mx), 1), float(header.cella.y) / max(int(header.my), 1)
-    # Programs that do not know the size write 0 or 1.
-    if 0 < width < math.inf and 0 < height < math.inf and (width, height) != (1, 1):
-        raw.geometry = {"bin_size": width, "slice_spacing": height, "unit": "angstrom"}
+            data = Stored(path, _HEADER_BYTES + int(header.nsymbt), shape[shape[0] == 1 :], dtype)
+            raw = RawScan("MRC", data, [path], is_electrons=True)
+            if dtype == np.int8:
+                _settle_bytes(raw, data, header, start)
+            _read_axes(raw, header)
+            labels = [bytes(label).decode("latin-1") for label in header.label]
+            raw.tilt_axis = axis_in_title(" ".join(labels))
+            apply_extended_header(raw, mrc, start, shape[0])
+    if len(data.shape) == 3 and (mdoc := mdoc_beside(path)):
+        apply_mdoc(raw, mdoc, rows_rise=True)
+    if raw.tilt_axis and _ALIGNED.search(path.name):
+        raw.assumed["tilt axis"] = "upright, as in any aligned stack; tilt_axis= (--tilt-axis) says otherwise"
+        raw.tilt_axis = None
     return raw
 
 
-def _tilts(mrc: mrcfile.mrcfile.MrcFile) -> np.ndarray | None:
-    """Return the tilts that Thermo Fisher's (FEI's) microscopes record for each image."""
-    if bytes(mrc.header.exttyp) in (b"FEI1", b"FEI2") and mrc.indexed_extended_header is not None:
-        return mrc.indexed_extended_header["Alpha tilt"]
-    return None
+def _settle_bytes(raw: RawScan, data: Stored, header: Any, start: bytes) -> None:
+    """Bytes were mostly unsigned until the standard of 2014 made them signed, and IMOD says which with a flag."""
+    stamp, flags = np.frombuffer(start, header.dtype["nx"], 2, _IMOD_AT)
+    if stamp == _IMOD_STAMP:
+        raw.may_be_offset = is_signed = bool(flags & _IMOD_SIGNED)
+    elif int(header.nversion) in _MRC2014:
+        is_signed = True
+    else:
+        middle = [slice(length // 2, length // 2 + 1) for length in data.shape[:-2]]
+        over_top, over_zero = crossings(data[(*middle, slice(None), slice(None))])
+        is_signed = clearly_more(over_zero, over_top)
+        raw.assumed["bytes"] = (
+            f"{'signed, by their values' if is_signed else 'unsigned'}, in a file older than MRC2014; "
+            "dtype= (--dtype) says otherwise"
+        )
+    if not is_signed:
+        raw.data = Stored(data.path, data.offset, data.shape, np.dtype(np.uint8))
+
+
+def _read_axes(raw: RawScan, header: Any) -> None:
+    """The header says which of x, y and z runs along each dimension, and gives the spacing in x, y and z."""
+    order = tuple(_AXES.get(int(axis), "") for axis in (header.maps, header.mapr, header.mapc))
+    if len(raw.data.shape) == 3:
+        raw.usual_order = order if sorted(order) == sorted(PROJECTIONS) else PROJECTIONS
+    width, height = float(header.cella.x) / max(int(header.mx), 1), float(header.cella.y) / max(int(header.my), 1)
+    # Programs that do not know the size write 0 or 1.
+    if (width, height) != (1, 1):
+        raw.set_pixel(width, height, "angstrom")
+    if (gamma := float(header.cellb.gamma)) not in (0, 90):
+        raw.ignore(f"the angle of {gamma:g}° between the rows and the columns")

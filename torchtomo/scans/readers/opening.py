@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from .binary import stated_binary
 from .formats import read_raw
 from .geometry_files import geometry_file_of
 from .options import Options, gather_options
@@ -35,7 +36,7 @@ def open_raw(path: Path, toml: Path | None, given: dict[str, Any]) -> tuple[Path
             raise
         raw = None
         warnings.append(f"the scanner's sidecar was ignored: {error}")
-    raw = raw or read_raw(path, options.get("dataset"))
+    raw = raw or read_raw(path, options.get("dataset"), stated_binary(options))
     raw.found |= options.notes
     raw.warnings += warnings
     return path, raw, options

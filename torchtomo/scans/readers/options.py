@@ -1,6 +1,7 @@
 """The options of `read_scan`, checked, and completed from a TOML file."""
 
 import math
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -24,8 +25,9 @@ _CHOICES = {
     "rotation": ("as-given", "reversed"),
 }
 _TEXTS = ("dataset", "layout", "unit")
-_KEYS = (*LENGTHS, *DETECTOR_POSE, *_CHOICES, *_TEXTS, "angles", "flats", "darks")
-_SIGNED = (*DETECTOR_POSE, "first_angle", "angle_step")
+_BINARY = ("shape", "dtype", "header_bytes")
+_KEYS = (*LENGTHS, *DETECTOR_POSE, *_CHOICES, *_TEXTS, "angles", "flats", "darks", "tilt_axis", *_BINARY)
+_SIGNED = (*DETECTOR_POSE, "tilt_axis", "first_angle", "angle_step")
 _LARGEST = {"views": LONGEST_AXIS, "open_beam_percentile": 100}
 
 
@@ -81,6 +83,8 @@ def _checked(key: str, value: Any, name: str) -> Any:
         if word not in _CHOICES[key]:
             raise ValueError(f"{name} must be one of {listing(_CHOICES[key])}, but is {value!r}.")
         return word
+    if key in _BINARY:
+        return {"shape": _shape, "dtype": _dtype, "header_bytes": _byte_count}[key](value, name)
     if key == "layout" and isinstance(value, list | tuple):
         return ",".join(map(str, value))
     if key not in (*_TEXTS, "projections"):
@@ -88,6 +92,32 @@ def _checked(key: str, value: Any, name: str) -> Any:
     if not (isinstance(value, str) and value.strip()):
         raise ValueError(f"{name} must be a text that is not empty, but is {value!r}.")
     return value.strip()
+
+
+def _shape(value: Any, name: str) -> tuple[int, ...]:
+    words = re.split(r"[\sx×*,;]+", value.strip(" ()[],")) if isinstance(value, str) else value
+    if not isinstance(words, list | tuple) or not all(re.fullmatch(r"[0-9]{1,18}", str(word)) for word in words):
+        raise ValueError(f"{name} must be whole numbers such as 360,1024,1024, but is {value!r:.80}.")
+    return tuple(map(int, words))
+
+
+def _dtype(value: Any, name: str) -> np.dtype:
+    # To NumPy "float" and "int" have 64 bits, but to those who write raw files they mostly have 32.
+    is_sized = not isinstance(value, str) or re.fullmatch(r"[<>=|]?[uif][1248]|(?:u?int|float)\d\d?", value.strip())
+    try:
+        if is_sized and (dtype := np.dtype(value.strip() if isinstance(value, str) else value)).kind in "uif":
+            return dtype
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(
+        f"{name} must be a type such as 'uint16' or 'float32', or '>u2' if big-endian, but is {value!r:.80}."
+    )
+
+
+def _byte_count(value: Any, name: str) -> int:
+    if not re.fullmatch(r"[0-9]{1,18}", str(value).strip()):
+        raise ValueError(f"{name} must be a whole number that is not negative, but is {value!r:.80}.")
+    return int(value)
 
 
 def _number(key: str, value: Any, name: str) -> float:

@@ -11,12 +11,14 @@ from ..preprocessing.intensity import flat_correct, minus_log
 from ..readings import Readings, as_slice
 from ..scan import spread
 from .arrays import Frames
+from .binary import stated_binary
 from .formats import open_field
 from .kinds import KINDS, guess_kind, open_beam_level
 from .layout import Arranged, arrange_field
 from .limits import check_slice
 from .options import Options
 from .raw import RawScan, listing
+from .signs import settle_signs
 
 
 @dataclass(frozen=True)
@@ -26,12 +28,15 @@ class FileSource:
     data: Arranged
     flats: Arranged | None = None
     darks: Arranged | None = None
+    dead: Arranged | None = None
 
     def read(self, slices: range) -> Readings:
         values = read_tensor(self.data, slices)
         if self.flats is not None:
             darks = None if self.darks is None else read_tensor(self.darks, slices)
             values = minus_log(flat_correct(values, read_tensor(self.flats, slices), darks))
+        if self.dead is not None:
+            values.masked_fill_(read_tensor(self.dead, slices) != 0, torch.nan)
         return Readings(values).finite()
 
     def of_views(self, views: Tensor) -> "FileSource | None":
@@ -54,20 +59,22 @@ def build_source(raw: RawScan, options: Options, data: Arranged) -> tuple[FileSo
         if options.get(role) is not None:
             if kind == "line-integrals":
                 raise ValueError(f"{role} correct intensities, but this scan is line integrals. Check kind= (--kind).")
-            setattr(raw, role, open_field(role, options.get(role), options.folder(role), raw))
+            setattr(raw, role, open_field(role, options.get(role), options.folder(role), raw, stated_binary(options)))
         if getattr(raw, role) is not None and kind != "line-integrals":
             fields[role] = arrange_field(role, getattr(raw, role), data)
             check_slice(f"the {role}", fields[role].length("views"), data.length("bins"))
 
     sample = spread(data.length("slices"), data.length("views") * data.length("bins"))
+    fields = settle_signs(raw, {"data": data, **fields}, as_slice(sample), kind, options.get("dtype"))
+    data, dead = fields.pop("data"), None if raw.dead is None else arrange_field("pixel mask", raw.dead, data)
     if kind or fields:
         raw.found["kind"] = kind = kind or "intensity"
-    elif kind := guess_kind(data.read(as_slice(sample)), may_be_dark_field=raw.format == "MRC"):
+    elif kind := guess_kind(data.read(as_slice(sample)), may_be_dark_field=raw.is_electrons):
         raw.assumed["kind"] = f"{kind}, by the air at the detector's edges; kind= (--kind) says otherwise"
     else:
         raise ValueError(f"the values in {raw.files[0]} may be either of {listing(KINDS)}. Choose with kind= (--kind).")
     if kind == "line-integrals":
-        return FileSource(data), ()
+        return FileSource(data, dead=dead), ()
 
     flats, darks = fields.get("flats"), fields.get("darks")
     step: dict[str, Any] = {"step": "flat and dark correction"}
@@ -88,4 +95,4 @@ def build_source(raw: RawScan, options: Options, data: Arranged) -> tuple[FileSo
             )
         raw.assumed["flats"] = f"none, so the open beam reads {level:.6g}; flats= (--flats) gives them"
         flats = Arranged(np.asarray(level), ())
-    return FileSource(data, flats, darks), (step, {"step": "logarithm"})
+    return FileSource(data, flats, darks, dead), (step, {"step": "logarithm"})

@@ -4,14 +4,20 @@ import csv
 import re
 import unicodedata
 from collections import Counter
-from itertools import pairwise
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
+from .limits import MOST_CELLS
 from .text import read_text
 
 _NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][-+]?\d+)?|[-+]?(?:nan|inf))\s*(?:°|deg\w*|rad\w*)?", re.I)
-_COMMENT = re.compile(r"(?:^|(?<=\s))(?:#|%|//).*")
+_EXCEL_ERROR = r"(?:N/A|NV|VALUE!|WERT!|DIV/0!|REF!|NUM!|NAME\?|NULL!)"
+_COMMENT = re.compile(rf"(?:^|(?<=\s))(?:#(?!{_EXCEL_ERROR})|%|//).*")
+_PLACEHOLDER = re.compile(
+    rf"#{_EXCEL_ERROR}|n[./ ]?[ad]\.?|null|none|nil|missing|unknown|undefined|invalid|failed|err(?:or)?|-{{0,2}}|\?+",
+    re.I,
+)
 _DASHES = str.maketrans("−–", "--")
 _LONGEST_NUMBER = 64
 
@@ -28,6 +34,7 @@ class Table(NamedTuple):
     names: list[str]
     numeric: tuple[int, ...]
     heading: str
+    last_title: Row | None
 
 
 def number(cell: str) -> float | None:
@@ -40,12 +47,33 @@ def is_index(values: list[float]) -> bool:
     return values[0] in (0, 1) and all(after - before == 1 for before, after in pairwise(values))
 
 
-def read_table(path: Path) -> Table:
-    lines = unicodedata.normalize("NFKC", read_text(path)).translate(_DASHES).split("\n")
-    content = {n: _COMMENT.sub("", line).strip(" []") for n, line in enumerate(lines, 1)}
-    content = {n: line for n, line in content.items() if line.strip(' \t,;|"')}
-    separator = _separator(path, list(content.values()))
-    rows = [Row(n, _split(line, separator)) for n, line in content.items()]
+def is_placeholder(cell: str) -> bool:
+    """Tell whether a cell stands for a number that is missing, as "n/a" does."""
+    return _PLACEHOLDER.fullmatch(cell) is not None
+
+
+def content_of(line: str) -> str:
+    """Return a line without its comment and its brackets, or an empty one if it has no cells."""
+    line = _plain(line)
+    if "#" in line or "%" in line or "//" in line:
+        line = _COMMENT.sub("", line)
+    line = line.strip(" []")
+    return line if line.strip(' \t,;|"') else ""
+
+
+def read_cells(path: Path) -> list[str]:
+    """Return the lines of a file that has no more cells than the limit."""
+    text = read_text(path)
+    beyond = islice(re.finditer(r"\S+", text), MOST_CELLS, None) if len(text) > MOST_CELLS else ()
+    if sum(map(text.count, ",;|\t")) > MOST_CELLS or any(beyond):
+        raise ValueError(f"{path} has more than the limit of {MOST_CELLS:,} cells. Save the angles on their own.")
+    return text.split("\n")
+
+
+def read_table(path: Path, lines: list[str]) -> Table:
+    content = {n: text for n, line in enumerate(lines, 1) if (text := content_of(line))}
+    separator = find_separator(path, list(content.values()))
+    rows = [Row(n, split_cells(line, separator)) for n, line in content.items()]
     patterns = [tuple(i for i, cell in enumerate(row.cells) if number(cell) is not None) for row in rows]
     if not any(patterns):
         raise ValueError(f"{path} holds no numbers. It should list one angle for each view.")
@@ -53,25 +81,36 @@ def read_table(path: Path) -> Table:
     usual = Counter(pattern for pattern in reversed(patterns) if pattern).most_common(1)[0][0]
     first = patterns.index(usual)
     # A row with a bad cell is still a row, and gets its error instead of passing for a title.
-    while first and patterns[first - 1][:1] == usual[:1] and rows[first - 1].line + 1 == rows[first].line:
-        if len(rows[first - 1].cells) > len(rows[first].cells) or len(usual) == 1:
+    width = len(rows[first].cells)
+    while first and len((previous := rows[first - 1]).cells) <= width:
+        starts_alike = patterns[first - 1][:1] == usual[:1] and len(usual) > 1 and previous.line + 1 == rows[first].line
+        if not (starts_alike or _lacks_a_number(previous, usual)):
             break
         first -= 1
-    width = len(rows[patterns.index(usual)].cells)
-    above = [line.lstrip("#%/ ") for line in lines[: rows[first].line - 1] if line.strip(' \t,;|"')]
-    headers = [cells for line in reversed(above) if len(cells := _split(line, separator)) == width]
+    above = [_plain(line).lstrip("#%/ ") for line in lines[: rows[first].line - 1] if line.strip(' \t,;|"')]
+    headers = [cells for line in reversed(above) if len(cells := split_cells(line, separator)) == width]
     # A row of units may stand between the names and the numbers.
     names = next((cells for cells in headers[:2] if any(map(_is_name, cells))), [])
-    return Table(rows[first:], names, usual, " ".join(above))
+    return Table(rows[first:], names, usual, " ".join(above), rows[first - 1] if first else None)
+
+
+def _plain(line: str) -> str:
+    return line if line.isascii() else unicodedata.normalize("NFKC", line).translate(_DASHES)
+
+
+def _lacks_a_number(row: Row, numeric: tuple[int, ...]) -> bool:
+    cells = [row.cells[index] for index in numeric if index < len(row.cells)]
+    others = [cell for cell in cells if number(cell) is None]
+    return len(cells) == len(numeric) and any(others) and all(map(is_placeholder, others))
 
 
 def _is_name(cell: str) -> bool:
     return bool(re.search(r"[^\W\d]", cell)) and not re.fullmatch(r"\W*(?:deg\w*|rad\w*|m?s|[mu]?m)\W*", cell, re.I)
 
 
-def _split(line: str, separator: str | None) -> list[str]:
+def split_cells(line: str, separator: str | None) -> list[str]:
     if separator is None:
-        cells = re.sub(r"\s+(?=°|(?:deg|rad)\w*(?:\s|$)|[(\[])", "", line).split()
+        cells = re.sub(r"(?<!\s)\s++(?=°|(?:deg|rad)\w*(?:\s|$)|[(\[])", "", line).split()
     else:
         try:
             cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
@@ -83,7 +122,7 @@ def _split(line: str, separator: str | None) -> list[str]:
     return cells
 
 
-def _separator(path: Path, lines: list[str]) -> str | None:
+def find_separator(path: Path, lines: list[str]) -> str | None:
     """Return what separates the cells, or None for blanks."""
     body = [line for line in lines if re.search(r"\d", line)]
     body = [line for line in body if not re.search(r"[^\W\deE]", line)] or body

@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from .limits import LARGEST_TEXT
+from .limits import LARGEST_TEXT, MOST_LINES
 
 # UTF-32's mark begins like UTF-16's, so it comes first.
 _MARKS = {
@@ -15,13 +15,19 @@ _MARKS = {
 }
 
 
-def read_text(path: Path) -> str:
+def read_lines(path: Path, most_bytes: int = LARGEST_TEXT) -> list[str]:
+    return read_text(path, most_bytes).split("\n")
+
+
+def read_text(path: Path, most_bytes: int = LARGEST_TEXT) -> str:
     """Return a file's text with plain line feeds, whatever its encoding and line endings."""
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {path}. Check its name.")
-    if (size := path.stat().st_size) > LARGEST_TEXT:
-        raise ValueError(f"{path} has {size:,} bytes, but the limit for a text file is {LARGEST_TEXT:,}.")
+    if (size := path.stat().st_size) > most_bytes:
+        raise ValueError(f"{path} has {size:,} bytes, but the limit for such a text file is {most_bytes:,}.")
     content = path.read_bytes()
+    if (lines := content.count(b"\n") or content.count(b"\r")) > MOST_LINES:
+        raise _too_long(path, lines)
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and content.count(0) > len(content) // 4:
         encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
@@ -34,5 +40,13 @@ def read_text(path: Path) -> str:
     if "\0" in text:
         raise ValueError(f"{path} is not a text file. Save it as plain text or CSV.")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if (lines := text.count("\n")) > MOST_LINES:
+        raise _too_long(path, lines)
     # Text pasted from a web page brings its fences and its no-break spaces along.
-    return re.sub(r"(?m)^```\w*$", "", text).replace("\xa0", " ")
+    return (re.sub(r"(?m)^```\w*$", "", text) if "```" in text else text).replace("\xa0", " ")
+
+
+def _too_long(path: Path, lines: int) -> ValueError:
+    return ValueError(
+        f"{path} has {lines:,} lines, but the limit for a text file is {MOST_LINES:,}. Save long lists as .npy."
+    )

@@ -1,6 +1,8 @@
 """TIFF files of one page or many."""
 
+import html
 import logging
+import re
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,9 +14,13 @@ import numpy as np
 import tifffile
 
 from .arrays import Stack, Stored
+from .imagej import apply_imagej
 from .limits import LONGEST_AXIS, check_shape, check_whole
-from .raw import Array, ScanError, parsing
-from .units import length_unit
+from .raw import PROJECTIONS, Array, RawScan, ScanError, parsing
+from .units import convert, length_unit
+
+_MILLIMETRES = {tifffile.RESUNIT.INCH: 25.4, tifffile.RESUNIT.CENTIMETER: 10.0}
+_DEFAULT_DPI = (1, 2.54, 72, 96, 100, 120, 144, 150, 200, 300, 600)
 
 
 @dataclass(frozen=True)
@@ -46,19 +52,41 @@ class _Page:
         return out[:, key[1]]
 
 
-def open_tiff(path: Path) -> Array:
-    """Return a file's image, or its stack of images."""
+def read_tiff_file(path: Path, dataset: str | None = None) -> RawScan:
+    """Return a file's image, or its stack of images, with what its tags say."""
     with _open(path) as tiff:
-        pages = []
-        for page in tiff.pages:
-            if not page.aspage().is_reduced:
-                pages.append(_page(path, page))
-            if len(pages) > LONGEST_AXIS:
-                raise ScanError(f"{path} has more than the limit of {LONGEST_AXIS:,} pages.")
-        tiff.filehandle.seek(tiff.pages.next_page_offset or 0)
-        if not pages or struct.unpack(tiff.tiff.offsetformat, tiff.filehandle.read(tiff.tiff.offsetsize))[0]:
-            raise ScanError(f"{path} is truncated after {len(pages)} pages. Copy it again.")
-        count = (tiff.imagej_metadata or {}).get("images", len(pages))
+        raw = RawScan("TIFF", _images(path, tiff), [path])
+        raw.usual_order = PROJECTIONS if len(raw.data.shape) == 3 else None
+        page = tiff.pages.first
+        if tiff.is_imagej:
+            apply_imagej(raw, tiff.imagej_metadata or {}, page.resolution)
+        elif tiff.is_ome:
+            _read_ome_pixel(raw, page.description)
+        if not raw.has_pixels:
+            _read_resolution(raw, page)
+        if (orientation := page.tags.valueof("Orientation", 1)) not in (0, 1):
+            raw.ignore(
+                f"the orientation {int(orientation)}", "The images are taken as stored, and may be mirrored or turned."
+            )
+        # In ImageJ both only change how the values are shown.
+        if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE and not tiff.is_imagej:
+            raw.ignore("that 0 is white", "The values are taken as stored.")
+        if page.photometric == tifffile.PHOTOMETRIC.PALETTE and not tiff.is_imagej:
+            raw.ignore("the palette", "Its indices are taken for the values.")
+    return raw
+
+
+def _images(path: Path, tiff: tifffile.TiffFile) -> Array:
+    pages = []
+    for page in tiff.pages:
+        if not page.aspage().is_reduced:
+            pages.append(_page(path, page))
+        if len(pages) > LONGEST_AXIS:
+            raise ScanError(f"{path} has more than the limit of {LONGEST_AXIS:,} pages.")
+    tiff.filehandle.seek(tiff.pages.next_page_offset or 0)
+    if not pages or struct.unpack(tiff.tiff.offsetformat, tiff.filehandle.read(tiff.tiff.offsetsize))[0]:
+        raise ScanError(f"{path} is truncated after {len(pages)} pages. Copy it again.")
+    count = (tiff.imagej_metadata or {}).get("images", len(pages))
     first = pages[0]
     if len({page.shape for page in pages}) > 1:
         raise ScanError(f"the pages of {path} differ in size. Save the projections on their own.")
@@ -70,12 +98,24 @@ def open_tiff(path: Path) -> Array:
     return first if len(pages) == 1 else Stack(tuple(pages))
 
 
-def tiff_geometry(path: Path) -> dict[str, float | str]:
-    """Return the pixel size that ImageJ recorded. The plain resolution tags are mostly a printer's 72 dots an inch."""
-    with _open(path) as tiff:
-        unit = length_unit((tiff.imagej_metadata or {}).get("unit"))
-        across = tiff.pages.first.resolution[0]
-    return {"bin_size": 1 / across, "unit": unit} if unit and across > 0 else {}
+def _read_ome_pixel(raw: RawScan, xml: str) -> None:
+    fields = dict(reversed(re.findall(r"""\bPhysicalSize([XY](?:Unit)?)=["']([^"']{1,32})""", xml)))
+    unit, height_unit = (html.unescape(fields.get(f"{side}Unit", "um")) for side in "XY")
+    if "X" in fields and (name := length_unit(unit)):
+        height = convert(float(fields["Y"]), height_unit, name) if "Y" in fields else float(fields["X"])
+        raw.set_pixel(float(fields["X"]), height, name)
+
+
+def _read_resolution(raw: RawScan, page: Any) -> None:
+    """Trust the plain tags only for the pixel's shape, since they mostly hold a printer's dots to the inch."""
+    across, down = page.resolution
+    if min(across, down) <= 0:
+        return
+    if across != down:
+        raw.set_pixel(None, across / down)
+    length = _MILLIMETRES.get(page.resolutionunit)
+    if length and not np.isclose(25.4 * across / length, _DEFAULT_DPI, rtol=1e-3).any():
+        raw.doubtful_size = f"{length / across:.6g} mm in the resolution tags"
 
 
 def _page(path: Path, page: Any) -> Array:

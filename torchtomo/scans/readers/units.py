@@ -1,7 +1,10 @@
 """Units of length and angle, in the many ways that files spell them."""
 
+import math
 import re
 import unicodedata
+
+import numpy as np
 
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "angstrom": 1e-10, "pm": 1e-12, "inch": 0.0254}
 _PREFIXES = {"": "m", "centi": "cm", "milli": "mm", "micro": "um", "nano": "nm", "pico": "pm"}
@@ -28,3 +31,12 @@ def angle_unit(text: object) -> str | None:
     if {"°", "deg", "degs", "degree", "degrees"} & set(words):
         return "degrees"
     return "radians" if {"rad", "rads", "radian", "radians"} & set(words) else None
+
+
+def is_within_a_turn(angles: np.ndarray) -> bool:
+    """Tell whether angles of no stated unit are small enough to be radians."""
+    return bool(0 < np.ptp(angles) <= 2.02 * math.pi and np.abs(angles).max() <= 4 * math.pi)
+
+
+def in_degrees(angles: np.ndarray, unit: str | None) -> np.ndarray:
+    return np.rad2deg(angles) if unit == "radians" or (unit is None and is_within_a_turn(angles)) else angles

@@ -64,6 +64,44 @@ def pick(typing: Any, window: Any, index: Any) -> Any:
 
 
 @intrinsic
+def pick_within(typing: Any, vector: Any, index: Any) -> Any:
+    """Return ``vector[index % WIDTH]`` in each lane of one float32 register. Unlike `pick`, it runs on any CPU."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if CAN_PICK:
+            return _call(builder, "llvm.x86.avx512.permvar.sf.512" if WIDTH == 16 else "llvm.x86.avx2.permps", *values)
+        result, lanes = values[0], builder.and_(values[1], values[1].type([WIDTH - 1] * WIDTH))
+        for lane in map(_INT32, range(WIDTH)):
+            picked = builder.extract_element(values[0], builder.extract_element(lanes, lane))
+            result = builder.insert_element(result, picked, lane)
+        return result
+
+    fits = vector == Vector(types.float32, WIDTH) and index == Vector(types.int32, WIDTH)
+    return (vector(vector, index), generate) if fits else None
+
+
+@intrinsic
+def even_lanes(typing: Any, first: Any, second: Any) -> Any:
+    """Return every other number of two vectors that are laid end to end."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _shuffle(builder, values[0], values[1], list(range(0, 2 * first.lanes, 2)))
+
+    return first(first, second), generate
+
+
+@intrinsic
+def lane_numbers(typing: Any) -> Any:
+    """Return 0 to ``WIDTH - 1`` in float32."""
+    vector = Vector(types.float32, WIDTH)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.get_value_type(vector)([float(lane) for lane in range(WIDTH)])
+
+    return vector(), generate
+
+
+@intrinsic
 def where_equal(typing: Any, a: Any, b: Any, value: Any) -> Any:
     """Return ``value`` in the lanes where ``a == b``, and zero in the others."""
 

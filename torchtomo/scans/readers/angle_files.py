@@ -14,7 +14,7 @@ from .mdoc import mdoc_angles
 from .numpy_files import open_npy
 from .raw import ANGLE_NAME, AngleList, listing
 from .tables import Row, Table, is_index, is_placeholder, number, read_cells, read_table
-from .units import angle_unit
+from .units import angle_unit, stated_angles
 
 _INDEX = re.compile(r"\b(?:index|frame|view|number|no)\W*(?:$|[,;\t])", re.I)
 # As in "Projection: 12  angle: 3.5", but not "start angle: 0".
@@ -77,7 +77,7 @@ def _tabled_angles(path: Path, table: Table, column: str | None) -> AngleList:
             labels = tuple(PureWindowsPath(_cell(row, chosen)).name for row in table.rows)
     values = np.array([_angle(path, row, index) for row, index in cells])
     row, index = cells[0]
-    unit = angle_unit(name) or angle_unit(row.cells[index]) or angle_unit(table.heading)
+    values, unit = stated_angles(values, name, row.cells[index], table.heading)
     title = "" if (top := table.last_title) is None else f"line {top.line}, {' '.join(top.cells)[:40]!r},"
     return AngleList(values, unit, str(path), labels, title)
 

@@ -21,6 +21,7 @@ _STRING_OR_COMMENT = re.compile(
     r"""#.*|"{3}(?s:\\.|.)*?(?:"{3,5}|\Z)|'{3}(?s:.)*?(?:'{3,5}|\Z)|"(?:\\.|[^"\\\n])*+"?|'[^'\n]*+'?"""
 )
 _LONGEST_NAME = 100  # characters of a key that are compared and quoted
+_COMMON_WORDS = {"shape", "dtype"}  # keys that a table about something else may have too
 _USUAL_NAME = "geometry.toml"
 
 
@@ -106,4 +107,4 @@ def _is_foreign(table: dict[str, Any], known: Sequence[str]) -> bool:
     """Tell a user's own notes from settings, of which some may be misspelt."""
     names = [_key(name) for name in table]
     misspelt = sum(bool(difflib.get_close_matches(name, known, 1)) for name in names[:100])
-    return len(names) > 1 and not set(names) & set(known) and 2 * misspelt < min(len(names), 100)
+    return len(names) > 1 and not (set(names) - _COMMON_WORDS) & set(known) and 2 * misspelt < min(len(names), 100)

@@ -12,6 +12,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from .limits import DEEPEST
 from .raw import ScanError, listing, parsing
 
 # Where it is installed, importing this makes the compressions of detectors readable.
@@ -57,6 +58,8 @@ class Tree:
                     )
                 name, item = posixpath.join(prefix, as_text(key)), _follow(group, key)
                 if isinstance(item, h5py.Group):
+                    if len(above) >= DEEPEST:
+                        raise ScanError(f"{path} nests groups deeper than the limit of {DEEPEST}. Save the scan alone.")
                     if item.id not in (inside := above | {group.id}):
                         queue.append((name, item, inside))
                 elif isinstance(item, h5py.Dataset) and item.shape is not None:

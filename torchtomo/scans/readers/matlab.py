@@ -13,7 +13,7 @@ import scipy.io
 
 from .arrays import Reversed, whole
 from .hdf5_tree import Tree, open_hdf5
-from .limits import check_whole
+from .limits import DEEPEST, check_whole
 from .named import scalar, scan_among
 from .raw import Array, RawScan, ScanError, parsing
 
@@ -30,7 +30,7 @@ def read_matlab(path: Path, dataset: str | None) -> RawScan:
             if kind != "sparse":
                 check_whole(f"{name} in {path}", shape)
         variables = scipy.io.loadmat(path, appendmat=False)
-    arrays = {name: array for key, value in variables.items() for name, array in _fields(key, value)}
+    arrays = {name: array for key, value in variables.items() for name, array in _fields(path, key, value)}
     texts = {name: str(array.item()) for name, array in arrays.items() if array.dtype.kind == "U" and array.size == 1}
     return _scan("MATLAB", path, dict(arrays), texts, dataset)
 
@@ -77,19 +77,21 @@ def _scan(format: str, path: Path, arrays: dict[str, Array], texts: dict[str, st
     return raw
 
 
-def _fields(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
+def _fields(path: Path, name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, np.ndarray]]:
     """Yield the arrays inside structs and cells, named like paths."""
     if not isinstance(value, np.ndarray) or name.startswith("__"):
         return
     if not value.dtype.hasobject:
         yield name, value
         return
+    if depth >= DEEPEST:
+        raise ScanError(f"{path} nests structs or cells deeper than the limit of {DEEPEST}. Save the scan alone.")
     for index, item in enumerate(value.ravel(order="F"), 1):
         prefix = name if value.size == 1 else f"{name}/{index}"
         if value.dtype.names is None:
-            yield from _fields(prefix, item)
+            yield from _fields(path, prefix, item, depth + 1)
         for key in value.dtype.names or ():
-            yield from _fields(f"{prefix}/{key}", item[key])
+            yield from _fields(path, f"{prefix}/{key}", item[key], depth + 1)
 
 
 def _check_sizes(path: Path) -> None:

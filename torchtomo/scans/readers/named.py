@@ -12,10 +12,11 @@ from .arrays import is_real, whole
 from .limits import LONGEST_AXIS, check_shape
 from .raw import ANGLE_NAME, AngleList, Array, RawScan, ScanError, listing
 from .roles import role_of_name
-from .units import angle_unit
+from .units import convert, length_unit, stated_angles
 
 _SCAN_NAME = re.compile(r"sino|proj", re.I)
-_GEOMETRY = ("bin_size", "slice_spacing", "source_to_origin", "source_to_detector", "axis")
+_SIZE_NAME = re.compile(r"(?:pixel|voxel).?(?:size|pitch|spacing)", re.I)
+_LENGTHS = ("bin_size", "row_size", "slice_spacing", "source_to_origin", "source_to_detector")
 
 
 def scan_among(format: str, path: Path, arrays: Mapping[str, Array], dataset: str | None) -> RawScan:
@@ -43,15 +44,30 @@ def scan_among(format: str, path: Path, arrays: Mapping[str, Array], dataset: st
             raw.warnings.append(
                 f"{path} has several {role}, {listing(fields)}, and none is used. Give {role}= (--{role})."
             )
-    raw.geometry = {key: value for key in _GEOMETRY if (value := scalar(arrays.get(beside.get(key, "")))) is not None}
+    _take_geometry(raw, {key: arrays[other] for key, other in beside.items()})
 
     raw.lists = lists_among(arrays, set(raw.data.shape))
     named = [other for other in raw.lists if ANGLE_NAME.search(other) and roles[other] is None]
     named = [other for other in named if other.startswith(group)] or named
+    unusable = [other for other in arrays if ANGLE_NAME.search(posixpath.basename(other)) and other not in raw.lists]
+    if unusable := [other for other in unusable if other != name and roles[other] is None]:
+        raw.unusable_angles.append(f"It has {_described(unusable[:4], arrays)}, which is no list of angles.")
     raw.angles = distinct(
         raw.lists, [other for other in named if len(raw.lists[other].values) in raw.data.shape] or named
     )
     return raw
+
+
+def _take_geometry(raw: RawScan, beside: Mapping[str, Array]) -> None:
+    """Take the numbers that are named like options, in the unit of the first that has one."""
+    units = {key: getattr(beside[key], "units", None) for key in _LENGTHS if key in beside}
+    if unit := next(filter(None, map(length_unit, units.values())), None):
+        raw.geometry["unit"] = unit
+    for key in (*_LENGTHS, "axis"):
+        if (value := scalar(beside.get(key))) is not None:
+            raw.geometry[key] = convert(value, units.get(key), unit)
+    if sizes := [key for key, array in beside.items() if _SIZE_NAME.search(key) and 0 < math.prod(array.shape) <= 3]:
+        raw.doubtful_size = f"{' × '.join(f'{size:g}' for size in np.ravel(whole(beside[sizes[0]])))} in {sizes[0]!r}"
 
 
 def choose_dataset(path: Path, dataset: str | None, candidates: list[str], arrays: Mapping[str, Array]) -> str:
@@ -81,10 +97,10 @@ def lists_among(arrays: Mapping[str, Array], lengths: set[int]) -> dict[str, Ang
     lists = {}
     for name, array in arrays.items():
         size = math.prod(array.shape)
-        is_vector = is_real(array) and 1 < size == max(array.shape) <= LONGEST_AXIS and len(array.shape) <= 2
+        is_vector = is_real(array) and 1 < size == max(array.shape) <= LONGEST_AXIS
         if is_vector and (size in lengths or ANGLE_NAME.search(name)):
-            unit = angle_unit(getattr(array, "units", None)) or angle_unit(posixpath.basename(name))
-            lists[name] = AngleList(whole(array).ravel().astype(float), unit, name)
+            values, unit = whole(array).ravel().astype(float), getattr(array, "units", None) or ""
+            lists[name] = AngleList(*stated_angles(values, unit, posixpath.basename(name)), name)
     return lists
 
 

@@ -9,6 +9,7 @@ from .arrays import Frames, is_real, whole
 from .hdf5_tree import Dataset, Tree
 from .limits import check_shape
 from .named import choose_dataset, distinct, lists_among, scalar, scan_among
+from .nexus_motion import read_motion
 from .raw import ANGLE_NAME, PROJECTIONS, RawScan, ScanError
 from .units import convert, length_unit
 
@@ -53,7 +54,9 @@ def read_nexus(tree: Tree, dataset: str | None) -> RawScan:
     if key_name := next((other for other in key_names if other in tree.datasets), None):
         _split_frames(raw, tree.datasets[key_name])
     _find_angles(raw, tree, members, {data.shape[0], raw.data.shape[0]})
-    _find_geometry(raw, members, [*groups, f"{inside}instrument/detector"], inside)
+    detectors = [*groups, f"{inside}instrument/detector"]
+    _find_geometry(raw, members, detectors, inside)
+    read_motion(raw, tree, inside, detectors)
     return raw
 
 
@@ -110,16 +113,15 @@ def _find_geometry(raw: RawScan, members: dict[str, Dataset], detectors: list[st
     groups = [f"{inside}sample"] if at_sample else detectors
     (width, unit), (height, height_unit) = (length(f"{axis}_pixel_size", groups) for axis in "xy")
     if not width:
+        width, unit = height, height_unit
+    if not width:
         return
-    raw.geometry = {"bin_size": width, **({"unit": unit} if unit else {})}
     source = convert(*length("distance", [f"{inside}instrument/source"]), unit)
     behind = convert(*length("distance", detectors), unit)
-    magnification = (source + behind) / source if source and not at_sample else 1.0
-    if height:
-        raw.geometry["slice_spacing"] = convert(height, height_unit, unit) / magnification
+    magnification = (source + behind) / source if source else 1.0
+    shrink = 1.0 if at_sample else magnification
+    raw.set_pixel(width / shrink, (convert(height, height_unit, unit) or width) / shrink, unit)
     # A synchrotron's source is so far away that no ray strays by half a bin from a parallel one.
     half_width = raw.data.shape[-1] / 2
-    if source and unit and half_width**2 * width / (source * magnification) > 0.5:
-        raw.geometry |= {"source_to_origin": source, "source_to_detector": source * magnification}
-    else:
-        raw.geometry["bin_size"] = width / magnification
+    if source and unit and half_width**2 * width / (source * shrink) > 0.5:
+        raw.set_point_source(source, source + behind)

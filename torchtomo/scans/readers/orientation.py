@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -76,11 +77,14 @@ def _fit_pixel(raw: RawScan, data: Arranged) -> float:
     return pixel_aspect(geometry)
 
 
-def pixel_aspect(geometry: dict[str, float | str]) -> float:
-    """Return the distance between slices over that between bins, both at the rotation axis."""
-    if "slice_spacing" not in geometry:
-        return 1.0
-    size = float(geometry.get("bin_size", 1.0))
+def pixel_at_axis(geometry: dict[str, Any]) -> tuple[float, float]:
+    """Return the distance between bins and that between slices, both at the rotation axis."""
+    width = geometry.get("bin_size", 1.0)
     if "source_to_origin" in geometry and "source_to_detector" in geometry:
-        size *= float(geometry["source_to_origin"]) / float(geometry["source_to_detector"])
-    return float(geometry["slice_spacing"]) / size
+        width *= geometry["source_to_origin"] / geometry["source_to_detector"]
+    return width, geometry.get("slice_spacing", width)
+
+
+def pixel_aspect(geometry: dict[str, Any]) -> float:
+    width, height = pixel_at_axis(geometry)
+    return height / width

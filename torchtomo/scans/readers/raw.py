@@ -56,6 +56,16 @@ class Shifts(NamedTuple):
     pixels: np.ndarray
     origin: str
 
+    @classmethod
+    def of(cls, sides: dict[int, np.ndarray], origin: str) -> "Shifts | None":
+        """Join the shifts to the right (0) and down (1), of which either may be absent. NaN pads the shorter."""
+        if not sides:
+            return None
+        pixels = np.zeros((max(map(len, sides.values())), 2))
+        for side, values in sides.items():
+            pixels[:, side] = np.pad(values.astype(float), (0, len(pixels) - len(values)), constant_values=np.nan)
+        return cls(pixels, origin)
+
 
 @dataclass
 class RawScan:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .raw import ANGLE_NAME, PROJECTIONS, AngleList, RawScan
-from .units import angle_unit, convert, length_unit
+from .units import convert, length_unit, stated_angles
 
 
 class Scale(NamedTuple):
@@ -25,9 +25,7 @@ def apply_scales(raw: RawScan, scales: Sequence[Scale | None]) -> None:
     views = turning[0] if len(turning) == 1 else (raw.order or PROJECTIONS).index("views")
     others = [index for index in range(len(scales)) if index != views]
     if len(turning) == 1 and (scale := scales[views]):
-        raw.lists[scale.origin] = AngleList(
-            scale.values, angle_unit(scale.unit) or angle_unit(scale.label), scale.origin
-        )
+        raw.lists[scale.origin] = AngleList(*stated_angles(scale.values, scale.unit, scale.label), scale.origin)
         raw.angles = [scale.origin]
         if raw.order is None:
             names = dict(zip([views, *others[::-1]], ("views", "bins", "slices"), strict=False))
@@ -42,7 +40,9 @@ def apply_scales(raw: RawScan, scales: Sequence[Scale | None]) -> None:
 
 
 def _is_angles(scale: Scale) -> bool:
-    return bool(angle_unit(scale.unit) or (ANGLE_NAME.search(scale.label) and not _length_unit(scale.unit)))
+    return bool(
+        stated_angles(scale.values, scale.unit)[1] or (ANGLE_NAME.search(scale.label) and not _length_unit(scale.unit))
+    )
 
 
 def _spacing(raw: RawScan, scale: Scale | None) -> tuple[float, str | None]:

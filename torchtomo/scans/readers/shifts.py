@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from .arrays import Frames
+from .orientation import pixel_at_axis
 from .raw import RawScan
 from .source import FileSource
 
-_NEGLIGIBLE = 0.02  # pixels
+_NEGLIGIBLE = 0.1  # pixels, as a motor's reading jitters by
+_FLOOR = 0.02  # of a misfit, below which no sign is better than another
 _VIEWS, _ROWS = 32, 128  # that are read to judge by
 _FEWEST = 8  # views or rows to judge by
 _CLEARLY_LESS = 0.5
@@ -57,6 +59,12 @@ def checked_shifts(raw: RawScan, source: FileSource, radians: np.ndarray, geomet
             raw.warnings.append(f"the {name} shifts in {origin} are ignored, since the projections do not show them.")
     if "source_to_origin" in geometry:
         _under_point_source(raw, shifts, radians, geometry, source.data.length("bins"))
+    for side, name in enumerate(("bins", "slices")):
+        if (reach := np.abs(shifts[:, side]).max()) > source.data.length(name) / 4:
+            raw.warnings.append(
+                f"by {origin} the object moves by up to {reach:.0f} of the detector's {source.data.length(name)} "
+                f"{name}. What that takes off the detector is missing from those views."
+            )
     return shifts
 
 
@@ -64,8 +72,7 @@ def _under_point_source(
     raw: RawScan, shifts: np.ndarray, radians: np.ndarray, geometry: dict[str, Any], bins: int
 ) -> None:
     """Move the even part of the vertical shifts into the geometry, and warn if the rest is too large to undo."""
-    pixel = geometry["bin_size"] * geometry["source_to_origin"] / geometry["source_to_detector"]
-    height = geometry.get("slice_spacing", pixel)
+    pixel, height = pixel_at_axis(geometry)
     even = np.polynomial.Polynomial.fit(radians, shifts[:, 1], 1) if np.ptp(radians) else None
     if (
         even
@@ -105,7 +112,7 @@ def _sideways_misfit(b: np.ndarray, radians: np.ndarray, shifts: np.ndarray) -> 
     with np.errstate(all="ignore"):
         centres = np.nan_to_num(profiles @ np.arange(profiles.shape[1]) / profiles.sum(1), posinf=0, neginf=0) - shifts
     terms = np.column_stack([np.ones_like(radians), np.cos(radians), np.sin(radians)])
-    return float((centres - terms @ np.linalg.lstsq(terms, centres)[0]).std()) + _NEGLIGIBLE
+    return float((centres - terms @ np.linalg.lstsq(terms, centres)[0]).std()) + _FLOOR
 
 
 def _vertical_misfit(b: np.ndarray, shifts: np.ndarray) -> float:
@@ -117,4 +124,4 @@ def _vertical_misfit(b: np.ndarray, shifts: np.ndarray) -> float:
     masses = np.array([np.interp(shared + shift, rows, mass) for shift, mass in zip(shifts, masses, strict=True)])
     masses -= masses.mean(1, keepdims=True)
     # Against the object's own contrast, so that rows of air, or of an even cylinder, favour no sign.
-    return float(masses.std(0).mean() / max(masses.std(), 1e-12)) + _NEGLIGIBLE
+    return float(masses.std(0).mean() / max(masses.std(), 1e-12)) + _FLOOR

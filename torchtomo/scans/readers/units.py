@@ -33,6 +33,16 @@ def angle_unit(text: object) -> str | None:
     return "radians" if {"rad", "rads", "radian", "radians"} & set(words) else None
 
 
+def stated_angles(values: np.ndarray, *texts: str) -> tuple[np.ndarray, str | None]:
+    """Return angles with their unit, by the first text that mentions one. Milliradians become radians."""
+    for text in texts:
+        if re.search(r"(?<![a-z])(?:m_?|milli)rad", text, re.I):
+            return values / 1000, "radians"
+        if unit := angle_unit(text):
+            return values, unit
+    return values, None
+
+
 def is_within_a_turn(angles: np.ndarray) -> bool:
     """Tell whether angles of no stated unit are small enough to be radians."""
     return bool(0 < np.ptp(angles) <= 2.02 * math.pi and np.abs(angles).max() <= 4 * math.pi)

@@ -112,18 +112,24 @@ class Beam3D(BaseBeam):
         """Return the beam and the grid of some slices of a volume, and the detector rows that they can reach.
 
         The slab's projection is those rows of the projection of a volume that is empty outside the slab. The
-        back-projection of those rows is the slab's part of the whole back-projection. A slab that no ray meets gets
-        the nearest row.
+        back-projection of those rows is the slab's part of the whole back-projection, and on a cone the same holds for
+        `fbp`. A slab that no ray meets gets the nearest row.
         """
         kept = _run("slices", slices, grid.shape[0])
         part = Grid((len(kept), *grid.shape[1:]), grid.pixel_size)
         beam = self.raised((kept.start + kept.stop - grid.shape[0]) / 2 * grid.pixel_size)
-        # Interpolation reaches a voxel beyond the slab, and a row beyond its shadow.
-        _, row, w = (beam.matrices().detach() @ corners(part, margin=1).T).unbind(1)
-        if (w <= 0).any():
+        # Interpolation reaches a voxel beyond the slab, and three rows beyond its shadow.
+        matrices, angles = beam.matrices().detach(), on_cpu(beam.angles).detach()
+        shadow = matrices @ corners(part, margin=1).T
+        if (shadow[:, 2] <= 0).any():
             return beam, part, slice(0, self.n_rows)
-        first = min(max(math.floor((row / w).min()) - 1, 0), self.n_rows - 1)
-        rows = slice(first, max(min(math.ceil((row / w).max()) + 2, self.n_rows), first + 1))
+        # FDK filters along the level line through each point, which crosses the rows of a rolled detector.
+        level = matrices[..., :2] @ torch.stack([angles.cos(), angles.sin()], 1)[..., None]
+        per_bin, per_row, constant = torch.linalg.cross(shadow, level, dim=1).unbind(1)
+        ends = [-(constant + per_bin * end) / per_row for end in (0, self.n_bins - 1)]
+        reached = torch.stack([shadow[:, 1] / shadow[:, 2], *ends]).nan_to_num(0).clamp(-3, self.n_rows + 3)
+        first = min(max(math.floor(reached.min()) - 3, 0), self.n_rows - 1)
+        rows = slice(first, max(min(math.ceil(reached.max()) + 4, self.n_rows), first + 1))
         return beam.cropped(rows), part, rows
 
     def _check_detector(self) -> None:

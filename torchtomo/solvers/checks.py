@@ -26,7 +26,8 @@ def check_readings(A: LinearOperator, b: Tensor, ignore: Tensor | None) -> tuple
             raise ValueError("ignore is True for every ray; it marks the rays to leave out, not those to keep.")
         ignore = ignore.expand(torch.broadcast_shapes(ignore.shape, A.data_shape))
         b = b.masked_fill(ignore, 0)
-    if not b.isfinite().all():
+    # The sum answers for most data, and unlike the mask it takes no memory.
+    if not b.detach().sum().isfinite() and not b.isfinite().all():
         raise ValueError(
             f"the data hold {int((~b.isfinite()).sum())} NaN or infinite readings. "
             "Repair them, or leave them out with ignore=~b.isfinite()."

@@ -45,6 +45,16 @@ def ray_shares(beam: ParallelBeam | FanBeam) -> Tensor:
     return share(positions) * math.pi / share(positions.new_zeros(1)).sum()
 
 
+def shares_of_kept_views(beam: ParallelBeam | FanBeam, kept: Tensor) -> Tensor:
+    """Return the `ray_shares` of each scan that has only the views `kept`: from (..., views) to (..., views, bins)."""
+    patterns, pattern_of = kept.reshape(-1, beam.n_views).cpu().unique(dim=0, return_inverse=True)
+    shares = torch.zeros(len(patterns), *beam.shape, dtype=torch.float64)
+    for slot, views in zip(shares, patterns, strict=True):
+        if views.any():
+            slot[views] = ray_shares(beam[views.nonzero()[:, 0]])
+    return shares[pattern_of].reshape(*kept.shape, beam.n_bins)
+
+
 def _detector_window(beam: ParallelBeam | FanBeam, positions: Tensor) -> Tensor:
     half = beam.n_bins * beam.bin_size / 2
     taper = min(_BIN_TAPER * beam.bin_size, max(half - abs(as_float(beam.offset)), beam.bin_size))

@@ -68,7 +68,7 @@ def members(kind: object) -> Iterator[tuple[str, object]]:
     for name in sorted(found):
         # Subclasses rely on an abstract method, whatever its name.
         if (not name.startswith("_") and name != "extra_repr") or name in getattr(kind, "__abstractmethods__", ()):
-            is_method = inspect.isfunction(found[name]) or isinstance(found[name], classmethod | staticmethod)
+            is_method = found[name] is not None and inspect.isroutine(getattr(kind, name))
             is_property = isinstance(found[name], property | cached_property)
             yield name, getattr(kind, name) if is_method or is_property else None
 

@@ -1,7 +1,9 @@
-"""Linear operators as modules: autograd, the choice of back end, sparse matrices."""
+"""Linear operators as modules: autograd, the choice of back end, sparse matrices, arithmetic."""
 
+from .composed import Identity, Stack
 from .linear import LinearOperator
 from .matrix import MatrixOperator
 from .projector import Projector
+from .scipy_operators import from_scipy
 
-__all__ = ["LinearOperator", "MatrixOperator", "Projector"]
+__all__ = ["Identity", "LinearOperator", "MatrixOperator", "Projector", "Stack", "from_scipy"]

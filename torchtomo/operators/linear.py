@@ -2,16 +2,32 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from numbers import Real
+from types import ModuleType
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor, nn
 
 from ..arguments import as_floating, as_tensor
+from ..geometry.base import select_views
+from . import sparse
 from .eigenvalues import largest_eigenvalue
 
 Device = torch.device | str | None
+
+
+class _AdjointMethod:
+    """Make ``A.T`` an operator, while on the class it stays the method that it decorates."""
+
+    def __init__(self, method: Callable[..., Tensor]) -> None:
+        self.method = method
+
+    def __get__(self, A: "LinearOperator | None", owner: type | None = None) -> Any:
+        return self.method if A is None else A._adjoint()
 
 
 class LinearOperator(nn.Module, ABC):
@@ -21,11 +37,27 @@ class LinearOperator(nn.Module, ABC):
     float32, and integer or boolean input gives torch's default dtype. A subclass implements `_multiply`, `to_sparse`
     and `subset`.
 
+    Operators compose as matrices do, without forming one: ``A.T``, ``A @ B``, ``A + B``, ``A - B``, ``2 * A`` and
+    ``A / 2`` are operators, and so is ``weights * A`` with a weight for each ray. ``A @ x`` is ``A(x)``. See also
+    `Stack` and `Identity`.
+
     Attributes
     ----------
     image_shape, data_shape : tuple of int
         The shapes of one image and of its data.
+    view_axis : int
+        The axis of `data_shape` that counts the views: 0, but 1 for a 3D beam's (detector rows, views, bins).
+
+    Examples
+    --------
+    >>> from torchtomo import MatrixOperator
+    >>> A = MatrixOperator([[1, 2], [0, 1]])
+    >>> (A.T @ A - 2 * A).to_sparse().to_dense().tolist()
+    [[-1.0, -2.0], [2.0, 3.0]]
     """
+
+    view_axis: int = 0
+    __array_ufunc__ = None  # so that NumPy leaves ``array * A`` to the operator
 
     def __init__(self, image_shape: tuple[int, ...], data_shape: tuple[int, ...]) -> None:
         super().__init__()
@@ -36,8 +68,12 @@ class LinearOperator(nn.Module, ABC):
         """Project images of shape (..., *image_shape) to data of shape (..., *data_shape)."""
         return self._in_working_precision(self.check_image(x), adjoint=False)
 
+    @_AdjointMethod
     def T(self, b: Tensor) -> Tensor:
-        """Apply the adjoint: data of shape (..., *data_shape) to images of shape (..., *image_shape)."""
+        """Apply the adjoint: data of shape (..., *data_shape) to images of shape (..., *image_shape).
+
+        ``A.T`` is itself an operator.
+        """
         return self._in_working_precision(self.check_data(b), adjoint=True)
 
     @abstractmethod
@@ -46,7 +82,26 @@ class LinearOperator(nn.Module, ABC):
 
     @abstractmethod
     def subset(self, views: Any) -> "LinearOperator":
-        """Return the operator of some views (entries of the first data axis), chosen by a slice, indices or a mask."""
+        """Return the operator of some views (entries along `view_axis`), chosen by a slice, indices or a mask."""
+
+    @property
+    def n_views(self) -> int:
+        """The number of views."""
+        return self.data_shape[self.view_axis]
+
+    def to_scipy(self, dtype: torch.dtype = torch.float64, device: Device = None) -> Any:
+        """Return a ``scipy.sparse.linalg.LinearOperator`` on flattened images and data, which computes in `dtype`.
+
+        Examples
+        --------
+        >>> from scipy.sparse.linalg import lsqr
+        >>> from torchtomo import MatrixOperator
+        >>> lsqr(MatrixOperator([[1, 2], [0, 1]]).to_scipy(), [5, 2])[0].round(6).tolist()
+        [1.0, 2.0]
+        """
+        from .scipy_operators import to_scipy
+
+        return to_scipy(self, dtype, device)
 
     def row_sums(self, dtype: torch.dtype | None = None, device: Device = None) -> Tensor:
         """Return the sum of each ray's weights, in the shape of the data."""
@@ -82,6 +137,68 @@ class LinearOperator(nn.Module, ABC):
     def _multiply(self, x: Tensor, adjoint: bool) -> Tensor:
         """Apply the operator or its adjoint to checked float32 or float64 input."""
 
+    def __matmul__(self, other: Any) -> Any:
+        return _composed().Product(self, other) if isinstance(other, LinearOperator) else self(other)
+
+    def __add__(self, other: "LinearOperator") -> "LinearOperator":
+        return _composed().Sum(self, other) if isinstance(other, LinearOperator) else NotImplemented
+
+    def __radd__(self, other: int) -> "LinearOperator":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # where `sum` starts
+
+    def __sub__(self, other: "LinearOperator") -> "LinearOperator":
+        return self + -other if isinstance(other, LinearOperator) else NotImplemented
+
+    def __rmul__(self, factor: float | Tensor) -> "LinearOperator":
+        return _composed().Scaled(factor, self) if isinstance(factor, Real | Tensor | np.ndarray) else NotImplemented
+
+    def __mul__(self, factor: float | Tensor) -> "LinearOperator":
+        if isinstance(factor, LinearOperator) or (isinstance(factor, Tensor | np.ndarray) and factor.ndim):
+            raise TypeError(
+                "only a number can follow A * or A /. Write A @ B for a product, A(x) to apply A, weights * A to weigh "
+                "its rays, or A @ (weights * Identity(A.image_shape)) to weigh its pixels."
+            )
+        return self.__rmul__(factor)
+
+    def __truediv__(self, divisor: float | Tensor) -> "LinearOperator":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "LinearOperator":
+        return -1 * self
+
+    def _adjoint(self) -> "LinearOperator":
+        if torch.compiler.is_compiling():
+            return Adjoint(self)
+        # Building a module costs half as much as a small projection. Keeping one would form a cycle, and hold a dropped
+        # matrix in memory. So all of it is kept but its link to this operator.
+        if (state := vars(self).get("_adjoint_state")) is None:
+            state = vars(self)["_adjoint_state"] = vars(Adjoint(self)) | {"_modules": None}
+        adjoint = object.__new__(Adjoint)
+        vars(adjoint).update(state, _modules={"A": self})
+        return adjoint
+
+    def _matrix(self, dtype: torch.dtype) -> scipy.sparse.sparray:
+        """Return `to_sparse` as a SciPy matrix."""
+        matrix = self.to_sparse(dtype, "cpu")
+        return sparse.to_scipy((matrix.crow_indices(), matrix.col_indices(), matrix.values()), matrix.shape[1])
+
+    def _rays_of(self, views: Any) -> Tensor:
+        """Return the matrix's rows that belong to some views, in the shape of their data."""
+        rays = torch.arange(math.prod(self.data_shape), device="cpu").reshape(self.data_shape)
+        return rays.index_select(self.view_axis, select_views(views, self.n_views))
+
+    def _magnitudes(self) -> "LinearOperator":
+        """Return an operator whose weights are at least the sizes of these: this one, if it has no negative weight."""
+        return self
+
+    def _splits_into_views(self) -> bool:
+        """Say whether the entries along `view_axis` are views of the image, which `subset` can compute on their own."""
+        return True
+
+    def _negligible(self, device: Device) -> float:
+        """Return the size up to which a weight may be rounding error, and must not be divided by."""
+        return 0.0
+
     def _in_working_precision(self, x: Tensor, adjoint: bool) -> Tensor:
         if x.dtype in (torch.float32, torch.float64):
             return self._multiply(x, adjoint)
@@ -92,6 +209,70 @@ class LinearOperator(nn.Module, ABC):
 
     def _describe_data(self) -> str:
         return f"this operator gives data of shape {self.data_shape}"
+
+
+class Composed(LinearOperator):
+    """An operator that is computed from others, and forms a matrix only when asked. A subclass implements `_matrix`."""
+
+    def __init__(self, image_shape: tuple[int, ...], data_shape: tuple[int, ...], view_axis: int = 0) -> None:
+        super().__init__(image_shape, data_shape)
+        self.view_axis = view_axis
+
+    def to_sparse(self, dtype: torch.dtype | None = None, device: Device = None) -> Tensor:
+        dtype = dtype or torch.get_default_dtype()
+        matrix = scipy.sparse.csr_array(self._matrix(torch.promote_types(dtype, torch.float32)))
+        matrix.sum_duplicates()
+        return sparse.to_tensor(sparse.to_parts(matrix, dtype, torch.device(device or "cpu")), matrix.shape[1])
+
+    def subset(self, views: Any) -> LinearOperator:
+        return _composed().Views(self, views)
+
+    def _splits_into_views(self) -> bool:
+        return False
+
+    def _negligible(self, device: Device) -> float:
+        return max((part._negligible(device) for part in self._parts()), default=0.0)
+
+    def _parts(self) -> list[LinearOperator]:
+        return [part for part in self.children() if isinstance(part, LinearOperator)]
+
+
+class Adjoint(Composed):
+    """``A.T``."""
+
+    def __init__(self, A: LinearOperator) -> None:
+        super().__init__(A.data_shape, A.image_shape)
+        self.A = A
+
+    def forward(self, b: Tensor) -> Tensor:
+        A = self.A
+        return A._in_working_precision(A.check_data(b), adjoint=True)
+
+    def check_image(self, x: Any) -> Tensor:
+        return self.A.check_data(x)
+
+    def check_data(self, b: Any) -> Tensor:
+        return self.A.check_image(b)
+
+    def _multiply(self, x: Tensor, adjoint: bool) -> Tensor:
+        return self.A._multiply(x, not adjoint)
+
+    def _adjoint(self) -> LinearOperator:
+        return self.A
+
+    def _matrix(self, dtype: torch.dtype) -> scipy.sparse.sparray:
+        return self.A._matrix(dtype).T
+
+    def _magnitudes(self) -> LinearOperator:
+        inner = self.A._magnitudes()
+        return self if inner is self.A else inner._adjoint()
+
+
+def _composed() -> ModuleType:
+    """Return the module of the results of arithmetic, which imports this one."""
+    from . import composed
+
+    return composed
 
 
 def _as_real(x: Any, name: str) -> Tensor:

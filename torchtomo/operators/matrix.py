@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_count
-from ..geometry.base import select_views
 from . import sparse
 from .autograd import linear_op
 from .linear import Device, LinearOperator
@@ -28,6 +27,8 @@ class MatrixOperator(LinearOperator):
         One row for each ray and one column for each pixel, both in C order.
     image_shape, data_shape : int or tuple of int
         The shapes of one image and of its data. By default both are vectors.
+    view_axis : int
+        The axis of the data that counts the views: 1 for the matrix of a 3D beam.
 
     Examples
     --------
@@ -37,13 +38,17 @@ class MatrixOperator(LinearOperator):
     """
 
     def __init__(
-        self, matrix: Any, image_shape: int | Sequence[int] | None = None, data_shape: int | Sequence[int] | None = None
+        self,
+        matrix: Any,
+        image_shape: int | Sequence[int] | None = None,
+        data_shape: int | Sequence[int] | None = None,
+        *,
+        view_axis: int = 0,
     ) -> None:
         csr = _as_csr(matrix)
-        rays, pixels = csr.shape
-        super().__init__(
-            _as_shape("image_shape", image_shape, pixels, "columns"), _as_shape("data_shape", data_shape, rays, "rows")
-        )
+        image_shape, data_shape, view_axis = as_shapes(csr.shape, image_shape, data_shape, view_axis)
+        super().__init__(image_shape, data_shape)
+        self.view_axis = view_axis
         device = matrix.device if isinstance(matrix, Tensor) else None
         for name, part in zip(_BUFFERS, sparse.to_parts(csr) + sparse.to_parts(csr.T), strict=True):
             self.register_buffer(name, part.to(device))
@@ -54,15 +59,19 @@ class MatrixOperator(LinearOperator):
         return sparse.to_tensor(parts, math.prod(self.image_shape))
 
     def subset(self, views: Any) -> "MatrixOperator":
-        rows = torch.arange(math.prod(self.data_shape)).reshape(self.data_shape)[
-            select_views(views, self.data_shape[0])
-        ]
+        rows = self._rays_of(views)
         starts, columns, values = self._parts()[:3]
         matrix = sparse.to_scipy((starts, columns, values), math.prod(self.image_shape))[rows.flatten().numpy()]
-        return MatrixOperator(matrix, self.image_shape, rows.shape).to(values.device)
+        return MatrixOperator(matrix, self.image_shape, rows.shape, view_axis=self.view_axis).to(values.device)
 
     def extra_repr(self) -> str:
         return f"image_shape={self.image_shape}, data_shape={self.data_shape}"
+
+    def _magnitudes(self) -> "MatrixOperator":
+        if not (values := self._parts()[2]).lt(0).any():
+            return self
+        matrix = abs(self._matrix(torch.promote_types(values.dtype, torch.float32)))
+        return MatrixOperator(matrix, self.image_shape, self.data_shape, view_axis=self.view_axis).to(values.device)
 
     def _parts(self) -> list[Tensor]:
         return [getattr(self, name) for name in _BUFFERS]
@@ -106,6 +115,18 @@ def _as_csr(matrix: Any) -> scipy.sparse.csr_array:
     if not np.isfinite(csr.data).all():
         raise ValueError("the matrix must be finite, but holds NaN or infinite weights.")
     return csr
+
+
+def as_shapes(
+    matrix_shape: tuple[int, int], image_shape: Any, data_shape: Any, view_axis: int
+) -> tuple[tuple[int, ...], tuple[int, ...], int]:
+    """Return the checked shapes of an image and its data, and the views' axis."""
+    rays, pixels = map(int, matrix_shape)
+    image, data = (
+        _as_shape("image_shape", image_shape, pixels, "columns"),
+        _as_shape("data_shape", data_shape, rays, "rows"),
+    )
+    return image, data, check_count("view_axis", view_axis, 0, len(data) - 1)
 
 
 def _as_shape(name: str, shape: Any, size: int, axis: str) -> tuple[int, ...]:

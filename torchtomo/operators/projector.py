@@ -70,6 +70,7 @@ class Projector(LinearOperator):
         if beam.requires_grad and model != "joseph":
             raise ValueError(f"gradients reach the geometry only with model='joseph', but the model is {model!r}.")
         super().__init__(grid.shape, beam.shape)
+        self.view_axis = beam.ndim - 2
         self._beam, self._grid, self._model = beam, grid, model
         self._beam_width = None if beam_width is None else as_float(as_length("beam_width", beam_width))
         self.backend = backend
@@ -118,6 +119,10 @@ class Projector(LinearOperator):
 
     def _multiply(self, x: Tensor, adjoint: bool) -> Tensor:
         return self._rays.multiply(x, adjoint, self.backend)
+
+    def _negligible(self, device: Device) -> float:
+        # A ray through the corner of a pixel gives it such a weight.
+        return 0.0 if self.model == "count" else 1e-4 * self.grid.pixel_size
 
     def _describe_image(self) -> str:
         *slices, rows, cols = self.image_shape

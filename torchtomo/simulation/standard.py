@@ -141,5 +141,5 @@ def jaszczak(radius: float, value: float = 1.0, *, hot: bool = False) -> Phantom
                 centre = complex(0.1 + diameter * (1 + row * math.sqrt(3)), diameter * (2 * place - row)) * turn
                 if abs(centre) + diameter / 2 <= 0.93:
                     position = (radius * centre.real, radius * centre.imag)
-                    rods += disc(radius * diameter / 2, value if hot else -value, centre=position).ellipses
+                    rods.append(Ellipse(value if hot else -value, (radius * diameter / 2,) * 2, position))
     return Phantom(rods) if hot else body + Phantom(rods)

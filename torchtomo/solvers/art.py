@@ -61,7 +61,7 @@ def art(
     Returns
     -------
     Tensor
-        Attenuation per unit length, ``(..., rows, cols)``, with the device and dtype of `b`.
+        Attenuation per unit length, ``(..., *A.image_shape)``, with the device and dtype of `b`.
 
     Examples
     --------

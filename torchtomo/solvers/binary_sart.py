@@ -47,7 +47,7 @@ def binary_sart(
     Returns
     -------
     Tensor
-        One of the levels in each pixel, ``(..., rows, cols)``, with the device and dtype of `b`.
+        One of the levels in each pixel, ``(..., *A.image_shape)``, with the device and dtype of `b`.
 
     Examples
     --------

@@ -42,7 +42,7 @@ def cgls(
     Returns
     -------
     Tensor
-        Attenuation per unit length, ``(..., rows, cols)``, with the device and dtype of `b`.
+        Attenuation per unit length, ``(..., *A.image_shape)``, with the device and dtype of `b`.
 
     Examples
     --------

@@ -15,7 +15,10 @@ Bounds = tuple[float | None, float | None]
 def check_readings(A: LinearOperator, b: Tensor, ignore: Tensor | None) -> tuple[Tensor, Tensor | None, torch.dtype]:
     """Return `b` in at least float32 and zero where ignored, the mask to ignore if any, and the result's dtype."""
     if not isinstance(A, LinearOperator):
-        raise TypeError(f"A must be a Projector or a MatrixOperator, not a {type(A).__name__}; wrap it in one.")
+        raise TypeError(
+            f"A must be an operator such as a Projector, not a {type(A).__name__}. "
+            "Wrap a matrix in a MatrixOperator, or a SciPy operator with operators.from_scipy."
+        )
     b = A.check_data(b)
     dtype, b = b.dtype, b.to(torch.promote_types(b.dtype, torch.float32))
     ignore = check_mask("ignore", ignore, b.shape, b.device)

@@ -73,7 +73,7 @@ def dart(
     Returns
     -------
     Tensor
-        One of the levels in each pixel, ``(..., rows, cols)``, with the device and dtype of `b`.
+        One of the levels in each pixel, ``(..., *A.image_shape)``, with the device and dtype of `b`.
 
     Examples
     --------

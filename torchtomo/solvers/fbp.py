@@ -9,8 +9,9 @@ from ..arguments import check_choice
 from ..geometry import Beam, Beam3D, FanBeam, Grid, ParallelBeam, VectorBeam
 from ..geometry.vector import as_parallel
 from ..operators import LinearOperator, Projector
+from ..operators.composed import Scaled
 from .backprojection import backproject, interpolate
-from .checks import check_readings, use_numba
+from .checks import check_mask, check_readings, use_numba
 from .fdk import fdk
 from .filters import WINDOWS, RampFilter
 from .gaps import fill_gaps
@@ -34,7 +35,7 @@ def fbp(
     A : Projector
         With a `ParallelBeam`, a `FanBeam`, or a parallel `VectorBeam` that turns about one point, as that of
         `from_skimage` does. Or with a `ConeBeam` that is no helix, or a `VectorBeam3D` that circles a vertical axis.
-        Only its beam and grid matter, and no gradient reaches them.
+        Only its beam and grid matter, and no gradient reaches them. A projector may be scaled.
     b : Tensor
         Line integrals, ``(..., views, bins)``, or ``(..., detector rows, views, bins)`` of a 3D beam.
     filter : {"ramp", "shepp-logan", "cosine", "hamming", "hann"}
@@ -61,8 +62,16 @@ def fbp(
     >>> volume[12:20, 12:20, 12:20].mean().round(decimals=2)
     tensor(0.5000)
     """
+    if isinstance(A, Scaled):
+        b = A.check_data(b)
+        unseen = (A.factor == 0).to(b.device)
+        ignore = check_mask("ignore", ignore, b.shape, b.device)
+        b, ignore = b / A.factor.to(b).masked_fill(unseen, 1), unseen if ignore is None else unseen | ignore
+        return fbp(A.A, b, filter=filter, ignore=ignore, backend=backend)
     if not isinstance(A, Projector):
-        raise TypeError(f"fbp needs the beam and the grid of a Projector, but A is a {type(A).__name__}. Use cgls or sirt.")
+        raise TypeError(
+            f"fbp needs the beam and the grid of a Projector, but A is a {type(A).__name__}. Use cgls or sirt."
+        )
     check_choice("filter", filter, WINDOWS)
     b, ignore, dtype = check_readings(A, b, ignore)
     numba = use_numba(backend, b.detach())
@@ -115,5 +124,3 @@ def _constant(beam: ParallelBeam | FanBeam) -> ParallelBeam | FanBeam:
         return beam
     values = {field.name: getattr(beam, field.name) for field in dataclasses.fields(beam)}
     return type(beam)(**{name: v.detach() if isinstance(v, Tensor) else v for name, v in values.items()})  # type: ignore[arg-type]
-
-

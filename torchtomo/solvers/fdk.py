@@ -56,7 +56,9 @@ def _filtered(
     plane = orbit.plane
     shares = ray_shares(plane) if ignore is None else shares_of_kept_views(plane, ~ignore.all(-1).all(-2))
     shares = (shares * orbit.distances[:, None]).to(b)[..., None, :]
-    cosines = (1 + (plane.bin_centres().square() + orbit.row_heights()[:, None].square()) / ramp.source**2).rsqrt().to(b)
+    cosines = (
+        (1 + (plane.bin_centres().square() + orbit.row_heights()[:, None].square()) / ramp.source**2).rsqrt().to(b)
+    )
     taps = _box(grid.pixel_size / orbit.row_size)
     # Were the bins a power of two apart, they would crowd into a few sets of the cache.
     pitch = (-(-max(orbit.n_rows + 2, WINDOW) // 16) | 1) * 16

@@ -43,7 +43,9 @@ class RampFilter:
         # Pixels wider than bins would otherwise pick up the noise of single bins.
         box_width = math.sqrt(max(0, (grid.pixel_size / spacing) ** 2 - 1))
         frequency = torch.fft.rfftfreq(size, dtype=torch.float64)
-        self._response = _ramp(size, arc_step) * WINDOWS[window](frequency) * torch.sinc(box_width * frequency) / spacing
+        self._response = (
+            _ramp(size, arc_step) * WINDOWS[window](frequency) * torch.sinc(box_width * frequency) / spacing
+        )
 
     def __call__(self, views: Tensor) -> Tensor:
         spectrum = torch.fft.rfft(torch.nn.functional.pad(views, self._padding))

@@ -73,8 +73,8 @@ def mart_ap(
     Returns
     -------
     Tensor
-        The nearest material's value in each pixel, ``(..., rows, cols)``, with the device and dtype of `b`. Without a
-        `spread` those values are the levels.
+        The nearest material's value in each pixel, ``(..., *A.image_shape)``, with the device and dtype of `b`.
+        Without a `spread` those values are the levels.
 
     Examples
     --------

@@ -101,7 +101,7 @@ class Orbit:
         bin_size, self.row_size = 1 / abs(bins_per_length), 1 / abs(rows_per_length)
         offset = ((n_bins - 1) / 2 - bin_at_axis) / bins_per_length
 
-        # The real detector's first and last rows, where the axis's shadow crosses them, in upright rows below the source.
+        # How many upright rows below the source the axis's shadow crosses the real detector's first and last rows.
         ends = mean.new_tensor([0, n_rows - 1])
         depths = (row_at_axis - ends) / (mean[1, 1] - ends * mean[2, 1]) / self.row_size
         if not (1 - depths * self.row_size * mean[2, 1] > 0).all():

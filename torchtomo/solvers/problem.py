@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import as_tensor
-from ..operators import LinearOperator, MatrixOperator, Projector
+from ..operators import LinearOperator
 from .checks import Bounds, check_bounds, check_fits, check_mask, check_ray_weights, check_readings
 
 
@@ -48,8 +48,7 @@ class Problem:
         self.x0 = None if x0 is None else check_fits("x0", as_tensor(x0, self.b), self.shape)
         if self.x0 is not None and not self.x0.isfinite().all():
             raise ValueError("x0 holds NaN or infinite values; start from a finite image.")
-        # A ray through the corner of a pixel gives it a weight that is rounding error, and must not be divided by.
-        self.negligible = 1e-4 * A.grid.pixel_size if isinstance(A, Projector) and A.model != "count" else 0.0
+        self.negligible = A._negligible(self.b.device)
         self._latest: tuple[Tensor, Tensor] | None = None
 
     def start(self, default: Tensor | float = 0.0) -> Tensor:
@@ -121,12 +120,8 @@ class Problem:
 
     @cached_property
     def magnitudes(self) -> LinearOperator:
-        """The operator of absolute weights. That is `A` itself unless it is a matrix with negative entries."""
-        if isinstance(self.A, MatrixOperator):
-            matrix = self.A.to_sparse(dtype=self.b.dtype, device=self.b.device)
-            if (matrix.values() < 0).any():
-                return MatrixOperator(matrix.abs(), self.A.image_shape, self.A.data_shape)
-        return self.A
+        """The operator of absolute weights, or of bounds on them. That is `A` itself unless some may be negative."""
+        return self.A._magnitudes()
 
     def mean_value(self) -> Tensor:
         """Return, for each slice, the value of the flat image whose readings have the same absolute sum as `b`."""

@@ -125,7 +125,7 @@ class NumbaRowAction(RowAction):
 
 def has_thin_rays(A: LinearOperator) -> TypeGuard[Projector]:
     """Say whether the kernels can walk the rays of `A` themselves."""
-    return isinstance(A, Projector) and A.model in ("line", "joseph")
+    return isinstance(A, Projector) and A.grid.ndim == 2 and A.model in ("line", "joseph")
 
 
 def pixel_lines(A: Projector) -> np.ndarray:

@@ -9,7 +9,7 @@ _BILINEAR, _BICUBIC, _REPEAT_BORDER = 0, 2, 1  # torch's codes
 
 
 def resample(images: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
-    """Read ``(..., n, height, width)`` by cubic interpolation, at places ``(n or 1, new height, new width)`` in pixels."""
+    """Read ``(..., n, height, width)`` by cubic interpolation, at ``(n or 1, new height, new width)`` pixels."""
     height, width = images.shape[-2:]
     return _resample(images, False, places(rows, cols, height, width).to(images), height, width)
 

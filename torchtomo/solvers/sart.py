@@ -44,7 +44,8 @@ def sart(
     A, b, iterations, relaxation, x0, bounds, support, ignore, callbacks
         As for `sirt`. With many noisy views, a relaxation well below 1 gives a better image.
     subsets : int, optional
-        Deal the views out to this many interleaved subsets. By default each view is one; 1 gives `sirt`.
+        Deal the views out to this many interleaved subsets. By default each view is one; 1 gives `sirt`, and is the
+        default for a composed operator whose data are not views, such as ``A.T @ A``.
     order : {"cyclic", "random"}
         The subsets in turn, or shuffled for each iteration, which converges much faster on many views.
     seed : int
@@ -56,7 +57,7 @@ def sart(
     Returns
     -------
     Tensor
-        Attenuation per unit length, ``(..., rows, cols)``, with the device and dtype of `b`.
+        Attenuation per unit length, ``(..., *A.image_shape)``, with the device and dtype of `b`.
 
     Examples
     --------
@@ -76,8 +77,10 @@ def sart_iterates(
     problem: Problem, relaxation: float | Tensor, subsets: int | None, order: str, seed: int, backend: str | None
 ) -> Iterator[Tensor]:
     check_relaxation(relaxation)
-    A, n_views = problem.A, problem.A.data_shape[0]
-    count = n_views if subsets is None else check_count("subsets", subsets)
+    A, n_views = problem.A, problem.A.n_views
+    # Subsets that each see only a part of the image can make the method diverge.
+    default = n_views if A._splits_into_views() else 1
+    count = default if subsets is None else check_count("subsets", subsets)
     orders = visits(count, order, generator(seed))
     R, x, walks = relaxation * reciprocal(problem.row_sums()), problem.start(), None
     if use_numba(backend, x, R, problem.b) and count == n_views and has_thin_rays(A):

@@ -31,15 +31,16 @@ def sirt(
     Parameters
     ----------
     A : LinearOperator
-        A `Projector` or a `MatrixOperator`.
+        A `Projector`, a `MatrixOperator`, or any operator composed of them.
     b : Tensor
-        Line integrals, ``(..., views, bins)``. Leading dimensions are a batch of independent slices.
+        Line integrals, ``(..., views, bins)``, or ``(..., detector rows, views, bins)`` of a 3D beam. Leading
+        dimensions are a batch of independent images.
     iterations : int
         Each uses every ray once.
     relaxation : float
         Strictly between 0 and 2.
     x0 : Tensor, optional
-        The start, ``(..., rows, cols)`` or anything that broadcasts to it. Zero by default.
+        The start, ``(..., *A.image_shape)`` or anything that broadcasts to it. Zero by default.
     bounds : (low, high), optional
         The image is clipped to these after each update. Either may be None.
     support : bool Tensor, optional
@@ -52,7 +53,7 @@ def sirt(
     Returns
     -------
     Tensor
-        Attenuation per unit length, ``(..., rows, cols)``, with the device and dtype of `b`.
+        Attenuation per unit length, ``(..., *A.image_shape)``, with the device and dtype of `b`.
 
     Examples
     --------

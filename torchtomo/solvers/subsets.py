@@ -45,7 +45,7 @@ class Subset:
 
 def split(problem: Problem, count: int) -> list[Subset]:
     """Deal the views out to `count` subsets in turn, so that each spans the whole scan."""
-    A, views = problem.A, problem.A.data_shape[0]
+    A, views = problem.A, problem.A.n_views
     if check_count("subsets", count) > views:
         raise ValueError(f"there are {views} views, too few for {count} subsets.")
     used = problem.b.new_ones(A.data_shape) if problem.ignore is None else (~problem.ignore).to(problem.b.dtype)
@@ -53,7 +53,7 @@ def split(problem: Problem, count: int) -> list[Subset]:
     for first in range(count):
         part = A.subset(range(first, views, count)) if count > 1 else A
         magnitudes = part if problem.magnitudes is A else problem.magnitudes.subset(range(first, views, count))
-        index: _Index = (..., slice(first, None, count), *[slice(None)] * (len(A.data_shape) - 1))
+        index: _Index = (..., slice(first, None, count), *[slice(None)] * (len(A.data_shape) - 1 - A.view_axis))
         subset = Subset(part, index, magnitudes, used[index], problem.negligible)
         if kept < _KEPT_BYTES:
             subset._scale = subset.pixel_scale()

@@ -30,9 +30,12 @@ def collect(views: np.ndarray, volume: np.ndarray, maps: np.ndarray) -> None:
     fits = CAN_PICK and views.dtype == np.float32 and views.shape[2] >= WINDOW and _steepest(maps, rows, cols) < 2
     by_entry = np.ascontiguousarray(maps.T)
     corners = [
-        (k, i, j) for k in range(0, slices, _TILE_SLICES) for i in range(0, rows, _TILE_ROWS) for j in range(0, cols, _TASK_COLS)
+        (k, i, j)
+        for k in range(0, slices, _TILE_SLICES)
+        for i in range(0, rows, _TILE_ROWS)
+        for j in range(0, cols, _TASK_COLS)
     ]
-    run_tasks(lambda task: _collect(views, volume, by_entry, corners[task], None if fits else True), len(corners))
+    run_tasks(lambda task: _collect(views, volume, by_entry, corners[task], fits or None), len(corners))
 
 
 def spread(views: np.ndarray, volume: np.ndarray, maps: np.ndarray) -> None:
@@ -49,9 +52,9 @@ def _steepest(maps: np.ndarray, rows: int, cols: int) -> float:
 
 @njit(nogil=True, cache=True, error_model="numpy")
 def _collect(
-    views: np.ndarray, volume: np.ndarray, m: np.ndarray, corner: tuple[int, int, int], gather: bool | None
+    views: np.ndarray, volume: np.ndarray, m: np.ndarray, corner: tuple[int, int, int], in_registers: bool | None
 ) -> None:
-    """Sum a row of tiles. Numba compiles only the branch that `gather` takes: any CPU and dtype can gather."""
+    """Sum a row of tiles. If `in_registers` is None, Numba leaves out the permutations, which need float32 and AVX2."""
     (n_views, bins, pitch), (k0, i0, first_col), real = views.shape, corner, views.dtype.type
     slices, rows = min(_TILE_SLICES, volume.shape[0] - k0), min(_TILE_ROWS, volume.shape[1] - i0)
     height = -(-slices // WIDTH) * WIDTH
@@ -60,7 +63,7 @@ def _collect(
     left, right, top, slope = shadows[0], shadows[1], shadows[2], shadows[3]
     starts, rests = np.empty(_VIEWS, np.int64), np.empty(_VIEWS, views.dtype)
     lanes = load(np.arange(WIDTH).astype(views.dtype), 0, WIDTH)
-    window = WINDOW if gather is None else pitch
+    window = pitch if in_registers is None else WINDOW
 
     for j0 in range(first_col, min(first_col + _TASK_COLS, volume.shape[2]), _TILE_COLS):
         cols = min(_TILE_COLS, volume.shape[2] - j0)
@@ -85,17 +88,17 @@ def _collect(
                     for v in range(count):
                         position = minimum(maximum(lanes * slope[v] + rests[v], 0), real(window - 1))
                         here, beside = starts[v], starts[v] + pitch
-                        if gather is None:
+                        if in_registers is None:
+                            index = minimum(floor(position), real(pitch - 2))
+                            (a, b), (c, d) = gather_pairs(views, here, index), gather_pairs(views, beside, index)
+                            upper, lower = a * left[v] + c * right[v], b * left[v] + d * right[v]
+                        else:
                             index = floor(position)
                             low = load(views, here, WIDTH) * left[v] + load(views, beside, WIDTH) * right[v]
                             high = load(views, here + WIDTH, WIDTH) * left[v]
                             high += load(views, beside + WIDTH, WIDTH) * right[v]
                             upper = pick((low, high), truncate(position))
                             lower = pick((low, high), shift(truncate(position), 1))
-                        else:
-                            index = minimum(floor(position), real(pitch - 2))
-                            (a, b), (c, d) = gather_pairs(views, here, index), gather_pairs(views, beside, index)
-                            upper, lower = a * left[v] + c * right[v], b * left[v] + d * right[v]
                         total += upper + (lower - upper) * (position - index)
                     store(sums, at, total)
         for i in range(rows):

@@ -63,7 +63,8 @@ def test_without_materials_the_prior_is_a_denoiser(small):
     assert torch.equal(again.image, result.image)
 
 
-def test_a_volume_is_not_resumed_with_a_prior_that_has_changed(small, tmp_path):
+@pytest.mark.parametrize("in_file", [True, False])
+def test_a_volume_is_not_resumed_with_a_prior_that_has_changed(small, tmp_path, in_file):
     (A, b, _), path, starts = small, tmp_path / "prior.pt", []
 
     def interrupt_the_second_chunk(step):
@@ -72,11 +73,14 @@ def test_a_volume_is_not_resumed_with_a_prior_that_has_changed(small, tmp_path):
             raise KeyboardInterrupt
 
     scan = tt.Scan(b.expand(17, -1, -1), A.beam)
-    options = {"grid": tt.Grid((8, 8), 4.0), "prior": path, "weight": 0.1, "output": tmp_path / "out"}
-    tt.learned.save_prior(tt.learned.Denoiser([2]), path)
+    network = tt.learned.Denoiser([2])
+    options = {"grid": tt.Grid((8, 8), 4.0), "prior": path if in_file else network, "weight": 0.1}
+    options["output"] = tmp_path / "out"
+    tt.learned.save_prior(network, path)
     with pytest.raises(KeyboardInterrupt):
         tt.reconstruct(scan, **options, callbacks=[interrupt_the_second_chunk])
-    tt.learned.save_prior(tt.learned.Denoiser([3]), path)
+    network.unet.first.weight.data += 0.01
+    tt.learned.save_prior(network, path)
     with pytest.raises(FileExistsError, match="differs in its prior"):
         tt.reconstruct(scan, **options)
 

@@ -1,5 +1,8 @@
 import json
+import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +11,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchtomo.cli import main
-from torchtomo.learned import DenoiserTraining, load_prior, runs, train
+from torchtomo.learned import Denoiser, DenoiserTraining, load_prior, runs, save_prior, train
 
 SMALL = {"steps": 6, "size": 8, "batch_size": 2, "widths": [16, 16]}
 
@@ -91,6 +94,52 @@ def test_a_last_short_epoch_is_saved_and_other_settings_overwrite_nothing(tmp_pa
     with pytest.raises(ValueError, match="holds a training with seed=0"):
         train("denoiser", tmp_path, seed=1, **SMALL)
     assert train("denoiser", tmp_path, **SMALL).read_bytes() == contents
+
+
+def test_a_checkpoint_that_is_cut_short_spares_the_last_one(stored, monkeypatch):
+    (folder, resume), save = stored, torch.save
+    before = (folder / "checkpoint.ckpt").read_bytes()
+
+    def die_in_the_checkpoint(contents, file):
+        if "global_step" not in contents:
+            return save(contents, file)
+        file.write(b"half")
+        file.flush()
+        # The draft is on the checkpoint's own disk, where a rename is atomic.
+        seen.append((Path(file.name).parent, (folder / "checkpoint.ckpt").read_bytes()))
+        raise OSError("killed")
+
+    seen = []
+    with monkeypatch.context() as patch:
+        patch.setattr(torch, "save", die_in_the_checkpoint)
+        with pytest.raises(OSError, match="killed"):
+            resume()
+    assert seen == [(folder, before)]
+    resume()
+    assert torch.load(folder / "checkpoint.ckpt")["global_step"] == 202
+
+
+def test_a_training_notices_that_its_first_weights_have_changed(tmp_path):
+    options = {"start": tmp_path / "start.pt", "steps": 1, "size": 8, "batch_size": 1}
+    save_prior(Denoiser([2]), options["start"])
+    train("denoiser", tmp_path / "out", **options)
+    save_prior(Denoiser([2]), options["start"])
+    with pytest.warns(UserWarning, match=r"start\.pt has changed"):
+        train("denoiser", tmp_path / "out", **options)
+
+
+@pytest.mark.slow
+def test_several_processes_train_inside_a_slurm_job(tmp_path):
+    job = {"SLURM_JOB_ID": "7", "SLURM_JOB_NAME": "train.sh", "SLURM_NTASKS": "1", "SLURM_NODELIST": "localhost"}
+    job |= {"SLURM_PROCID": "0", "SLURM_LOCALID": "0", "SLURM_NODEID": "0"}
+    (tmp_path / "script.py").write_text(
+        "import os, pathlib, torchtomo.learned as learned\n"
+        "learned.train('denoiser', 'out', steps=2, size=8, batch_size=1, widths=[2], processes=2)\n"
+        "pathlib.Path(f'rank-{os.environ.get(\"LOCAL_RANK\")}').touch()\n"
+    )
+    subprocess.run([sys.executable, "script.py"], cwd=tmp_path, env=os.environ | job, check=True, timeout=600)
+    assert (tmp_path / "rank-1").exists()
+    assert torch.load(tmp_path / "out" / "checkpoint.ckpt")["global_step"] == 2
 
 
 @pytest.mark.parametrize(

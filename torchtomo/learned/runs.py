@@ -1,5 +1,6 @@
 """Train a prior into a folder, from which the training can go on after an interruption."""
 
+import hashlib
 import json
 import math
 import os
@@ -11,10 +12,12 @@ from typing import Any
 import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
+from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from ..arguments import check_choice, check_count, check_device
-from ..files import write_whole
+from ..files import replacing, write_whole
 from .data import NoisyImages, ShapeScans
 from .priors import Denoiser, ShapePrior
 from .training import DenoiserTraining, ShapeTraining
@@ -69,7 +72,7 @@ def train(
         By default the CPU.
     processes : int
         More than one train with DDP, each on a batch of its own, and on consecutive GPUs from `device` on. Lightning
-        starts them by running the calling script again.
+        starts them by running the calling script again, unless srun has started as many.
     seed : int
     progress : bool
         Show a progress bar.
@@ -134,12 +137,17 @@ def _hardware(device: torch.device | str | None, processes: int) -> dict[str, An
     device = check_device(device or "cpu")
     first = device.index or 0
     devices = processes if device.type == "cpu" else list(range(first, first + processes))
-    return {"accelerator": device.type, "devices": devices}
+    plugins: list[Any] = [_WholeCheckpoints()]
+    # In a SLURM job Lightning starts no processes, and waits for those of srun even if there are none.
+    if SLURMEnvironment.detect() and (processes == 1 or os.environ.get("SLURM_STEP_NUM_TASKS") != str(processes)):
+        plugins.append(LightningEnvironment())
+    return {"accelerator": device.type, "devices": devices, "plugins": plugins}
 
 
 def _claim(folder: Path, settings: dict[str, Any]) -> None:
     """Record the settings, unless the folder holds the results of others."""
-    record = folder / "training.json"
+    record, start = folder / "training.json", settings["start"]
+    digest = {} if start in (None, "learned") else {"start_sha256": _digest(start)}
     if (folder / "checkpoint.ckpt").exists() or (folder / "prior.pt").exists():
         try:
             earlier = dict(json.loads(record.read_text(encoding="utf-8")))
@@ -155,8 +163,26 @@ def _claim(folder: Path, settings: dict[str, Any]) -> None:
                 f"{folder} holds a training with {', '.join(changed)}. Repeat that to go on with it, or choose another "
                 "folder; start= (--start) takes up its weights."
             )
+        if digest and earlier.get("start_sha256") not in (None, digest["start_sha256"]):
+            warnings.warn(
+                f"{start} has changed since this training started from it. The training goes on from its checkpoint; "
+                "choose another folder to start from the new weights.",
+                stacklevel=3,
+            )
     else:
-        write_whole(record, (json.dumps(settings, indent=2) + "\n").encode())
+        write_whole(record, (json.dumps(settings | digest, indent=2) + "\n").encode())
+
+
+def _digest(path: str | os.PathLike[str]) -> str:
+    return hashlib.sha256(Path(path).expanduser().read_bytes()).hexdigest()
+
+
+class _WholeCheckpoints(TorchCheckpointIO):
+    """Lightning's own copies its draft from the temporary folder, which is not atomic if that is on another disk."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None) -> None:
+        with replacing(path) as file:
+            torch.save(checkpoint, file)
 
 
 class _Save(Callback):

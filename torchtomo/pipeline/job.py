@@ -104,8 +104,11 @@ class Job:
         return digest.hexdigest()
 
     def digest_of_prior(self) -> str | None:
-        """Return a text that changes with the file of the prior, if it has one. Training rewrites that file."""
+        """Return a text that changes with the prior's file or weights, if it has any. Training rewrites both."""
         prior = self.method.given.get("prior")
+        if isinstance(prior, torch.nn.Module):
+            weights = [plain(value) for value in prior.state_dict().values()]
+            return hashlib.sha256(repr(weights).encode()).hexdigest()
         if not (isinstance(prior, str | os.PathLike) and (path := Path(prior).expanduser()).is_file()):
             return None
         with path.open("rb") as file:

@@ -11,17 +11,13 @@ pytestmark = pytest.mark.usefixtures("no_drawing")
 
 # Thresholds that all chunks share show that the calibration reaches the workers.
 OPTIONS = {"method": "sirt", "iterations": 5, "materials": 2}
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
 
 
 @pytest.fixture(scope="module")
 def client():
-    loopback = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-    }
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
@@ -96,3 +92,33 @@ def test_a_scheduler_that_does_not_answer(rod, tmp_path, monkeypatch):
         with pytest.raises(ConnectionError, match="no Dask scheduler answers"):
             tt.reconstruct(rod(), method="fbp", output=tmp_path / "out", scheduler=address)
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.slow
+def test_a_worker_solves_one_chunk_at_a_time_on_all_its_threads(rod, tmp_path):
+    def watch():
+        import time
+
+        import torch
+
+        from torchtomo.pipeline.job import Job
+
+        solve = Job.solve
+
+        def watched(job, slices):
+            with (tmp_path / "log").open("a", buffering=1) as log:
+                log.write(f"{torch.get_num_threads()} ")
+                log.flush()
+                time.sleep(0.1)
+                log.write("done ")
+            return solve(job, slices)
+
+        Job.solve = watched
+
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=3, **LOOPBACK) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        client.run(watch)
+        tt.reconstruct(rod(40), method="fbp", output=tmp_path / "out", scheduler=cluster.scheduler_address)
+    assert (tmp_path / "log").read_text() == "3 done " * 3

@@ -1,8 +1,11 @@
 """Run chunks on Dask workers. Nothing else in the package needs Dask."""
 
 import logging
+import os
 import signal
+import threading
 import warnings
+from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
@@ -16,10 +19,11 @@ from .job import Job
 from .stores import FileStore
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Future
 
 _CONNECT_SECONDS = 10
 _MOST_WORKERS = 256  # on one machine
+_ONE_CHUNK = threading.Lock()  # in a worker, which may also be handed the chunk of one that died
 
 
 class Cluster:
@@ -32,13 +36,28 @@ class Cluster:
         """Yield the chunks as they are finished. Dask gives a dead worker's chunk to another."""
         from distributed import KilledWorker, as_completed
 
-        futures = [
-            self._client.submit(_work, job.for_worker(slices), slices, store, self._threads, pure=False)
-            for slices in chunks
-        ]
+        waiting, finishing = deque(chunks), as_completed(loop=self._client.loop)
+        running: dict[Future, str | None] = {}
+
+        def hand_out() -> None:
+            # Dask would give a worker a chunk for each thread, but one chunk takes the whole memory budget.
+            idle = [worker for worker in self._workers() if worker not in running.values()]
+            for worker in (idle or [None] * (not running))[: len(waiting)]:
+                slices, where = waiting.popleft(), {"workers": worker, "allow_other_workers": worker is not None}
+                future = self._client.submit(
+                    _work, job.for_worker(slices), slices, store, self._threads, pure=False, **where
+                )
+                running[future] = worker
+                finishing.add(future)
+
         try:
-            for future in as_completed(futures, loop=self._client.loop):
-                yield future.result()
+            hand_out()
+            for future in finishing:
+                slices = future.result()
+                del running[future]
+                if waiting:
+                    hand_out()
+                yield slices
         except KilledWorker as error:
             raise ChildProcessError(
                 "several workers died on the same chunk, probably for lack of memory. "
@@ -49,8 +68,14 @@ class Cluster:
                 "the Dask scheduler went away or cancelled the work. Repeat the command: finished slices are kept."
             ) from error
         finally:
-            for future in futures:
+            for future in running:
                 future.release()
+
+    def _workers(self) -> list[str]:
+        try:
+            return list(self._client.nthreads())
+        except (OSError, RuntimeError) as error:
+            raise CancelledError from error
 
 
 def check_cluster(scheduler: str | None, workers: int | None, output: object) -> None:
@@ -120,7 +145,15 @@ def _work(job: Job, slices: range, store: FileStore, threads: int | None) -> ran
             raise FileNotFoundError(
                 f"a worker cannot see {path}. Workers need the scan and the output at the same paths."
             )
-    if threads:
-        torch.set_num_threads(threads)
-    store.put(job.solve(slices))
+    with _ONE_CHUNK:
+        torch.set_num_threads(threads or _given_threads())
+        store.put(job.solve(slices))
     return slices
+
+
+def _given_threads() -> int:
+    """Return the threads that this worker was started with: by Dask's --nthreads, or by OpenMP's variable if more."""
+    from distributed import get_worker
+
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return max(get_worker().state.nthreads, int(asked) if asked.isdecimal() else 1)

@@ -113,3 +113,10 @@ def test_ctrl_c_ends_a_run_on_workers_with_one_line(tmp_path):
         said = process.communicate()[1]
     assert (process.returncode, said.strip().count("\n")) == (130, 0)
     assert os.listdir(tmp_path / "out") == ["torchtomo-unfinished"]
+
+
+def test_a_long_name_in_any_script_gets_a_log_folder(run, raw, tmp_path):
+    name = raw.rename(raw.with_name("断层" * 40 + ".h5")).name
+    assert run(f"reconstruct {name} --method sirt --iterations 2 -o out").status == 0
+    (folder,) = (tmp_path / "logs").iterdir()
+    assert folder.name.startswith("断层" * 10)

@@ -1,5 +1,6 @@
 """The options with which a run is watched: progress bars and TensorBoard."""
 
+import os
 import tempfile
 import time
 import warnings
@@ -12,6 +13,8 @@ from .sections import Option
 
 if TYPE_CHECKING:
     from ..monitoring import Callback
+
+_LONGEST_NAME = 120  # bytes
 
 QUIET = Option("-q --quiet", "Draw no progress bars.", is_flag=True)
 WATCHING = [
@@ -37,4 +40,6 @@ def tensor_board(logdir: Path, name: str) -> "list[Callback]":
     except OSError:
         warnings.warn(f"cannot write to {logdir}, so nothing is logged. Name another with --logdir.", stacklevel=1)
         return []
-    return [TensorBoard(logdir / f"{name[:100]}-{time.strftime('%Y%m%d-%H%M%S')}")]
+    # File systems limit a name's bytes, and a Chinese character takes three.
+    short = os.fsencode(name)[:_LONGEST_NAME].decode(errors="ignore")
+    return [TensorBoard(logdir / f"{short}-{time.strftime('%Y%m%d-%H%M%S')}")]

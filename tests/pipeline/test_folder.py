@@ -90,7 +90,7 @@ def test_a_pixel_size_that_no_tiff_can_hold(rod, tmp_path):
 
 def test_two_runs_cannot_share_a_folder(rod, tmp_path):
     def second():
-        with pytest.raises(FileExistsError, match="another run"):
+        with pytest.raises(FileExistsError, match=r"another run.* stale: delete .*lock and repeat"):
             tt.reconstruct(rod(), method="fbp", output=tmp_path, overwrite=True)
         refused.append(True)
 
@@ -193,13 +193,13 @@ def test_a_result_too_large_for_the_disk_is_refused_at_once(rod, tmp_path, monke
 
 
 @pytest.mark.parametrize("format", ["tiff", "hdf5", "zarr"])
-@pytest.mark.parametrize("chunk", [0, 2])
-def test_a_disk_that_fills_gives_a_clear_error_and_keeps_the_work(rod, tmp_path, solved, format, chunk):
+@pytest.mark.parametrize(("chunk", "room"), [(0, 100), (0, 600), (2, 100)])
+def test_a_disk_that_fills_gives_a_clear_error_and_keeps_the_work(rod, tmp_path, solved, format, chunk, room):
     resource = pytest.importorskip("resource")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
 
     def fill():  # the system now refuses writes, as it does on a full disk
-        resource.setrlimit(resource.RLIMIT_FSIZE, (100, limits[1]))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
 
     expected = tt.reconstruct(rod(40), **SIRT).image
     try:

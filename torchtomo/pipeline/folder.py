@@ -9,7 +9,7 @@ import hashlib
 import json
 import os
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from math import prod
 from pathlib import Path
@@ -18,7 +18,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from ..files import write_whole
-from ..scans.writers import SUFFIXES
+from ..scans.writers import SUFFIXES, is_zarr
 from .chunks import format_bytes
 from .preview import save_preview
 from .report import REPORT, read_report, report_bytes
@@ -26,7 +26,7 @@ from .stores import DTYPES, FileStore, bytes_of, receipts
 
 UNFINISHED = "torchtomo-unfinished"
 
-_VERSION = 1  # of the unfinished folder's layout
+_VERSION = 2  # of the unfinished folder's layout; 1 had plain arrays in place of OME-Zarr
 _PLAN = "plan.json"
 _PREVIEW = "preview.png"
 _OURS = {_PREVIEW, *(name + suffix for name in DTYPES for suffix in SUFFIXES.values())}
@@ -56,6 +56,7 @@ def open_store(
     store = FileStore(folder / UNFINISHED / digest, tuple(plan["arrays"]), shape, format)
     with _explain_full_disk(folder), _claim(folder):
         _check_result(folder, store, overwrite, inputs)
+        _migrate(store, plan)
         _check_other_runs(store, plan, overwrite)
         if not (store.path / _PLAN).exists():
             _begin(store, plan)
@@ -68,7 +69,7 @@ def publish(store: FileStore, report: dict[str, Any]) -> dict[str, Any]:
     report = {**report, "files": {**store.files, "preview": _PREVIEW}}
     save_preview(store.partial(_PREVIEW), store.cuts(), store.shape, report)
     write_whole(store.partial(REPORT), report_bytes(report))
-    new = [*report["files"].values(), REPORT]
+    new = [*_entries(report["files"].values()), REPORT]
     earlier = store.path / "earlier"
     earlier.mkdir()
     for file in [REPORT, *sorted({*new, *_earlier_files(folder)} - {REPORT})]:
@@ -91,7 +92,10 @@ def _claim(folder: Path) -> Iterator[None]:
     try:
         lock.acquire()
     except Timeout:
-        raise FileExistsError(f"another run is writing to {folder}. Wait for it, or name another folder.") from None
+        raise FileExistsError(
+            f"another run is writing to {folder}. Wait for it, or name another folder. If none is running on any "
+            f"machine, the lock is stale: delete {lock.lock_file} and repeat the command. Finished slices are kept."
+        ) from None
     try:
         _tidy(unfinished)
         yield
@@ -105,6 +109,11 @@ def _claim(folder: Path) -> Iterator[None]:
             with suppress(OSError):  # they stay unless they are empty
                 for path in created:
                     path.rmdir()
+
+
+def _entries(files: Iterable[str]) -> list[str]:
+    """Return the files that lie in the folder itself. The others move with those that hold them."""
+    return [file for file in files if "/" not in file]
 
 
 def _runs(unfinished: Path) -> list[Path]:
@@ -124,7 +133,7 @@ def _tidy(unfinished: Path) -> None:
 
 
 def _take_back(run: Path, folder: Path) -> None:
-    for file in json.loads((run / f"{REPORT}.partial").read_bytes())["files"].values():
+    for file in _entries(json.loads((run / f"{REPORT}.partial").read_bytes())["files"].values()):
         if not (run / f"{file}.partial").exists():
             (folder / file).rename(run / f"{file}.partial")
     for path in sorted((run / "earlier").iterdir(), key=lambda path: path.name == REPORT):
@@ -146,7 +155,7 @@ def _earlier_files(folder: Path) -> set[str]:
 
 
 def _check_result(folder: Path, store: FileStore, overwrite: bool, inputs: Sequence[Path]) -> None:
-    files = {REPORT, _PREVIEW, *store.files.values(), *_earlier_files(folder)}
+    files = {REPORT, _PREVIEW, *_entries(store.files.values()), *_earlier_files(folder)}
     taken = sorted(file for file in files if os.path.lexists(folder / file))
     for path in map(Path.resolve, inputs):
         if path.parent == folder and path.name in taken:
@@ -157,8 +166,26 @@ def _check_result(folder: Path, store: FileStore, overwrite: bool, inputs: Seque
             "Name another folder, or replace the result with overwrite=True (--overwrite)."
         )
     for file in taken:
-        if (folder / file).is_dir() and not (folder / file / "zarr.json").exists():
+        if (folder / file).is_dir() and not is_zarr(folder / file):
             raise IsADirectoryError(f"{folder / file} is a folder and no result. Move it, or name another output.")
+
+
+def _migrate(store: FileStore, plan: dict[str, Any]) -> None:
+    """Take up the work of a run of format version 1 that had the same plan, as far as its plan went."""
+    for run in _runs(store.path.parent):
+        other = json.loads((run / _PLAN).read_bytes())
+        if run == store.path or other.get("format_version") != 1:
+            continue
+        if any(plan.get(key) != other[key] for key in other.keys() - {"format_version"}):
+            continue
+        if store.format == "zarr":
+            if not (store.path / _PLAN).exists():
+                _begin(store, plan)
+            store.take_over(run)
+            _discard(run)
+        elif not store.path.exists():
+            run.rename(store.path)
+            write_whole(store.path / _PLAN, json.dumps(plan).encode())
 
 
 def _check_other_runs(store: FileStore, plan: dict[str, Any], overwrite: bool) -> None:
@@ -167,10 +194,12 @@ def _check_other_runs(store: FileStore, plan: dict[str, Any], overwrite: bool) -
             continue
         if not overwrite:
             other = json.loads((run / _PLAN).read_bytes())
-            differences = ", ".join(key for key in plan if plan[key] != other.get(key)).replace("given", "options")
+            changed = [key for key in plan if key != "format_version" and plan[key] != other.get(key)]
+            differences = ", ".join(changed or ["format"]).replace("given", "options")
+            again = "" if other.get("format_version") == _VERSION else " with the torchtomo that began it"
             raise FileExistsError(
                 f"{store.path.parent.parent} holds an unfinished run that differs in its {differences}. "
-                "Repeat its command to resume it, or discard it with overwrite=True (--overwrite)."
+                f"Repeat its command{again} to resume it, or discard it with overwrite=True (--overwrite)."
             )
         _discard(run)
 

@@ -12,7 +12,7 @@ from ..geometry import Grid
 from ..scans.writers import read_volume
 from .folder import open_store, publish
 from .report import read_report
-from .stores import DTYPES, Chunk
+from .stores import DTYPES, NESTED_LABELS, Chunk
 
 
 class Reconstruction:
@@ -96,7 +96,8 @@ class Reconstruction:
         folder = Path(output).expanduser().resolve()
         report = read_report(folder)
         folder = folder if folder.is_dir() else folder.parent
-        files = {name: Path(file).name for name, file in report["files"].items() if name in DTYPES}
+        named = {name: file for name, file in report["files"].items() if name in DTYPES}
+        files = {name: file if file == NESTED_LABELS else Path(file).name for name, file in named.items()}
         if missing := [file for file in files.values() if not (folder / file).exists()]:
             raise FileNotFoundError(f"the result in {folder} has lost {', '.join(missing)}. Reconstruct it again.")
         return cls(report, {name: folder / file for name, file in files.items()})

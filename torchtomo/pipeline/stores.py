@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from ..files import replacing, write_whole
-from ..scans.writers import SUFFIXES, create_volume, write_slices
+from ..scans.writers import LABELS, SUFFIXES, create_labels, create_volume, read_image, write_slices
 
 DTYPES = {"image": np.float32, "labels": np.uint8, "uncertainty": np.float32}
+NESTED_LABELS = f"image.zarr/{LABELS}"
 
 
 @dataclass(frozen=True)
@@ -67,17 +68,22 @@ class FileStore:
 
     @property
     def files(self) -> dict[str, str]:
-        """The final file name of each array."""
-        return {name: name + SUFFIXES[self.format] for name in self.names}
+        """The final path of each array in the output folder. OME-Zarr keeps labels inside their image."""
+        files = {name: name + SUFFIXES[self.format] for name in self.names}
+        return files | {"labels": NESTED_LABELS} if self.format == "zarr" and "labels" in files else files
 
     def partial(self, file: str) -> Path:
         """Return where `file` is until the result is whole, under a name that no viewer takes for an image."""
-        return self.path / f"{file}.partial"
+        entry, _, inner = file.partition("/")
+        return self.path / f"{entry}.partial" / inner
 
     def create(self, *, pixel_size: float, slice_spacing: float, unit: str | None) -> None:
+        scale: dict[str, Any] = {"pixel_size": pixel_size, "slice_spacing": slice_spacing, "unit": unit}
         for name, file in self.files.items():
-            scale: dict[str, Any] = {"pixel_size": pixel_size, "slice_spacing": slice_spacing, "unit": unit}
-            create_volume(self.partial(file), self.shape, DTYPES[name], **scale)
+            if file != NESTED_LABELS:
+                create_volume(self.partial(file), self.shape, DTYPES[name], **scale)
+        if NESTED_LABELS in self.files.values():
+            create_labels(self.partial(self.files["image"]), np.dtype(DTYPES["labels"]))
 
     def estimates(self) -> dict[str, Any] | None:
         path = self.path / "estimates.json"
@@ -101,6 +107,16 @@ class FileStore:
                 receipt[f"{name}_slice"] = array[middle]
         with replacing(self.path / f"slices-{chunk.slices.start}-{chunk.slices.stop}.npz") as stream:
             np.savez(stream, **receipt)
+
+    def take_over(self, earlier: Path) -> None:
+        """Copy the finished chunks from the folder of a run that kept them in plain Zarr arrays."""
+        old = replace(self, path=earlier)
+        if (estimates := old.estimates()) is not None:
+            self.keep_estimates(estimates)
+        for slices, figures in old.figures().items():
+            part = slice(slices.start, slices.stop) if len(self.shape) == 3 else slice(None)
+            arrays = {name: torch.from_numpy(read_image(old.partial(f"{name}.zarr"), part)) for name in self.names}
+            self.put(Chunk(slices, {name: a.reshape(-1, *self.shape[-2:]) for name, a in arrays.items()}, figures))
 
     def cuts(self) -> dict[str, list[np.ndarray]]:
         """Return the middle slice of each array and, for a stack, its cuts along the middle row and column."""

@@ -16,7 +16,7 @@ def read_with_its_library(path):
     if path.suffix == ".h5":
         with h5py.File(path) as file:
             return file["data"][...]
-    return zarr.open(path)[...] if path.suffix == ".zarr" else tifffile.imread(path)
+    return zarr.open(path)["0"][...] if path.suffix == ".zarr" else tifffile.imread(path)
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES.values())
@@ -69,7 +69,8 @@ def test_hdf5_and_zarr_carry_the_scale(tmp_path):
     for name in "a.h5", "a.zarr":
         create_volume(tmp_path / name, (2, 3, 3), "f4", **SCALE)
     with h5py.File(tmp_path / "a.h5") as file:
-        assert dict(file["data"].attrs) == dict(zarr.open(tmp_path / "a.zarr").attrs) == SCALE
+        assert dict(file["data"].attrs) == SCALE
+    assert dict(zarr.open(tmp_path / "a.zarr").attrs).items() > SCALE.items()
 
 
 @pytest.mark.slow

@@ -1,6 +1,18 @@
 """Files for results: volumes that are written slice by slice, and pictures of them."""
 
+from .ome_zarr import LABELS, create_labels, is_zarr, read_image
 from .pictures import Panel, save_panels
 from .volumes import SUFFIXES, create_volume, read_volume, write_slices
 
-__all__ = ["SUFFIXES", "Panel", "create_volume", "read_volume", "save_panels", "write_slices"]
+__all__ = [
+    "LABELS",
+    "SUFFIXES",
+    "Panel",
+    "create_labels",
+    "create_volume",
+    "is_zarr",
+    "read_image",
+    "read_volume",
+    "save_panels",
+    "write_slices",
+]

@@ -5,6 +5,7 @@ the file's structure. Zarr keeps every slice in files of its own.
 """
 
 import os
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -14,10 +15,11 @@ import numpy as np
 import tifffile
 from numpy.typing import DTypeLike
 
+from .ome_zarr import create_image, read_image, write_image
+
 SUFFIXES = {"tiff": ".tif", "hdf5": ".h5", "zarr": ".zarr"}
 
 _DATASET = "data"
-_ZARR_TILE = 1024
 
 
 def create_volume(
@@ -27,26 +29,17 @@ def create_volume(
     stored = np.dtype(dtype).newbyteorder("<")
     attributes: dict[str, Any] = {"pixel_size": pixel_size, "slice_spacing": slice_spacing, "unit": unit or ""}
     if ".zarr" in path.suffixes:
-        import zarr
-
-        axes = "zyx"[-len(shape) :]
-        tile = (1, *(min(length, _ZARR_TILE) for length in shape[-2:]))[-len(shape) :]
-        zarr.create_array(
-            path, shape=shape, dtype=stored, chunks=tile, dimension_names=list(axes), attributes=attributes
-        )
+        create_image(path, shape, stored, attributes)
     elif ".h5" in path.suffixes:
-        early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-        early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-        with h5py.File(path, "w", locking=False) as file:
-            file.create_dataset(_DATASET, shape, stored, dcpl=early, fill_time="never").attrs.update(attributes)
+        _create_hdf5(path, shape, stored, attributes)
     else:
         _create_tiff(path, shape, stored, pixel_size, slice_spacing, unit)
 
 
 def write_slices(path: Path, start: int, slices: np.ndarray) -> None:
     """Write (slices, rows, cols) of the file's dtype from slice `start` on, and return once they are on the disk."""
-    if ".zarr" in path.suffixes:
-        _write_zarr(path, start, slices)
+    if path.is_dir():
+        write_image(path, start, slices)
         return
     block = np.ascontiguousarray(slices, slices.dtype.newbyteorder("<"))
     with path.open("r+b") as file:
@@ -58,14 +51,25 @@ def write_slices(path: Path, start: int, slices: np.ndarray) -> None:
 
 def read_volume(path: Path) -> np.ndarray:
     """Read all of a file that `create_volume` made."""
-    if ".zarr" in path.suffixes:
-        import zarr
-
-        return np.asarray(zarr.open_array(path, mode="r")[...])
+    if path.is_dir():
+        return read_image(path)
     if ".h5" in path.suffixes:
         with h5py.File(path, "r", locking=False) as file:
             return file[_DATASET][...]
     return tifffile.imread(path)
+
+
+def _create_hdf5(path: Path, shape: tuple[int, ...], dtype: np.dtype, attributes: dict[str, Any]) -> None:
+    early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    try:
+        with h5py.File(path, "w", locking=False) as file:
+            file.create_dataset(_DATASET, shape, dtype, dcpl=early, fill_time="never").attrs.update(attributes)
+    except (OSError, RuntimeError, ValueError) as error:
+        # HDF5 gives the system's reason, such as a full disk, only in its text, and closing may then fail as well.
+        if number := re.search(r"errno = (\d+)", f"{error.__context__} {error}"):
+            raise OSError(int(number[1]), os.strerror(int(number[1])), str(path)) from error
+        raise
 
 
 def _create_tiff(
@@ -98,20 +102,6 @@ def _block_offset(path: Path) -> int:
             return file[_DATASET].id.get_offset()
     with tifffile.TiffFile(path) as file:
         return file.pages.first.dataoffsets[0]
-
-
-def _write_zarr(path: Path, start: int, slices: np.ndarray) -> None:
-    import zarr
-
-    array = zarr.open_array(path, mode="r+")
-    if array.ndim == 2:
-        array[...] = slices[0]
-        return
-    array[start : start + len(slices)] = slices
-    for index in range(start, start + len(slices)):
-        for tile in (path / "c" / str(index)).glob("*/*"):
-            with tile.open("r+b") as file:
-                os.fsync(file.fileno())
 
 
 def _imagej_text(text: str) -> str:

@@ -131,7 +131,7 @@ def preprocess(
     scan = _with_values(scan, wishes, axis)
     merged = as_binning(binning)
     settled = scan._settled | ({"find_axis"} if isinstance(scan.beam, Beam) and as_float(scan.beam.offset) else set())
-    done = {step["step"] for step in scan.steps}
+    done = {step["step"] for step in scan.steps} - ({"axis"} if scan._unaligned else set())
     if views is not None:
         scan = keep_views(scan, views)
     if slices is not None:

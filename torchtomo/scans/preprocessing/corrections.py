@@ -15,6 +15,7 @@ from ...geometry.values import as_float
 from ..detector import Circular, axis_of, with_axis, with_detector
 from ..readings import Mapped, Readings
 from ..scan import Scan
+from .alignment.correction import align_cone
 from .axis import LEAST_BINS, estimate_axis, require_axis
 from .interior import is_interior
 from .lost_views import find_lost_views
@@ -72,6 +73,8 @@ def correct_open_beam(scan: Scan, readings: Readings, insist: bool) -> Scan:
 
 def correct_axis(scan: Scan, readings: Readings, insist: bool) -> Scan:
     beam, sample = scan.beam, readings.sinogram
+    if isinstance(beam, ConeBeam):
+        return align_cone(scan, beam, insist)
     if insist:
         axis = require_axis(sample, beam)
     elif not isinstance(beam, ParallelBeam | FanBeam) or beam.requires_grad:

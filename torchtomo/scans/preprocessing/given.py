@@ -72,7 +72,8 @@ def with_open_beam(scan: Scan, level: Any) -> Scan:
 def with_given_axis(scan: Scan, axis: Any) -> Scan:
     if isinstance(axis, bool) or not isinstance(axis, Real | Tensor):
         raise TypeError(f"axis= (--axis) must be the number of a bin, but is {axis!r}.")
-    return scan._after({"step": "axis", "bin": float(axis), "given": True}, beam=with_axis(scan.beam, float(axis)))
+    step = {"step": "axis", "bin": float(axis), "given": True}
+    return scan._after(step, beam=with_axis(scan.beam, float(axis)), _unaligned=scan._unaligned - {"axis"})
 
 
 def with_dead_pixels(scan: Scan, pixels: Any) -> Scan:

@@ -25,10 +25,8 @@ def match_files(series: Series, degrees: np.ndarray, labels: tuple[str, ...], ru
 
     `labels` are the files that its rows name, and `runs` the stretches of it that may be the views.
     """
-    row_of = {label.casefold(): row for row, label in enumerate(labels)}
-    rows = [row_of.get(name.casefold(), row_of.get(name.casefold().rpartition(".")[0])) for name in series.names]
-    if None not in rows:
-        return Match(np.array(rows), "by the files that its rows name")
+    if (rows := rows_by_name(series, labels)) is not None:
+        return Match(rows, "by the files that its rows name")
     by_number = list(_by_number(series, degrees, runs))
     if series.degrees is not None:
         if agreeing := [match for match in by_number if agree(degrees[match.rows], series.degrees)]:
@@ -38,6 +36,13 @@ def match_files(series: Series, degrees: np.ndarray, labels: tuple[str, ...], ru
         if (nearest := _nearest(degrees, series.degrees)) is not None:
             return Match(nearest, "by the angles that the files themselves give")
     return by_number[0] if by_number else None
+
+
+def rows_by_name(series: Series, labels: tuple[str, ...]) -> np.ndarray | None:
+    """Return the row that names each file, with or without its suffix, if there is one for all."""
+    row_of = {label.casefold(): row for row, label in enumerate(labels)}
+    rows = [row_of.get(name.casefold(), row_of.get(name.casefold().rpartition(".")[0])) for name in series.names]
+    return None if None in rows else np.array(rows)
 
 
 def places(series: Series) -> np.ndarray | None:

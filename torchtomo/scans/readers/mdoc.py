@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .matching import rows_by_name
 from .raw import AngleList, RawScan
 from .tables import number
 from .text import read_lines
@@ -54,7 +55,10 @@ def apply_mdoc(raw: RawScan, path: Path, *, rows_rise: bool) -> None:
         raw.warnings.append(f"{path.name} is ignored: {error}")
         return
     try:
-        raw.add_record(path.name, _angles(path, sections))
+        angles = _angles(path, sections)
+        if raw.series and (rows := rows_by_name(raw.series, angles.labels)) is not None:
+            angles = angles._replace(values=angles.values[rows], labels=raw.series.names)
+        raw.add_record(path.name, angles)
     except ValueError as error:
         raw.unusable_angles.append(f"The .mdoc is faulty: {error}")
 

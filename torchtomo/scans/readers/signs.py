@@ -80,8 +80,8 @@ def crossings(values: np.ndarray) -> tuple[int, int]:
     """
     half, wide = -int(np.iinfo(values.dtype).min), np.atleast_1d(values).astype(np.int32)
     left, right = wide[..., :-1], wide[..., 1:]
-    # The lowest value often marks a pixel as bad.
-    steps = np.abs(left - right)[((left < 0) != (right < 0)) & (np.minimum(left, right) > -half)]
+    is_marked = (np.minimum(left, right) == -half) & (values.itemsize > 1)  # as a bad pixel, by the lowest value
+    steps = np.abs(left - right)[((left < 0) != (right < 0)) & ~is_marked]
     return int((steps > 1.5 * half).sum()), int((steps < 0.5 * half).sum())
 
 

@@ -1,6 +1,7 @@
 """`torchtomo info`."""
 
 import dataclasses
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +19,9 @@ if TYPE_CHECKING:
 @click.argument("path", metavar="SCAN", type=click.Path(path_type=Path))
 def info(path: Path, **given: Any) -> None:
     """Show what was found in SCAN, what was assumed, and the corrections that `reconstruct` would make."""
-    scan = open_scan(path, given)
+    from ..scans.cones import as_cone
+
+    scan = as_cone(open_scan(path, given))
     print_rows({"Scan": path, **_geometry(scan)})
     print_rows(scan.found, "Found")
     print_rows(scan.assumed, "Assumed")
@@ -31,12 +34,13 @@ def info(path: Path, **given: Any) -> None:
 def _geometry(scan: "Scan") -> dict[str, Any]:
     beam, grid, degrees = scan.beam, scan.default_grid(), scan.beam.angles.rad2deg()
     fields = {field.name: getattr(beam, field.name) for field in dataclasses.fields(beam)}
-    del fields["angles"], fields["n_bins"]
+    fields = {name: value for name, value in fields.items() if name not in ("angles", "n_rows", "n_bins", "kind")}
+    fields |= {name: f"{math.degrees(fields[name]):.4g}°" for name in ("roll", "tilt") if name in fields}
     padding = f", {int(scan.padding.sum())} of them padding" if scan.padding.any() else ""
     return {
-        "Slices": scan.n_slices,
+        "Slices" if beam.ndim == 2 else "Rows": scan.n_slices,
         "Views": f"{beam.n_views}, from {degrees.min():.6g}° to {degrees.max():.6g}°",
         "Bins": f"{beam.n_bins}{padding}",
         type(beam).__name__: fields,
-        "Default grid": f"{grid.shape[0]} × {grid.shape[1]} pixels of {grid.pixel_size:.6g} {scan.unit or ''}",
+        "Default grid": f"{' × '.join(map(str, grid.shape))} pixels of {grid.pixel_size:.6g} {scan.unit or ''}",
     }

@@ -23,6 +23,11 @@ def _parse_margins(context: click.Context, option: click.Parameter, text: str | 
     return counts * 2 if counts and len(counts) == 1 else counts
 
 
+def _parse_binning(context: click.Context, option: click.Parameter, text: str | None) -> int | list[int] | None:
+    counts = parse_widths(context, option, text and text.lower().replace("x", ",").replace("×", ","))
+    return counts[0] if counts and len(counts) == 1 else counts
+
+
 _PATH = click.Path(path_type=Path)
 # A flag cannot take a value, so these give one to a keyword of `preprocess`.
 _VALUES = {
@@ -67,7 +72,7 @@ PREPROCESSING = [
     Option("--views", "Keep N views, spread evenly over the first half turn.", type=int, metavar="N"),
     Option("--slices", "Keep one slice, or START:STOP[:STEP], from 0.", metavar="RANGE"),
     Option("--crop", "Keep the bins START:STOP.", metavar="RANGE"),
-    Option("--binning", "Average N neighbouring bins.", type=int, metavar="N"),
+    Option("--binning", "Average N neighbouring bins, or M rows by N bins.", callback=_parse_binning, metavar="[Mx]N"),
     _correction("lost-views", "Leave out views in which the beam was lost or blocked."),
     Option("--drop-views", "Or name them, such as 3,70:74.", metavar="VIEWS"),
     _correction("open-beam", "Normalise by the air beside the object."),

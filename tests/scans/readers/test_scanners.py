@@ -6,6 +6,7 @@ import pytest
 import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
+from PIL import Image
 
 import torchtomo as tt
 from torchtomo.scans.readers.scanners.turned import turned
@@ -181,6 +182,15 @@ def test_two_scans_in_a_folder_and_a_helix(write):
         tt.read_scan(write("skyscan", lambda text: text + "Scanning Trajectory=SPIRAL"))
     with pytest.raises(ValueError, match=r"several scans: 'part\.pca', 'part~00\.log'"):
         tt.read_scan(write("waygate"))
+
+
+def test_projections_as_bitmaps_beside_a_preview_and_slices(write, raw):
+    folder, images = write("skyscan", views=[]), (250 * np.exp(-raw.b)).round().astype("u1")
+    for view, image in enumerate(images):
+        Image.fromarray(image).save(folder / f"part~00{view:04d}.bmp")
+        Image.fromarray(image.T).save(folder / f"part~00_rec{view:04d}.bmp")
+    tifffile.imwrite(folder / "part~00_pp1.tif", images[0], photometric="minisblack")
+    np.testing.assert_allclose(tt.read_scan(folder).sinogram, raw.expected, atol=0.01)
 
 
 def test_flats_and_darks_of_tescan(write, raw, check):

@@ -14,7 +14,7 @@ from .dicom import is_dicom
 from .images import BINARY_SUFFIXES, IMAGE_SUFFIXES, TIFF_SUFFIXES, read_images
 from .mdoc import apply_mdoc, mdoc_beside
 from .names import pattern_of, read_names, spans, split_last_number, step_of
-from .raw import PROJECTIONS, Array, RawScan, ScanError, Series, listing
+from .raw import PROJECTIONS, RawScan, ScanError, Series, listing
 from .roles import role_of_name, role_of_words, words
 from .tiff import read_tiff_file
 from .units import in_degrees
@@ -97,10 +97,6 @@ def in_order(files: list[Path]) -> list[Path]:
     decimal = any(re.search(r"\d\.\d", file.stem) for file in files)
     algorithm = (ns.SIGNED if signed else ns.DEFAULT) | (ns.FLOAT | ns.NOEXP if decimal else ns.DEFAULT)
     return natsorted(files, key=lambda file: str(file.with_suffix("")), alg=algorithm | ns.IGNORECASE)
-
-
-def open_tiffs(files: list[Path]) -> Array:
-    return read_images(files).data
 
 
 def _files_in(suffixes: tuple[str, ...], folder: Path) -> list[Path]:

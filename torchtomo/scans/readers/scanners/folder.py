@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import Frames
-from ..folders import open_tiffs
+from ..binary import stated_binary
+from ..images import read_images
 from ..options import Options
 from ..raw import PROJECTIONS, AngleList, RawScan, ScanError, listing
 from .images import find_images, views_of_images
@@ -19,7 +20,9 @@ def read_scanner(path: Path, options: Options) -> RawScan | None:
     if (sidecar := find_sidecar(path)) is None:
         return None
     files = find_images(sidecar, options.get("dataset"))
-    raw = RawScan(f"{sidecar.vendor} scan", open_tiffs(files), [*files, sidecar.path], warnings=sidecar.warnings)
+    images = read_images(files, stated_binary(options))
+    files, warnings = images.files, images.warnings + sidecar.warnings
+    raw = RawScan(f"{sidecar.vendor} scan", images.data, [*files, sidecar.path], warnings=warnings)
     if len(raw.data.shape) != 3:
         raise ScanError(f"{sidecar.path} describes {len(sidecar.degrees)} projections, but only {files[0]} is there.")
     raw.order = PROJECTIONS
@@ -77,7 +80,7 @@ def _add_angles(raw: RawScan, sidecar: Sidecar, files: list[Path]) -> None:
 def _add_fields(raw: RawScan, sidecar: Sidecar) -> None:
     for role, files in ("flats", sidecar.flats), ("darks", sidecar.darks):
         if files:
-            setattr(raw, role, open_tiffs(files))
+            setattr(raw, role, read_images(files).data)
             raw.found[role] = ", ".join(file.name for file in files)
             raw.files += files
     # Images in floating point may have been through other software since.

@@ -6,11 +6,13 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from ..folders import in_order, tiffs_in
+from ..folders import in_order
+from ..images import BINARY_SUFFIXES, IMAGE_SUFFIXES
 from ..raw import ScanError, listing
 from ..roles import role_of_words, words
 from .sidecar import Sidecar, file_beside
 
+_SUFFIXES = (*IMAGE_SUFFIXES, BINARY_SUFFIXES)
 _RECONSTRUCTED = {"rec", "recon", "reconstruction", "slice", "slices", "preview", "geom", "geometry"}
 
 
@@ -18,14 +20,13 @@ def find_images(sidecar: Sidecar, pattern: str | None) -> list[Path]:
     """Return the files that `pattern` chooses, or those that the sidecar names, or else the series that fits it."""
     top = sidecar.path.parent
     if pattern is not None:
-        files = tiffs_in(top / pattern) if (top / pattern).is_dir() else in_order(list(top.glob(pattern)))
+        files = _images_in(top / pattern) if (top / pattern).is_dir() else in_order(list(top.glob(pattern)))
         if not files:
             raise FileNotFoundError(f"no file in {top} matches dataset= (--dataset) {pattern!r}.")
         return files
     named = re.compile(re.escape(sidecar.prefix) + r"[-_ ]?\d+", re.I)
     for folder in top / PureWindowsPath(sidecar.folder).name, top:
-        images = tiffs_in(folder) if sidecar.prefix and folder.is_dir() else []
-        if files := [file for file in images if named.fullmatch(file.stem)]:
+        if sidecar.prefix and folder.is_dir() and (files := _images_in(folder, named)):
             return files
     series = _renamed_series(top)
     fitting = [name for name, files in series.items() if len(files) - len(sidecar.degrees) in (0, 1)]
@@ -60,6 +61,14 @@ def views_of_images(sidecar: Sidecar, files: list[Path], frames: int) -> np.ndar
     return places[places < len(degrees) - closes]
 
 
+def _images_in(folder: Path, name: re.Pattern[str] | None = None) -> list[Path]:
+    """Return the images of the format that is the likeliest to hold measurements, of those that have such a name."""
+    files = [file for file in folder.iterdir() if name is None or name.fullmatch(file.stem)]
+    formats = (in_order([file for file in files if file.suffix.lower() in ends]) for ends in _SUFFIXES)
+    series = [images for images in formats if images]
+    return next((images for images in series if len(images) > 1), series[0] if series else [])
+
+
 def _numbers(files: list[Path], prefix: str) -> np.ndarray | None:
     ends = [re.search(r"\d{1,15}$", file.stem.removeprefix(prefix)) for file in files]
     numbers = np.array([int(end[0]) for end in ends if end])
@@ -69,7 +78,7 @@ def _numbers(files: list[Path], prefix: str) -> np.ndarray | None:
 def _renamed_series(top: Path) -> dict[str, list[Path]]:
     series = defaultdict(list)
     for folder in [top, *sorted(path for path in top.iterdir() if path.is_dir() and path.name[0] != ".")]:
-        for file in tiffs_in(folder):
+        for file in _images_in(folder):
             name = folder.relative_to(top) / f"{file.stem.rstrip('0123456789')}*{file.suffix.lower()}"
             found = words(name.as_posix())
             if not found & _RECONSTRUCTED and role_of_words(found) is None and "gain" not in found:

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ..angle_files import read_angle_file
+from ..tables import read_table
 from .settings import read_settings
 from .sidecar import Sidecar, file_beside
 
@@ -31,5 +32,6 @@ def read_waygate(path: Path) -> Sidecar:
         stated=settings.stated("CalibValue", "cx", "cy", "DetectorRot", "Tilt"),
     )
     if table := file_beside(path, f"{path.stem}.pcp"):
-        sidecar.take_angles(table, read_angle_file(table, "RotPos").values)
+        column = next((name for name in read_table(table).names if name.lower().replace(" ", "") == "rotpos"), "RotPos")
+        sidecar.take_angles(table, read_angle_file(table, column).values)
     return sidecar

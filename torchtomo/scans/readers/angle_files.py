@@ -157,6 +157,8 @@ def _named_column(path: Path, table: Table, column: str) -> int:
     names = table.names or [str(index + 1) for index in range(len(table.rows[0].cells))]
     if column in names:
         return names.index(column)
+    if len(alike := [name for name in names if name.lower().replace(" ", "") == column.lower().replace(" ", "")]) == 1:
+        return names.index(alike[0])
     if column.isdecimal() and 1 <= int(column) <= len(names):
         return int(column) - 1
     raise ValueError(f"{path} has no column {column!r}, only {listing(names)}.")

@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 
 from ..angle_files import read_angle_file
-from ..tables import read_table
 from .settings import read_settings
 from .sidecar import Sidecar, file_beside
 
@@ -32,6 +31,5 @@ def read_waygate(path: Path) -> Sidecar:
         stated=settings.stated("CalibValue", "cx", "cy", "DetectorRot", "Tilt"),
     )
     if table := file_beside(path, f"{path.stem}.pcp"):
-        column = next((name for name in read_table(table).names if name.lower().replace(" ", "") == "rotpos"), "RotPos")
-        sidecar.take_angles(table, read_angle_file(table, column).values)
+        sidecar.take_angles(table, read_angle_file(table, "RotPos").values)
     return sidecar

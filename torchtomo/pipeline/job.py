@@ -4,7 +4,6 @@ import hashlib
 import math
 import os
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +16,12 @@ from ..monitoring import Callbacks
 from ..operators import Projector
 from ..scans import Scan
 from ..scans.scan import bytes_per_slice, margin
-from .automatic.segment import SAMPLE
+from .automatic.readings import choose_sample, signal
 from .chunks import slices_that_fit
+from .estimates import estimate_options
 from .methods import Method
 from .plain import plain
-from .solutions import Solution, solve
+from .solutions import solve
 from .stores import Chunk
 
 _HALO = 3  # slices on each side of a coupled chunk that are solved with it and then dropped
@@ -33,14 +33,24 @@ _SURVEYED_CHUNKS = 16
 
 @dataclass(frozen=True)
 class Job:
-    """A preprocessed scan, and how to reconstruct it. `first` is the number of its first slice in the whole stack."""
+    """A preprocessed scan, and how to reconstruct it. `first` is the number of its first slice in the whole stack.
+
+    The `projector` covers the `grid`, and a margin around it where the object is wider than the detector.
+    """
 
     scan: Scan
     grid: Grid
-    model: str
+    projector: Projector
     method: Method
     device: torch.device | None = None
     first: int = 0
+
+    @classmethod
+    def of(cls, scan: Scan, grid: Grid, model: str | None, method: Method, device: torch.device | None) -> "Job":
+        """Return the job, with the one projector that all its parts use."""
+        extra = 0 if method.is_fbp else _margin(scan, grid)
+        wider = Grid(tuple(length + 2 * extra for length in grid.shape), grid.pixel_size)
+        return cls(scan, grid, Projector(scan.beam, wider, model), method, device)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -48,7 +58,7 @@ class Job:
 
     def chunk_size(self, memory: int | float | str | None) -> int:
         """Return how many slices to solve at a time. The workers play no part in it, and so none in the result."""
-        pixels = math.prod(length + 2 * self._margin for length in self.grid.shape)
+        pixels = math.prod(self.projector.image_shape)
         each = bytes_per_slice(self.scan) + self.method.bytes_per_slice(pixels, math.prod(self.scan.beam.shape))
         fit = slices_that_fit(memory, each, least=min(1 + 2 * self._halo, self.scan.n_slices))
         size = fit if fit >= self.scan.n_slices else fit - 2 * self._halo
@@ -59,15 +69,21 @@ class Job:
         sample = [self.scan.load(index, index + 1) for index in self._sample(size)]
         b = torch.cat([scan.sinogram for scan in sample])
         ignore = torch.cat([_ignored(scan) for scan in sample])
-        return plain(self._solve(self.method.uncoupled(), b, ignore if ignore.any() else None, callbacks).estimates)
+        inputs = self._inputs(b, ignore if ignore.any() else None)
+        with torch.no_grad():
+            if "levels" in self.method.lacks:  # a grey-valued method's can only be read from its image
+                return plain(solve(self.method, *inputs, callbacks).estimates)
+            return plain(estimate_options(self.method, *inputs, callbacks))
 
     def solve(self, slices: range, callbacks: Callbacks = ()) -> Chunk:
         """Reconstruct some slices."""
         wide = self._with_halo(slices)
         scan = self.scan.load(wide.start - self.first, wide.stop - self.first)
-        solution = self._solve(self.method, scan.sinogram, scan.ignore, callbacks)
+        with torch.no_grad():
+            solution = solve(self.method, *self._inputs(scan.sinogram, scan.ignore), callbacks)
         kept = slice(slices.start - wide.start, slices.stop - wide.start)
-        rows, cols = (slice(self._margin, self._margin + length) for length in self.grid.shape)
+        extra = (self.projector.image_shape[-1] - self.grid.shape[-1]) // 2
+        rows, cols = (slice(extra, extra + length) for length in self.grid.shape)
         arrays = {name: array[kept, rows, cols] for name, array in solution.arrays.items()}
         own = scan.load(kept.start, kept.stop)
         figures = {
@@ -114,53 +130,47 @@ class Job:
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
 
-    @cached_property
-    def _projector(self) -> Projector:
-        rows, cols = (length + 2 * self._margin for length in self.grid.shape)
-        return Projector(self.scan.beam, Grid((rows, cols), self.grid.pixel_size), self.model)
-
     @property
     def _halo(self) -> int:
         return _HALO if self.method.given.get("coupling") else 0
 
-    @property
-    def _margin(self) -> int:
-        """Pixels to add on each side: a method that fits the data needs room for all of the object that rays cross."""
-        if self.method.is_fbp or not self.scan.padding.any():
-            return 0
-        seen = self.scan.default_grid()
-        width = (seen.shape[0] + 2 * margin(self.scan)) * seen.pixel_size / self.grid.pixel_size
-        extra = round((width - min(self.grid.shape)) / 2)
-        if isinstance(self.scan.beam, FanBeam):  # whose source has to clear the corners
-            widest = math.sqrt(2) * as_float(self.scan.beam.source_to_origin) / self.grid.pixel_size
-            extra = min(extra, math.ceil((widest - max(self.grid.shape)) / 2) - 1)
-        return max(0, extra)
-
-    def _solve(self, method: Method, b: Tensor, ignore: Tensor | None, callbacks: Callbacks) -> Solution:
-        if self.scan.padding.any() and not method.is_fbp:  # padding serves FBP's filter, and is nothing to fit
+    def _inputs(self, b: Tensor, ignore: Tensor | None) -> tuple[Projector, Tensor, Tensor | None]:
+        """Return what a method is called with."""
+        if self.scan.padding.any() and not self.method.is_fbp:  # padding serves FBP's filter, and is nothing to fit
             padding = self.scan.padding.to(b.device).expand_as(b)
             ignore = padding if ignore is None else ignore | padding
         b = b.detach().to(self.device)
-        with torch.no_grad():
-            return solve(method, self._projector, b, None if ignore is None else ignore.to(b.device), callbacks)
+        return self.projector, b, None if ignore is None else ignore.to(b.device)
 
     def _with_halo(self, slices: range) -> range:
         end = self.first + self.scan.n_slices
         return range(max(slices.start - self._halo, self.first), min(slices.stop + self._halo, end))
 
     def _sample(self, size: int) -> list[int]:
-        """Choose slices that split the object's signal evenly, since those above and below an object show nothing."""
-        n_slices, count = self.scan.n_slices, min(size, SAMPLE)
+        """Survey the stack with at most `size` slices in memory, and choose those to estimate on."""
+        n_slices = self.scan.n_slices
         # The stretches do not depend on `size`, so that another memory budget gives the same calibration.
         spacing = max(_LONGEST, math.ceil(n_slices / _SURVEYED_CHUNKS))
-        signal = torch.zeros(n_slices, dtype=torch.float64)
+        signals = torch.zeros(n_slices, dtype=torch.float64)
         for first in range(0, n_slices, spacing):
             end = min(first + _LONGEST, n_slices)
             for start in range(first, end, size):
                 b = self.scan.load(start, min(start + size, end)).sinogram
-                signal[start : start + len(b)] = b.detach().flatten(1).norm(dim=1).cpu().double().square()
-        targets = (torch.arange(count) + 0.5) / count * signal.sum()
-        return torch.searchsorted(signal.cumsum(0), targets.double()).unique().tolist()
+                signals[start : start + len(b)] = signal(b)
+        return choose_sample(signals, size)
+
+
+def _margin(scan: Scan, grid: Grid) -> int:
+    """Return the pixels to add on each side: a method that fits the data needs all of the object that rays cross."""
+    if not scan.padding.any():
+        return 0
+    seen = scan.default_grid()
+    width = (seen.shape[0] + 2 * margin(scan)) * seen.pixel_size / grid.pixel_size
+    extra = round((width - min(grid.shape)) / 2)
+    if isinstance(scan.beam, FanBeam):  # whose source has to clear the corners
+        widest = math.sqrt(2) * as_float(scan.beam.source_to_origin) / grid.pixel_size
+        extra = min(extra, math.ceil((widest - max(grid.shape)) / 2) - 1)
+    return max(0, extra)
 
 
 def _ignored(scan: Scan) -> Tensor:

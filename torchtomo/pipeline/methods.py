@@ -10,10 +10,12 @@ from typing import Any
 
 from .. import samplers, solvers
 from ..arguments import check_count
-from ..operators import Projector
-from ..solvers.levels import MOST_LEVELS, check_levels
+from ..geometry import Grid
+from ..geometry.base import BaseBeam
+from ..solvers.levels import check_levels
 from . import automatic
 from .automatic.grey import grey_image, grey_method
+from .automatic.request import reconcile
 from .catalogue import METHODS, SAMPLERS, canonical
 
 _SUPPLIED = {"A", "b", "materials", "method", "ignore", "seed", "callbacks", "resume"}  # by the pipeline
@@ -68,17 +70,23 @@ class Method:
         return ("image", "labels", "uncertainty") if self.has_chains else ("image", "labels")
 
     @property
-    def needs_estimates(self) -> bool:
-        """Whether anything is left to estimate that the slices of a stack should share."""
+    def lacks(self) -> set[str]:
+        """The options that are still to be estimated, and that the slices of a stack should share."""
+        options = set(self.options)
         if self.function is automatic.segment:
-            return True
-        if self.materials and not {"levels", "calibration"} & set(self.given):
-            return True
-        return self.name in ("auto", "tv") and not self.is_fbp and "weight" not in self.given
+            return {"calibration", "noise", "smoothness", "iterations"} - options
+        lacks = set()
+        if self.materials and not {"levels", "calibration"} & options:
+            lacks.add("calibration" if self.is_discrete else "levels")
+        if self.is_discrete and "noise" in self.defaults and "levels" not in options:
+            lacks.add("noise")
+        if self.name in ("auto", "tv") and not self.is_fbp:
+            lacks.add("weight")
+        return lacks - options
 
-    def uncoupled(self) -> "Method":
-        """Return the method for slices that are not neighbours."""
-        return replace(self, given={name: value for name, value in self.given.items() if name != "coupling"})
+    def with_estimates(self, estimates: dict[str, Any]) -> "Method":
+        """Return the method with more of its options known."""
+        return replace(self, estimates=self.estimates | estimates)
 
     def bytes_per_slice(self, pixels: int, rays: int) -> int:
         """Return about how much memory the method works in, from counts of the float32 arrays that it holds."""
@@ -91,30 +99,24 @@ class Method:
 
 
 def choose_method(
-    name: str, A: Projector, materials: int | None, levels: Any, seed: int, options: dict[str, Any]
+    name: str, beam: BaseBeam, grid: Grid, materials: int | None, levels: Any, seed: int, options: dict[str, Any]
 ) -> Method:
     """Return the method that the arguments of `reconstruct` ask for."""
     known = canonical(name) if isinstance(name, str) else None
     if known not in METHODS:
         raise ValueError(f"method= (--method) must be one of {', '.join(METHODS)}, but it is {name!r}.")
     given = {key: value for key, value in options.items() if value is not None}
-    counts = (
-        {} if materials is None else {"materials": check_count("materials (air included)", materials, 2, MOST_LEVELS)}
-    )
     if levels is not None:
         given["levels"] = check_levels(levels).tolist()
-        counts["levels"] = len(given["levels"])
-    if "calibration" in given:
-        calibration = as_calibration(given["calibration"])
-        given["calibration"], counts["calibration"] = calibration.to_dict(), len(calibration.levels)
-        if "levels" in given:  # they win over the calibration's own
-            given["calibration"]["levels"] = given["levels"]
-    if len(set(counts.values())) > 1:
-        said = " and ".join(f"{key} says {count}" for key, count in counts.items())
-        raise ValueError(f"the number of materials is in doubt: {said}. Air counts as one, and needs a level.")
-    materials = next(iter(counts.values()), None)
+    calibration = as_calibration(given["calibration"]) if "calibration" in given else None
+    if calibration and len(given.get("levels", ())) == len(calibration.levels):
+        calibration = replace(calibration, levels=given["levels"])  # they win over its own
+    if calibration:
+        given["calibration"] = calibration.to_dict()
+    said = reconcile(materials, given.get("levels"), calibration)
+    materials = said.count if said else None
     may_choose = known == "auto" and not materials and not {"weight", "prior"} & set(given)
-    is_fbp = known == "fbp" or (may_choose and grey_method(A) == "fbp")
+    is_fbp = known == "fbp" or (may_choose and grey_method(beam, grid) == "fbp")
     method = Method(known, materials, check_count("seed", seed, 0, 2**63 - 1), is_fbp, given)
     _check_options(method)
     return method

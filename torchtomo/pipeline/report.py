@@ -33,7 +33,7 @@ def describe(job: Job) -> dict[str, Any]:
             "method": method.name,
             "materials": method.materials,
             "seed": method.seed,
-            "model": job.model,
+            "model": job.projector.model,
             "given": method.given,
             "grid": {
                 "shape": job.shape,

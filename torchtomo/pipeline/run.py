@@ -16,9 +16,9 @@ from ..arguments import check_device
 from ..geometry import Grid
 from ..monitoring import Callbacks, ProgressBar, Step
 from ..monitoring.callback import as_callbacks
-from ..operators import Projector
 from ..scans import Scan, preprocess
-from .automatic.segment import SAMPLE
+from ..scans.scan import CORRECTIONS
+from .automatic.tuning import TUNING
 from .chunks import check_result_fits, missing_chunks
 from .cluster import Cluster, check_cluster, connect
 from .folder import check_format, open_store, publish
@@ -114,10 +114,12 @@ def reconstruct(
         )
     check_format(format)
     check_cluster(scheduler, workers, output)
-    scan = preprocess(scan, views=views)
-    A = Projector(scan.beam, scan.default_grid() if grid is None else grid, model)
-    device = None if device is None else check_device(device)
-    job = Job(scan, A.grid, A.model, choose_method(method, A, materials, levels, seed, options), device)
+    if not isinstance(grid, Grid | None):
+        raise TypeError(f"grid must be a Grid, such as Grid((512, 512)), but it is a {type(grid).__name__}.")
+    if views is not None or scan._settled != CORRECTIONS:
+        scan = preprocess(scan, views=views)
+    grid, device = grid or scan.default_grid(), None if device is None else check_device(device)
+    job = Job.of(scan, grid, model, choose_method(method, scan.beam, grid, materials, levels, seed, options), device)
     size = job.chunk_size(memory)
     watchers = as_callbacks(callbacks)
 
@@ -155,10 +157,10 @@ def _fill(
     estimates = store.estimates()
     if estimates is None:
         # A stack no larger than the sample is one chunk, which calibrates itself.
-        shared = job.method.needs_estimates and n_slices > min(size, SAMPLE)
+        shared = job.method.lacks and n_slices > min(size, TUNING.readings.sample)
         estimates = job.calibrate(size, with_bar) if shared else {}
         store.keep_estimates(estimates)
-    job = replace(job, method=replace(job.method, estimates=estimates))
+    job = replace(job, method=job.method.with_estimates(estimates))
     chunks = missing_chunks(n_slices, size, store.figures())
 
     def solve_here() -> Iterator[range]:

@@ -7,14 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..metrics import otsu
 from ..monitoring import Callbacks
 from ..operators import Projector
 from ..samplers import Chains
 from ..solvers.levels import nearest_label
 from . import automatic
-from .automatic.grey import grey_image, shared_weight
-from .automatic.proposal import Proposer
+from .automatic.grey import grey_image
+from .automatic.label_energies import learned_energies
+from .automatic.model import MeasurementModel
+from .automatic.readings import WeightedReadings
+from .automatic.vote.advice import about_calibration, compare_with_sirt
+from .estimates import calibrated, estimate_options, otsu_levels, segment_options
 from .methods import Method, as_calibration
 
 _MULTIPLICATIVE = {"mart", "mart_ap", "mlem"}
@@ -38,7 +41,7 @@ def solve(method: Method, A: Projector, b: Tensor, ignore: Tensor | None, callba
     if method.name != "auto":
         return _by_name(method, A, b, supplied)
     if method.materials:
-        return _segment(A, b, method.materials, method.options, supplied)
+        return _segment(method, A, b, supplied)
     image, settings = grey_image(A, b, **method.options, ignore=ignore, callbacks=callbacks)
     estimates = {name: value for name, value in settings.items() if value is not None}
     if "prior" in method.options:
@@ -46,11 +49,8 @@ def solve(method: Method, A: Projector, b: Tensor, ignore: Tensor | None, callba
     return Solution({"image": image}, _residual(method, A, image, b, ignore), estimates, settings)
 
 
-def _segment(A: Projector, b: Tensor, materials: int, options: dict[str, Any], supplied: dict[str, Any]) -> Solution:
-    options = dict(options)
-    if "calibration" in options:
-        options["calibration"] = as_calibration(options["calibration"])
-    found = automatic.segment(A, b, materials=None if "levels" in options else materials, **options, **supplied)
+def _segment(method: Method, A: Projector, b: Tensor, supplied: dict[str, Any]) -> Solution:
+    found = automatic.segment(A, b, **segment_options(method), **supplied)
     arrays = {"image": found.image, "labels": found.labels, "uncertainty": found.uncertainty}
     estimates = {**found.settings, "calibration": found.calibration.to_dict()}
     settings = {**found.settings, "levels": found.calibration.levels}
@@ -58,24 +58,15 @@ def _segment(A: Projector, b: Tensor, materials: int, options: dict[str, Any], s
 
 
 def _by_name(method: Method, A: Projector, b: Tensor, supplied: dict[str, Any]) -> Solution:
-    options, ignore, estimates = method.options, supplied["ignore"], {}
-    warnings: tuple[str, ...] = ()
-    if method.materials and method.is_discrete and not {"levels", "calibration"} & set(options):
-        calibrated = _segment(A, b, method.materials, {}, supplied)
-        estimates["calibration"] = options["calibration"] = calibrated.estimates["calibration"]
-        warnings = calibrated.warnings
-    if "calibration" in options:
-        calibration = as_calibration(options.pop("calibration"))
-        options.setdefault("levels", [float(level) for level in calibration.levels])
-        A, b = calibration.align(A), calibration.linearise(b)
+    ignore, readings = supplied["ignore"], b
+    estimates = estimate_options(method, A, b, ignore, supplied["callbacks"])
+    method = method.with_estimates(estimates)
+    model = _fitted_model(method, A)
+    A, b, options = calibrated(method, A, b)
     if method.name in _MULTIPLICATIVE:
         b = b.clamp(min=0)  # noise takes the readings of air below zero
-    if method.name == "tv" and "weight" not in options:
-        estimates["weight"] = options["weight"] = shared_weight(A, b, ignore)
-
     if "prior" in options:
-        energies = Proposer(options["prior"], b).energies(A, b, ignore, options["levels"])
-        supplied = supplied | {"label_energies": energies}
+        supplied = supplied | {"label_energies": learned_energies(A, b, ignore, options["levels"], options["prior"])}
 
     defaults = method.defaults
     arguments = {name: value for name, value in (options | supplied).items() if name in defaults and name != "prior"}
@@ -92,15 +83,20 @@ def _by_name(method: Method, A: Projector, b: Tensor, supplied: dict[str, Any]) 
     arrays = {"image": image}
     if method.materials:
         if "levels" not in options:
-            estimates["levels"] = options["levels"] = settings["levels"] = _otsu_levels(image, method.materials)
+            estimates["levels"] = options["levels"] = settings["levels"] = otsu_levels(image, method.materials)
         arrays |= _label(answer, options["levels"], method.is_discrete)
-    return Solution(arrays, _residual(method, A, image, b, ignore), estimates, settings, warnings)
+    warnings = []
+    if model:
+        measured = WeightedReadings.of(model.A, readings, ignore)
+        warnings = compare_with_sirt(model, measured, image.float()) + about_calibration(model.calibration, measured)
+    return Solution(arrays, _residual(method, A, image, b, ignore), estimates, settings, tuple(warnings))
 
 
-def _otsu_levels(image: Tensor, materials: int) -> list[float]:
-    """Return the mean of each of Otsu's classes. His thresholds lie halfway between them."""
-    labels = torch.bucketize(image.contiguous(), otsu(image, materials))
-    return [image[labels == label].mean().item() for label in range(materials)]
+def _fitted_model(method: Method, A: Projector) -> MeasurementModel | None:
+    """Return the measurement model of a method whose calibration was estimated, and so may be wrong."""
+    if "calibration" not in method.estimates:
+        return None
+    return MeasurementModel(A, as_calibration(method.estimates["calibration"]), noise=0.0)
 
 
 def _label(answer: Tensor | Chains, levels: list[float], is_discrete: bool) -> dict[str, Tensor]:

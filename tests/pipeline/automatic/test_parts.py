@@ -6,39 +6,49 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchtomo as tt
-from torchtomo.pipeline.automatic import Calibration, relaxation
-from torchtomo.pipeline.automatic.differences import divergence, slopes
+from torchtomo.pipeline.automatic import Calibration
+from torchtomo.pipeline.automatic.estimate.noise import noise_level
+from torchtomo.pipeline.automatic.estimate.outline import find_circle
 from torchtomo.pipeline.automatic.grey import grey_image, grey_method
-from torchtomo.pipeline.automatic.noise import noise_level, ray_weights
-from torchtomo.pipeline.automatic.outline import find_circle
-from torchtomo.pipeline.automatic.scales import Scale
-from torchtomo.pipeline.automatic.vote import vote
+from torchtomo.pipeline.automatic.model.scales import Scale
+from torchtomo.pipeline.automatic.prior import phase_field
+from torchtomo.pipeline.automatic.readings import WeightedReadings
+from torchtomo.pipeline.automatic.vote.labels import tally
 from torchtomo.simulation import Ellipse, Phantom, add_gaussian_noise, add_poisson_noise, disc
 
 
-def everywhere(b):
-    return torch.ones_like(b, dtype=torch.bool)
+def weighed(b, beam):
+    return WeightedReadings.of(tt.Projector(beam, tt.Grid((8, 8))), b)
+
+
+def vote(x, levels):
+    votes = tally(x, levels, 2)
+    return votes.labels, votes.uncertainty()
 
 
 def fan(degrees, bins=301):
     return tt.FanBeam(torch.deg2rad(degrees), bins, 1.5, source_to_origin=500, source_to_detector=750, offset=2.0)
 
 
-@given(st.integers(1, 20), st.integers(1, 40), st.integers(2, 5), st.integers(0, 100))
-def test_the_kernel_takes_the_step_of_the_tensor_form(rows, cols, materials, seed):
+@given(st.lists(st.integers(1, 20), min_size=2, max_size=3), st.integers(2, 5), st.booleans(), st.integers(0, 100))
+def test_the_kernel_takes_the_step_of_the_tensor_form(shape, materials, is_forced, seed):
     generator = torch.Generator().manual_seed(seed)
-    x, ahead, pull = torch.rand(3, 2, 3, rows, cols, generator=generator) * 3
-    room = (torch.rand(3, rows, cols, generator=generator) > 0.2).float()
+    x, ahead, gradient, force = torch.rand(4, 2, 3, *shape, generator=generator) * 3
+    support = (torch.rand(3, *shape, generator=generator) > 0.2).float()
     levels = torch.rand(materials, generator=generator).add(0.1).cumsum(0).tolist()
-    arguments = room, levels, 0.05, 0.1, 0.2, 0.9
-    expected = relaxation._step(x, ahead, pull - 1.5, *arguments)
-    found = relaxation._fused_step(x.clone(), ahead.clone(), pull - 1.5, *arguments)
+    sizes = phase_field.StepSizes(0.8, 0.1, 0.05, 0.1, 0.2, 0.9)
+    arguments = *((force, support) if is_forced else (None, None)), levels, len(shape), sizes
+    expected = phase_field.step(x, ahead, gradient - 1.5, *arguments)
+    found = phase_field.fused_step(x.clone(), ahead.clone(), gradient - 1.5, *arguments)
     torch.testing.assert_close(found, expected, atol=2e-5, rtol=0)
 
 
-def test_divergence_is_the_negative_adjoint_of_slopes():
-    x, y = torch.randn(2, 5, 7, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    assert (slopes(x) * slopes(y)).sum() == pytest.approx(-(x * divergence(slopes(y))).sum())
+def test_threads_that_share_a_volume_take_the_same_step(monkeypatch):
+    monkeypatch.setattr("torchtomo.kernels.phase_field.thread_count", lambda: 3)
+    x, ahead, gradient = torch.rand(3, 1, 1, 33, 64, 64, generator=torch.Generator().manual_seed(0))
+    arguments = None, None, [0, 0.4, 1], 3, phase_field.StepSizes(0.1, 0, 0.05, 0.1, 0.2, 0.9)
+    expected = phase_field.step(x, ahead, gradient, *arguments)
+    torch.testing.assert_close(phase_field.fused_step(x, ahead, gradient, *arguments), expected, atol=2e-5, rtol=0)
 
 
 @pytest.mark.parametrize("factor", [1, 2, 4])
@@ -46,24 +56,26 @@ def test_a_scale_projects_to_the_averaged_analytic_readings(factor):
     beam, phantom = fan(torch.arange(0, 60, 0.25)), disc(50.0, centre=(40, -20))
     scale = Scale(tt.Projector(beam, tt.Grid((240, 256))), factor)
     b, weights = scale.average(phantom.project(beam), torch.ones(beam.shape))
-    fine = phantom.image(tt.Grid((240, 256)))
+    coarse = phantom.image(scale.grid, oversample=factor)
     assert scale.A.beam.n_views < beam.n_views
     assert weights.sum() == beam.n_views * (301 - 301 % factor)
-    assert (scale.A(scale.resample(fine)) - b).norm() < 0.015 * b.norm()
+    assert (scale.A(coarse) - b).norm() < 0.015 * b.norm()
 
 
 @pytest.mark.parametrize("sigma", [0.003, 0.05])
 def test_white_noise_is_measured(sigma):
-    b = add_gaussian_noise(disc(100.0, 0.01).project(fan(torch.arange(12) * 15.0)), sigma=sigma)
-    assert noise_level(b, everywhere(b)) == pytest.approx(sigma, rel=0.1)
-    assert ray_weights(b, everywhere(b)).min() > 0.8
+    beam = fan(torch.arange(12) * 15.0)
+    b = add_gaussian_noise(disc(100.0, 0.01).project(beam), sigma=sigma)
+    assert noise_level(weighed(b, beam)) == pytest.approx(sigma, rel=0.1)
+    assert weighed(b, beam).weights.min() > 0.8
 
 
 def test_dark_rays_count_for_less():
-    clean = disc(100.0, 0.025).project(fan(torch.arange(60) * 3.0))
+    beam = fan(torch.arange(60) * 3.0)
+    clean = disc(100.0, 0.025).project(beam)
     b = add_poisson_noise(clean, 1e5)
     darkest, typical = clean.max(), clean[clean > 0.5].median()
-    weight = ray_weights(b, everywhere(b))[clean > 0.999 * darkest].mean()
+    weight = weighed(b, beam).weights[0][clean > 0.999 * darkest].mean()
     assert weight == pytest.approx(math.exp(typical - darkest), rel=0.15)
 
 
@@ -71,7 +83,7 @@ def test_dark_rays_count_for_less():
 def test_a_circle_is_found_and_other_outlines_are_not(degrees):
     def circle(phantom):
         b = add_poisson_noise(phantom.project(fan(degrees)), 1e5)
-        return find_circle(fan(degrees), b, everywhere(b))
+        return find_circle(fan(degrees), weighed(b, fan(degrees)))
 
     found = circle(disc(100.0, 0.01, centre=(5, -8)) + disc(30.0, -0.01))
     assert (found.x, found.y, found.radius) == pytest.approx((5, -8, 100), abs=0.7)
@@ -104,7 +116,7 @@ def test_a_bad_calibration_is_refused(options, message):
 def test_fbp_is_for_dense_views_that_leave_no_wedge():
     arcs = {"fbp": [torch.arange(360.0), torch.arange(200.0)], "tv": [torch.arange(180) / 2, torch.arange(20) * 9.0]}
     for method, scans in arcs.items():
-        assert [grey_method(tt.Projector(fan(degrees), tt.Grid((256, 256)))) for degrees in scans] == [method] * 2
+        assert [grey_method(fan(degrees), tt.Grid((256, 256))) for degrees in scans] == [method] * 2
 
 
 @pytest.mark.parametrize("noise", [0.005, 0.08])
@@ -130,4 +142,4 @@ def test_align_moves_the_detector_of_any_beam():
 def test_a_circle_that_nearly_fills_the_detector_keeps_its_radius():
     beam = tt.ParallelBeam(torch.arange(6) * torch.pi / 6, 66)
     b = add_poisson_noise(disc(28.0, 0.05).project(beam), 1e4)
-    assert find_circle(beam, b, everywhere(b)).radius == pytest.approx(28, abs=0.7)
+    assert find_circle(beam, weighed(b, beam)).radius == pytest.approx(28, abs=0.7)

@@ -229,7 +229,7 @@ def test_an_empty_scan_with_levels_is_empty():
     [
         ({}, "none is given"),
         ({"materials": 1}, "air included.*at least 2"),
-        ({"materials": 3, "levels": [0, 1]}, "they say 2 and 3"),
+        ({"materials": 3, "levels": [0, 1]}, "materials says 3 and levels says 2"),
         ({"materials": 40}, "at most 16"),
         ({"levels": [1, 0]}, "ascending"),
         ({"levels": [0, 1], "calibration": Calibration([0, 2])}, "Give one"),

@@ -1,6 +1,11 @@
-"""The automatic method: everything that is not given is estimated from the data."""
+"""The automatic method: everything that is not given is estimated from the data.
+
+`segment` calls three stages, each a folder: `estimate`, `search` and `vote`. The first returns the three values that
+steer the second: a measurement `model`, a `prior` and a `schedule`. Every tuned constant is in `tuning`.
+"""
 
 from .calibration import Calibration
-from .segment import Segmentation, segment
+from .segment import segment
+from .segmentation import Segmentation
 
 __all__ = ["Calibration", "Segmentation", "segment"]

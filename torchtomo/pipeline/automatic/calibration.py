@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from ...geometry import VectorBeam
+from ...geometry import Beam3D, VectorBeam
 from ...operators import Projector
 from ...solvers.levels import check_levels
 
@@ -73,7 +73,9 @@ class Calibration:
         if not self.shift:
             return A
         beam = A.beam
-        if isinstance(beam, VectorBeam):
+        if isinstance(beam, Beam3D):
+            beam = beam.shifted(self.shift * beam.bin_size)
+        elif isinstance(beam, VectorBeam):
             vectors = beam.vectors.clone()
             vectors[:, 2:4] += self.shift * vectors[:, 4:]
             beam = replace(beam, vectors=vectors)

@@ -1,42 +1,33 @@
 """A grey-valued image with nothing to tune: FBP where the views suffice, and TV where they do not."""
 
-import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...arguments import check_choice
-from ...geometry import FanBeam, ParallelBeam
-from ...geometry.values import as_float
+from ...geometry import ConeBeam, FanBeam, Grid, ParallelBeam
+from ...geometry.base import BaseBeam
 from ...monitoring import Callbacks
 from ...operators import Projector
 from ...solvers.fbp import fbp
 from ...solvers.tv import tv, tv_weight
-from .proposal import Prior
-from .scales import direction_gaps
-
-_VIEWS_PER_PIXEL = 0.25  # of the image's width: FBP's streaks are faint from here on
-_WIDEST_GAP = math.radians(10)
+from .directions import is_dense
+from .request import Network
 
 
-def grey_method(A: Projector) -> str:
+def grey_method(beam: BaseBeam, grid: Grid) -> str:
     """Return "fbp" if the scan's views are dense and cover a half turn, and "tv" if not.
 
     Examples
     --------
     >>> import torchtomo as tt
     >>> beams = [tt.ParallelBeam(torch.arange(views) * torch.pi / views, 128) for views in (8, 180)]
-    >>> [grey_method(tt.Projector(beam, beam.default_grid())) for beam in beams]
+    >>> [grey_method(beam, beam.default_grid()) for beam in beams]
     ['tv', 'fbp']
     """
-    beam = A.beam
-    if not isinstance(beam, ParallelBeam | FanBeam):
-        return "tv"
-    gaps = direction_gaps(beam)
-    width = min(beam.n_bins, max(A.grid.shape) * A.grid.pixel_size * beam.magnification / as_float(beam.bin_size))
-    dense = (gaps > 1e-4).sum() >= _VIEWS_PER_PIXEL * min(width, max(A.grid.shape))
-    return "fbp" if dense and gaps.max() <= _WIDEST_GAP else "tv"
+    is_circular = isinstance(beam, ParallelBeam | FanBeam) or (isinstance(beam, ConeBeam) and not beam.rise)
+    return "fbp" if is_circular and is_dense(beam, grid) else "tv"
 
 
 def shared_weight(A: Projector, b: Tensor, ignore: Tensor | None) -> float:
@@ -52,7 +43,7 @@ def grey_image(
     ignore: Tensor | None = None,
     method: str | None = None,
     weight: float | None = None,
-    prior: Prior | None = None,
+    prior: Network | None = None,
     callbacks: Callbacks = (),
 ) -> tuple[Tensor, dict[str, Any]]:
     """Reconstruct a grey-valued image, and return it with the settings that were used.
@@ -86,7 +77,7 @@ def grey_image(
         image = pnp(A, b, prior=prior, weight=weight, ignore=ignore, callbacks=callbacks)
         return image, {"method": "pnp", "weight": weight}
     check_choice("method", method, (None, "fbp", "tv"))
-    method = method or (grey_method(A) if weight is None else "tv")
+    method = method or (grey_method(A.beam, A.grid) if weight is None else "tv")
     if method == "fbp":
         return fbp(A, b, ignore=ignore), {"method": method, "weight": None}
     if weight is None:

@@ -4,40 +4,25 @@ A limited arc never sees the edges that run across its rays. Many samples are tu
 is that of one circle, the rest of the outline is known too.
 """
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
-from ...geometry import Beam, Grid
-from ...geometry.values import as_float
-from .noise import largest_reading
+from ....geometry import Beam
+from ....geometry.base import BaseBeam
+from ....geometry.values import as_float
+from ..prior import Circle
+from ..readings import WeightedReadings
+from ..tuning import TUNING
 
-_LEAST_VIEWS = 4
-_CLEAR = 5  # median deviations of the air: a shadow begins above that
-_HIGHEST_THRESHOLD = 0.12  # of the largest reading; a higher one lies well inside the shadow
-_TOLERANCE = 0.002  # of the radius: how far shadows may stray from the circle's
-_DECISIVE = 0.25  # of what the shadows of two opposite corners would stray
-
-
-@dataclass(frozen=True)
-class Circle:
-    """A centre and a radius, in the length unit of the scan."""
-
-    x: float
-    y: float
-    radius: float
-
-    def distance(self, grid: Grid) -> Tensor:
-        """Return how far each pixel's centre lies outside the circle, in pixels."""
-        x, y = grid.centres()
-        return (torch.hypot(x - self.x, y[:, None] - self.y) - self.radius) / grid.pixel_size
+_TUNING = TUNING.outline
 
 
-def find_circle(beam: Beam, b: Tensor, used: Tensor) -> Circle | None:
-    """Return the circle that casts the outer shadows in the sinogram `b`, if there is one."""
-    tangents = _tangents(beam, b.cpu().double(), used.cpu())
-    if len(tangents) < 2 * _LEAST_VIEWS:
+def find_circle(beam: BaseBeam, readings: WeightedReadings) -> Circle | None:
+    """Return the circle that casts the outer shadows in one image's readings, if there is one. A volume has none."""
+    if not isinstance(beam, Beam):
+        return None
+    tangents = _tangents(beam, readings.b[0].cpu().double(), readings.used[0].cpu(), readings.largest)
+    if len(tangents) < 2 * _TUNING.least_views:
         return None
     normals, distances = tangents[:, :2], tangents[:, 2]
     design = torch.cat([normals, torch.ones_like(distances)[:, None]], dim=1)
@@ -46,17 +31,18 @@ def find_circle(beam: Beam, b: Tensor, used: Tensor) -> Circle | None:
     stray = float((design @ solution - distances).square().mean().sqrt())
     # Over a short arc every outline looks round, so the fit must also be far better than that of a needle.
     along = (normals @ torch.linalg.svd(normals, full_matrices=False).Vh[0]).abs()
-    allowed = max(_TOLERANCE * radius, 0.3 * as_float(beam.bin_size) / beam.magnification)
-    return Circle(x, y, radius) if stray < min(allowed, _DECISIVE * radius * float(along.std())) else None
+    allowed = max(_TUNING.tolerance * radius, _TUNING.least_tolerance * as_float(beam.bin_size) / beam.magnification)
+    return Circle(x, y, radius) if stray < min(allowed, _TUNING.decisive * radius * float(along.std())) else None
 
 
-def _tangents(beam: Beam, b: Tensor, used: Tensor) -> Tensor:
+def _tangents(beam: Beam, b: Tensor, used: Tensor, largest: float) -> Tensor:
     """Return the rays that graze the object as ``(nx, ny, c)``, with normals that point away from it."""
     ends = b[:, [0, -1]]
-    air, largest = float(ends.median()), largest_reading(b, used)
-    threshold = air + max(0.05 * (largest - air), _CLEAR * float((ends - air).abs().median()))
+    air = float(ends.median())
+    deviation = float((ends - air).abs().median())
+    threshold = air + max(_TUNING.threshold * (largest - air), _TUNING.clear_of_noise * deviation)
     lines, views, found = beam.lines().detach(), torch.arange(len(b)), []
-    if beam.n_bins < 8 or threshold > _HIGHEST_THRESHOLD * largest:
+    if beam.n_bins < _TUNING.least_bins or threshold > _TUNING.highest_threshold * largest:
         return lines.new_zeros(0, 3)
     for values, valid, rays in ((b, used, lines), (b.flip(1), used.flip(1), lines.flip(1))):
         dark = (values > threshold).unfold(1, 3, 1).all(-1)

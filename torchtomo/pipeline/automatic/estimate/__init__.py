@@ -1,0 +1,73 @@
+"""The first stage: estimate what the caller did not give, and return the three values that steer a search."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from ....operators import Projector
+from ..calibration import Calibration
+from ..model import MeasurementModel
+from ..prior import Prior
+from ..prior.learned import LearnedPrior
+from ..progress import Progress
+from ..readings import WeightedReadings, choose_sample, signal
+from ..request import Network, Request
+from ..schedule import Schedule, coarsening_factors, default_iterations, make_schedule
+from ..tuning import TUNING
+from .noise import noise_level, pixel_error
+from .outline import find_circle
+from .smoothness import choose_smoothness
+from .trials import calibrate
+
+_UNCALIBRATED = Calibration((0, 1))
+
+
+class Estimate(NamedTuple):
+    """What steers a search. `settings` are the arguments of `segment` that, with the calibration, would repeat it."""
+
+    model: MeasurementModel
+    prior: Prior
+    schedule: Schedule
+    settings: dict[str, Any]
+
+
+def estimate(A: Projector, readings: WeightedReadings, request: Request, progress: Progress) -> Estimate:
+    """Return the model, the prior and the schedule that all images share, from a few of the images and the views."""
+    outlines = [find_circle(A.beam, readings[[index]]) for index in range(len(readings) if request.outline else 0)]
+    edges = Prior(TUNING.smoothness.usual if request.smoothness is None else request.smoothness, 0.0, tuple(outlines))
+    learned = None if request.network is None else with_network(edges, request.network, A, readings)
+    signals, calibration = signal(readings.b), request.materials.calibration
+    chosen = choose_sample(signals)
+    sample = readings[chosen]
+    noise = max(noise_level(sample), pixel_error(A, sample)) if request.noise is None else request.noise
+    model = MeasurementModel(A, calibration or _UNCALIBRATED, noise, knows_levels=bool(request.materials.levels))
+    iterations = request.iterations or default_iterations(model.scale(coarsening_factors(A)[0]).A)
+    schedule = make_schedule(A, iterations, request.chains)
+
+    calibrating, choosing = progress.split([calibration is None, request.smoothness is None])
+    thinned = replace(model, most_views=TUNING.model.estimation_views)
+    if calibration is None:
+        prior, stretch = edges.of_images(chosen), calibrating.on(chosen)
+        calibration = calibrate(thinned, prior, sample, request.materials, schedule, stretch)
+        model, thinned = replace(model, calibration=calibration), replace(thinned, calibration=calibration)
+    smoothness = request.smoothness
+    if smoothness is None:
+        one = [chosen[int(signals[chosen].argmax())]]
+        shorter = make_schedule(A, max(int(iterations * TUNING.smoothness.step_share), min(iterations, 100)), 1)
+        prior, stretch = edges.of_images(one), choosing.on(one)
+        smoothness = choose_smoothness(thinned, prior, readings[one], shorter, request.seed, stretch)
+
+    if learned and A.beam.n_views > TUNING.learned.few_views:  # the network then finds the shapes on its own
+        schedule = replace(schedule, legs=(replace(schedule.legs[0], steps=0), *schedule.legs[1:]))
+    prior = replace(learned or edges, smoothness=smoothness, coupling=request.coupling)
+    settings = {"noise": noise, "smoothness": smoothness, "iterations": iterations, "chains": request.chains}
+    return Estimate(model, prior, schedule, settings | {"coupling": request.coupling, "outline": request.outline})
+
+
+def with_network(edges: Prior, network: Network, A: Projector, readings: WeightedReadings) -> LearnedPrior:
+    """Return the prior on edges together with a learned one, on the device of the readings."""
+    from ....learned.calling import resolve  # only here is the extra needed
+
+    if A.grid.ndim != 2:
+        raise ValueError("a learned shape prior knows slices, not volumes. Leave prior out, or reconstruct slices.")
+    loaded = resolve(network, "shapes", readings.b)
+    return LearnedPrior(edges.smoothness, edges.coupling, edges.outlines, network=loaded)

@@ -1,0 +1,68 @@
+"""A first guess at the levels, from the flat parts of a grey image."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ....metrics import otsu
+from ....solvers.differences import blur
+from ..model.misfit import Misfit
+from ..prior import Prior
+from ..prior.phase_field import total_variation
+from ..progress import Progress
+from ..schedule import refining
+from ..search.descent import Descent, complete
+from ..tuning import TUNING
+
+_TUNING = TUNING.calibration
+_NO_LIMIT = 1e5  # times the mean attenuation
+
+
+def grey_start(misfit: Misfit, prior: Prior, materials: int, progress: Progress) -> Tensor:
+    """Return the images of least total variation, with no upper limit on their values: ``(1, images, *grid)``."""
+    b, x = misfit.b.clamp(min=0).double(), misfit.b.new_zeros(1, len(misfit.b), *misfit.A.image_shape)
+    support = prior.support(misfit.scale)
+    chords = misfit.A(x + 1 if support is None else support.to(x))
+    contrast = mean = float((b.square().sum() / (b * chords).sum()).nan_to_num(1, 1))
+    leg = replace(
+        refining(1, _TUNING.grey_steps), refines=False, separation=0.0, most_edge_weight=_TUNING.most_edge_weight
+    )
+    for index, stretch in enumerate(progress.split([1] * _TUNING.grey_rounds)):
+        # The first guess at the contrast spreads the object over the whole grid. At so faint a contrast the prior
+        # would flatten a small object for good, so it waits for a better one.
+        leg = replace(leg, prior_share=min(index, 1))
+        descent = Descent(misfit, prior, leg, x, (0.0, _NO_LIMIT * mean), contrast=contrast)
+        complete([descent], stretch)
+        x = descent.x
+        if x.any():
+            contrast = _mean_by_mass(x) / (materials - 1)
+    return x
+
+
+def flat_levels(x: Tensor, dims: int, materials: int) -> list[float]:
+    """Return air and the values that the flat parts of a grey image cluster about."""
+    top = float(x.max()) or 1.0
+    slope = blur(total_variation(x, dims), dims, (1, 2, 1))
+    flat = x[slope <= slope[x >= _TUNING.faint * x.max()].median().clamp(min=_TUNING.flat_slope * top)]
+    levels = _clusters(flat, top, materials)
+    # No mean of the image exceeds its densest material. If the flat parts fall short of one, that material is too thin
+    # to have any.
+    return _clusters(x, top, materials) if levels[-1] < _TUNING.least_top * _mean_by_mass(x) else levels
+
+
+def _mean_by_mass(x: Tensor) -> float:
+    """Return the mean of the pixels, each weighted by its own value, in which the air plays no part."""
+    return float((x.double().square().sum() / x.double().sum()).nan_to_num(0))
+
+
+def _clusters(values: Tensor, top: float, materials: int) -> list[float]:
+    bins = _TUNING.histogram_bins
+    # By the root of their counts, the values of a large region do not crowd out those of a small one.
+    counts = torch.histc(values.cpu(), bins, 0, top).sqrt().round().long()
+    if counts.count_nonzero() < materials:
+        return np.linspace(0, top, materials).tolist()
+    values = (top * (torch.arange(bins) + 0.5) / bins).repeat_interleave(counts)
+    classes = torch.bucketize(values, otsu(values, materials))
+    return [0.0] + [float(values[classes == label].median()) for label in range(1, materials)]

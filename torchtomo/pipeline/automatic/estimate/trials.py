@@ -1,0 +1,122 @@
+"""Estimate the levels, the beam-hardening curve and the axis, together with an image that they explain."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import Tensor
+
+from ..calibration import Calibration
+from ..images import layers, typical_contrast
+from ..model import MeasurementModel
+from ..model.regression import Regression, typical_corrections
+from ..prior import Prior
+from ..progress import Progress
+from ..readings import WeightedReadings
+from ..request import Materials
+from ..schedule import Leg, Schedule, finding
+from ..search.descent import Descent, complete
+from ..tuning import TUNING
+from .levels import flat_levels, grey_start
+
+_TUNING = TUNING.calibration
+
+
+@dataclass
+class _Trial:
+    """A hypothesis about a scan, which is refitted while a descent finds the images that go with it.
+
+    Unless it is `curved`, its corrections stay zero. If it is `fixed`, its levels keep their ratios. Trials' energies
+    compare only if they share a `contrast`.
+    """
+
+    corrections: np.ndarray
+    curved: bool
+    fixed: bool
+    contrast: float
+
+    def begin(self, regression: Regression, prior: Prior, leg: Leg, x: Tensor, levels: Sequence[float]) -> Descent:
+        def refit(descent: Descent) -> None:
+            # Were the curve held while the shapes form, they would take up its error as false cracks and wide holes.
+            curve = self.curved and (not leg.refines or descent.done > _TUNING.curve_delay)
+            levels, self.corrections = regression.fit(
+                descent.misfit, descent.x[0], descent.levels, self.corrections, ratios=not self.fixed, curve=curve
+            )
+            descent.relevel(levels)
+            if not self.fixed:
+                descent.levels = _with_top_attained(descent.x, levels)
+            if curve:
+                descent.misfit = regression.misfit(self.corrections)
+
+        misfit, leg = regression.misfit(self.corrections), replace(leg, most_edge_weight=_TUNING.most_edge_weight)
+        is_free = self.curved or not self.fixed
+        return Descent(misfit, prior, leg, x, levels, contrast=self.contrast, refit=refit if is_free else None)
+
+
+def calibrate(
+    model: MeasurementModel,
+    prior: Prior,
+    readings: WeightedReadings,
+    materials: Materials,
+    schedule: Schedule,
+    progress: Progress,
+) -> Calibration:
+    """Return the calibration that explains the readings best. Levels that are given are kept."""
+    given, (first, *finer) = materials.levels, schedule.legs
+    if not readings.shadow.any():
+        if given:
+            return Calibration(given)
+        raise ValueError("no reading is above zero, so there is no object whose levels could be estimated.")
+    first = finding(first.factor, max(int(first.steps * _TUNING.trial_share), _TUNING.least_trial_steps))
+    dims, hardenings = model.A.grid.ndim, (0.0, *_TUNING.hardenings)
+    costs = [first.cost(dims) / 4, first.cost(dims) * len(hardenings), *(leg.cost(dims) for leg in finer)]
+    guessing, trying, *refining = progress.split(costs)
+
+    regression = Regression(model.scale(first.factor), readings, model.noise)
+    x = grey_start(regression.misfit(typical_corrections(_TUNING.hardenings[0])), prior, materials.count, guessing)
+    flat = flat_levels(x, dims, materials.count)
+    trials, descents = [], []
+    for hardening in hardenings:
+        levels = [level * (flat[-1] / given[-1] if hardening else 1) for level in given] if given else flat
+        trials.append(_Trial(typical_corrections(hardening), hardening > 0, bool(given), typical_contrast(flat)))
+        descents.append(trials[-1].begin(regression, prior, first, x, levels))
+    complete(descents, trying)
+    margin = _margin_for_a_curve(readings, model.scale(first.factor).averaging.bins)
+    best, descent = min(
+        zip(trials, descents, strict=True), key=lambda pair: float(pair[1].energy()) * (1 if pair[0].curved else margin)
+    )
+    if given and not best.curved:
+        return Calibration(given)
+
+    for leg, stretch in zip(finer, refining, strict=True):
+        regression = Regression(model.scale(leg.factor), readings, model.noise)
+        descent = best.begin(regression, prior, leg, descent.x, descent.levels)
+        complete([descent], stretch)
+    return (
+        regression.calibration(descent.levels, best.corrections, given) if best.curved else Calibration(descent.levels)
+    )
+
+
+def _margin_for_a_curve(readings: WeightedReadings, bins_per_pixel: int) -> float:
+    """Return the share of the straight line's energy below which a curve is believed.
+
+    A curve can explain a little of any misfit. It can also trade a pixel of the outline for density, which gains the
+    more the smaller the object is.
+    """
+    widths = readings.shadow.sum(-1)
+    width = float(widths[widths > 0].float().mean()) / bins_per_pixel
+    return max(min(_TUNING.clearly_better, 1 - _TUNING.traded_width / width), _TUNING.surely_better)
+
+
+def _with_top_attained(x: Tensor, levels: Sequence[float]) -> tuple[float, ...]:
+    """Lower the highest level to what its fullest pixels hold.
+
+    Any level above the image's values fits as well as the true one. In a thin object, which the prior fades a little,
+    each fit would raise it further.
+    """
+    filling = layers(x, levels[-2:])
+    filling = filling[filling > _TUNING.least_filling]
+    fullest = int(len(filling) * _TUNING.full_share) + 1
+    if not len(filling) or (filling == 1).sum() >= fullest:
+        return tuple(levels)
+    return (*levels[:-1], levels[-2] + float(filling.topk(fullest).values.mean()) * (levels[-1] - levels[-2]))

@@ -1,0 +1,31 @@
+"""Images whose pixels lie between the levels of a few materials."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+
+def typical_contrast(levels: Sequence[float]) -> float:
+    """Return the mean distance between neighbouring levels."""
+    return (levels[-1] - levels[0]) / (len(levels) - 1)
+
+
+def layers(x: Tensor, levels: Sequence[float]) -> Tensor:
+    """Return how far each pixel has risen from each level to the next, from 0 to 1: ``(levels - 1, *x.shape)``."""
+    return torch.stack([((x - low) / (high - low)).clamp_(0, 1) for low, high in pairwise(levels)])
+
+
+def from_layers(filled: Tensor, levels: Sequence[float]) -> Tensor:
+    """Return the images that have these `layers`."""
+    return levels[0] + torch.tensordot(filled.new_tensor(levels).diff(), filled, 1)
+
+
+def resample(x: Tensor, shape: Sequence[int]) -> Tensor:
+    """Return a copy of images on another grid of the same extent, by linear interpolation."""
+    dims = len(shape)
+    images = x.reshape(-1, 1, *x.shape[-dims:])
+    images = functional.interpolate(images, tuple(shape), mode={2: "bilinear", 3: "trilinear"}[dims])
+    return images.reshape(*x.shape[:-dims], *shape)

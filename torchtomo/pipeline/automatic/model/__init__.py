@@ -1,0 +1,58 @@
+"""The measurement model: the readings that an image should give. It knows neither the prior nor the schedule."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from ....operators import Projector
+from ..calibration import Calibration
+from ..readings import WeightedReadings
+from ..tuning import TUNING
+from .misfit import Misfit, PooledMisfit
+from .scales import Scale
+
+_NEWTON_STEPS = 8
+
+
+@dataclass(frozen=True)
+class MeasurementModel:
+    """``calibration.linearise(reading) = A(x) + noise``, with the detector moved by the calibration's shift.
+
+    The search asks a model only for its `levels`, its `noise` and its `misfit` on each grid. It `knows_levels` if they
+    were given and not fitted. With `most_views` it makes do with so many of the views, evenly spread.
+    """
+
+    A: Projector
+    calibration: Calibration
+    noise: float
+    knows_levels: bool = False
+    most_views: int | None = None
+    _scales: dict[tuple[int, int | None], Scale] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    @property
+    def levels(self) -> tuple[float, ...]:
+        """The attenuation per length of each material."""
+        return self.calibration.levels
+
+    def scale(self, factor: int, most_views: int | None = None) -> Scale:
+        """Return the scan as it is seen on a grid whose pixels are `factor` times as wide."""
+        key = factor, most_views or self.most_views
+        if key not in self._scales:
+            self._scales[key] = Scale(self.A, factor, self.calibration.shift, key[1])
+        return self._scales[key]
+
+    def expected_readings(self, x: Tensor) -> Tensor:
+        """Return the readings of ``scale(1)`` that images on the final grid should give."""
+        b = lines = self.scale(1).A(x)
+        for _ in range(_NEWTON_STEPS):
+            b = b - (self.calibration.linearise(b) - lines) / self.calibration.slope(b).clamp(min=1e-6)
+        return b
+
+    def misfit(self, readings: WeightedReadings, factor: int, *, pooled: bool = False) -> Misfit:
+        """Return the misfit of images on a coarser grid. If it may be `pooled`, it is wherever that saves time."""
+        lines, scale = self.calibration.linearise(readings.b), self.scale(factor)
+        misfit = Misfit(scale, *scale.average(lines, readings.weights), self.noise)
+        if not pooled or scale.A.beam.n_views < TUNING.model.least_pooled_views:
+            return misfit
+        few = self.scale(factor, TUNING.model.deviation_views)
+        return PooledMisfit(misfit, few, few.average(lines, readings.weights)[1])

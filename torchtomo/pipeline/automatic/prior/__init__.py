@@ -1,0 +1,6 @@
+"""The prior: what objects are like. It has an energy and a step, and knows nothing of the beam."""
+
+from .edges import Force, Prior
+from .outline import Circle
+
+__all__ = ["Circle", "Force", "Prior"]

@@ -1,0 +1,126 @@
+"""The prior that objects are a few uniform materials with short, smooth edges."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ....solvers.differences import blur, divergence, gradient
+from ..tuning import TUNING
+from . import outline, phase_field
+
+if TYPE_CHECKING:
+    from ..model.misfit import Misfit
+    from ..model.scales import Scale
+    from ..progress import Progress
+    from ..schedule import Leg
+    from ..search.descent import Descent
+    from ..search.draws import Draws
+
+_TUNING = TUNING.prior
+
+Force = Callable[[], Tensor]
+"""The gradient of a further term of the energy at a descent's images, in units of its edge weight."""
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The energy ``smoothness × (total variation + separation × mixing) / contrast``.
+
+    A richer prior is a subclass. It adds `forces`, which act during a leg, or it may `propose` shapes after one.
+
+    Attributes
+    ----------
+    smoothness : float
+        The energy of an edge one pixel long, where a reading that is off by its noise has ½.
+    coupling : float
+        How strongly the images of a stack are drawn towards their neighbours, relative to neighbouring pixels.
+    outlines : tuple of Circle or None
+        Each image's round outline, where it has one.
+    """
+
+    smoothness: float
+    coupling: float = 0.0
+    outlines: tuple[outline.Circle | None, ...] = ()
+
+    def of_images(self, images: list[int]) -> Self:
+        """Return the prior of some images of a stack."""
+        return replace(self, outlines=tuple(self.outlines[index] for index in images)) if self.outlines else self
+
+    def support(self, scale: "Scale") -> Tensor | None:
+        """Return which pixels of each image can hold material, or None if all can."""
+        return outline.inside(self.outlines, scale.grid, scale.factor) if any(self.outlines) else None
+
+    def energy(self, descent: "Descent") -> Tensor:
+        """Return the energy of each chain of a descent, in units of its edge weight."""
+        x, dims = descent.x, descent.dims
+        edges = phase_field.mixing(x, dims, descent.levels).mul_(descent.separation)
+        return edges.add_(phase_field.total_variation(x, dims)).flatten(1).sum(1) / descent.contrast
+
+    def step(self, descent: "Descent", misfit_gradient: Tensor, force: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return a descent's next images and look-ahead. Its images and the gradient may be overwritten."""
+        weight, contrast = descent.edge_weight, descent.contrast
+        if self.coupling:
+            bending = _bending_between_images(descent.x, contrast).mul_(self.coupling * descent.misfit.scale.factor)
+            force = bending if force is None else bending.add_(force)
+        # The sharper the total variation is, the shorter a step must be.
+        softness = min(max(_TUNING.softness * weight, _TUNING.softness_range[0]), _TUNING.softness_range[1])
+        length = 1 / (1 + _TUNING.variation_curvature * descent.dims * weight / softness)
+        edge = length * contrast * weight
+        sizes = phase_field.StepSizes(
+            length / descent.lipschitz, edge, edge, softness * contrast, edge * descent.separation, descent.leg.momentum
+        )
+        step = phase_field.fused_step if descent.x.is_cpu else phase_field.step
+        return step(
+            descent.x, descent.ahead, misfit_gradient, force, descent.support, descent.levels, descent.dims, sizes
+        )
+
+    def forces(self, descent: "Descent") -> list[Force]:
+        """Return the terms that change slowly, so that a descent renews them only now and then."""
+        if not descent.leg.refines:
+            return [self._fill_rim(descent)] if any(self.outlines) else []
+        refund = [lambda: _refund_coarse_edges(descent.x, descent.dims, descent.contrast)]
+        return [*refund, self._perturb(descent, descent.draws)] if descent.draws else refund
+
+    def propose(
+        self, x: Tensor, misfit: "Misfit", leg: "Leg", levels: tuple[float, ...], draws: "Draws", progress: "Progress"
+    ) -> tuple[Tensor, "Prior"]:
+        """Return the shapes to refine, given all chains' images after a finding leg, and their prior."""
+        return x, self
+
+    def _fill_rim(self, descent: "Descent") -> Force:
+        """Return the force that fills the rim of a round outline with any material."""
+        force = -TUNING.outline.rim_force * outline.rim(self.outlines, descent.misfit.scale.grid).to(descent.x)
+        return lambda: force if len(descent.levels) == 2 else force * (descent.x < descent.levels[1])
+
+    def _perturb(self, descent: "Descent", draws: "Draws") -> Force:
+        """Return a fixed random force, which bends each chain's edges about as much as this prior allows."""
+        size = min(_TUNING.most_random_flux, max(_TUNING.edge_slope * self.smoothness, 1) ** -0.5)
+        flux = draws.paired((descent.dims, *descent.x.shape[1:])).movedim(1, 0)
+        force = divergence(flux).mul_(_TUNING.perturbation * size)
+        return lambda: force
+
+
+def _refund_coarse_edges(x: Tensor, dims: int, contrast: float) -> Tensor:
+    """Return the gradient of minus the total variation of a blurred copy of the images.
+
+    A penalty on the length of edges also shrinks islands and rounds corners. With this term, what is penalised is the
+    length that blurring would remove: wiggles and specks.
+    """
+    slopes = gradient(blur(x, dims, _TUNING.wiggle_blur), dims)
+    lengths = slopes.square().sum(0).add_((_TUNING.faint_slope * contrast) ** 2)
+    return blur(divergence(slopes.mul_(lengths.rsqrt_().mul_(_TUNING.refund))), dims, _TUNING.wiggle_blur)
+
+
+def _bending_between_images(x: Tensor, contrast: float) -> Tensor:
+    """Return the force that draws each image of a stack towards the mean of its neighbours.
+
+    Drawing it towards the neighbours themselves would shrink every shape that changes from one to the next.
+    """
+    if x.shape[1] < 3:
+        return torch.zeros_like(x)
+    bend = (x.diff(n=2, dim=1) / contrast).clamp_(-1, 1)
+    return functional.pad(bend, (0, 0) * (x.ndim - 2) + (2, 2)).diff(n=2, dim=1)

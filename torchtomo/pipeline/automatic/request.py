@@ -1,0 +1,103 @@
+"""What the caller says about an object and its scan, checked. Whatever is None is left to be estimated."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from ...arguments import check_count, check_number
+from ...solvers.levels import MOST_LEVELS, check_levels
+from .calibration import Calibration
+
+MOST_MATERIALS = 16
+
+Network = str | os.PathLike[str] | Callable[..., Tensor]
+
+
+@dataclass(frozen=True)
+class Materials:
+    """How many materials there are, air included, and their levels and calibration where those are known."""
+
+    count: int
+    levels: tuple[float, ...] | None = None
+    calibration: Calibration | None = None
+
+
+def reconcile(count: int | None, levels: Sequence[float] | Tensor | None, calibration: object) -> Materials | None:
+    """Return what three arguments say of the materials together, or None if none is given."""
+    if calibration is not None and not isinstance(calibration, Calibration):
+        raise TypeError(f"calibration must be a Calibration, but it is a {type(calibration).__name__}.")
+    counts = {} if count is None else {"materials": check_count("materials (air included)", count, 2)}
+    if counts and counts["materials"] > MOST_LEVELS:
+        raise ValueError(f"materials (air included) must be from 2 to {MOST_LEVELS}, since a label is a byte.")
+    known = None if levels is None else tuple(check_levels(levels).tolist())
+    if known:
+        counts["levels"] = len(known)
+    if calibration:
+        counts["calibration"] = len(calibration.levels)
+    if len(set(counts.values())) > 1:
+        said = " and ".join(f"{name} says {number}" for name, number in counts.items())
+        raise ValueError(f"the number of materials is in doubt: {said}. Air counts as one, and needs a level.")
+    if known and calibration and known != calibration.levels:
+        raise ValueError(f"levels are {list(known)}, but the calibration's are {list(calibration.levels)}. Give one.")
+    return (
+        Materials(max(counts.values()), calibration.levels if calibration else known, calibration) if counts else None
+    )
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `segment` of the same names. `network` is its `prior`."""
+
+    materials: Materials
+    noise: float | None = None
+    smoothness: float | None = None
+    iterations: int | None = None
+    coupling: float = 0.0
+    outline: bool = True
+    network: Network | None = None
+    chains: int = 8
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.materials.count > MOST_MATERIALS:
+            raise ValueError(
+                f"the automatic method takes at most {MOST_MATERIALS} materials, but {self.materials.count} were asked "
+                "for. Leave materials out for a grey-valued image."
+            )
+        if (levels := self.materials.levels) and levels[-1] <= 0:
+            raise ValueError(f"levels must include a positive attenuation, but they are {list(levels)}.")
+        estimated = {name for name in ("noise", "smoothness", "iterations") if getattr(self, name) is None}
+        for name in {"noise", "smoothness", "coupling"} - estimated:
+            object.__setattr__(self, name, check_number(name, getattr(self, name)))
+        for name in {"iterations", "chains", "seed"} - estimated:
+            object.__setattr__(self, name, check_count(name, getattr(self, name), 0 if name == "seed" else 1))
+        if not isinstance(self.outline, bool):
+            raise ValueError(f"outline must be True or False, but it is {self.outline!r}.")
+
+    @classmethod
+    def of(
+        cls,
+        materials: int | None = None,
+        levels: Sequence[float] | Tensor | None = None,
+        calibration: Calibration | None = None,
+        prior: Network | None = None,
+        **options: Any,
+    ) -> "Request":
+        """Return the request that keywords of `segment` make."""
+        if (known := reconcile(materials, levels, calibration)) is None:
+            raise ValueError(
+                "materials, levels or calibration must say how many materials there are, but none is given."
+            )
+        return cls(known, network=prior, **options)
+
+    def given(self) -> dict[str, object]:
+        """Return the numbers and switches that were given, for the callbacks to log."""
+        values = {**vars(self), "materials": self.materials.count, "network": None}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def estimation_cost(self) -> float:
+        """Return about how long the estimates take, in searches of one image."""
+        return 3 * ((self.materials.calibration is None) + (self.smoothness is None)) / self.chains

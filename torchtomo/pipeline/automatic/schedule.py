@@ -1,0 +1,123 @@
+"""The schedule of a search: its grids, steps, temperatures and chains. It knows the geometry, but not the data."""
+
+import math
+from dataclasses import dataclass, replace
+
+from ...operators import Projector
+from .directions import direction_gaps, is_dense
+from .tuning import TUNING
+
+_TUNING = TUNING.schedule
+
+
+@dataclass(frozen=True)
+class Leg:
+    """A run of steps on one grid.
+
+    Attributes
+    ----------
+    factor : int
+        How many pixels of the final grid make the side of one here.
+    steps : int
+    refines : bool
+        Whether the shapes are known and only their edges move. If not, the leg finds the shapes.
+    prior_share : float
+        The share of the prior's strength that is used.
+    least_edge_weight, most_edge_weight : float
+        The range to which the weight of the total variation is held, relative to the misfit's largest curvature.
+    separation, delay : float
+        The weight of the mixing energy is zero for the share `delay` of the steps, and then rises to `separation`.
+    momentum : float
+    temperature : float
+        The size of a random force on the pixels, which dies down towards the last step.
+    pools_chains : bool
+        Whether it is enough to fit the chains' mean to all views, if those are many.
+    """
+
+    factor: int
+    steps: int
+    refines: bool
+    prior_share: float
+    least_edge_weight: float
+    separation: float
+    momentum: float
+    delay: float = 0.0
+    temperature: float = 0.0
+    most_edge_weight: float = math.inf
+    pools_chains: bool = False
+
+    def separation_at(self, done: float) -> float:
+        """Return the weight of the mixing energy once the share `done` of the steps is taken."""
+        return self.separation * max(0, done - self.delay) / (1 - self.delay)
+
+    def cost(self, dims: int) -> float:
+        """Return the leg's work for one chain, in steps on the final grid."""
+        return self.steps / self.factor**dims
+
+
+def finding(factor: int, steps: int) -> Leg:
+    """Return a leg that finds the shapes from any start: a weak prior, high momentum and a random force."""
+    return Leg(
+        factor,
+        steps,
+        refines=False,
+        prior_share=_TUNING.finding_prior_share,
+        least_edge_weight=_TUNING.least_edge_weight[0],
+        separation=_TUNING.separation[0],
+        momentum=max(_TUNING.least_momentum, 1 - _TUNING.friction / max(steps, 1)),
+        delay=_TUNING.separation_delay,
+        temperature=_TUNING.temperature,
+    )
+
+
+def refining(factor: int, steps: int) -> Leg:
+    """Return a leg that places the edges of known shapes."""
+    return Leg(
+        factor,
+        steps,
+        refines=True,
+        prior_share=1.0,
+        least_edge_weight=_TUNING.least_edge_weight[1],
+        separation=_TUNING.separation[1],
+        momentum=_TUNING.refining_momentum,
+        pools_chains=True,
+    )
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The legs that each of so many chains runs through, from coarse to fine."""
+
+    legs: tuple[Leg, ...]
+    chains: int
+
+
+def make_schedule(A: Projector, iterations: int, chains: int) -> Schedule:
+    """Return the usual schedule: `iterations` steps on the coarsest grid, and then grids twice as fine in turn."""
+    coarsest, *finer = coarsening_factors(A)
+    dense = is_dense(A.beam, A.grid)
+    legs = [replace(finding(coarsest, iterations), pools_chains=dense)]
+    for index, factor in enumerate(finer or [1]):
+        steps = max(int(iterations * _TUNING.refining_share / 2**index), min(iterations, _TUNING.least_refining_steps))
+        is_costly = dense and A.beam.n_views >= TUNING.model.least_pooled_views and finer
+        legs.append(refining(factor, min(steps, _TUNING.dense_refining_steps) if is_costly else steps))
+    return Schedule(tuple(legs), chains)
+
+
+def coarsening_factors(A: Projector) -> list[int]:
+    """Return by how much each grid of a search is coarser than the final one: powers of two, down to 1."""
+    gaps, kind = direction_gaps(A.beam), A.grid.ndim - 2
+    least = _TUNING.coarsest[kind]
+    if gaps.max() <= _TUNING.wedge:
+        least = min(max(least, _TUNING.pixels_per_view * len(gaps)), _TUNING.finest_start[kind])
+    width = math.prod(A.grid.shape) ** (1 / A.grid.ndim)
+    halvings = max(0, int(math.log2(width / least) + 1e-9))
+    return [2**power for power in range(halvings, -1, -1)]
+
+
+def default_iterations(coarsest: Projector) -> int:
+    """Return how many steps find the shapes, given the projector of the coarsest grid."""
+    pixels = math.prod(coarsest.image_shape)
+    wanted = _TUNING.steps_per_pixel * pixels ** (1 / coarsest.grid.ndim)
+    affordable = _TUNING.most_finding_visits / (pixels * (coarsest.beam.n_views + _TUNING.image_cost))
+    return round(max(min(wanted, affordable), _TUNING.least_finding_steps))

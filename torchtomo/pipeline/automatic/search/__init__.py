@@ -1,0 +1,30 @@
+"""The second stage: search for the images of low energy, from coarse to fine, in several chains."""
+
+from torch import Tensor
+
+from ..model import MeasurementModel
+from ..prior import Prior
+from ..progress import Progress
+from ..readings import WeightedReadings
+from ..schedule import Schedule
+from .chains import run_chains
+from .exact import exact_labels, is_noise_free
+
+
+def search(
+    model: MeasurementModel,
+    prior: Prior,
+    readings: WeightedReadings,
+    schedule: Schedule,
+    seed: int,
+    progress: Progress,
+) -> Tensor:
+    """Return each chain's images on the final grid, ``(chains, images, *grid)``.
+
+    If noise-free readings are fitted exactly by one image of the levels alone, that is returned as integer labels.
+    """
+    if is_noise_free(model, readings):
+        trying, progress = progress.split([1, 1])
+        if (labels := exact_labels(model, prior, readings, schedule, seed, trying)) is not None:
+            return labels[None]
+    return run_chains(model, prior, readings, schedule, seed, progress)

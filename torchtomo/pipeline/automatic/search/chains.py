@@ -1,0 +1,89 @@
+"""Take all chains through the legs of a schedule."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..model import MeasurementModel
+from ..model.misfit import Misfit
+from ..prior import Prior
+from ..progress import Progress
+from ..readings import WeightedReadings
+from ..schedule import Leg, Schedule
+from ..tuning import TUNING
+from .descent import Descent, complete
+from .draws import Draws
+
+_TUNING = TUNING.search
+
+
+def run_chains(
+    model: MeasurementModel,
+    prior: Prior,
+    readings: WeightedReadings,
+    schedule: Schedule,
+    seed: int,
+    progress: Progress,
+) -> Tensor:
+    """Return each chain's images after the last leg, ``(chains, images, *grid)``. Edge pixels stay partly filled."""
+    dims, chains = model.A.grid.ndim, schedule.chains
+    x = readings.b.new_full((chains, len(readings), *[1] * dims), model.levels[0])
+    stretches = progress.split([leg.cost(dims) for leg in schedule.legs])
+    for number, (leg, stretch) in enumerate(zip(schedule.legs, stretches, strict=True)):
+        misfit = model.misfit(readings, leg.factor, pooled=leg.pools_chains and chains > 2)
+        x = _run_leg(misfit, prior, leg, x, model.levels, (seed, number), stretch)
+        if not leg.refines:
+            draws = Draws((seed, number, 1), range(chains), chains, x)
+            x, prior = prior.propose(x, misfit, leg, model.levels, draws, stretch)
+    return x
+
+
+def _run_leg(
+    misfit: Misfit,
+    prior: Prior,
+    leg: Leg,
+    start: Tensor,
+    levels: tuple[float, ...],
+    key: tuple[int, ...],
+    progress: Progress,
+) -> Tensor:
+    """Run one leg in all chains. After a finding leg, the chains of lowest energy take the places of the others.
+
+    While refining, each chain's readings are disturbed by noise of their own, as its prior is. That makes the chains'
+    minima spread as samples of the posterior would.
+    """
+
+    def begin(batch: range) -> Descent:
+        chains, draws = slice(batch.start, batch.stop), Draws(key, batch, len(start), start)
+        own = misfit.perturbed(lambda shape: _TUNING.perturbation * draws.paired(shape)) if leg.refines else misfit
+        return Descent(own, prior, leg, start[chains], levels, draws=draws, chains=chains)
+
+    x, energies = start.new_empty(*start.shape[:2], *misfit.A.image_shape), []
+    turns = _turns(x, misfit.ties_chains)
+    for batches, stretch in zip(turns, progress.split([1] * len(turns)), strict=True):
+        descents = [begin(batch) for batch in batches]
+        complete(descents, stretch)
+        for descent in descents:
+            x[descent.chains] = descent.x
+            energies += [] if leg.refines else [descent.energy()]
+    return x if leg.refines else _keep_the_best(x, torch.cat(energies))
+
+
+def _turns(x: Tensor, tied: bool) -> list[list[range]]:
+    """Split the chains into batches, and those into turns that run one after another.
+
+    The number of threads plays no part in it, and so none in the result.
+    """
+    chains, pixels = len(x), math.prod(x.shape[1:])
+    if tied or not x.is_cpu:
+        return [[range(chains)]]
+    size = min(max(_TUNING.batch_pixels // pixels, 1), _TUNING.batch_chains)
+    batches = [range(first, min(first + size, chains)) for first in range(0, chains, size)]
+    return [[batch] for batch in batches] if pixels >= _TUNING.large_image else [batches]
+
+
+def _keep_the_best(x: Tensor, energies: Tensor) -> Tensor:
+    energies, order = energies.sort(stable=True)
+    good = max(1, int((energies <= _TUNING.nearly_as_low * energies[0]).sum()))
+    return x[order[torch.arange(len(x)) % good]]

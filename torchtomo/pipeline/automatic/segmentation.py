@@ -1,0 +1,56 @@
+"""The result of `segment`."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from .calibration import Calibration
+
+
+@dataclass(frozen=True)
+class Segmentation:
+    """What `segment` found. The arrays have the shape of the images, ``(..., *grid.shape)``.
+
+    Attributes
+    ----------
+    image : Tensor
+        Attenuation per length: the mean of the chains, with partly filled pixels along the edges.
+    labels : uint8 Tensor
+        Each pixel's material, counted from the least dense.
+    uncertainty : Tensor
+        The probability that the label is wrong.
+    residual : float
+        The size of the image's residual, as a share of the linearised readings.
+    calibration : Calibration
+    settings : dict
+        The other arguments of `segment`, given or estimated.
+    warnings : tuple of str
+        Reasons to doubt the result.
+
+    Examples
+    --------
+    >>> import torch, torchtomo as tt
+    >>> A = tt.Projector(tt.ParallelBeam(torch.arange(6) * torch.pi / 6, 24), tt.Grid((16, 16)))
+    >>> found = tt.pipeline.automatic.segment(A, A(tt.simulation.disc(5.0).image(A.grid)), levels=[0, 1])
+    >>> int(found.labels.sum()), found.uncertainty.max(), found.warnings
+    (80, tensor(0.), ())
+    """
+
+    image: Tensor
+    labels: Tensor
+    uncertainty: Tensor
+    residual: float
+    calibration: Calibration
+    settings: dict[str, Any]
+    warnings: tuple[str, ...]
+
+    @property
+    def levels(self) -> Tensor:
+        """The attenuation per length of each material."""
+        return self.image.new_tensor(self.calibration.levels)
+
+    def _as_batch(self, shape: tuple[int, ...], dtype: torch.dtype) -> Self:
+        image, uncertainty = (array.reshape(shape).to(dtype) for array in (self.image, self.uncertainty))
+        return replace(self, image=image, labels=self.labels.reshape(shape), uncertainty=uncertainty)

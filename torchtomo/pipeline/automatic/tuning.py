@@ -1,0 +1,380 @@
+"""Every constant of the automatic method that was chosen by trial, or fitted. Each comment gives its unit and reason.
+
+A *contrast* is the mean distance between neighbouring levels. An *edge weight* is the weight of the total variation in
+units where a gradient step on the misfit has length 1. A *visit* is one pixel of one image, crossed by one view.
+"""
+
+import math
+from dataclasses import dataclass
+
+Taps = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class ReadingsTuning:
+    """What is read off the sinogram before any image exists."""
+
+    # Of the largest reading: a ray above this clearly passes through the object.
+    shadow: float = 0.1
+    # Of all rays: so many of the highest readings may be outliers.
+    outliers: float = 0.002
+    # Of the highest reading: the largest is never less, since a wire's shadow may be all the outliers that there are.
+    least_largest: float = 0.25
+    # The order of the differences that measure noise: the fourth takes no notice of a smooth profile.
+    order: int = 4
+    # Bins between the terms of a difference: a scintillator's blur makes direct neighbours agree too well.
+    lag: int = 2
+    # Readings: the median of fewer differences is too unsteady to measure noise by.
+    least_differences: int = 50
+    # Bands of attenuation, each with its own noise: enough for a slope, after the one at the object's edge is dropped.
+    bands: int = 6
+    # Per unit of the reading: the log of counting noise grows by 0.5, and a faster growth is structure.
+    most_noise_growth: float = 0.6
+    # Slices of a stack that its shared values are estimated on: three see its bottom, middle and top.
+    sample: int = 3
+
+
+@dataclass(frozen=True)
+class NoiseTuning:
+    """The estimate of the noise."""
+
+    # Times what the air's noise implies for the shadow: more than this is fine structure, which looks like noise.
+    most_over_air: float = 1.2
+    # Of the shadow's noise: air that is quieter than this has been clipped or simulated, and says nothing.
+    quiet_air: float = 0.1
+    # Of the shadow's rays: if fewer have all their neighbours in the shadow, its differences measure edges.
+    least_interior: float = 0.75
+    # Of a typical reading: the noise assumed where neither the air nor the shadow shows it.
+    assumed: float = 0.02
+    # Pixels of path: square pixels make any image's projections err by about this.
+    pixel_error: float = 0.5
+
+
+@dataclass(frozen=True)
+class OutlineTuning:
+    """The recognition of a round object, and its prior."""
+
+    # Views: three tangents fix a circle, so a test needs several more.
+    least_views: int = 4
+    # Bins: a narrower detector has no room for air on both sides of a shadow.
+    least_bins: int = 8
+    # Of the largest reading: a shadow begins here, unless the air is noisy.
+    threshold: float = 0.05
+    # Median deviations of the air: a shadow begins above its noise.
+    clear_of_noise: float = 5.0
+    # Of the largest reading: a higher threshold lies well inside the shadow, and gives too small a circle.
+    highest_threshold: float = 0.12
+    # Of the radius: a turned part is rounder than this.
+    tolerance: float = 0.002
+    # Bins: the edge of a shadow cannot be placed better than this.
+    least_tolerance: float = 0.3
+    # Of what a needle's shadows would stray: over a short arc every outline looks round, so the fit must beat that.
+    decisive: float = 0.25
+    # Pixels of the finest grid that are left free beyond the circle, for its error.
+    margin: float = 1.0
+    # Pixels inside the circle: the middle of a rim two pixels wide, which is clear of the partly filled ones.
+    rim_depth: float = 1.5
+    # Edge weights: a dent in the rim then costs more than it saves, but the data can still win.
+    rim_force: float = 5.0
+
+
+@dataclass(frozen=True)
+class CalibrationTuning:
+    """The blind fit of the levels, the beam-hardening curve and the axis."""
+
+    # The growth of the curve's slope in each trial: an image can hide a wrong curve, and the fit then stays near it.
+    hardenings: tuple[float, ...] = (0.1, 0.35, 0.7)
+    # Of the straight line's energy: a curve explains a little of any misfit, so it has to do better than this.
+    clearly_better: float = 0.96
+    # Pixels of the object's width that a curve can trade for density, which gains it more the smaller the object is.
+    traded_width: float = 3.0
+    # Of the straight line's energy: a curve that gets below this wins, however small the object.
+    surely_better: float = 0.5
+    # Of the schedule's steps on the coarsest grid: the levels settle long before the last shapes do.
+    trial_share: float = 1 / 3
+    # Steps: a trial needs ten fits to settle.
+    least_trial_steps: int = 100
+    # Edge weight: beyond it, spreading a small object thinly saves more in edges than it costs in misfit.
+    most_edge_weight: float = 0.08
+    # Of a refining leg: the curve is held until the image has adapted to the finer grid.
+    curve_delay: float = 0.2
+    # Rounds of the first grey image: each gives the next a better contrast, which sets the prior's strength.
+    grey_rounds: int = 4
+    # Steps in each of those rounds: enough for flat regions to form.
+    grey_steps: int = 30
+    # Of the grey image's highest value: fainter pixels are not counted as the object.
+    faint: float = 0.05
+    # Of that value, per pixel: gentler slopes are flat, even where most of the object is flatter still.
+    flat_slope: float = 0.04
+    # Bins of the histogram of flat values: fine enough for 16 materials.
+    histogram_bins: int = 128
+    # Of the grey image's mean, weighted by mass: a highest level below this has missed a thin material.
+    least_top: float = 0.7
+    # Factor: the most that one fit changes a distance between levels, since the shapes have to follow.
+    most_level_change: float = 1.25
+    # Of the highest level: two levels stay at least this far apart, so that each keeps a layer.
+    least_contrast: float = 0.02
+    # Of the densest material's pixels: so many are taken to be full, as they are in a wall two pixels thick.
+    full_share: float = 1 / 3
+    # Of a pixel: one that holds less of the densest material is a speck or a halo, and not counted as its pixel.
+    least_filling: float = 0.25
+    # Of the largest reading: how far the curve may lift the air above zero. More would pass for a faint material.
+    most_lift: float = 0.005
+    # The curve's least slope: a flatter one would hide the readings' noise and not their hardening.
+    least_slope: float = 0.2
+    # Of a term's own size: the ridge that keeps terms which the data cannot tell apart from cancelling each other.
+    ridge: float = 1e-5
+    # Of a shift's squared size: if a move of the object mimics all but this, as on a short arc, it is not fitted.
+    least_axis_evidence: float = 0.1
+
+
+@dataclass(frozen=True)
+class SmoothnessTuning:
+    """The choice of the prior's strength, by views that are held out. A strength is the energy of a pixel's edge."""
+
+    # Strength: the best for most objects, and used until one is chosen.
+    usual: float = 3.0
+    # Factor: the usual strength is tried beside one so much weaker and one so much stronger.
+    spacing: float = 4.0
+    # Views: with fewer, none can be spared.
+    least_views: int = 8
+    # Strength for so few views, which can find only smooth shapes anyway.
+    for_few_views: float = 7.0
+    # Views, of which one is held out: the rest then still tell nearly all that the scan does.
+    one_in: int = 10
+    # Views that are tested on at least, since each has errors of its own.
+    least_tests: int = 3
+    # Of the schedule's steps: three strengths can be ranked on an image that is not final.
+    step_share: float = 1 / 3
+
+
+@dataclass(frozen=True)
+class ModelTuning:
+    """The misfit, and its coarser copies."""
+
+    # Cycles per detector: slower variations count for less, since scatter and drift live there.
+    widest_dip: float = 30.0
+    # Pixels: views are averaged while their rays stay this close, which blurs less than a pixel does.
+    view_span: float = 2.0
+    # Bins: a pixel that falls short of a whole number of bins by no more than this still averages so many.
+    bin_slack: float = 0.25
+    # Power iterations for the misfit's largest curvature: twelve come within a tenth of it.
+    power_iterations: int = 12
+    # Relative gain at which they stop early: a step with momentum stays stable if it is a third too long.
+    power_tolerance: float = 0.01
+    # Factor on their result, which approaches from below.
+    lipschitz_margin: float = 1.1
+    # Views that the calibration and the smoothness are estimated on: a handful of numbers needs no more.
+    estimation_views: int = 24
+    # Views that hold each chain near the chains' mean, where only that mean is fitted to all views.
+    deviation_views: int = 12
+    # Views from which that pays: with fewer it saves too little to give up the chains' own fit.
+    least_pooled_views: int = 40
+
+
+@dataclass(frozen=True)
+class ScheduleTuning:
+    """The grids, and the steps on each."""
+
+    # Pixels across the coarsest grid at least, for an image and for a volume: it has to resolve the main shapes.
+    coarsest: tuple[int, int] = (96, 48)
+    # Pixels across it for each direction of view: many views resolve what a coarse grid would mistake for grey.
+    pixels_per_view: int = 5
+    # Pixels across it at least, however many the views, beyond which finding the shapes would cost too much.
+    finest_start: tuple[int, int] = (256, 64)
+    # Radians between two directions of view: a wider gap is a missing wedge, in which no detail is resolved.
+    wedge: float = math.radians(30)
+    # Directions of view per pixel of width, from which the data alone fix the image and FBP's streaks are faint.
+    dense_views: float = 0.25
+    # Radians: such a scan has no wider gap.
+    dense_gap: float = math.radians(10)
+    # Steps that find the shapes, per pixel of the coarsest grid's width: an edge has to be able to cross it.
+    steps_per_pixel: float = 12.0
+    # Visits of one chain in those steps: where a step is costly, there are views enough to need few.
+    most_finding_visits: float = 5e8
+    # Views that cost as much as a step's work on the image itself.
+    image_cost: int = 5
+    # Steps: fewer cannot separate the levels.
+    least_finding_steps: int = 150
+    # Of the finding steps, for the first refining leg: each later one has less to do, and gets half as many.
+    refining_share: float = 1 / 12
+    # Steps of a refining leg: an edge needs about so many to move a pixel.
+    least_refining_steps: int = 50
+    # Steps of one on a dense scan, where the data place the edges at once.
+    dense_refining_steps: int = 20
+    # Of the prior's strength, while finding: a strong prior settles on simple shapes before the data have had a say.
+    finding_prior_share: float = 0.2
+    # Edge weights at least, finding and refining: noise-free data would otherwise leave the prior no time to act.
+    least_edge_weight: tuple[float, float] = (2e-4, 1.5e-3)
+    # The final weight of the mixing energy, finding and refining: a strong one ties edges to the pixels.
+    separation: tuple[float, float] = (4.0, 1.0)
+    # Of the finding steps, taken with the total variation alone, which is convex and so needs no good start.
+    separation_delay: float = 0.25
+    # Times that friction stops the image in the finding steps: so little lets it roll out of shallow minima.
+    friction: float = 8.0
+    # Momentum at least while finding, for a short schedule.
+    least_momentum: float = 0.9
+    # Momentum while refining: the edges settle within a leg.
+    refining_momentum: float = 0.92
+    # Edge weights: the random force at the start, a little more than holds a flat region together.
+    temperature: float = 1.3
+
+
+@dataclass(frozen=True)
+class PriorTuning:
+    """The prior on edges."""
+
+    # Edge weights: below this slope, in contrasts per pixel, the total variation is quadratic, so steps stay long.
+    softness: float = 50.0
+    # Contrasts per pixel: the range of that slope, from as sharp as matters to as blurred as is bearable.
+    softness_range: tuple[float, float] = (0.01, 0.1)
+    # Per axis: the total variation's curvature times its softness. The bound is 4, which no image reaches.
+    variation_curvature: float = 3.0
+    # A Gaussian of about √2 pixels: what it removes from an edge are wiggles and specks.
+    wiggle_blur: Taps = (4, 13, 25, 31, 25, 13, 4)
+    # Contrasts per pixel: gentler slopes of that blurred image are no edges.
+    faint_slope: float = 0.05
+    # Of the blurred image's edge length, which is given back: all of it would leave straight edges free to drift.
+    refund: float = 0.95
+    # Contrasts per pixel: a typical edge's slope, which says how far a random flux bends it.
+    edge_slope: float = 0.4
+    # Edge weights: the total variation holds a flat region together against a flux of up to 1.
+    most_random_flux: float = 0.8
+    # Of the flux that would make the chains samples of the prior: all of it would leave specks that do not cancel.
+    perturbation: float = 0.3
+
+
+@dataclass(frozen=True)
+class LearnedTuning:
+    """The learned shape prior. All were chosen on simulated scans."""
+
+    # Rounds of the network: its answers have settled by then.
+    rounds: int = 24
+    # Views: with no more, the network alone stays undecided, where a descent settles on shapes that fit.
+    few_views: int = 7
+    # Renewals of the forces for each round that guides a descent: the image has to move in between.
+    renewals_per_round: int = 4
+    # Of the descent's image, which the belief adopts in each such round: the rest is the network's own memory.
+    adopted: float = 0.7
+    # Of the chains' mean, in each chain's start after a descent: where chains disagree, the network decides anew.
+    pooled: float = 0.5
+    # Log-odds: the random bias that makes chains differ, from a blank start and after a descent.
+    temperature: tuple[float, float] = (4.0, 2.0)
+    # Of the rounds, after which that bias is gone, so that the last rounds clean up.
+    cooling: float = 0.8
+    # Edge weights: the network's force while refining, half of that while finding, so that the data place the edges.
+    hold: float = 0.5
+
+
+@dataclass(frozen=True)
+class SearchTuning:
+    """The descent, and how the chains share the machine."""
+
+    # Steps between two renewals of the slow forces or of the calibration: they cost several steps, and change little.
+    renewal: int = 10
+    # Of the lowest energy: a chain that ends above this has wrong shapes, and is replaced.
+    nearly_as_low: float = 1.025
+    # Of the noise, added to each refining chain's readings: all of it would leave specks that do not cancel.
+    perturbation: float = 0.5
+    # Chains that share one pass over the projector's weights, as its kernels allow.
+    batch_chains: int = 4
+    # Pixels in such a batch: more would not stay in the cache.
+    batch_pixels: int = 2**19
+    # Pixels of an image that keeps all threads busy, so that its chains run in turn and need less memory.
+    large_image: int = 2**22
+    # Visits between two reports, about 50 ms: threads seldom wait for each other, and Ctrl-C is still quick.
+    report_visits: float = 1e8
+
+
+@dataclass(frozen=True)
+class ExactTuning:
+    """The search for an image that fits noise-free data exactly. A *quantum* is what one pixel adds to a ray."""
+
+    # Quanta: a smaller residual is rounding.
+    tolerance: float = 0.02
+    # Quanta: air that is smoother than this has no noise.
+    quiet: float = 0.002
+    # Of the rays beside the object, which have to be so quiet: thin parts of the object darken others.
+    quiet_share: float = 0.15
+    # Views: two fit many images exactly.
+    least_views: int = 3
+    # Pixels: single-pixel moves cannot sweep a larger image often enough.
+    most_pixels: int = 2**20
+    # Chains: two show whether the data decide.
+    chains: int = 2
+    # The sweeps of each round, in units of the finding steps: most images need only the first.
+    rounds: tuple[int, ...] = (1, 2, 4)
+    # Pixels times sweeps in one such unit, which keeps a failure to seconds.
+    most_updates: int = 4 * 10**7
+    # Quanta of residual that no further round mends.
+    hopeless: float = 0.45
+    # Quanta: the noise that a round assumes at its start and end, from loose enough to move an edge to frozen.
+    cooling: tuple[float, float] = (0.9, 0.25)
+    # Of the visits to pixels far from an edge, which seldom change.
+    interior: float = 0.05
+
+
+@dataclass(frozen=True)
+class UncertaintyTuning:
+    """The probability of a wrong label. The first three are fitted by experiments/fit_uncertainty.py."""
+
+    # Of a label's lead, taken from its blurred copy: an edge that is out of place takes whole pixels with it.
+    blurred: float = 0.75
+    # Of the chains' spread, as the scale of the logistic.
+    spread: float = 0.5
+    # The scale of the logistic where all chains agree, in shares of a pixel.
+    least_spread: float = 0.1
+    # A Gaussian of about 2 pixels: eight chains give a steady variance only over such an area.
+    spread_blur: Taps = (1, 4, 8, 13, 15, 13, 8, 4, 1)
+    # Pixels: a value this near to a lighter and to a denser material may be a mixture of the two.
+    mixture_reach: int = 2
+
+
+@dataclass(frozen=True)
+class AdviceTuning:
+    """When a result warns."""
+
+    # Times what noise and square pixels explain: good fits of measured scans stay below this.
+    most_misfit: float = 2.5
+    # Times the measured noise: a good fit may exceed SIRT's residual by this, since SIRT also fits the noise.
+    noise_over_sirt: float = 1.5
+    # Of the readings: and by this, which square pixels cost an object only a few of them wide.
+    pixels_over_sirt: float = 0.08
+    # Iterations of that SIRT: its residual falls little after them.
+    sirt_iterations: int = 50
+    # Of the object: expected wrong pixels beyond this mean wrong shapes.
+    most_doubt: float = 0.03
+    # Expected wrong pixels per pixel of edge: fewer are only the pixels that an edge cuts.
+    most_doubt_on_edges: float = 0.6
+    # Contrasts: a pixel further than this from its level is grey.
+    grey: float = 0.15
+    # Of the object: more grey than this, away from edges, is another material or none.
+    most_grey: float = 0.1
+    # Of the span of the levels: two that are closer differ by no more than hardening makes one vary.
+    least_contrast: float = 0.05
+    # Of the readings: a larger gain is no hardening, but another unit.
+    most_gain: float = 0.15
+    # Bins: preprocessing finds the axis better than this.
+    most_shift: float = 1.0
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """All constants, by the part of the method that uses them."""
+
+    readings: ReadingsTuning = ReadingsTuning()
+    noise: NoiseTuning = NoiseTuning()
+    outline: OutlineTuning = OutlineTuning()
+    calibration: CalibrationTuning = CalibrationTuning()
+    smoothness: SmoothnessTuning = SmoothnessTuning()
+    model: ModelTuning = ModelTuning()
+    schedule: ScheduleTuning = ScheduleTuning()
+    prior: PriorTuning = PriorTuning()
+    learned: LearnedTuning = LearnedTuning()
+    search: SearchTuning = SearchTuning()
+    exact: ExactTuning = ExactTuning()
+    uncertainty: UncertaintyTuning = UncertaintyTuning()
+    advice: AdviceTuning = AdviceTuning()
+
+
+TUNING = Tuning()

@@ -1,0 +1,26 @@
+"""The third stage: the chains vote on each pixel, and the result is checked against the readings."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..model import MeasurementModel
+from .labels import tally
+
+
+class Vote(NamedTuple):
+    """The mean of the chains, each pixel's label, and the probability that it is wrong: ``(images, *grid)``."""
+
+    image: Tensor
+    labels: Tensor
+    uncertainty: Tensor
+
+
+def vote(chains: Tensor, model: MeasurementModel) -> Vote:
+    """Return what the result of `search` agrees on."""
+    if not chains.is_floating_point():  # the labels of an exact fit, which leaves no doubt
+        image = torch.tensor(model.levels, dtype=torch.float32, device=chains.device)[chains[0]]
+        return Vote(image, chains[0].to(torch.uint8), torch.zeros_like(image))
+    votes = tally(chains, model.levels, model.A.grid.ndim)
+    return Vote(chains.mean(0), votes.labels, votes.uncertainty())

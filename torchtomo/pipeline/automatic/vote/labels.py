@@ -1,0 +1,59 @@
+"""Turn the chains' images into a label for each pixel, and the probability that it is wrong."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ....solvers.differences import blur
+from ....solvers.levels import extremes, nearest_label
+from ..tuning import TUNING, UncertaintyTuning
+
+
+class Tally(NamedTuple):
+    """Each pixel's winning label, and how it won. A lead is the label's share of the pixel less that of all others."""
+
+    labels: Tensor
+    lead: Tensor
+    blurred_lead: Tensor
+    variance: Tensor  # of the lead between the chains, averaged over the pixels nearby
+
+    def uncertainty(self, tuning: UncertaintyTuning = TUNING.uncertainty) -> Tensor:
+        """Return the probability that a label is wrong: a logistic function of its lead, divided by its spread."""
+        lead = self.lead.lerp(self.blurred_lead, tuning.blurred).clamp(min=0)
+        return torch.sigmoid(-lead * (tuning.spread**2 * self.variance + tuning.least_spread**2).rsqrt())
+
+
+def tally(x: Tensor, levels: Sequence[float], dims: int) -> Tally:
+    """Count the votes of the chains, which are the first axis of `x`."""
+    total, squares = x.new_zeros(2, len(levels), *x.shape[1:])
+    for chain in x:
+        parts = shares(chain, levels, dims)
+        total += parts
+        squares.addcmul_(parts, parts)
+    mean = total.div_(len(x))
+    share, labels = mean.max(0, keepdim=True)
+    variance = 4 * (squares.gather(0, labels) - len(x) * share**2).clamp_(min=0)[0] / max(1, len(x) - 1)
+    blurred = blur(mean, dims).gather(0, labels)[0]
+    variance = blur(variance, dims, TUNING.uncertainty.spread_blur)
+    return Tally(labels[0].to(torch.uint8), 2 * share[0] - 1, 2 * blurred - 1, variance)
+
+
+def shares(x: Tensor, levels: Sequence[float], dims: int) -> Tensor:
+    """Return the share of each material in each pixel: ``(materials, *x.shape)``.
+
+    A pixel on the edge between two materials can have the value of a third. So it is split between the nearest
+    levels, below and above, of the materials that fill some block of pixels nearby.
+    """
+    low, high = torch.full_like(x, levels[0]), torch.full_like(x, levels[-1])
+    if len(levels) > 2:
+        nearest = nearest_label(x, x.new_tensor(levels)).to(torch.uint8)
+        lightest, densest = extremes(nearest, dims, TUNING.uncertainty.mixture_reach)
+    for label, level in enumerate(levels[1:-1], 1):
+        centres = extremes((nearest == label).to(torch.uint8), dims)[0]  # of blocks three pixels wide
+        is_present = (lightest >= label) | (densest <= label) | (extremes(centres, dims, 2)[1] > 0)
+        low = low.masked_fill_(is_present & (level <= x), level)
+        high = high.masked_fill_(is_present & (level > x) & (level < high), level)
+    upper = ((x - low) / (high - low)).clamp_(0, 1)
+    return torch.stack([(low == level) * (1 - upper) + (high == level) * upper for level in levels])

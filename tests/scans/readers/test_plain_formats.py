@@ -45,6 +45,14 @@ def test_counts_with_flats_and_a_list_beside_them(tmp_path, raw):
     np.testing.assert_allclose(scan.sinogram, raw.expected[0], atol=1e-4)
 
 
+def test_names_remarks_and_angles_may_stand_on_either_side(tmp_path):
+    (tmp_path / "scan.csv").write_text("file,a,b,c,theta,note\np1,1,,2,0,ok\np2,4,1,1,70,ok\np3,2,3,1,100,redone\n")
+    scan = tt.read_scan(tmp_path / "scan.csv", kind="line-integrals")
+    with pytest.warns(UserWarning, match="1 reading was unusable"):
+        assert scan.sinogram.tolist() == [[1, 1.5, 2], [4, 1, 1], [2, 3, 1]]
+    np.testing.assert_allclose(scan.beam.angles.rad2deg(), [0, 70, 100])
+
+
 def test_a_first_column_of_angles_without_a_header_is_no_bin(tmp_path, raw):
     np.savetxt(tmp_path / "scan.csv", np.column_stack([raw.degrees, raw.expected[0]]), "%.6f", ",")
     scan = tt.read_scan(tmp_path / "scan.csv")
@@ -58,6 +66,9 @@ def test_a_first_column_of_angles_without_a_header_is_no_bin(tmp_path, raw):
         ("n/a,2,5\n4,1,1\n2,3,1\n", "line 1 .* 'n/a' in column 1"),
         ("1,2,5\n4,1,1\n2,3x,1\n", "line 3 .* '3x' in column 2"),
         ("1,2,5,1\n4,1,1\n2,3,1,1\n1,1,1,1\n", "line 2 .* 3 cells, but others have 4"),
+        ("about 9,2,1,5\n4,1,1,2\n2,3,1,2\n", "line 1 .* 'about 9'"),
+        ("30,012;980;29,950\n29,980;1,210;30,020\n", "decimals or thousands"),
+        ("a,b,c,d\n1,2,1,\n4,1,1,\n2,2,1,\n", "column 'd' .* holds no readings"),
         ("0\n30\n60\n", "single column"),
         ("nothing here\n", "no table of numbers"),
     ],

@@ -67,7 +67,10 @@ def _tabled_angles(path: Path, table: Table, column: str | None) -> AngleList:
     else:
         index = _angle_column(path, table) if column is None else _named_column(path, table, column)
         cells = [(row, index) for row in table.rows]
-        if table.numeric[0] == 0 < index and re.search(r"[^\W\d]{3}", label := _cell(table.rows[-1], 0)):
+        label = _cell(table.rows[-1], 0)
+        if index and re.search(
+            r"[^\W\d]{3}" if table.numeric[0] == 0 else r"(?i)^(?:total|sum|mean|average)\W*$", label
+        ):
             raise ValueError(f"line {table.rows[-1].line} of {path} is {label[:40]!r} and not a view. Start it with #.")
         name = table.names[index] if table.names else ""
         if files := [

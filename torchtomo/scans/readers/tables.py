@@ -84,7 +84,8 @@ def read_table(path: Path, lines: list[str]) -> Table:
     width = len(rows[first].cells)
     while first and len((previous := rows[first - 1]).cells) <= width:
         starts_alike = patterns[first - 1][:1] == usual[:1] and len(usual) > 1 and previous.line + 1 == rows[first].line
-        if not (starts_alike or _lacks_a_number(previous, usual)):
+        is_headed = first > 1 and not patterns[first - 2] and len(rows[first - 2].cells) == width > 2
+        if not (starts_alike or (is_headed and patterns[first - 1]) or _lacks_a_number(previous, usual)):
             break
         first -= 1
     above = [_plain(line).lstrip("#%/ ") for line in lines[: rows[first].line - 1] if line.strip(' \t,;|"')]
@@ -101,6 +102,8 @@ def _plain(line: str) -> str:
 def _lacks_a_number(row: Row, numeric: tuple[int, ...]) -> bool:
     cells = [row.cells[index] for index in numeric if index < len(row.cells)]
     others = [cell for cell in cells if number(cell) is None]
+    if len(row.cells) > 1 and not "".join(row.cells).strip("-"):  # a row of units that are none
+        return False
     return len(cells) == len(numeric) and any(others) and all(map(is_placeholder, others))
 
 

@@ -1,5 +1,6 @@
 """Sinograms in CSV and text files, with a line for each view."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ from .limits import LARGEST_TEXT_ARRAY, LONGEST_AXIS, check_shape
 from .raw import ANGLE_NAME, AngleList, RawScan, ScanError
 from .tables import content_of, find_separator, is_index, is_placeholder, number, split_cells
 from .text import read_lines
-from .units import angle_unit
+from .units import stated_angles
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".asc")
 
@@ -24,11 +25,12 @@ def read_text_array(path: Path, dataset: str | None) -> RawScan:
     raw = RawScan("text", values, [path])
     if np.isnan(values[0, 0]) and _is_scale(values[:, 1:].T, is_row=True):  # a header of numbers, as pandas writes
         values = _without_first_row(raw, values, 1)
-    for name in (*names, "", "")[:2]:  # an index, and the angles
-        if not (ANGLE_NAME.search(name) or _is_scale(values, is_row=False)):
-            break
-        _note_first_column(raw, values[:, 0], name)
-        values = values[:, 1:]
+    if len(named := [column for column, name in enumerate(names) if ANGLE_NAME.search(name)]) == 1:
+        name = names[named[0]]
+        raw.add_record(name, AngleList(*stated_angles(values[:, named[0]], name), f"the column {name!r}"))
+        values, raw.usual_order = np.delete(values, named[0], 1), ("views", "bins")
+    if _is_scale(values, is_row=False):
+        values = _without_first_column(raw, values, is_named=bool(names))
     if "first row" not in raw.lists and _is_scale(values.T, is_row=True):
         values = _without_first_row(raw, values, 0)
     if values.shape[1] < 2:
@@ -40,35 +42,44 @@ def read_text_array(path: Path, dataset: str | None) -> RawScan:
 
 
 def _read_table(path: Path) -> tuple[np.ndarray, list[str]]:
-    """Return the numbers, and the names of their columns if there is a header."""
+    """Return the columns that hold numbers, and their names as far as a header gives them."""
     lines = read_lines(path, LARGEST_TEXT_ARRAY)
     content = {n: text for n, line in enumerate(lines, 1) if (text := content_of(line))}
-    texts = list(content.values())
-    separator = _separator(path, texts)
+    lower = list(content.values())[len(content) // 2 :]  # which is clear of the titles
+    separator = find_separator(path, [text[:_SAMPLE_CHARACTERS].rstrip(",") for text in lower[:_SAMPLE]])
     for n, text in content.items():
         if len(text) > LONGEST_AXIS and len(text.split(separator, LONGEST_AXIS)) > LONGEST_AXIS:
             raise ScanError(f"line {n} of {path} has more than the limit of {LONGEST_AXIS:,} cells.")
-    lower = texts[len(texts) // 2 :]
-    usual = sorted((split_cells(text, separator) for text in lower[:: len(lower) // 3 or 1][:3]), key=len)
-    cells = usual[len(usual) // 2] if usual else []
-    width = len(cells)
+    sample = [split_cells(text, separator) for text in lower[:: len(lower) // 3 or 1][:3]] or [[]]
+    width = sorted(map(len, sample))[len(sample) // 2]
+    sample = [cells for cells in sample if len(cells) == width]
     first = next((n for n, text in content.items() if _is_numbers(split_cells(text, separator), width)), None)
     if first is None:
-        raise ScanError(f"{path} holds no table of numbers. A sinogram has a line of readings for each view.")
+        example = f", but cells such as {sample[0][0][:40]!r}" if width else ""
+        raise ScanError(f"{path} holds no table of numbers{example}. A sinogram has a line of readings for each view.")
+    content = {n: text for n, text in content.items() if n >= first}
+    _check_thousands(path, content, separator, sample[0])
 
+    # Files' names and remarks may stand before and after the readings.
+    is_text = [width > 2 and all(_is_text(cells[end]) for cells in sample) for end in (0, -1)]
+    columns = slice(is_text[0], width - is_text[1])
     headers = [split_cells(line.lstrip("#%/ "), separator) for line in lines[max(first - 4, 0) : first - 1]]
-    names = next((header for header in headers if len(header) == width), [])
-    labels = int(number(cells[0]) is None and not is_placeholder(cells[0]))  # a column of names, such as of files
-    corner = split_cells(content[first], separator)[0]
-    if not labels and number(corner) is None and not (corner and is_placeholder(corner)):
-        names, content[first] = [corner], (separator or " ").join(["nan", *split_cells(content[first], separator)[1:]])
-    rows = [_numbers(path, n, text, separator, width, labels) for n, text in content.items() if n >= first]
-    return np.array(rows), names[labels:]
+    names = next((cells for cells in headers if len(cells) == width or (separator and len(cells) == width + 1)), [])
+    if len(names) > width:
+        raise ScanError(f"the column {names[-1][:40]!r} of {path} holds no readings. Export it again.")
+    corner, *rest = split_cells(content[first], separator)
+    if not (names or is_text[0]) and _is_text(corner) and _is_rising([number(cell) for cell in rest[: width - 2]]):
+        names, content[first] = [corner], (separator or " ").join(["nan", *rest])
+    rows = [_numbers(path, n, text, separator, width, columns) for n, text in content.items()]
+    return np.array(rows), names[columns]
 
 
-def _separator(path: Path, lines: list[str]) -> str | None:
-    starts = [line[:_SAMPLE_CHARACTERS].rstrip(",") for line in lines[len(lines) // 2 :][:_SAMPLE]]
-    return find_separator(path, starts)
+def _is_text(cell: str) -> bool:
+    return cell[:1].isalpha() and number(cell) is None and not is_placeholder(cell)
+
+
+def _is_rising(values: list[float | None]) -> bool:
+    return bool((np.diff(np.array(values, float)) > 0).all())
 
 
 def _is_numbers(cells: list[str], width: int) -> bool:
@@ -77,11 +88,24 @@ def _is_numbers(cells: list[str], width: int) -> bool:
     return 2 * len(cells) > width and 2 * numbers > min(len(cells), _SAMPLE)
 
 
-def _numbers(path: Path, line: int, text: str, separator: str | None, width: int, labels: int) -> np.ndarray:
+def _check_thousands(path: Path, content: dict[int, str], separator: str | None, sample: list[str]) -> None:
+    """Refuse counts such as "30,012" and "980", of which only the former would be read a thousand times too small."""
+    marked = [cell for cell in sample if "." in cell or "," in cell]
+    if not marked or not all(re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", cell) for cell in marked):
+        return
+    for n, text in content.items():
+        if small := [cell for cell in split_cells(text, separator)[1:] if re.fullmatch(r"\d{3}", cell)]:
+            raise ScanError(
+                f"{path} has {small[0]!r} in line {n}, and numbers such as {marked[0]!r}, which may be decimals or "
+                "thousands. Save it without separators between thousands."
+            )
+
+
+def _numbers(path: Path, line: int, text: str, separator: str | None, width: int, columns: slice) -> np.ndarray:
     words = (text if separator == "," else text.replace(",", ".")).split(separator)
     try:
         if len(words) == width:
-            return np.array(words[labels:], float)
+            return np.array(words[columns], float)
     except ValueError:
         pass  # the slower way knows more spellings, and names the cell
     cells = split_cells(text, separator)
@@ -91,9 +115,9 @@ def _numbers(path: Path, line: int, text: str, separator: str | None, width: int
         raise ScanError(
             f"line {line} of {path} has {len(cells)} cells, but others have {width}. Correct it, or start it with #."
         )
-    values = [number(cell or "nan") for cell in cells[labels:]]
+    values = [number(cell or "nan") for cell in cells[columns]]
     if None in values:
-        column = values.index(None) + labels
+        column = values.index(None) + columns.start
         raise ScanError(
             f"line {line} of {path} has {cells[column][:40]!r} in column {column + 1}, where a number should be. "
             "Correct it, or write nan for a reading that is missing."
@@ -116,14 +140,14 @@ def _is_scale(values: np.ndarray, *, is_row: bool) -> bool:
     return bool(stands_out and (dwarfs or (steps > 0).all() or (steps < 0).all()))
 
 
-def _note_first_column(raw: RawScan, values: np.ndarray, name: str) -> None:
-    is_named = ANGLE_NAME.search(name) is not None
-    raw.lists["first column"] = AngleList(values, angle_unit(name), "the first column", is_doubtful=not is_named)
-    if is_named or not (name or is_index(values.tolist())):
-        raw.usual_angles, raw.usual_order = "first column", ("views", "bins")
-    else:
+def _without_first_column(raw: RawScan, values: np.ndarray, *, is_named: bool) -> np.ndarray:
+    raw.lists["first column"] = AngleList(values[:, 0], None, "the first column", is_doubtful=True)
+    if is_named or is_index(values[:, 0].tolist()):
         raw.unusable_angles.append("If its first column holds them, give 'first column'.")
-    (raw.found if is_named else raw.assumed)["first column"] = "not readings, but an index or the angles"
+    else:
+        raw.usual_angles, raw.usual_order = "first column", ("views", "bins")
+    raw.assumed["first column"] = "not readings, but an index or the angles"
+    return values[:, 1:]
 
 
 def _without_first_row(raw: RawScan, values: np.ndarray, corner: int) -> np.ndarray:

@@ -8,7 +8,7 @@ from skimage.filters import threshold_otsu
 
 import torchtomo as tt
 from torchtomo.scans.detector import axis_of, with_axis, with_detector
-from torchtomo.scans.readers.angle_files import read_angle_file
+from torchtomo.scans.readers.text.angle_files import read_angle_file
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*unusable")
 

@@ -8,16 +8,16 @@ from typing import Any, Literal
 from ..geometry import FanBeam
 from .cones import with_cone
 from .preprocessing.percentile import level_by_percentile
-from .readers.angles import find_angles
 from .readers.arrays import is_real
-from .readers.beams import build_beam, build_cone, merge_geometry
-from .readers.layout import arrange
+from .readers.assembly.angles import find_angles
+from .readers.assembly.beams import build_beam, build_cone, merge_geometry
+from .readers.assembly.layout import arrange
+from .readers.assembly.orientation import orient
+from .readers.assembly.shifts import checked_shifts
+from .readers.assembly.source import build_source
+from .readers.assembly.upright import upright
 from .readers.limits import check_shape, check_slice
 from .readers.opening import open_raw
-from .readers.orientation import orient
-from .readers.shifts import checked_shifts
-from .readers.source import build_source
-from .readers.upright import upright
 from .scan import ALIGNMENT, CORRECTIONS, Scan
 
 

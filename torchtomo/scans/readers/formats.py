@@ -9,18 +9,18 @@ import h5py
 import numpy as np
 from torch import Tensor
 
-from .binary import HOW, Binary, read_binary
-from .dicom import read_dicom
-from .folders import images_in, in_order, read_folder, read_tiff
-from .hdf5 import read_hdf5
-from .images import BINARY_SUFFIXES, IMAGE_SUFFIXES, Reader, read_images
-from .matlab import read_matlab, read_matlab_hdf5
-from .mrc import read_mrc
-from .numpy_files import read_npy, read_npz
-from .pictures import read_picture
+from .containers.hdf5 import read_hdf5
+from .containers.matlab import read_matlab, read_matlab_hdf5
+from .containers.numpy_files import read_npy, read_npz
+from .images.binary import HOW, Binary, read_binary
+from .images.dicom import read_dicom
+from .images.folders import images_in, in_order, read_folder, read_tiff
+from .images.mrc import read_mrc
+from .images.pictures import read_picture
+from .images.stacks import BINARY_SUFFIXES, IMAGE_SUFFIXES, Reader, read_images
+from .images.zeiss import read_zeiss
 from .raw import Array, RawScan
-from .text_arrays import TEXT_SUFFIXES, read_text_array
-from .zeiss import read_zeiss
+from .text.sinograms import TEXT_SUFFIXES, read_text_array
 
 _SIGNATURES: dict[tuple[bytes, ...], Reader] = {
     (b"MATLAB 7.3",): read_matlab_hdf5,

@@ -3,12 +3,12 @@
 from pathlib import Path
 from typing import Any
 
-from .binary import stated_binary
 from .formats import read_raw
-from .geometry_files import geometry_file_of
+from .images.binary import stated_binary
 from .options import Options, gather_options
 from .raw import RawScan
 from .scanners.folder import read_scanner
+from .text.geometry_files import geometry_file_of
 
 
 def open_raw(path: Path, toml: Path | None, given: dict[str, Any]) -> tuple[Path, RawScan, Options]:

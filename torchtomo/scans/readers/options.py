@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .geometry_files import read_geometry_file
-from .kinds import KINDS
+from .assembly.kinds import KINDS
 from .limits import LONGEST_AXIS
 from .raw import AngleList, listing
+from .text.geometry_files import read_geometry_file
 from .units import angle_unit
 
 LENGTHS = ("bin_size", "row_size", "slice_spacing", "source_to_origin", "source_to_detector")

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import Frames
-from ..binary import stated_binary
-from ..images import read_images
+from ..images.binary import stated_binary
+from ..images.stacks import read_images
 from ..options import Options
 from ..raw import PROJECTIONS, AngleList, RawScan, ScanError, listing
 from .images import find_images, views_of_images

@@ -6,8 +6,8 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from ..folders import in_order
-from ..images import BINARY_SUFFIXES, IMAGE_SUFFIXES
+from ..images.folders import in_order
+from ..images.stacks import BINARY_SUFFIXES, IMAGE_SUFFIXES
 from ..raw import ScanError, listing
 from ..roles import role_of_words, words
 from .sidecar import Sidecar, file_beside

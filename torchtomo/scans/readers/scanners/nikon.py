@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..raw import ScanError
-from ..tables import number
+from ..text.tables import number
 from .settings import read_lines, read_settings
 from .sidecar import Sidecar, file_beside
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from ..limits import LONGEST_AXIS
 from ..raw import ScanError
-from ..tables import number
-from ..text import read_text
+from ..text.decoding import read_text
+from ..text.tables import number
 
 _QUOTES = "\"'“”„‘’"
 _SECTION = re.compile(r"\[([^\[\]]*)\]")

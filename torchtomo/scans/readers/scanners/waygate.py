@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..angle_files import read_angle_file
+from ..text.angle_files import read_angle_file
 from .settings import read_settings
 from .sidecar import Sidecar, file_beside
 

@@ -1,0 +1,1 @@
+"""Files of named arrays: HDF5 with its conventions, MATLAB and NumPy."""

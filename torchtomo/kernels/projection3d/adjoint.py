@@ -9,256 +9,244 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 
-from ..permute import WIDTH, even_lanes, lane_numbers, pick_within, truncate
-from ..projection.bands import aligned_zeros
+from ..compiling import inline, kernel
+from ..permute import WIDTH, even_lanes, lane_numbers, pick, pick_within, shift, truncate
 from ..projection.rays import clamp
 from ..simd import absolute, floor, load, maximum, minimum, store
-from .sheets import BEND, BIN, END_ROW, FIRST_ROW, LEAN, MIDDLE, gap_factor, gaps_to, steps_within
-from .tiles import (
-    BELOW_ONE,
-    HALO,
-    MARGIN,
-    SIDE,
-    Crossing,
-    Tile,
-    buffer_size,
-    cross,
-    exchange,
-    shadow,
-    steps_inside,
-    tile_at,
-)
+from . import tiles
+from .sheets import steps_within
+from .tiles import BELOW_ONE, HALO, MARGIN, SIDE, Box, Crossing
 
-# Where each table begins, with an entry for each step: those of numbers, and those of indices.
-_GAP, _INVERSE, _PLACE, _SHARE, _REST, _START = (SIDE * i for i in range(6))
-_WINDOW, _COLUMN = 0, SIDE
+# Where each table begins, with an entry for each step. A pass's readings follow them, and then its rays' places.
+_GAP, _INVERSE, _FAR, _PLACE, _START, _LEFT, _RIGHT, _ASIDE, _WINDOW, _COLUMN, _END = (SIDE * i for i in range(11))
+_READINGS = _END + MARGIN
 # In rays. A window begins this much early, so that rounding cannot put a voxel's ray before it.
 _SLACK = 1e-3
+# Rays that are this many voxels apart or more need only one pass if a voxel picks three of them. Their window fills
+# two registers, from which only AVX-512 picks in one instruction.
+_ONE_PASS = 2 / 3 + _SLACK if WIDTH == 16 else math.inf
 
 
-@njit(nogil=True, cache=True, forceinline=True)
-def _take(columns: np.ndarray, at: int, every: int, count: int, readings: np.ndarray) -> None:
-    """Copy the readings of one pass, with zeros before and after them."""
-    if every == 1:
-        for i in range(0, count, WIDTH):
-            store(readings, MARGIN + i, load(columns, at + i, WIDTH))
-    elif every == 2:
-        for i in range(0, count, WIDTH):
-            store(
-                readings,
-                MARGIN + i,
-                even_lanes(load(columns, at + 2 * i, WIDTH), load(columns, at + 2 * i + WIDTH, WIDTH)),
-            )
-    else:
-        for i in range(count):
-            readings[MARGIN + i] = columns[np.uint64(at + every * i)]
-    store(readings, MARGIN + count, lane_numbers() * 0)
-    readings[np.uint64(MARGIN + count + WIDTH)] = 0
+def scratch_size(n_rows: int) -> int:
+    return _READINGS + 2 * (n_rows + 3 * MARGIN)
 
 
-@njit(nogil=True, cache=True, forceinline=True)
-def _pair(values: np.ndarray, window: int, index: Any) -> tuple[Any, Any]:
+@inline
+def _take(columns: np.ndarray, at: int, every: int, count: int, tables: np.ndarray) -> None:
+    """Copy the readings of one pass, and put zeros after them."""
+    i = 0
+    while i < count:
+        if every == 1:
+            store(tables, _READINGS + i, load(columns, at + i, WIDTH))
+        elif every == 2:
+            both = load(columns, at + 2 * i, WIDTH), load(columns, at + 2 * i + WIDTH, WIDTH)
+            store(tables, _READINGS + i, even_lanes(*both))
+        else:
+            tables[np.uint64(_READINGS + i)] = columns[np.uint64(at + every * i)]
+        i += WIDTH if every <= 2 else 1
+    for i in range(0, MARGIN, WIDTH):
+        store(tables, _READINGS + count + i, lane_numbers() * 0)
+
+
+@inline
+def _two(values: np.ndarray, window: int, index: Any) -> tuple[Any, Any]:
     return pick_within(load(values, window, WIDTH), index), pick_within(load(values, window + 1, WIDTH), index)
 
 
-@njit(nogil=True, cache=True, forceinline=True)
+@inline
+def _three(values: np.ndarray, window: int, index: Any) -> tuple[Any, Any, Any]:
+    both = load(values, window, WIDTH), load(values, window + WIDTH, WIDTH)
+    return pick(both, index), pick(both, shift(index, 1)), pick(both, shift(index, 2))
+
+
+@inline
 def _add(voxels: np.ndarray, at: int, values: Any) -> None:
     store(voxels, at, load(voxels, at, WIDTH) + values)
 
 
-@njit(nogil=True, cache=True, forceinline=True)
-def _blocks(c: Crossing, first: int, last: int, least_gaps: float, most_gaps: float, tile: Tile) -> tuple[int, int]:
-    """Return the range of a column's voxels, from the start of a block, that some rays touch between two steps."""
+@inline
+def _blocks(c: Crossing, first: int, last: int, tile: Box) -> tuple[int, int]:
+    """Return the range of a column's voxels, from the start of a block, that the rays touch between two steps."""
     z, gap = c.z + first * c.z_slope - tile.top, c.gap + first * c.gap_slope
     last_z, last_gap = c.z + last * c.z_slope - tile.top, c.gap + last * c.gap_slope
-    low = min(z + least_gaps * gap, last_z + least_gaps * last_gap)
-    high = max(z + most_gaps * gap, last_z + most_gaps * last_gap) + 2
+    least, most = tiles.gaps_to(c, c.first_row), tiles.gaps_to(c, c.end_row - 1)
+    low, high = min(z + least * gap, last_z + least * last_gap), max(z + most * gap, last_z + most * last_gap) + 2
     depth = tile.bottom - tile.top
     return int(min(max(low, 0.0), depth + WIDTH)) & -WIDTH, int(min(max(high, 0.0), depth))
 
 
-@njit(nogil=True, cache=True, error_model="numpy", forceinline=True)
-def _upright(
-    voxels: np.ndarray,
-    columns: np.ndarray,
-    at: int,
-    first_row: int,
-    end_row: int,
-    sheet: np.ndarray,
-    c: Crossing,
-    tile: Tile,
-    tables: np.ndarray,
-    indices: np.ndarray,
-    readings: np.ndarray,
-) -> None:
+@inline
+def _upright(voxels: np.ndarray, tile: Box, columns: np.ndarray, c: Crossing, tables: np.ndarray) -> None:
     """All voxels of a step take the same share across the sheet, and their rays are evenly spaced."""
-    first, end = steps_inside(c.a, c.a, c.a_slope, c)
+    first, end = tiles.steps_inside(c.a, c.a, c.a_slope, c)
     if first >= end:
         return
-    n_steps, gap = end - first, c.gap + first * c.gap_slope
-    every = math.ceil((1 - 1e-8) / min(gap, gap + (n_steps - 1) * c.gap_slope))
-    for i in range(0, n_steps, WIDTH):
-        steps = lane_numbers() + i
+    n_steps, gap, lanes, indices = end - first, c.gap + first * c.gap_slope, lane_numbers(), tables.view(np.int32)
+    narrowest = min(gap, gap + (n_steps - 1) * c.gap_slope)
+    three = _ONE_PASS <= narrowest < 1 - 1e-8
+    every = 1 if three else math.ceil((1 - 1e-8) / narrowest)
+    for i in range(0, SIDE, WIDTH):
+        steps = lanes + i
         a, gaps = steps * c.a_slope + (c.a + first * c.a_slope), (steps * c.gap_slope + gap) * every
         store(tables, _GAP + i, gaps)
-        store(tables, _INVERSE + i, minimum(1 / gaps, 1))
-        store(tables, _SHARE + i, a - floor(a))
-        store(tables, _REST + i, 1 - (a - floor(a)))
+        store(tables, _INVERSE + i, 1 / gaps if three else minimum(1 / gaps, 1))
+        store(tables, _FAR + i, 1 - gaps)
+        store(tables, _LEFT + i, 1 - (a - floor(a)))
+        store(tables, _RIGHT + i, a - floor(a))
         store(indices, _COLUMN + i, floor(a) * c.across_stride + (steps + first) * c.step_stride + tile.origin)
-    low, high = _blocks(c, first, end - 1, first_row - sheet[MIDDLE], end_row - 1 - sheet[MIDDLE], tile)
+    low, high = _blocks(c, first, end - 1, tile)
     rays_per_voxel = 1 / (every * gap)
-    for row in range(first_row, min(first_row + every, end_row)):
-        count = (end_row - row + every - 1) // every
-        _take(columns, at + row, every, count, readings)
-        z = c.z + first * c.z_slope + (row - sheet[MIDDLE]) * gap - tile.top
-        slope = c.z_slope + (row - sheet[MIDDLE]) * c.gap_slope
+    for row in range(c.first_row, min(c.first_row + every, c.end_row)):
+        count = math.ceil((c.end_row - row) / every)
+        _take(columns, c.column + row, every, count, tables)
+        z = c.z + first * c.z_slope + (row - c.middle) * gap - tile.top
+        slope = c.z_slope + (row - c.middle) * c.gap_slope
         for block in range(low, high, WIDTH):
-            # Counted from a ray close by, positions are small, and so exact in float32.
+            # Counted from a ray close by, places are small, and so exact in float32.
             near = np.floor((block - z) * rays_per_voxel)
             distance, drift = block - z - near * every * gap, slope + near * every * c.gap_slope
-            for i in range(0, n_steps, WIDTH):
-                place = (distance - (lane_numbers() + i) * drift) * load(tables, _INVERSE + i, WIDTH)
-                store(indices, _WINDOW + i, clamp(floor(place) + (near + MARGIN), 0, MARGIN + count))
-                store(tables, _PLACE + i, minimum(place - floor(place), BELOW_ONE))
+            for i in range(0, SIDE, WIDTH):
+                if i < n_steps:
+                    place = (distance - (lanes + i) * drift) * load(tables, _INVERSE + i, WIDTH) - 0.5 * three
+                    store(indices, _WINDOW + i, clamp(floor(place) + near, -MARGIN, count) + _READINGS)
+                    store(tables, _PLACE + i, minimum(place - floor(place), BELOW_ONE))
             for i in range(n_steps):
-                place = lane_numbers() * tables[_INVERSE + i] + tables[_PLACE + i]
-                above, below = _pair(readings, indices[_WINDOW + i], truncate(place))
-                share = 1 - (place - floor(place)) * tables[_GAP + i]
-                value = above * maximum(share, 0) + below * maximum(2 - tables[_GAP + i] - share, 0)
-                left, right_share, left_share = indices[_COLUMN + i] + block, tables[_SHARE + i], tables[_REST + i]
-                _add(voxels, left, value * left_share)
-                _add(voxels, left + c.across_stride, value * right_share)
+                place = lanes * tables[_INVERSE + i] + tables[_PLACE + i]
+                fraction, window = place - floor(place), indices[_WINDOW + i]
+                if WIDTH == 16 and three:
+                    above, nearest, below = _three(tables, window, truncate(place))
+                    beyond = (fraction - 0.5) * tables[_GAP + i]
+                    value = nearest * maximum(1 - absolute(beyond), 0) + above * maximum(tables[_FAR + i] - beyond, 0)
+                    value += below * maximum(tables[_FAR + i] + beyond, 0)
+                else:
+                    above, below = _two(tables, window, truncate(place))
+                    beyond = fraction * tables[_GAP + i]
+                    value = above * maximum(1 - beyond, 0) + below * maximum(tables[_FAR + i] + beyond, 0)
+                voxel, to_left, to_right = indices[_COLUMN + i] + block, tables[_LEFT + i], tables[_RIGHT + i]
+                _add(voxels, voxel, value * to_left)
+                _add(voxels, voxel + c.across_stride, value * to_right)
 
 
-@njit(nogil=True, cache=True, forceinline=True)
-def _tent(distance: Any) -> Any:
-    return maximum(1 - absolute(distance), 0)
+@inline
+def _weigh(reading: Any, beyond: Any, gap: float, aside: Any, aside_per_gap: float) -> tuple[Any, Any]:
+    """Return a reading times its share along z, and where its ray lies across the sheet. It is ``beyond`` in gaps."""
+    return reading * maximum(1 - absolute(beyond) * gap, 0), beyond * aside_per_gap + aside
 
 
-@njit(nogil=True, cache=True, error_model="numpy", forceinline=True)
-def _leaning(
-    voxels: np.ndarray,
-    columns: np.ndarray,
-    at: int,
-    first_row: int,
-    end_row: int,
-    sheet: np.ndarray,
-    c: Crossing,
-    tile: Tile,
-    tables: np.ndarray,
-    indices: np.ndarray,
-    readings: np.ndarray,
-    places: np.ndarray,
-) -> None:
-    """Each voxel also picks its rays' ``places``, in gaps from the pass's middle ray, and works out their weights."""
-    lean, lanes = sheet[LEAN], lane_numbers()
-    one, other = c.a + lean * (tile.top - 1), c.a + lean * tile.bottom
-    first_step, end_step = steps_inside(min(one, other), max(one, other), c.a_slope, c)
+@inline
+def _spread(voxels: np.ndarray, voxel: int, rays: Any, leftmost: int, width: int, c: Crossing) -> None:
+    """Share weighted rays among so many columns, from the second of which they lie aside."""
+    if width == 3:
+        (total, aside), others = rays[0], rays[1:]
+        minus_left, right = total * minimum(aside, 0), total * maximum(aside, 0)
+        for value, aside in others:
+            total, minus_left, right = (
+                total + value,
+                minus_left + value * minimum(aside, 0),
+                right + value * maximum(aside, 0),
+            )
+        store(voxels, voxel, load(voxels, voxel, WIDTH) - minus_left)
+        _add(voxels, voxel + c.across_stride, total + minus_left - right)
+        _add(voxels, voxel + 2 * c.across_stride, right)
+    else:
+        for k in range(max(leftmost, 0), min(leftmost + width, c.n_across)):
+            total = load(voxels, voxel + k * c.across_stride, WIDTH)
+            for value, aside in rays:
+                total += value * maximum(1 - absolute(aside - (k - leftmost - 1)), 0)
+            store(voxels, voxel + k * c.across_stride, total)
+
+
+@inline
+def _leaning(voxels: np.ndarray, tile: Box, columns: np.ndarray, c: Crossing, tables: np.ndarray) -> None:
+    """Each voxel also picks its rays' places, in gaps from the pass's middle ray, and works out their weights."""
+    one, other = c.a + c.lean * (tile.top - 1), c.a + c.lean * tile.bottom
+    first_step, end_step = tiles.steps_inside(min(one, other), max(one, other), c.a_slope, c)
     if first_step >= end_step:
         return
+    lanes, indices, to_places = lane_numbers(), tables.view(np.int32), (len(tables) - _READINGS) // 2
     narrowest = c.gap + min(first_step * c.gap_slope, (end_step - 1) * c.gap_slope)
-    narrowest *= min(gap_factor(sheet, first_row), gap_factor(sheet, end_row - 1))
-    every = math.ceil((1 + _SLACK) / narrowest)
-    low, high = _blocks(c, first_step, end_step - 1, gaps_to(sheet, first_row), gaps_to(sheet, end_row - 1), tile)
+    narrowest *= min(tiles.gap_factor(c, c.first_row), tiles.gap_factor(c, c.end_row - 1))
+    three = _ONE_PASS <= narrowest < 1 + _SLACK
+    every = 1 if three else math.ceil((1 + _SLACK) / narrowest)
+    low, high = _blocks(c, first_step, end_step - 1, tile)
     # The rays that reach a block span this much across the tile, from this far beside its first voxel.
-    spread, least = abs(lean) * (WIDTH + 1), min(-lean, lean * WIDTH)
-    for row in range(first_row, min(first_row + every, end_row)):
-        count = (end_row - row + every - 1) // every
-        _take(columns, at + row, every, count, readings)
+    span, least = abs(c.lean) * (WIDTH + 1), min(-c.lean, c.lean * WIDTH)
+    width = max(math.ceil(span), 1) + 2
+    for row in range(c.first_row, min(c.first_row + every, c.end_row)):
+        count = math.ceil((c.end_row - row) / every)
+        _take(columns, c.column + row, every, count, tables)
         middle = count // 2
-        gaps, scale = gaps_to(sheet, row + middle * every), every * gap_factor(sheet, row + middle * every)
-        bend = every * sheet[BEND] / (1 + (row + middle * every - sheet[MIDDLE]) * sheet[BEND])
-        for i in range(0, count + WIDTH, WIDTH):
+        gaps, scale = tiles.gaps_to(c, row + middle * every), every * tiles.gap_factor(c, row + middle * every)
+        bend = every * c.bend / (1 + (row + middle * every - c.middle) * c.bend)
+        for i in range(0, count, WIDTH):
             rays = minimum(lanes + i, count - 1) - middle
-            store(places, MARGIN + i, rays / (rays * bend + 1))
-        first_place, last_place = places[MARGIN], places[np.uint64(MARGIN + count - 1)]
-        z, slope = c.z + gaps * c.gap, c.z_slope + gaps * c.gap_slope
+            store(tables, _READINGS + to_places + i, rays / (rays * bend + 1))
+        first_place, last_place = (
+            -middle / (1 - middle * bend),
+            (count - 1 - middle) / (1 + (count - 1 - middle) * bend),
+        )
+        z, slope = c.z + gaps * c.gap - tile.top, c.z_slope + gaps * c.gap_slope
         for block in range(low, high, WIDTH):
-            a = c.a + lean * (tile.top + block)
-            first, end = steps_within(a + least, a + least + spread, c.a_slope, c.n_across, first_step, end_step)
-            for i in range(0, end - first, WIDTH):
-                steps = lanes + i
-                gap = (steps * c.gap_slope + (c.gap + first * c.gap_slope)) * scale
-                inverse = 1 / gap
-                place = (tile.top + block - z - first * slope - steps * slope) * inverse
-                within = clamp(place, first_place, last_place)
-                start = floor(within / (1 - within * bend) - _SLACK)
-                across = steps * c.a_slope + (a + first * c.a_slope)
-                left = floor(across + least)
-                store(tables, _GAP + i, gap)
-                store(tables, _INVERSE + i, inverse)
-                store(tables, _PLACE + i, place)
-                store(tables, _START + i, start)
-                store(tables, _SHARE + i, across - left - 1)
-                store(tables, _REST + i, left)
-                store(indices, _WINDOW + i, start + (MARGIN + middle))
-                column = clamp(left, -HALO, c.n_across) if spread <= 1 else left * 0
-                store(indices, _COLUMN + i, column * c.across_stride + (steps + first) * c.step_stride + tile.origin)
+            a = c.a + c.lean * (tile.top + block)
+            first, end = steps_within(a + least, a + least + span, c.a_slope, c.n_across, first_step, end_step)
+            for i in range(0, SIDE, WIDTH):
+                if i < end - first:
+                    steps = lanes + i
+                    gap = (steps * c.gap_slope + (c.gap + first * c.gap_slope)) * scale
+                    inverse = 1 / gap
+                    place = (block - z - first * slope - steps * slope) * inverse
+                    within = clamp(place, first_place, last_place)
+                    start = floor(within / (1 - within * bend) - (_SLACK + 0.5 * three))
+                    across = steps * c.a_slope + (a + first * c.a_slope)
+                    left = floor(across + least)
+                    column = clamp(left, -HALO, c.n_across) * (c.across_stride if width == 3 else 0)
+                    store(tables, _GAP + i, gap)
+                    store(tables, _INVERSE + i, inverse)
+                    store(tables, _FAR + i, gap * c.lean)
+                    store(tables, _PLACE + i, place)
+                    store(tables, _START + i, start + 0.5 * three)
+                    store(tables, _ASIDE + i, across - left - 1)
+                    store(indices, _LEFT + i, left)
+                    store(indices, _WINDOW + i, start + (_READINGS + middle))
+                    store(indices, _COLUMN + i, column + (steps + first) * c.step_stride + (tile.origin + block))
             for i in range(end - first):
-                place = lanes * tables[_INVERSE + i] + tables[_PLACE + i]
-                within = clamp(place, first_place, last_place)
-                index = truncate(within / (1 - within * bend) - tables[_START + i])
-                above, below = _pair(readings, indices[_WINDOW + i], index)
-                to_above, to_below = _pair(places, indices[_WINDOW + i], index)
-                to_above, to_below = (to_above - place) * tables[_GAP + i], (to_below - place) * tables[_GAP + i]
-                above, below = above * _tent(to_above), below * _tent(to_below)
-                aside = lanes * lean + tables[_SHARE + i]
-                above_aside, below_aside = to_above * lean + aside, to_below * lean + aside
-                voxel = indices[_COLUMN + i] + block
-                if spread <= 1:
-                    right = above * maximum(above_aside, 0) + below * maximum(below_aside, 0)
-                    minus_left = above * minimum(above_aside, 0) + below * minimum(below_aside, 0)
-                    store(voxels, voxel, load(voxels, voxel, WIDTH) - minus_left)
-                    _add(voxels, voxel + c.across_stride, above + below + minus_left - right)
-                    _add(voxels, voxel + 2 * c.across_stride, right)
+                place, window = lanes * tables[_INVERSE + i] + tables[_PLACE + i], indices[_WINDOW + i]
+                index = truncate(place / (1 - place * bend) - tables[_START + i])
+                step = tables[_GAP + i], lanes * c.lean + tables[_ASIDE + i], tables[_FAR + i]
+                if WIDTH == 16 and three:
+                    r0, r1, r2 = _three(tables, window, index)
+                    p0, p1, p2 = _three(tables, window + to_places, index)
+                    trio = _weigh(r0, p0 - place, *step), _weigh(r1, p1 - place, *step), _weigh(r2, p2 - place, *step)
+                    _spread(voxels, indices[_COLUMN + i], trio, indices[_LEFT + i], width, c)
                 else:
-                    leftmost = int(tables[_REST + i])
-                    for k in range(max(leftmost, 0), min(leftmost + math.ceil(spread) + 2, c.n_across)):
-                        offset = k - leftmost - 1
-                        value = above * _tent(above_aside - offset) + below * _tent(below_aside - offset)
-                        _add(voxels, voxel + k * c.across_stride, value)
+                    (r0, r1), (p0, p1) = _two(tables, window, index), _two(tables, window + to_places, index)
+                    pair = _weigh(r0, p0 - place, *step), _weigh(r1, p1 - place, *step)
+                    _spread(voxels, indices[_COLUMN + i], pair, indices[_LEFT + i], width, c)
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel
 def back_project(
-    volume: np.ndarray,
-    corners: np.ndarray,
-    sides: tuple[int, int, int],
+    voxels: np.ndarray,
+    tile: Box,
     columns: np.ndarray,
-    stride: int,
-    n_rows: int,
+    readings: Box,
     sheets: np.ndarray,
     starts: np.ndarray,
     matrices: np.ndarray,
+    scratch: np.ndarray,
     leaning: bool | None,
-    add: bool,
 ) -> None:
-    """Write, or add, to the tiles at some corners the back-projection of weighted readings.
+    """Add to a tile the back-projection of a box of readings, which were multiplied by the length of their steps.
 
     ``leaning`` is None for upright sheets, so that Numba compiles the two apart.
     """
-    n_bins, voxels = starts.shape[1] - 1, aligned_zeros(buffer_size(sides[0], sides[1:]), columns)
-    tables, indices = aligned_zeros(6 * SIDE, columns), aligned_zeros(2 * SIDE, columns).view(np.int32)
-    readings, places = aligned_zeros(n_rows + 3 * MARGIN, columns), aligned_zeros(n_rows + 3 * MARGIN, columns)
-    for corner in range(len(corners)):
-        top, row, col = corners[corner, 0], corners[corner, 1], corners[corner, 2]
-        tile = tile_at(top, min(top + sides[0], len(volume)), row, col, sides[1:], volume.shape)
-        if add:
-            exchange(volume, voxels, tile, np.bool_(False), np.bool_(False))
-        elif corner:
-            voxels[:] = 0
-        for view in range(len(matrices)):
-            low, high, first_bin, end_bin = shadow(matrices[view], tile, tile.top, tile.bottom, n_rows, n_bins)
-            for index in range(starts[view, first_bin], starts[view, end_bin]):
-                sheet = sheets[index]
-                first, end = max(low, int(sheet[FIRST_ROW])), min(high, int(sheet[END_ROW]))
-                at, c = (view * n_bins + int(sheet[BIN])) * stride, cross(sheet, tile)
-                if first >= end:
-                    continue
+    for view in range(len(matrices)):
+        first_row, end_row, first_bin, end_bin = tiles.shadow(matrices[view], tile, tile.top, tile.bottom, readings)
+        for index in range(starts[view, first_bin], starts[view, end_bin]):
+            c = tiles.cross(sheets[index], first_row, end_row, view, tile, readings)
+            if c.first_row < c.end_row and c.first_step < c.end_step:
                 if leaning is None:
-                    _upright(voxels, columns, at, first, end, sheet, c, tile, tables, indices, readings)
+                    _upright(voxels, tile, columns, c, scratch)
                 else:
-                    _leaning(voxels, columns, at, first, end, sheet, c, tile, tables, indices, readings, places)
-        exchange(volume, voxels, tile, np.bool_(True), np.bool_(False))
+                    _leaning(voxels, tile, columns, c, scratch)

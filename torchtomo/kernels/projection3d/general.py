@@ -7,13 +7,13 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from ..compiling import inline, kernel
 from ..projection.rays import steps_between
 from .joseph import PREFERENCE
 
 
-@njit(nogil=True, cache=True, forceinline=True)
+@inline
 def ray_vector(rays: np.ndarray, view: int, which: int, row: int, bin: int) -> tuple[float, float, float]:
     """Return a ray's point (``which`` is 0) or its direction (1)."""
     return (
@@ -23,7 +23,7 @@ def ray_vector(rays: np.ndarray, view: int, which: int, row: int, bin: int) -> t
     )
 
 
-@njit(nogil=True, cache=True, forceinline=True)
+@inline
 def walked_axis(direction: tuple[float, float, float]) -> int:
     """Return the axis that a ray is walked along."""
     down, deep, wide = (
@@ -34,7 +34,7 @@ def walked_axis(direction: tuple[float, float, float]) -> int:
     return 2 if wide > max(down, deep) else 1 if deep > down else 0
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@inline
 def _trace(rays: np.ndarray, view: int, row: int, bin: int, shape: Any, strides: Any, top: int, bottom: int) -> Any:
     """Return a ray's walk through the slices from ``top`` to ``bottom``.
 
@@ -55,7 +55,7 @@ def _trace(rays: np.ndarray, view: int, row: int, bin: int, shape: Any, strides:
     return (first, end, (shape[axis] - 1) / 2, strides[axis]), a, b
 
 
-@njit(nogil=True, cache=True, forceinline=True)
+@inline
 def _neighbours(across: Any, t: float) -> tuple[int, float, bool, bool]:
     """Return the offset of the voxel before a ray, the share of the one after it, and whether each exists."""
     start, slope, low, high, stride = across
@@ -64,13 +64,13 @@ def _neighbours(across: Any, t: float) -> tuple[int, float, bool, bool]:
     return before * stride, position - before, low <= before < high, low <= before + 1 < high
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel
 def forward(
     volume: np.ndarray, readings: np.ndarray, rays: np.ndarray, pixel_size: float, part: int, parts: int
 ) -> None:
     """Write the readings of one of ``parts`` equal shares of all views' detector rows."""
     n_terms, n_rows, n_views, n_bins = readings.shape
-    voxels, strides = volume.reshape(-1), (volume.shape[1] * volume.shape[2], volume.shape[2], 1)
+    voxels, strides = volume.reshape(volume.size), (volume.shape[1] * volume.shape[2], volume.shape[2], 1)
     for line in range(n_views * n_rows * part // parts, n_views * n_rows * (part + 1) // parts):
         view, row = divmod(line, n_rows)
         for bin in range(n_bins):
@@ -98,13 +98,13 @@ def forward(
                 readings[term, row, view, bin] = length * sums[term]
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel
 def adjoint(
     volume: np.ndarray, readings: np.ndarray, rays: np.ndarray, pixel_size: float, part: int, parts: int
 ) -> None:
     """Add the transpose of `forward` to one of ``parts`` equal shares of the slices."""
     n_terms, n_rows, n_views, n_bins = readings.shape
-    voxels, strides = volume.reshape(-1), (volume.shape[1] * volume.shape[2], volume.shape[2], 1)
+    voxels, strides = volume.reshape(volume.size), (volume.shape[1] * volume.shape[2], volume.shape[2], 1)
     top, bottom = len(volume) * part // parts, len(volume) * (part + 1) // parts
     for view, row, bin in np.ndindex(n_views, n_rows, n_bins):
         (first, end, middle, stride), a, b = _trace(rays, view, row, bin, volume.shape, strides, top, bottom)

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from ..compiling import inline, kernel
 from ..permute import WIDTH, lane_numbers
 from ..simd import absolute, llvm_function, load, maximum, store
 from .general import ray_vector, walked_axis
@@ -30,13 +31,13 @@ _MOST_LEAN = 1.0  # beyond it, a vector of rays is no faster than one ray at a t
 _square_root = llvm_function("sqrt")
 
 
-@njit(nogil=True, cache=True, forceinline=True)
+@inline
 def first_after(position: float, first: int, end: int) -> int:
     """Return the least whole number above a position, kept within a range that is not negative."""
     return int(min(max(position + 1, first), end))
 
 
-@njit(nogil=True, cache=True, error_model="numpy", forceinline=True)
+@inline
 def steps_within(low: float, high: float, slope: float, width: int, first: int, end: int) -> tuple[int, int]:
     """Return those of a range of steps in which a span, ``low`` to ``high`` at step 0, touches so many voxels."""
     inverse = 1 / (slope if abs(slope) > 1e-12 else 1e-12)
@@ -44,7 +45,7 @@ def steps_within(low: float, high: float, slope: float, width: int, first: int, 
     return first_after(min(one, other), first, end), first_after(max(one, other), first, end)
 
 
-@njit(nogil=True, cache=True)
+@inline
 def _heading(rays: np.ndarray, view: int, row: int, bin: int) -> int:
     """Return the axis that a ray is walked along, negative if the ray runs against it."""
     direction = ray_vector(rays, view, 1, row, bin)
@@ -52,7 +53,7 @@ def _heading(rays: np.ndarray, view: int, row: int, bin: int) -> int:
     return axis if direction[axis] > 0 else -axis
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@inline
 def _describe(sheet: np.ndarray, rays: np.ndarray, view: int, bin: int, axis: int, middle: int, shape: Any) -> None:
     point, direction = ray_vector(rays, view, 0, middle, bin), ray_vector(rays, view, 1, middle, bin)
     moves, turns, other = rays[view, 0, 1], rays[view, 1, 1], 3 - axis
@@ -71,7 +72,7 @@ def _describe(sheet: np.ndarray, rays: np.ndarray, view: int, bin: int, axis: in
     sheet[FIRST_STEP], sheet[END_STEP] = steps
 
 
-@njit(nogil=True, cache=True, forceinline=True)
+@inline
 def _suits(sheet: np.ndarray, n_rows: int) -> bool:
     narrowest = sheet[GAP] + min(sheet[FIRST_STEP] * sheet[GAP_SLOPE], (sheet[END_STEP] - 1) * sheet[GAP_SLOPE])
     descends = narrowest >= _LEAST_GAP or sheet[FIRST_STEP] >= sheet[END_STEP]
@@ -109,33 +110,21 @@ def tabulate(rays: np.ndarray, shape: Any, n_rows: int, n_bins: int) -> tuple[np
     return sheets[:count], starts, kind
 
 
-@njit(nogil=True, cache=True, error_model="numpy", forceinline=True)
-def gaps_to(sheet: Any, row: int) -> float:
-    """Return how many gaps a row's ray lies below the middle one."""
-    n = row - sheet[MIDDLE]
-    return n / (1 + n * sheet[BEND])
-
-
-@njit(nogil=True, cache=True, error_model="numpy", forceinline=True)
-def gap_factor(sheet: Any, row: int) -> float:
-    """Return the gap at a row over that at the middle one."""
-    return 1 / (1 + (row - sheet[MIDDLE]) * sheet[BEND]) ** 2
-
-
-@njit(nogil=True, cache=True, error_model="numpy")
-def slices_reached(sheets: np.ndarray, first: int, end: int, shape: Any) -> tuple[int, int]:
+@kernel
+def slices_reached(sheets: np.ndarray, first: int, end: int, n_slices: int) -> tuple[int, int]:
     """Return a range of slices that holds all that the rays of a range of rows touch."""
     low, high = math.inf, -math.inf
     for sheet in sheets:
-        top, bottom = max(first, int(sheet[FIRST_ROW])), min(end, int(sheet[END_ROW])) - 1
+        top, bottom = max(first, sheet[FIRST_ROW]) - sheet[MIDDLE], min(end, sheet[END_ROW]) - 1 - sheet[MIDDLE]
         if top <= bottom and sheet[FIRST_STEP] < sheet[END_STEP]:
             for t in (sheet[FIRST_STEP], sheet[END_STEP] - 1):
                 z, gap = sheet[Z] + t * sheet[Z_SLOPE], sheet[GAP] + t * sheet[GAP_SLOPE]
-                low, high = min(low, z + gap * gaps_to(sheet, top)), max(high, z + gap * gaps_to(sheet, bottom))
-    return int(min(max(low - 0.01, 0), shape[0])), int(min(max(high + 2.01, 0), shape[0]))
+                low = min(low, z + gap * top / (1 + top * sheet[BEND]))
+                high = max(high, z + gap * bottom / (1 + bottom * sheet[BEND]))
+    return int(min(max(low - 0.01, 0), n_slices)), int(min(max(high + 2.01, 0), n_slices))
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel
 def weigh(
     columns: np.ndarray, stride: int, rays: np.ndarray, n_bins: int, first: int, end: int, pixel_size: float
 ) -> None:

@@ -227,8 +227,10 @@ def _leaning(voxels: np.ndarray, tile: Box, columns: np.ndarray, c: Crossing, ta
 
 @kernel
 def back_project(
+    volume: np.ndarray,
+    corners: np.ndarray,
     voxels: np.ndarray,
-    tile: Box,
+    first_tile: Box,
     columns: np.ndarray,
     readings: Box,
     sheets: np.ndarray,
@@ -237,16 +239,25 @@ def back_project(
     scratch: np.ndarray,
     leaning: bool | None,
 ) -> None:
-    """Add to a tile the back-projection of a box of readings, which were multiplied by the length of their steps.
+    """Back-project a box of readings, times the length of their steps, into the tiles at some corners.
 
-    ``leaning`` is None for upright sheets, so that Numba compiles the two apart.
+    Readings that begin with the first view overwrite the volume, and later ones add to it. The other arguments are as
+    in `torchtomo.kernels.projection3d.forward.project`.
     """
-    for view in range(len(matrices)):
-        first_row, end_row, first_bin, end_bin = tiles.shadow(matrices[view], tile, tile.top, tile.bottom, readings)
-        for index in range(starts[view, first_bin], starts[view, end_bin]):
-            c = tiles.cross(sheets[index], first_row, end_row, view, tile, readings)
-            if c.first_row < c.end_row and c.first_step < c.end_step:
+    for corner in corners:
+        tile = tiles.tile_at(first_tile, corner[0], corner[1], corner[2], volume.shape)
+        if readings.first_row == 0:
+            tiles.clear(voxels)
+        else:
+            tiles.exchange(volume, voxels, tile, np.bool_(False), np.bool_(False))
+        for view in range(len(matrices)):
+            top, bottom, first_bin, end_bin = tiles.shadow(matrices[view], tile, tile.top, tile.bottom, readings)
+            for index in range(starts[view, first_bin], starts[view, end_bin]):
+                c = tiles.cross(sheets[index], top, bottom, view, tile, readings)
+                if c.first_row >= c.end_row or c.first_step >= c.end_step:
+                    continue
                 if leaning is None:
                     _upright(voxels, tile, columns, c, scratch)
                 else:
                     _leaning(voxels, tile, columns, c, scratch)
+        tiles.exchange(volume, voxels, tile, np.bool_(True), np.bool_(False))

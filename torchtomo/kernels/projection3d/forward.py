@@ -130,9 +130,9 @@ def _leaning(voxels: np.ndarray, tile: Box, columns: np.ndarray, c: Crossing, ta
 
 @kernel
 def project(
+    volume: np.ndarray,
     voxels: np.ndarray,
-    tile: Box,
-    n_slices: int,
+    first_tile: Box,
     columns: np.ndarray,
     readings: Box,
     sheets: np.ndarray,
@@ -141,16 +141,26 @@ def project(
     scratch: np.ndarray,
     leaning: bool | None,
 ) -> None:
-    """Add to a box of readings the sums along their rays within a tile, whose slices must be all that they reach.
+    """Add to a box of readings the sums along their rays, which must stay within the slices of the first tile.
 
-    ``leaning`` is None for upright sheets, so that Numba compiles the two apart.
+    ``voxels`` and ``columns`` are the buffers of the two boxes. ``leaning`` is None for upright sheets, so that Numba
+    compiles the two apart.
     """
-    for view in range(len(matrices)):
-        first_row, end_row, first_bin, end_bin = tiles.shadow(matrices[view], tile, np.int64(0), n_slices, readings)
-        for index in range(starts[view, first_bin], starts[view, end_bin]):
-            c = tiles.cross(sheets[index], first_row, end_row, view, tile, readings)
-            if c.first_row < c.end_row and c.first_step < c.end_step:
-                if leaning is None:
-                    _upright(voxels, tile, columns, c, scratch)
-                else:
-                    _leaning(voxels, tile, columns, c, scratch)
+    height = width = 0
+    for row in range(0, volume.shape[1], first_tile.end_row):
+        for col in range(0, volume.shape[2], first_tile.end_col):
+            tile = tiles.tile_at(first_tile, first_tile.top, row, col, volume.shape)
+            if tile.end_row - row < height or tile.end_col - col < width:
+                tiles.clear(voxels)
+            height, width = tile.end_row - row, tile.end_col - col
+            tiles.exchange(volume, voxels, tile, np.bool_(False), np.bool_(False))
+            for view in range(len(matrices)):
+                top, bottom, first_bin, end_bin = tiles.shadow(matrices[view], tile, np.int64(0), len(volume), readings)
+                for index in range(starts[view, first_bin], starts[view, end_bin]):
+                    c = tiles.cross(sheets[index], top, bottom, view, tile, readings)
+                    if c.first_row >= c.end_row or c.first_step >= c.end_step:
+                        continue
+                    if leaning is None:
+                        _upright(voxels, tile, columns, c, scratch)
+                    else:
+                        _leaning(voxels, tile, columns, c, scratch)

@@ -33,21 +33,18 @@ class Plan:
 
     def forward(self, volumes: np.ndarray) -> np.ndarray:
         """Project volumes (batch, slices, rows, cols) to readings (batch, terms, rows, views, bins)."""
-        readings = np.empty((len(volumes), *self._data_shape), volumes.dtype)
         if self._tiled and volumes.dtype == np.float32 and self._tiled.suits:
-            self._tiled.forward(volumes, readings[:, 0])
-        else:
-            self._ray_by_ray(general.forward, volumes, readings)
+            return self._tiled.forward(volumes)[:, None]
+        readings = np.empty((len(volumes), *self._data_shape), volumes.dtype)
+        self._ray_by_ray(general.forward, volumes, readings)
         return readings
 
     def adjoint(self, readings: np.ndarray) -> np.ndarray:
         """Apply the transpose of `forward`."""
         if self._tiled and readings.dtype == np.float32 and self._tiled.suits:
-            volumes = np.empty((len(readings), *self._shape), np.float32)
-            self._tiled.adjoint(volumes, readings[:, 0])
-        else:
-            volumes = np.zeros((len(readings), *self._shape), readings.dtype)
-            self._ray_by_ray(general.adjoint, volumes, readings)
+            return self._tiled.adjoint(readings[:, 0])
+        volumes = np.zeros((len(readings), *self._shape), readings.dtype)
+        self._ray_by_ray(general.adjoint, volumes, readings)
         return volumes
 
     def _ray_by_ray(self, kernel: Callable[..., None], volumes: np.ndarray, readings: np.ndarray) -> None:

@@ -10,14 +10,14 @@ import numpy as np
 from ..permute import WIDTH
 from ..projection.cpu import run, threads_for
 from . import adjoint, forward, sheets, tiles
-from .tiles import Box
+from .tiles import Box, aligned
 
 Range = tuple[int, int]
 
 # Fewer steps than this take less time than waking another thread.
 _FEWEST_SHARED_STEPS = 2**20
 # Detector rows that are projected together, and slices that are back-projected together.
-_ROWS, _SLICES = 128, 256
+_ROWS, _SLICES = 128, 160
 # Voxels of a tile, which must stay in a core's own cache.
 _TILE_VOXELS = 2**17
 # Readings are copied a few views at a time: this many, or an eighth of the volume and the data if that is more.
@@ -61,8 +61,9 @@ class TiledProjector:
     def suits(self) -> bool:
         return self.kind != sheets.UNSUITABLE
 
-    def forward(self, volumes: np.ndarray, readings: np.ndarray) -> None:
-        """Fill the readings."""
+    def forward(self, volumes: np.ndarray) -> np.ndarray:
+        """Project C-contiguous float32 volumes."""
+        readings = aligned((len(volumes), self._n_rows, self._n_views, self._n_bins), np.empty)
         threads, bands = self._threads(readings), _split(self._n_rows, -(-self._n_rows // _ROWS), WIDTH)
         # Each task copies the slices that it reaches, so views are split no further than the threads need.
         tasks = -(-len(volumes) * len(bands) * len(self._chunks) // threads) * threads
@@ -72,10 +73,11 @@ class TiledProjector:
             self._project(volumes[member], readings[member], views, rows)
 
         run(task, itertools.product(range(len(volumes)), chunks, bands), threads)
+        return readings
 
-    def adjoint(self, volumes: np.ndarray, readings: np.ndarray) -> None:
-        """Fill the volumes."""
-        threads = self._threads(readings)
+    def adjoint(self, readings: np.ndarray) -> np.ndarray:
+        """Apply the transpose of `forward`."""
+        volumes, threads = aligned((len(readings), *self._shape), np.empty), self._threads(readings)
         among_members = threads if len(volumes) % threads == 0 else 1
 
         def task(member: int) -> None:
@@ -83,28 +85,25 @@ class TiledProjector:
                 self._back_project(volumes[member], readings[member], views, threads // among_members)
 
         run(task, zip(range(len(volumes))), among_members)
+        return volumes
 
     def _project(self, volume: np.ndarray, readings: np.ndarray, views: Range, rows: Range) -> None:
         (table, starts, _), (box, size) = self._table(views), tiles.readings_layout(rows, views, self._n_bins)
-        columns, scratch = tiles.zeros(size), tiles.zeros(forward.SCRATCH)
+        columns = aligned(size)
         top, bottom = sheets.slices_reached(table, *rows, len(volume))
         if top < bottom:
             first, size = tiles.tile_layout(top, bottom, *self._sides(min(_ROWS, len(volume))))
-            geometry = table, starts, self._matrices[slice(*views)], scratch, self._leaning
-            voxels, last_sides = tiles.zeros(size), None
-            for tile in tiles.cover(first, self._shape):
-                if last_sides not in (None, sides := (tile.end_row - tile.first_row, tile.end_col - tile.first_col)):
-                    voxels.fill(0)
-                last_sides = sides
-                tiles.exchange(volume, voxels, tile, False, False)
-                forward.project(voxels, tile, len(volume), columns, box, *geometry)
+            geometry = table, starts, self._matrices[slice(*views)]
+            forward.project(
+                volume, aligned(size), first, columns, box, *geometry, aligned(forward.SCRATCH), self._leaning
+            )
         self._weigh(columns, box)
         tiles.exchange(readings, columns, box, True, self._upside_down)
 
     def _back_project(self, volume: np.ndarray, readings: np.ndarray, views: Range, threads: int) -> None:
         table, starts, _ = self._table(views)
         box, size = tiles.readings_layout((0, self._n_rows), views, self._n_bins)
-        columns, (every_tile, tile_size) = tiles.zeros(size), self._tiles
+        columns, (first_tile, tile_size, corners) = aligned(size), self._tiles
 
         def read(first: int, end: int) -> None:
             part = box._replace(first_row=views[0] + first, end_row=views[0] + end)
@@ -112,30 +111,24 @@ class TiledProjector:
             self._weigh(columns[first * box.row_stride :], part)
 
         def spread(first: int, end: int) -> None:
-            voxels, scratch = tiles.zeros(tile_size), tiles.zeros(adjoint.scratch_size(self._n_rows))
+            voxels, scratch = aligned(tile_size), aligned(adjoint.scratch_size(self._n_rows))
             geometry = table, starts, self._matrices[slice(*views)], scratch, self._leaning
-            for tile in every_tile[first:end]:
-                if views[0] > 0:
-                    tiles.exchange(volume, voxels, tile, False, False)
-                elif tile is not every_tile[first]:
-                    voxels.fill(0)
-                adjoint.back_project(voxels, tile, columns, box, *geometry)
-                tiles.exchange(volume, voxels, tile, True, False)
+            adjoint.back_project(volume, corners[first:end], voxels, first_tile, columns, box, *geometry)
 
         run(read, _split(views[1] - views[0], threads), threads)
-        run(spread, _split(len(every_tile), 1 if threads == 1 else 4 * threads), threads)
+        run(spread, _split(len(corners), 1 if threads == 1 else 2 * threads), threads)
 
     @property
     def _leaning(self) -> bool | None:
         return None if self.kind == sheets.UPRIGHT else True
 
     @cached_property
-    def _tiles(self) -> tuple[list[Box], int]:
-        """The adjoint's tiles, and the size of their buffer."""
-        ranges = _split(self._shape[0], -(-self._shape[0] // _SLICES), WIDTH)
-        first, size = tiles.tile_layout(*ranges[0], *self._sides(ranges[0][1]))
-        layers = (first._replace(top=top, bottom=bottom) for top, bottom in ranges)
-        return [tile for layer in layers for tile in tiles.cover(layer, self._shape)], size
+    def _tiles(self) -> tuple[Box, int, np.ndarray]:
+        """The adjoint's first tile, the size of its buffer, and the corners of all."""
+        depth = _split(self._shape[0], -(-self._shape[0] // _SLICES), WIDTH)[0][1]
+        sides = depth, *self._sides(depth)
+        corners = itertools.product(*(range(0, n, side) for n, side in zip(self._shape, sides, strict=True)))
+        return *tiles.tile_layout(0, *sides), np.array(list(corners))
 
     def _sides(self, depth: int) -> tuple[int, int]:
         width = _even_side(self._shape[2], tiles.SIDE)

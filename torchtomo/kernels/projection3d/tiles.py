@@ -5,9 +5,8 @@ views cross it, and within a sheet both rays and voxels follow each other in mem
 outside read and write, so the inner loops have no bounds to test.
 """
 
-import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -69,10 +68,11 @@ class Crossing(NamedTuple):
     lean: float
 
 
-def zeros(size: int) -> np.ndarray:
-    """Return float32 zeros that begin at a cache line."""
-    spare = np.zeros(size + 16, np.float32)
-    return spare[-spare.__array_interface__["data"][0] % 64 // 4 :][:size]
+def aligned(shape: int | tuple[int, ...], allocate: Callable[..., np.ndarray] = np.zeros) -> np.ndarray:
+    """Return a float32 array, by default of zeros, that begins at a cache line."""
+    size = shape if isinstance(shape, int) else math.prod(shape)
+    spare = allocate(size + 16, np.float32)
+    return spare[-spare.__array_interface__["data"][0] % 64 // 4 :][:size].reshape(shape)
 
 
 def tile_layout(top: int, bottom: int, height: int, width: int) -> tuple[Box, int]:
@@ -94,11 +94,18 @@ def _odd_lines(length: int) -> int:
     return ((length + 15) // 16 | 1) * 16
 
 
-def cover(first: Box, shape: Sequence[int]) -> Iterator[Box]:
-    """Yield the tiles of a range of slices, each as large as the first one unless the volume ends."""
-    for row, col in itertools.product(range(0, shape[1], first.end_row), range(0, shape[2], first.end_col)):
-        ends = min(row + first.end_row, shape[1]), min(col + first.end_col, shape[2])
-        yield Box(first.top, first.bottom, row, ends[0], col, ends[1], first.origin, first.row_stride, first.col_stride)
+@inline
+def tile_at(first: Box, top: int, row: int, col: int, shape: tuple[int, int, int]) -> Box:
+    """Return the tile with a given corner, which is as large as the first one unless the volume ends."""
+    bottom = min(top + first.bottom - first.top, shape[0])
+    end_row, end_col = min(row + first.end_row, shape[1]), min(col + first.end_col, shape[2])
+    return Box(top, bottom, row, end_row, col, end_col, first.origin, first.row_stride, first.col_stride)
+
+
+@inline
+def clear(buffer: np.ndarray) -> None:
+    for i in range(len(buffer)):
+        buffer[i] = 0
 
 
 @kernel

@@ -6,14 +6,13 @@ python experiments/benchmarks/projectors.py [astra] [peers] [scaling] [assembly]
 import argparse
 import json
 import re
-import subprocess
-import sys
+import time
 import warnings
 from contextlib import contextmanager
 
 import numpy as np
 import torch
-from timing import best_times, print_table
+from timing import best_times, in_new_process, peak_memory, print_table
 
 import torchtomo as tt
 
@@ -117,20 +116,16 @@ def against_peers(cases):
 
 def first_use(size, views):
     """Print what a new process pays for its first projection, and the memory that a large one takes."""
-    import resource
-    import time
-
-    import psutil
-
     start = time.perf_counter()
     _, adjoint = ours(projector(64, 8))
     first = time.perf_counter() - start
     adjoint()
-    before = psutil.Process().memory_info().rss
-    A = projector(size, views)
-    A.T(A(torch.ones(size, size)))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(json.dumps([first, (peak - before) / (4 * size * (size + views))]))
+
+    def project():
+        A = projector(size, views)
+        A.T(A(torch.ones(size, size)))
+
+    print(json.dumps([first, peak_memory(project) / (4 * size * (size + views))]))
 
 
 def scaling(size, views, large):
@@ -141,9 +136,7 @@ def scaling(size, views, large):
         for more in ("views", "slices")
         for way, t in zip(("forward", "adjoint"), times, strict=True)
     ]
-    # A shell stands between, because a child that is forked from here would inherit this process's peak memory.
-    command = ["sh", "-c", '"$@"; exit', "sh", sys.executable, __file__, "--first-use", *map(str, large)]
-    first, memory = json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
+    first, memory = in_new_process(__file__, "--first-use", *large)
     rows.append((f"Peak memory of A.T(A(x)) at {large[0]}², {large[1]} views, over image plus sinogram", memory))
     rows.append(("First projector and projection in a new process, imports of Numba and SciPy included, s", first))
     rows.append(("One call on a tiny image, µs", 1e3 * both_ways({"tiny": ours(projector(8, 4))})[0]["tiny"]))

@@ -10,6 +10,8 @@ transform = pytest.importorskip("skimage.transform")
 
 ANGLES = np.array([0.1, 0.9, 2.0, 4.1])
 IMAGE = np.random.default_rng(0).random((12, 16), np.float32)
+CONE = astra.create_proj_geom("cone", 0.8, 0.7, 31, 41, ANGLES, 40, 25)
+PARALLEL3D = astra.create_proj_geom("parallel3d", 0.6, 0.5, 31, 41, ANGLES)
 
 
 def astra_sinogram(rays, pixels):
@@ -40,6 +42,57 @@ def test_to_astra_and_back(fan, offset):
     np.testing.assert_allclose(b, tt.Projector(*tt.from_astra(*tt.to_astra(beam, grid)))(IMAGE), atol=1e-5)
 
 
+def shadow_of_voxel(rays, voxels, index):
+    """Where a voxel falls in each view, as (row, bin). ASTRA projects volumes only on a GPU, so this is by its manual."""
+    window, counts = voxels["option"], astra.geom_size(voxels)
+    point = [
+        np.interp(i + 0.5, [0, count], [window[f"WindowMin{axis}"], window[f"WindowMax{axis}"]])
+        for i, count, axis in zip(index, counts, "ZYX", strict=True)
+    ][::-1]
+    first, centre, u, v = astra.geom_2vec(rays)["Vectors"].reshape(-1, 4, 3).transpose(1, 0, 2)
+    ray = point - first if "cone" in rays["type"] else first
+    steps = np.linalg.solve(np.stack([v, u, ray], -1), (point - centre)[..., None])[:, :2, 0]
+    return steps + (np.array(astra.geom_size(rays)[::2]) - 1) / 2
+
+
+def check_shadow(A, rays, voxels):
+    index = np.array([4, 5, 11])
+    blob = np.exp(-np.square(np.indices(astra.geom_size(voxels)).T - index).sum(-1).T / 3)
+    b = A(blob).numpy()
+    assert b.shape == astra.geom_size(rays)
+    moments = np.stack([np.arange(len(b)) @ b.sum(2), b.sum(0) @ np.arange(b.shape[2])], 1)
+    np.testing.assert_allclose(moments / b.sum((0, 2))[:, None], shadow_of_voxel(rays, voxels, index), atol=0.03)
+
+
+@pytest.mark.parametrize("window", [(-4, 4, -3.5, 3.5, -3, 3), (-3, 5, -5, 2, -2, 4)])
+@pytest.mark.parametrize("shift", [None, (1.3, -2.1)])
+@pytest.mark.parametrize("rays", [CONE, PARALLEL3D], ids=["cone", "parallel"])
+def test_from_astra_in_3d(rays, shift, window):
+    rays, voxels = astra.geom_postalignment(rays, shift) if shift else rays, astra.create_vol_geom(14, 16, 12, *window)
+    check_shadow(tt.Projector(*tt.from_astra(rays, voxels)), rays, voxels)
+
+
+def test_to_astra_and_back_in_3d():
+    crooked = {"offset": 0.7, "row_offset": -1.1, "roll": 0.1, "tilt": 0.2, "rise": 2.0}
+    beam = tt.ConeBeam(ANGLES, 31, 41, 0.8, source_to_origin=40, source_to_detector=65, **crooked)
+    grid = tt.Grid((12, 14, 16), 0.5)
+    rays, voxels = tt.to_astra(beam, grid)
+    check_shadow(tt.Projector(beam, grid), rays, voxels)
+    assert tt.from_astra(rays, voxels) == (beam.to_vectors(), grid)
+    handles = [astra.data3d.create("-sino", rays), astra.data3d.create("-vol", voxels)]
+    assert [astra.data3d.get(handle).shape for handle in handles] == [beam.shape, grid.shape]
+    astra.data3d.delete(handles)
+
+
+@pytest.mark.parametrize("kind", [("cone", 100, 0), ("parallel3d",)])
+def test_fbp_takes_the_circles_of_astra(kind):
+    rays = astra.create_proj_geom(kind[0], 1, 1, 20, 24, np.arange(40) * np.pi / 20, *kind[1:])
+    beam, grid = tt.from_astra(rays, astra.create_vol_geom(20, 20, 16))
+    b = tt.simulation.ball(4.0, 0.5, centre=(3, -2, 1)).project(beam)
+    volume = tt.fbp(tt.Projector(beam, grid), b, backend="torch")
+    assert volume[5:9, 10:14, 11:15].mean() == pytest.approx(0.5, abs=0.01)
+
+
 @pytest.mark.parametrize("circle", [True, False])
 @pytest.mark.parametrize("size", [32, 33])
 def test_from_skimage(size, circle):
@@ -67,7 +120,10 @@ def test_what_cannot_be_converted_is_refused():
         (lambda: tt.from_astra(pixels, rays), "projection geometry first"),
         (lambda: tt.from_astra(rays, astra.create_vol_geom(4, 4, 4)), "3D"),
         (lambda: tt.from_astra(rays, astra.create_vol_geom(4, 4, -1, 1, -2, 2)), "must be square"),
-        (lambda: tt.from_astra(rays | {"type": "cone"}, pixels), "but is 'cone'"),
+        (lambda: tt.from_astra(rays | {"type": "cone"}, pixels), "is 'cone', which needs a 3D one"),
+        (lambda: tt.from_astra(rays | {"type": "cyl_cone_vec"}, pixels), "but is 'cyl_cone_vec'"),
+        (lambda: tt.from_astra(CONE, astra.create_vol_geom(4, 4, 4, -2, 2, -2, 2, -4, 4)), "cubes.* 1 × 1 × 2 "),
+        (lambda: tt.to_astra(arc, tt.Grid((4, 4, 4))), "needs a grid of 2 axes"),
         (lambda: tt.to_astra(arc, tt.Grid((4, 4))), "no arc detector"),
         (lambda: tt.to_skimage(torch.ones(1, 4), arc, tt.Grid((4, 4))), "only parallel"),
         (lambda: tt.from_skimage(np.ones((4, 3)), [0, 90]), "has 3 views"),

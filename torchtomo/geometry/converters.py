@@ -9,24 +9,33 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_count
+from . import astra3d
 from .beam import Beam
+from .beam3d import Beam3D
 from .fan import FanBeam
 from .grid import Grid
 from .parallel import ParallelBeam
 from .values import as_float, as_table, on_cpu
 from .vector import VectorBeam
 
+_ASTRA_TYPES = ("parallel", "fanflat", "parallel_vec", "fanflat_vec")
 
-def from_astra(projection_geometry: Mapping[str, Any], volume_geometry: Mapping[str, Any]) -> tuple[Beam, Grid]:
-    """Return the beam and grid of ASTRA's 2D geometry dictionaries. Images and sinograms need no conversion.
+
+def from_astra(
+    projection_geometry: Mapping[str, Any], volume_geometry: Mapping[str, Any]
+) -> tuple[Beam | Beam3D, Grid]:
+    """Return the beam and grid of ASTRA's geometry dictionaries. Images, volumes and their data need no conversion.
+
+    A 3D geometry gives a `VectorBeam3D`, turned by 180° about x: in ASTRA's volumes y and z rise with the row and the
+    slice, and in ours they fall.
 
     Parameters
     ----------
     projection_geometry : dict
-        From ``astra.create_proj_geom``: parallel, fanflat, parallel_vec or fanflat_vec.
+        From ``astra.create_proj_geom``: parallel, fanflat, parallel3d or cone, or the ``_vec`` form of one.
     volume_geometry : dict
-        From ``astra.create_vol_geom``, with square pixels. A window that is not centred on the origin gives a
-        `VectorBeam`, moved so that the grid is.
+        From ``astra.create_vol_geom``, with square pixels or cubic voxels. A window that is not centred on the origin
+        gives vectors, moved so that the grid is.
 
     Examples
     --------
@@ -35,10 +44,12 @@ def from_astra(projection_geometry: Mapping[str, Any], volume_geometry: Mapping[
     (ParallelBeam(2 views, n_bins=6, bin_size=0.5, offset=0.0), Grid(shape=(2, 3), pixel_size=1.0))
     """
     try:
+        if _count_axes(projection_geometry["type"], volume_geometry) == 3:
+            return astra3d.read(projection_geometry, volume_geometry)
         beam, (grid, centre) = _astra_beam(projection_geometry), _astra_grid(volume_geometry)
     except KeyError as key:
         raise ValueError(
-            f"the geometry has no entry {key}. Pass ASTRA's 2D projection geometry first, then its volume geometry."
+            f"the geometry has no entry {key}. Pass ASTRA's projection geometry first, then its volume geometry."
         ) from None
     if math.hypot(*centre) <= 1e-9 * grid.pixel_size:
         return beam, grid
@@ -47,8 +58,10 @@ def from_astra(projection_geometry: Mapping[str, Any], volume_geometry: Mapping[
     return VectorBeam(beam.vectors - beam.vectors.new_tensor([*source, *centre, 0, 0]), beam.n_bins, beam.kind), grid
 
 
-def to_astra(beam: Beam, grid: Grid) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return ASTRA's projection and volume geometry dictionaries. A beam with an offset is given as vectors.
+def to_astra(beam: Beam | Beam3D, grid: Grid) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return ASTRA's projection and volume geometry dictionaries, for the same arrays.
+
+    A beam with an offset is given as vectors. So is a 3D beam, turned by 180° about x as in `from_astra`.
 
     Examples
     --------
@@ -56,6 +69,10 @@ def to_astra(beam: Beam, grid: Grid) -> tuple[dict[str, Any], dict[str, Any]]:
     >>> rays["type"], pixels["option"]["WindowMaxX"]
     ('parallel_vec', 1.5)
     """
+    if beam.ndim != grid.ndim:
+        raise ValueError(f"a {type(beam).__name__} needs a grid of {beam.ndim} axes, but this has shape {grid.shape}.")
+    if isinstance(beam, Beam3D):
+        return astra3d.write(beam, grid)
     if isinstance(beam, FanBeam) and beam.detector == "arc":
         raise ValueError("ASTRA has no arc detector. Resample the sinogram to a flat one first.")
     rays: dict[str, Any] = {"DetectorCount": beam.n_bins}
@@ -131,7 +148,7 @@ def to_skimage(sinogram: Any, beam: Beam, grid: Grid) -> tuple[np.ndarray, np.nd
     [[1.0], [2.0], [3.0]]
     """
     if not (isinstance(beam, ParallelBeam) or (isinstance(beam, VectorBeam) and beam.kind == "parallel")):
-        raise ValueError("scikit-image has only parallel beams, but this is a fan.")
+        raise ValueError(f"scikit-image has only parallel beams in a plane, but this is {beam}.")
     readings = _array(sinogram)
     if readings.shape[-2:] != beam.shape:
         raise ValueError(f"the sinogram has shape {readings.shape}, but the beam has (views, bins) = {beam.shape}.")
@@ -148,12 +165,21 @@ def to_skimage(sinogram: Any, beam: Beam, grid: Grid) -> tuple[np.ndarray, np.nd
     return result / grid.pixel_size, np.rad2deg(np.arctan2(sign * ny[:, 0], sign * nx[:, 0])) % 360
 
 
+def _count_axes(kind: str, volume_geometry: Mapping[str, Any]) -> int:
+    if kind not in (*_ASTRA_TYPES, *astra3d.TYPES):
+        raise ValueError(f"the geometry must be one of {', '.join(_ASTRA_TYPES + astra3d.TYPES)}, but is {kind!r}.")
+    rays, pixels = 2 + (kind in astra3d.TYPES), 2 + ("GridSliceCount" in volume_geometry)
+    if rays != pixels:
+        raise ValueError(
+            f"the volume geometry is {pixels}D, but the projection geometry is {kind!r}, which needs a {rays}D one."
+        )
+    return rays
+
+
 def _astra_beam(geometry: Mapping[str, Any]) -> Beam:
     kind = geometry["type"]
     if kind in ("parallel_vec", "fanflat_vec"):
         return VectorBeam(geometry["Vectors"], geometry["DetectorCount"], "fan" if "fan" in kind else "parallel")
-    if kind not in ("parallel", "fanflat"):
-        raise ValueError(f"the geometry must be parallel, fanflat, parallel_vec or fanflat_vec, but is {kind!r}.")
     detector = geometry["ProjectionAngles"], geometry["DetectorCount"], geometry["DetectorWidth"]
     if kind == "parallel":
         return ParallelBeam(*detector)
@@ -162,8 +188,6 @@ def _astra_beam(geometry: Mapping[str, Any]) -> Beam:
 
 
 def _astra_grid(geometry: Mapping[str, Any]) -> tuple[Grid, tuple[float, float]]:
-    if "GridSliceCount" in geometry:
-        raise ValueError("the volume geometry is 3D. Pass the 2D geometry of one slice; slices are a batch.")
     rows, cols, window = geometry["GridRowCount"], geometry["GridColCount"], geometry.get("option", {})
     left, right = window.get("WindowMinX", -cols / 2), window.get("WindowMaxX", cols / 2)
     bottom, top = window.get("WindowMinY", -rows / 2), window.get("WindowMaxY", rows / 2)

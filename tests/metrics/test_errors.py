@@ -62,3 +62,18 @@ def test_projection_error_leaves_out_ignored_rays(p, error, norm):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_volume_is_one_image_if_asked():
+    truth = tt.simulation.casting(8.0).image(tt.Grid((12, 16, 14)), dtype=torch.float64)
+    image = tt.simulation.add_gaussian_noise(truth, sigma=0.2)
+    batch, arrays = torch.stack([image, truth]), (truth.numpy(), image.numpy())
+    assert rmse(batch, truth, dims=3).tolist() == pytest.approx([math.sqrt(peer.mean_squared_error(*arrays)), 0])
+    assert psnr(image, truth, dims=3).item() == pytest.approx(peer.peak_signal_noise_ratio(*arrays, data_range=1))
+    assert ssim(batch, truth, dims=3).tolist() == pytest.approx([peer_ssim(*arrays), 1])
+    assert relative_mean_error(3 * truth, truth, dims=3).item() == pytest.approx(2)
+    correlation = np.corrcoef((image > 0.5).flatten(), truth.flatten())[0, 1]
+    assert tt.metrics.mcc(image > 0.5, truth, dims=3).item() == pytest.approx(correlation)
+    assert rmse(image, truth).shape == (12,)
+    with pytest.raises(ValueError, match=r"same \(slices, rows, cols\)"):
+        rmse(image, truth[0], dims=3)

@@ -7,6 +7,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams import metadata
 
+import torchtomo as tt
 from torchtomo.monitoring import Monitor, Step, TensorBoard
 
 RAMP = torch.tensor([[0.0, 1.0], [2.0, 4.0]])
@@ -111,3 +112,16 @@ def test_a_quick_run_of_chains_still_has_a_curve(tmp_path):
     run([TensorBoard(tmp_path)], 100, settings={"chains": 4})
     steps = torch.tensor([step for step, _ in trace(read(tmp_path), "demo/residual")])
     assert steps.diff().max() <= 10
+
+
+def test_a_volume_has_one_error_and_shows_three_sections(tmp_path):
+    volume = torch.zeros(3, 5, 7)
+    volume[1, 2, 3] = 1
+    tt.sirt(
+        tt.operators.Identity((3, 5, 7)), volume, iterations=1, callbacks=TensorBoard(tmp_path, reference=2 * volume)
+    )
+    events = read(tmp_path)
+    assert trace(events, "sirt/reference_error") == [(1, 0.5)]
+    picture = matplotlib.image.imread(io.BytesIO(events.Images("sirt/image")[0].encoded_image_string))
+    assert picture.shape[:2] == (5, 7 + 7 + 5)
+    assert torch.from_numpy(picture[..., 0]).nonzero().tolist() == [[1, 7 + 3], [1, 14 + 2], [2, 3]]

@@ -43,6 +43,8 @@ CASES = {
     "stack": lambda: (Stack([A, B.subset([1])]), torch.cat([dense(A), dense(B)[7:14]])),
     "flat": lambda: (Stack([A, Identity((4, 5))]), torch.cat([dense(A), torch.eye(20)])),
     "cones": lambda: (Stack([CONE.subset([2]), 2 * CONE / 2]), cone_views(2, 0, 1, 2)),
+    "normal cone": lambda: (CONE.T @ CONE, dense(CONE).T @ dense(CONE)),
+    "views": lambda: ((A.T @ A).subset([0, 3]), (dense(A).T @ dense(A)).view(4, 5, 20)[[0, 3]].flatten(0, 1)),
     "scipy": lambda: (from_scipy(scipy.sparse.linalg.aslinearoperator(SIGNED.numpy()), (4, 5), (3, 7)), SIGNED),
 }
 
@@ -83,12 +85,21 @@ def test_a_solver_fits_its_data(case, method):
 
 
 @pytest.mark.parametrize("method", ["mart", "mlem", "dart", "mart_ap", "binary_sart"])
-@pytest.mark.parametrize("name", ["weighted", "sum", "stack", "cones"])
+@pytest.mark.parametrize("name", [name for name in CASES if name not in ("difference", "scipy")])
 def test_the_other_solvers_take_it_as_they_take_its_matrix(name, method):
     C, matrix = CASES[name]()
     same = tt.MatrixOperator(matrix, C.image_shape, C.data_shape, view_axis=C.view_axis)
     b = C(random(*C.image_shape).round()).float()
     assert_close(*(getattr(tt, method)(each, b, iterations=2) for each in (C, same)), atol=1e-3, rtol=0)
+
+
+def test_a_denoiser_s_solvers_take_it_as_they_take_its_matrix(case):
+    C, matrix = case
+    same = tt.MatrixOperator(matrix, C.image_shape, C.data_shape, view_axis=C.view_axis)
+    b = C(random(*C.image_shape))
+    options = {"prior": lambda x: (x + x.mean()) / 2, "iterations": 2, "x0": 0.5}
+    for method in (tt.learned.pnp, tt.learned.red):
+        assert_close(method(C, b, **options), method(same, b, **options), atol=1e-4, rtol=0)
 
 
 @pytest.mark.slow

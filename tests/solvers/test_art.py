@@ -123,3 +123,18 @@ def test_sart_gives_one_image_of_several_bands_on_any_number_of_threads():
         images.append(tt.sart(A, b, iterations=2))
     assert torch.equal(images[0], images[1])
     torch.testing.assert_close(images[0], tt.sart(A, b, iterations=2, backend="torch"), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("method", [tt.art, tt.mart])
+@pytest.mark.parametrize("kind", ["cone", "parallel"])
+def test_rays_in_space_are_walked_without_a_matrix(method, kind, monkeypatch):
+    random = torch.Generator().manual_seed(0)
+    # Along each axis, at 45°, and askew.
+    rays = torch.tensor([[1.0, 0, 0], [0, 1, 0], [0, 0, -1], [1, 1, 0], [0.3, -0.5, 0.9]])
+    along = torch.tensor([[0.0, 1, 0], [1, 0, 0], [1, 0, 0], [1, -1, 0], [1, 0.2, 0]])
+    vectors = torch.cat([-9 * rays, 2 * rays, 0.7 * along, 0.6 * torch.linalg.cross(rays, along)], 1)
+    A = tt.Projector(tt.VectorBeam3D(vectors, 5, 6, kind), tt.Grid((4, 5, 3), 0.7))
+    b = A(torch.rand(2, 4, 5, 3, generator=random))
+    plain = method(A, b, iterations=1, order="random", backend="torch")
+    monkeypatch.delattr(tt.Projector, "to_sparse")
+    torch.testing.assert_close(method(A, b, iterations=1, order="random"), plain, atol=1e-4, rtol=1e-4)

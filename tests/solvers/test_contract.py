@@ -25,14 +25,24 @@ def solve(method, A, b, **options):
     return getattr(tt, method)(A, b, **{name: value for name, value in defaults.items() if name in taken} | options)
 
 
-@pytest.fixture(scope="module")
-def A():
-    return tt.Projector(tt.ParallelBeam(torch.arange(7) * math.pi / 7 + 0.1, 20), tt.Grid((12, 14)))
+def round_object(grid, radius, value=1.0):
+    return (tt.simulation.disc if grid.ndim == 2 else tt.simulation.ball)(radius, value)
+
+
+@pytest.fixture(scope="module", params=["plane", "cone"])
+def A(request):
+    angles = torch.arange(7) * math.pi / 7 + 0.1
+    if request.param == "plane":
+        return tt.Projector(tt.ParallelBeam(angles, 20), tt.Grid((12, 14)))
+    beam = tt.ConeBeam(2 * angles, 9, 13, 2.0, source_to_origin=40, source_to_detector=60, offset=0.3)
+    return tt.Projector(beam, tt.Grid((7, 8, 10), 1.4))
 
 
 @pytest.fixture(scope="module")
 def b(A):
-    return A(tt.simulation.crescent(5.5, 0.5).image(A.grid))
+    if A.grid.ndim == 2:
+        return A(tt.simulation.crescent(5.5, 0.5).image(A.grid))
+    return A((tt.simulation.ball(4.8, 0.5) + tt.simulation.ball(2.5, -0.5, centre=(1, 0, 1))).image(A.grid))
 
 
 @pytest.mark.parametrize("method", EVERY)
@@ -54,6 +64,18 @@ def test_a_disc_reads_its_own_attenuation(method, pixel, bin_size, views, detect
 
 
 @pytest.mark.parametrize("method", EVERY)
+@pytest.mark.parametrize(("pixel", "bin_size", "views", "roll"), [(0.01, 0.012, 17, 0), (40, 70, 24, 0.1)])
+def test_a_ball_reads_its_own_attenuation(method, pixel, bin_size, views, roll):
+    grid, bins = tt.Grid((18, 20, 20), pixel), round(32 * pixel / bin_size)
+    distances = {"source_to_origin": 80 * pixel, "source_to_detector": 120 * pixel}
+    beam = tt.ConeBeam(torch.arange(views) * 2 * math.pi / views, bins, bins, bin_size, roll=roll, **distances)
+    options = {"binary_sart": {"relaxation": 1}}.get(method, {})
+    options |= {"levels": [0, 0.5], "iterations": 5} if method in DISCRETE else {}
+    x = getattr(tt, method)(tt.Projector(beam, grid), tt.simulation.ball(8 * pixel, 0.5).project(beam), **options)
+    assert x[tt.simulation.ball(5 * pixel).image(grid) > 0].mean() == pytest.approx(0.5, rel=0.02)
+
+
+@pytest.mark.parametrize("method", EVERY)
 def test_ignored_rays_have_no_effect(method, A, b):
     ignore = torch.rand(b.shape, generator=torch.Generator().manual_seed(0)) < 0.2
     x = solve(method, A, b.masked_fill(ignore, math.nan), ignore=ignore)
@@ -63,13 +85,13 @@ def test_ignored_rays_have_no_effect(method, A, b):
 @pytest.mark.parametrize("method", ["fbp", "art", "sart", "sirt", "cgls", "mart", "mlem", "mart_ap"])
 def test_an_ignored_view_is_as_good_as_absent(method, A, b):
     ignore = (torch.arange(7) == 2)[:, None]
-    absent = solve(method, A.subset(~ignore[:, 0]), b[~ignore[:, 0]])
+    absent = solve(method, A.subset(~ignore[:, 0]), b[..., ~ignore[:, 0], :])
     torch.testing.assert_close(solve(method, A, b.masked_fill(ignore, math.nan), ignore=ignore), absent)
 
 
 @pytest.mark.parametrize("method", EVERY)
 def test_slices_of_a_batch_are_independent(method, A, b):
-    others = [A(tt.simulation.disc(radius, 0.5).image(A.grid)) for radius in (3, 5)]
+    others = [A(round_object(A.grid, radius, 0.5).image(A.grid)) for radius in (3, 5)]
     batch = torch.stack([b, *others, 0 * b]).reshape(2, 2, *b.shape)
     alone = torch.stack([solve(method, A, one) for one in batch.flatten(0, 1)])
     torch.testing.assert_close(solve(method, A, batch).flatten(0, 1), alone, atol=1e-4, rtol=0)
@@ -77,7 +99,7 @@ def test_slices_of_a_batch_are_independent(method, A, b):
 
 @pytest.mark.parametrize("method", EVERY)
 def test_an_empty_batch_gives_an_empty_batch(method, A, b):
-    assert solve(method, A, b.expand(0, -1, -1)).shape == (0, 12, 14)
+    assert solve(method, A, b.expand(0, *b.shape)).shape == (0, *A.image_shape)
 
 
 @pytest.mark.parametrize("method", EVERY)
@@ -93,12 +115,12 @@ def test_dtype_and_device_are_kept(method, dtype, device, A, b):
 def test_arrays_and_strided_tensors_read_like_tensors(method, A, b):
     x = solve(method, A, b)
     assert torch.equal(solve(method, A, b.numpy().astype(">f4")), x)
-    torch.testing.assert_close(solve(method, A, b.T.contiguous().T), x)
+    torch.testing.assert_close(solve(method, A, b.mT.contiguous().mT), x)
 
 
 @pytest.mark.parametrize("method", ITERATIVE)
 def test_a_matrix_gives_what_its_projector_gives(method, A, b):
-    matrix = tt.MatrixOperator(A.to_sparse(), A.image_shape, A.data_shape)
+    matrix = tt.MatrixOperator(A.to_sparse(), A.image_shape, A.data_shape, view_axis=A.view_axis)
     torch.testing.assert_close(solve(method, matrix, b), solve(method, A, b), atol=1e-4, rtol=0)
 
 
@@ -112,8 +134,8 @@ def test_images_and_data_may_be_vectors(method):
 
 @pytest.mark.parametrize("method", ITERATIVE)
 def test_the_image_is_zero_outside_the_support(method, A, b):
-    support = tt.simulation.disc(4.0).image(A.grid) > 0
-    x = solve(method, A, b, support=support, x0=torch.full((12, 14), 0.2))
+    support = round_object(A.grid, 4.0).image(A.grid) > 0
+    x = solve(method, A, b, support=support, x0=torch.full(A.image_shape, 0.2))
     assert not x[~support].any()
     assert x[support].any()
 
@@ -173,11 +195,30 @@ def test_any_small_geometry_gives_a_finite_image(method, rows, cols, angles, bin
     assert x.isfinite().all()
 
 
+@pytest.mark.parametrize("method", ["fbp", "art", "mlem", "tv", "dart"])
+@given(
+    shape=st.tuples(*[st.integers(1, 5)] * 3),
+    angles=st.lists(st.floats(0, 6.2), min_size=1, max_size=3),
+    pixels=st.tuples(st.integers(1, 6), st.integers(1, 6)),
+    offset=st.floats(-6, 6),
+    roll=st.sampled_from([0, 0.3, -1.2, math.pi / 4]),
+)
+def test_any_small_cone_gives_a_finite_volume(method, shape, angles, pixels, offset, roll):
+    pose = {"offset": offset, "row_offset": offset / 2, "roll": roll, "tilt": roll / 4}
+    A = tt.Projector(tt.ConeBeam(angles, *pixels, source_to_origin=12, source_to_detector=20, **pose), tt.Grid(shape))
+    b = torch.rand(A.data_shape, generator=torch.Generator().manual_seed(sum(shape))).round(decimals=0)
+    x = solve(method, A, b, **({} if method == "fbp" else {"iterations": 2}))
+    assert x.shape == shape
+    assert x.isfinite().all()
+
+
 @pytest.mark.parametrize("method", ["fbp", "art", "sart", "sirt", "cgls", "mlem", "mart", "tv"])
-def test_gradients_match_finite_differences(method):
-    A = tt.Projector(tt.ParallelBeam([0.1, 1.2, 2.2], 3), tt.Grid((3, 3)))
+@pytest.mark.parametrize("ndim", [2, pytest.param(3, marks=pytest.mark.slow)])
+def test_gradients_match_finite_differences(method, ndim):
+    cone = tt.ConeBeam([0.1, 1.2, 2.2], 3, 3, source_to_origin=20, source_to_detector=25)
+    A = tt.Projector(cone if ndim == 3 else tt.ParallelBeam(cone.angles, 3), tt.Grid((3,) * ndim))
     random = torch.Generator().manual_seed(0)
-    b, x0 = (torch.rand(3, 3, dtype=torch.float64, generator=random).add(1).requires_grad_() for _ in range(2))
+    b, x0 = (torch.rand(A.image_shape, dtype=torch.float64, generator=random).add(1).requires_grad_() for _ in range(2))
     if method == "fbp":
         assert torch.autograd.gradcheck(lambda b: tt.fbp(A, b), b)
         assert torch.autograd.gradgradcheck(lambda b: tt.fbp(A, b).square(), b)
@@ -197,10 +238,10 @@ def test_a_setting_can_be_learned(method, name):
 
 @pytest.mark.parametrize("method", EVERY)
 def test_bad_data_are_refused(method, A, b):
-    with pytest.raises(ValueError, match="7 NaN or infinite readings"):
-        solve(method, A, b.index_fill(1, torch.tensor(3), math.nan))
-    with pytest.raises(ValueError, match="transpose"):
-        solve(method, A, b.T)
+    with pytest.raises(ValueError, match=f"{b[..., 3].numel()} NaN or infinite readings"):
+        solve(method, A, b.index_fill(-1, torch.tensor(3), math.nan))
+    with pytest.raises(ValueError, match=r"transpose|\(detector rows, views, bins\)"):
+        solve(method, A, b.transpose(0, 1))
     with pytest.raises(TypeError, match="Projector"):
         solve(method, np.eye(3), b)
 
@@ -210,7 +251,7 @@ def test_a_multiplicative_method_refuses_what_is_negative(method, A, b):
     with pytest.raises(ValueError, match="negative readings"):
         solve(method, A, b - 0.01)
     with pytest.raises(ValueError, match="x0"):
-        solve(method, A, b, x0=torch.zeros(12, 14))
+        solve(method, A, b, x0=torch.zeros(A.image_shape))
     with pytest.raises(ValueError, match="no negative entry"):
         solve(method, tt.MatrixOperator([[1, -1]]), torch.ones(1))
 
@@ -239,10 +280,10 @@ def test_bad_shared_options_are_refused(method, A, b):
         ("bounds", (1, 0)),
         ("bounds", 3),
         ("x0", torch.ones(14, 12)),
-        ("x0", torch.full((12, 14), math.nan)),
-        ("support", torch.ones(12, 14)),
-        ("support", torch.zeros(12, 14, dtype=torch.bool)),
-        ("ignore", torch.ones(7, 20, dtype=torch.bool)),
+        ("x0", torch.full(A.image_shape, math.nan)),
+        ("support", torch.ones(A.image_shape)),
+        ("support", torch.zeros(A.image_shape, dtype=torch.bool)),
+        ("ignore", torch.ones(b.shape, dtype=torch.bool)),
     ]:
         with pytest.raises((ValueError, TypeError), match=name):
             solve(method, A, b, **{name: value})

@@ -90,3 +90,18 @@ def test_bad_options_are_refused(method, options, message):
     A = projector(2)
     with pytest.raises(ValueError, match=message):
         method(A, torch.ones(A.data_shape), **{"levels": [0, 1]} | options)
+
+
+def test_dart_frees_the_voxels_on_both_sides_of_a_level_face():
+    b, greys = torch.full((6, 4, 4), 0.1), []
+    b[3:], b[0, 0, 0] = 0.9, 0.45
+    options = {"iterations": 1, "free_fraction": 0, "callbacks": lambda step: greys.append(step.snapshots["grey"])}
+    tt.dart(tt.operators.Identity(b.shape), b, **options)
+    assert ((greys[0] > 0) & (greys[0] < 1)).sum((1, 2)).tolist() == [1, 0, 16, 16, 0, 0]
+
+
+def test_dart_finds_a_hollow_volume_from_five_views():
+    beam = tt.ConeBeam(torch.arange(5) * 2 * math.pi / 5, 26, 26, 1.5, source_to_origin=60, source_to_detector=90)
+    A = tt.Projector(beam, tt.Grid((20, 20, 20)))
+    truth = (tt.simulation.ball(9.0) + tt.simulation.ball(4.0, -1.0, centre=(2, 1, 3))).image(A.grid)
+    assert torch.equal(tt.dart(A, A(truth)), truth)

@@ -84,6 +84,12 @@ def test_the_source_plane_is_the_fan_and_so_is_every_slice_of_a_prism():
     assert_close(tt.fbp(tt.Projector(beam, grid), b, filter="hann"), fan.expand(15, -1, -1), atol=1e-4, rtol=0)
 
 
+def test_the_views_beside_a_missing_wedge_count_like_the_others():
+    A = tt.Projector(cone(torch.arange(136), n_rows=6), tt.Grid((2, 2, 2)))
+    only = torch.eye(136)[[0, 60, 135], None, :, None] * Phantom([Cylinder(1.0, (10, 10, 50))]).project(A.beam)
+    assert tt.fbp(A, only).mean((1, 2, 3)).tolist() == pytest.approx([1 / 136] * 3, rel=0.02)
+
+
 def test_a_rolled_detector_is_filtered_along_the_orbit():
     # Filtering along its own rows would put a bright and a dark sheet beside the plate's faces.
     plate = Phantom([Cylinder(0.5, (13, 13, 3))])

@@ -61,18 +61,19 @@ def test_mart_finds_the_table_of_greatest_entropy():
 
 
 @pytest.mark.parametrize("backend", ["numba", "torch"])
-def test_tv_minimises_its_objective(backend):
+@pytest.mark.parametrize("shape", [(3, 4), (2, 3, 2)])
+def test_tv_minimises_its_objective(backend, shape):
     random = np.random.default_rng(1)
     matrix, weights = random.random((20, 12)) ** 4, random.random(20) + 0.5
     b = matrix @ random.random(12)
 
     def objective(x):
-        image = x.reshape(3, 4)
-        down, right = np.diff(image, axis=0, append=image[-1:]), np.diff(image, axis=1, append=image[:, -1:])
-        return (weights * (matrix @ x - b) ** 2).sum() / 2 + 0.02 * np.sqrt(down**2 + right**2 + 1e-12).sum()
+        image = x.reshape(shape)
+        squares = sum(np.diff(image, axis=axis, append=image.take([-1], axis)) ** 2 for axis in range(len(shape)))
+        return (weights * (matrix @ x - b) ** 2).sum() / 2 + 0.02 * np.sqrt(squares + 1e-12).sum()
 
     best = minimize(objective, random.random(12), bounds=[(0.2, 0.7)] * 12, method="SLSQP", tol=1e-12)
-    A = tt.MatrixOperator(matrix, (3, 4))
+    A = tt.MatrixOperator(matrix, shape)
     x = tt.tv(A, b, weight=0.02, ray_weights=weights, bounds=(0.2, 0.7), iterations=600, backend=backend)
     np.testing.assert_allclose(x.flatten(), best.x, atol=1e-3)
 
@@ -84,3 +85,16 @@ def test_the_default_weight_of_tv_follows_the_units():
         return tt.tv(A, tt.simulation.add_gaussian_noise(b, relative=0.05), iterations=50) * unit / scale
 
     torch.testing.assert_close(image(2**-10, 30), image(1, 1), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("shape", [(250, 300), (9, 90, 100), (5, 1, 1)])
+def test_the_kernel_of_tv_agrees_with_plain_torch_on_any_number_of_threads(shape):
+    A, threads = tt.operators.Identity(shape), torch.get_num_threads()
+    b = torch.rand(2, *shape, generator=torch.Generator().manual_seed(0))
+    options = {"weight": torch.tensor([0.1, 0.3]), "iterations": 4, "support": b < 0.9, "bounds": (0.1, 0.7)}
+    torch.set_num_threads(3)
+    try:
+        fast = tt.tv(A, b, backend="numba", **options)
+    finally:
+        torch.set_num_threads(threads)
+    torch.testing.assert_close(fast, tt.tv(A, b, backend="torch", **options))

@@ -8,6 +8,9 @@ from functools import lru_cache
 import torch
 from torch import Tensor, nn
 
+from ..arguments import check_count
+from ..operators import LinearOperator
+from .priors import Denoiser
 from .weights import load_prior
 
 Prior = str | os.PathLike[str] | Callable[..., Tensor]
@@ -50,3 +53,33 @@ def _takes_two(network: Callable[..., Tensor]) -> bool:
     except (TypeError, ValueError):
         return False
     return True
+
+
+def is_our_denoiser(prior: Prior) -> bool:
+    """Say whether a denoiser is a `Denoiser`, or names the weights of one."""
+    return isinstance(prior, Denoiser) or not callable(prior)
+
+
+def check_prior_dims(prior: Prior, dims: int | None, A: LinearOperator) -> int:
+    """Return how many axes the images that a denoiser is given have."""
+    if len(A.image_shape) not in (2, 3):
+        raise ValueError(
+            f"a denoiser needs images of rows and columns, or volumes, but these have shape {A.image_shape}."
+        )
+    if dims is None:
+        is_3d = isinstance(prior, nn.Module) and any(isinstance(layer, nn.Conv3d) for layer in prior.modules())
+        return len(A.image_shape) if is_3d else 2
+    if check_count("prior_dims", dims, 2, 3) > len(A.image_shape):
+        raise ValueError(f"prior_dims is 3, but A takes 2D images of shape {A.image_shape}.")
+    if dims == 3 and is_our_denoiser(prior):
+        raise ValueError("a Denoiser works on the 2D sections of a volume. Leave prior_dims out.")
+    return dims
+
+
+def require_plane(subject: str, A: LinearOperator) -> None:
+    """Refuse an operator on volumes."""
+    if len(A.image_shape) > 2:
+        raise ValueError(
+            f"{subject} works on 2D images, but A takes volumes of shape {A.image_shape}. For those, use pnp, red, tv "
+            "or dart."
+        )

@@ -34,7 +34,7 @@ def data_consistency(
     ----------
     A, b, ignore
         As for `sirt`.
-    image : Tensor, ``(..., rows, cols)``
+    image : Tensor, ``(..., *A.image_shape)``
         What a prior proposes.
     weight : float or Tensor
         The trust in `image`, positive and in length squared; one value, or one per slice.

@@ -14,6 +14,7 @@ from ..geometry import Grid
 from ..operators import Projector
 from ..simulation import add_poisson_noise
 from .batches import Batch, Batches
+from .calling import require_plane
 from .image_folder import ImageFolder, few_values
 from .phantoms import random_ellipses, random_shapes, shapes_and_circle
 from .random_scans import random_scan
@@ -108,6 +109,7 @@ class SimulatedScans(Batches):
         seed: int = 0,
     ) -> None:
         super().__init__(batch_size, epoch_steps, workers, seed)
+        require_plane("SimulatedScans", A)
         (rows, cols), pixel_size = A.grid.shape, A.grid.pixel_size
         attenuation = 4 / (max(rows, cols) * pixel_size) if attenuation is None else attenuation
         self.attenuation = check_number("attenuation", attenuation, positive=True)

@@ -11,7 +11,7 @@ from ..solvers.checks import check_amounts
 from ..solvers.levels import check_levels
 from ..solvers.problem import Problem
 from .belief import Belief
-from .calling import Prior, resolve
+from .calling import Prior, require_plane, resolve
 
 _LEAST_PROBABILITY = 1e-4
 
@@ -70,6 +70,7 @@ def label_energies(
     """
     if not isinstance(A, Projector):
         raise TypeError(f"a shape prior needs the views' directions, so A must be a Projector, not {type(A).__name__}.")
+    require_plane("a shape prior", A)
     problem = Problem(A, b, support=support, ignore=ignore)
     b, network = problem.b, resolve(prior, "shapes", problem.b)
     noise = check_amounts("noise", noise, b.shape, b).expand_as(b)

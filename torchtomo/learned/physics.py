@@ -18,6 +18,8 @@ except ModuleNotFoundError as error:
 class ProjectorPhysics(LinearPhysics):
     """A projector as a deepinv ``LinearPhysics``, from (batch, channels, rows, cols) to (batch, channels, views, bins).
 
+    On a cone it maps (batch, channels, slices, rows, cols) to (batch, channels, detector rows, views, bins).
+
     Parameters
     ----------
     A : LinearOperator
@@ -37,7 +39,7 @@ class ProjectorPhysics(LinearPhysics):
 
     def __init__(self, A: LinearOperator, *, normalise: bool = False, **options: Any) -> None:
         if not isinstance(A, LinearOperator):
-            raise TypeError(f"A must be a Projector or a MatrixOperator, but it is a {type(A).__name__}.")
+            raise TypeError(f"A must be an operator such as a Projector, but it is a {type(A).__name__}.")
         super().__init__(**options)
         self.operator, self.scale = A, 1 / A.norm() if normalise else 1.0
 

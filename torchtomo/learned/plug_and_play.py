@@ -13,9 +13,8 @@ from ..solvers.checks import Bounds, check_amounts
 from ..solvers.loop import iterate
 from ..solvers.problem import Problem
 from ..solvers.tv import tv, tv_weight
-from .calling import Prior, resolve
+from .calling import Prior, check_prior_dims, is_our_denoiser, resolve
 from .consistency import data_consistency
-from .priors import Denoiser
 
 # The schedule, chosen on simulated scans of random ellipses. Noise levels are parts of the image's peak.
 _FIRST_NOISE, _LEAST_NOISE = 0.1, 0.003
@@ -24,6 +23,7 @@ _FALLING = 0.8  # of the iterations
 _TRUST = 5.0  # in the denoised image at the last level, over that in the readings
 _MOMENTUM = 0.85
 _INNER_ITERATIONS = 6
+_SECTION_PIXELS = 2**19  # of a volume that the network is given at a time
 
 
 def pnp(
@@ -39,6 +39,7 @@ def pnp(
     support: Tensor | None = None,
     ignore: Tensor | None = None,
     callbacks: Callbacks = (),
+    prior_dims: int | None = None,
 ) -> Tensor:
     """Reconstruct by plug-and-play ADMM (Venkatakrishnan, Bouman and Wohlberg), at a falling noise level.
 
@@ -51,16 +52,21 @@ def pnp(
         As for `tv`.
     prior : "learned", path or callable
         The shipped denoiser, a file for `load_prior`, or any ``prior(x, sigma)`` or ``prior(x)``. ``x`` is
-        (batch, 1, rows, cols), divided by the start's largest value, and ``sigma`` is (batch,), on that scale.
+        (batch, 1, rows, cols), divided by the start's largest value, and ``sigma`` is (batch,), on that scale. A
+        denoiser of deepinv for one channel is such a function.
     weight : float or Tensor, optional
         The prior's strength, as for `tv`: it sets the last noise level. By default `tv_weight`.
     x0 : Tensor, optional
         The start. By default a short run of `tv`.
+    prior_dims : {2, 3}, optional
+        With 3 the prior is given whole volumes, (batch, 1, slices, rows, cols). With 2 it is given their sections: a
+        `Denoiser` those across each axis in turn, any other prior those across z. By default 3 for a module that
+        holds 3D convolutions.
 
     Returns
     -------
     Tensor
-        Attenuation per unit length, ``(..., rows, cols)``, with the device and dtype of `b`.
+        Attenuation per unit length, ``(..., *A.image_shape)``, with the device and dtype of `b`.
 
     Examples
     --------
@@ -70,7 +76,7 @@ def pnp(
     >>> round(image[16, 16].item(), 1)
     1.0
     """
-    steps = _Steps(Problem(A, b, x0, bounds, support, ignore), prior, weight, ray_weights, iterations)
+    steps = _Steps(Problem(A, b, x0, bounds, support, ignore), prior, prior_dims, weight, ray_weights, iterations)
 
     def iterates() -> Iterator[Tensor]:
         x = z = steps.start
@@ -99,6 +105,7 @@ def red(
     support: Tensor | None = None,
     ignore: Tensor | None = None,
     callbacks: Callbacks = (),
+    prior_dims: int | None = None,
 ) -> Tensor:
     """Reconstruct by regularisation by denoising (Romano, Elad and Milanfar), at a falling noise level.
 
@@ -114,7 +121,7 @@ def red(
     >>> red(A, tt.simulation.disc(10.0).project(A.beam), prior=blur, iterations=5).shape
     torch.Size([32, 32])
     """
-    steps = _Steps(Problem(A, b, x0, bounds, support, ignore), prior, weight, ray_weights, iterations)
+    steps = _Steps(Problem(A, b, x0, bounds, support, ignore), prior, prior_dims, weight, ray_weights, iterations)
 
     def iterates() -> Iterator[Tensor]:
         x = previous = steps.start
@@ -130,15 +137,22 @@ class _Steps:
     """The two steps that both methods alternate, in units that follow those of the scan."""
 
     def __init__(
-        self, problem: Problem, prior: Prior, weight: float | Tensor | None, ray_weights: Tensor | None, iterations: int
+        self,
+        problem: Problem,
+        prior: Prior,
+        prior_dims: int | None,
+        weight: float | Tensor | None,
+        ray_weights: Tensor | None,
+        iterations: int,
     ) -> None:
         A, b = problem.A, problem.b
-        if len(A.image_shape) != 2:
-            raise ValueError(f"a denoiser needs images of rows and columns, but these have shape {A.image_shape}.")
+        self.dims = check_prior_dims(prior, prior_dims, A)
         self.problem, self.iterations = problem, check_count("iterations", iterations, least=0)
         self.prior, self.weights = resolve(prior, "denoiser", b), problem.ray_weights(ray_weights)
         # Turning the image between calls averages out a network's errors. Another prior may know which way is up.
-        self._turns = cycle(range(4) if isinstance(prior, Denoiser) or not callable(prior) else [0])
+        may_turn = is_our_denoiser(prior)
+        self._turns = cycle(range(4) if may_turn else [0])
+        self._cuts = cycle([-3, -2, -1] if may_turn else [-3])  # the axis that a volume is sliced across
         tiny = torch.finfo(b.dtype).tiny ** 0.5
         with torch.no_grad():
             suggested = tv_weight(A, b, ray_weights=self.weights)
@@ -165,10 +179,21 @@ class _Steps:
             yield last * excess, _TRUST * self.firmness / excess**2
 
     def denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
-        peak = self.problem.over_image(self.peak)
-        images, turns = (x / peak).reshape(-1, 1, *x.shape[-2:]), next(self._turns)
-        clean = self.prior(images.rot90(turns, (2, 3)), sigma.reshape(-1)).rot90(-turns, (2, 3))
-        return self.problem.constrain(clean.reshape(x.shape) * peak)
+        peak, turns = self.problem.over_image(self.peak), next(self._turns)
+
+        def call(images: Tensor, sigmas: Tensor) -> Tensor:
+            return self.prior(images.rot90(turns, (2, 3)), sigmas).rot90(-turns, (2, 3))
+
+        if len(shape := self.problem.A.image_shape) == self.dims:
+            clean = call((x / peak).reshape(-1, 1, *shape), sigma.reshape(-1)).reshape(x.shape)
+        else:
+            sections = (x / peak).movedim(axis := next(self._cuts), -3)
+            depth, rows, cols = sections.shape[-3:]
+            count = max(1, _SECTION_PIXELS // (rows * cols))
+            images, sigmas = sections.reshape(-1, 1, rows, cols), sigma.reshape(-1).repeat_interleave(depth)
+            clean = torch.cat(list(map(call, images.split(count), sigmas.split(count))))
+            clean = clean.reshape(sections.shape).movedim(-3, axis)
+        return self.problem.constrain(clean * peak)
 
     def agree(self, image: Tensor, trust: Tensor, x0: Tensor) -> Tensor:
         A, b = self.problem.A, self.problem.b

@@ -9,6 +9,7 @@ from ..arguments import check_count
 from ..operators import Projector
 from ..solvers.fbp import fbp
 from ..solvers.problem import Problem
+from .calling import require_plane
 from .consistency import data_consistency
 from .unet import UNet
 
@@ -18,7 +19,8 @@ _MEMORY = 4  # channels that the image and the sinogram each carry from one iter
 class FBPUNet(nn.Module):
     """Filtered back-projection, and a U-Net that removes its streaks (Jin, McCann, Froustey and Unser).
 
-    Untrained, it returns the FBP. The result scales with the readings and follows the unit of length.
+    Untrained, it returns the FBP. The result scales with the readings and follows the unit of length. On a cone
+    the U-Net sees each slice of the volume on its own.
 
     Parameters
     ----------
@@ -41,7 +43,7 @@ class FBPUNet(nn.Module):
         """Map (..., views, bins) to (..., rows, cols)."""
         b, unit, shape = _normalised(A, b)
         x = fbp(A, b)
-        return (unit * (x + self.unet(x))).reshape(shape)
+        return (unit * (x + self.unet(x.flatten(0, -3)[:, None]).view_as(x))).reshape(shape)
 
 
 class PrimalDual(nn.Module):
@@ -72,6 +74,7 @@ class PrimalDual(nn.Module):
 
     def forward(self, A: Projector, b: Tensor) -> Tensor:
         """Map (..., views, bins) to (..., rows, cols)."""
+        require_plane("PrimalDual", A)
         b, unit, shape = _normalised(A, b)
         # Dividing by these keeps every input near 1, whatever the geometry.
         length = A.row_sums(b.dtype, b.device).amax().detach()
@@ -88,7 +91,7 @@ class PrimalDual(nn.Module):
 def _normalised(A: Projector, b: Tensor) -> tuple[Tensor, Tensor, tuple[int, ...]]:
     """Return sinograms (batch, 1, views, bins) of images with values near 1, their unit, and the result's shape."""
     problem = Problem(A, b)
-    unit = 3 * problem.mean_value().reshape(-1, 1, 1, 1)
+    unit = 3 * problem.mean_value().reshape(-1, 1, *[1] * len(A.data_shape))
     return problem.b.reshape(-1, 1, *A.data_shape) / torch.where(unit > 0, unit, 1), unit, problem.shape
 
 

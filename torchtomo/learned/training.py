@@ -52,8 +52,9 @@ class _Training(LightningModule):
             self.log(f"{stage}/{name}", value, prog_bar=name == "loss", batch_size=1, sync_dist=not self.training)
 
     def _show(self, **rows: Tensor) -> None:
-        """Keep the first images of a validation batch, (batch, rows, cols), for the rows of the picture."""
+        """Keep the first images of a validation batch, or a volume's middle slice, for the rows of the picture."""
         for name, images in rows.items():
+            images = images[:, images.shape[1] // 2] if images.ndim == 4 else images
             self._examples.setdefault(name, []).extend(images[:2].detach().float())
 
     def on_validation_epoch_end(self) -> None:
@@ -177,9 +178,9 @@ class ReconstructionTraining(_Training):
         self, network: nn.Module, A: LinearOperator, *, held_out: float | None = None, learning_rate: float = 3e-3
     ) -> None:
         super().__init__(network, learning_rate=learning_rate)
-        if held_out is not None and not (0 < held_out < 1 and A.data_shape[0] > 1):
+        if held_out is not None and not (0 < held_out < 1 and A.n_views > 1):
             raise ValueError(
-                f"held_out is a part between 0 and 1 of two or more views, but it is {held_out!r} of {A.data_shape[0]}."
+                f"held_out is a part between 0 and 1 of two or more views, but it is {held_out!r} of {A.n_views}."
             )
         self.A, self.held_out = A, held_out
 
@@ -194,16 +195,18 @@ class ReconstructionTraining(_Training):
         self._loss(batch, np.random.default_rng(index))
         estimate = self(batch["sinogram"])
         if "image" in batch:
-            self._record(psnr_db=psnr(estimate, batch["image"], data_range=float(batch["image"].max()) or 1).mean())
+            peak, dims = float(batch["image"].max()) or 1, 3 if len(self.A.image_shape) == 3 else 2
+            self._record(psnr_db=psnr(estimate, batch["image"], data_range=peak, dims=dims).mean())
         self._show(**({"truth": batch["image"]} if "image" in batch else {}), reconstruction=estimate)
 
     def _loss(self, batch: Batch, rng: np.random.Generator) -> Tensor:
         b = batch["sinogram"]
         if self.held_out is not None:
-            views = torch.from_numpy(rng.permutation(b.shape[1]))
+            views = torch.from_numpy(rng.permutation(self.A.n_views)).to(b.device)
             count = min(max(1, round(self.held_out * len(views))), len(views) - 1)
             hidden, shown = views[:count], views[count:].sort().values
-            answer, target = self.A.subset(hidden)(self.network(self.A.subset(shown), b[:, shown])), b[:, hidden]
+            given, target = (b.index_select(1 + self.A.view_axis, part) for part in (shown, hidden))
+            answer = self.A.subset(hidden)(self.network(self.A.subset(shown), given))
             answer, target = _sharpened(answer), _sharpened(target)
         elif "image" in batch:
             answer, target = self(b), batch["image"]

@@ -6,9 +6,7 @@ import torch
 from torch import Tensor
 
 from ..operators import LinearOperator
-from .pairs import paired
-
-_PIXELS = (-2, -1)
+from .pairs import last_axes, paired
 
 
 def projection_error(
@@ -25,8 +23,8 @@ def projection_error(
     Parameters
     ----------
     A : LinearOperator
-    b : Tensor, (..., views, bins)
-    image : Tensor, (..., rows, cols)
+    b : Tensor, (..., *A.data_shape)
+    image : Tensor, (..., *A.image_shape)
         Its batch broadcasts against that of ``b``, so all chains of a sampler can be scored at once.
     norm : float
         The p, from 1 to ``math.inf``.
@@ -49,7 +47,7 @@ def projection_error(
     if not norm >= 1:
         raise ValueError(f"norm is the p of the lp error and must be at least 1, but it is {norm}.")
     A.check_data(b)
-    rays = tuple(range(-len(A.data_shape), 0))
+    rays = last_axes(len(A.data_shape))
     residual = b - A(image)
     if ignore is not None:
         residual, b = residual.where(~ignore, 0), b.where(~ignore, 0)
@@ -57,8 +55,10 @@ def projection_error(
     return error / torch.linalg.vector_norm(b, norm, dim=rays) if relative else error
 
 
-def relative_mean_error(image: Tensor, reference: Tensor) -> Tensor:
+def relative_mean_error(image: Tensor, reference: Tensor, *, dims: int = 2) -> Tensor:
     """Return ``Σ|image - reference| / Σ|reference|``: (..., rows, cols) -> (...).
+
+    With ``dims=3`` a volume (slices, rows, cols) is one image.
 
     For binary images it is the number of wrong pixels over the number of pixels in the object.
 
@@ -67,24 +67,28 @@ def relative_mean_error(image: Tensor, reference: Tensor) -> Tensor:
     >>> relative_mean_error(torch.tensor([[1, 1, 1, 0]]), torch.tensor([[1, 1, 0, 0]]))
     tensor(0.5000)
     """
-    image, reference = paired(image, reference)
-    return (image - reference).abs().sum(_PIXELS) / reference.abs().sum(_PIXELS)
+    image, reference = paired(image, reference, dims)
+    return (image - reference).abs().sum(last_axes(dims)) / reference.abs().sum(last_axes(dims))
 
 
-def rmse(image: Tensor, reference: Tensor) -> Tensor:
+def rmse(image: Tensor, reference: Tensor, *, dims: int = 2) -> Tensor:
     """Return the root mean square error, in the images' unit: (..., rows, cols) -> (...).
+
+    With ``dims=3`` a volume (slices, rows, cols) is one image.
 
     Examples
     --------
     >>> rmse(torch.tensor([[4.0, 0.0], [0.0, 0.0]]), torch.zeros(2, 2))
     tensor(2.)
     """
-    image, reference = paired(image, reference)
-    return torch.linalg.vector_norm(image - reference, dim=_PIXELS) / math.sqrt(image.shape[-2] * image.shape[-1])
+    image, reference = paired(image, reference, dims)
+    return torch.linalg.vector_norm(image - reference, dim=last_axes(dims)) / math.sqrt(math.prod(image.shape[-dims:]))
 
 
-def psnr(image: Tensor, reference: Tensor, *, data_range: float | None = None) -> Tensor:
+def psnr(image: Tensor, reference: Tensor, *, data_range: float | None = None, dims: int = 2) -> Tensor:
     """Return the peak signal-to-noise ratio in decibels: (..., rows, cols) -> (...).
+
+    With ``dims=3`` a volume (slices, rows, cols) is one image.
 
     The peak is ``data_range``, by default each reference's maximum less its minimum.
 
@@ -93,15 +97,17 @@ def psnr(image: Tensor, reference: Tensor, *, data_range: float | None = None) -
     >>> psnr(torch.eye(4) + 0.1, torch.eye(4))
     tensor(20.0000)
     """
-    image, reference = paired(image, reference)
-    return 20 * torch.log10(_range(reference, data_range) / rmse(image, reference))
+    image, reference = paired(image, reference, dims)
+    return 20 * torch.log10(_range(reference, data_range, dims) / rmse(image, reference, dims=dims))
 
 
-def ssim(image: Tensor, reference: Tensor, *, data_range: float | None = None) -> Tensor:
+def ssim(image: Tensor, reference: Tensor, *, data_range: float | None = None, dims: int = 2) -> Tensor:
     """Return the mean structural similarity: (..., rows, cols) -> (...).
 
+    With ``dims=3`` a volume (slices, rows, cols) is one image.
+
     It follows Wang, Bovik, Sheikh and Simoncelli, "Image quality assessment: from error visibility to structural
-    similarity": a Gaussian window of 11 × 11 pixels with a deviation of 1.5, at every place where it fits in the
+    similarity": a Gaussian window 11 pixels wide with a deviation of 1.5, at every place where it fits in the
     image. ``data_range`` is as in `psnr`.
 
     Examples
@@ -109,34 +115,39 @@ def ssim(image: Tensor, reference: Tensor, *, data_range: float | None = None) -
     >>> ssim(torch.eye(16), torch.eye(16))
     tensor(1.)
     """
-    image, reference = paired(image, reference)
-    if min(image.shape[-2:]) < 11:
-        raise ValueError(f"SSIM's window needs at least 11 × 11 pixels, got {tuple(image.shape[-2:])}. Use psnr.")
-    window = torch.softmax(-torch.arange(-5, 6).to(image).square() / (2 * 1.5**2), 0)
+    image, reference = paired(image, reference, dims)
+    if min(image.shape[-dims:]) < 11:
+        needed = " × ".join(["11"] * dims)
+        raise ValueError(f"SSIM's window needs at least {needed} pixels, got {tuple(image.shape[-dims:])}. Use psnr.")
+    window = torch.softmax(-torch.arange(-5, 6, dtype=torch.float64).square() / (2 * 1.5**2), 0).tolist()
 
     def local_mean(values: Tensor) -> Tensor:
-        for dim in _PIXELS:
-            values = (values.unfold(dim, 11, 1) * window).sum(-1)
+        for axis in last_axes(dims):
+            size = values.shape[axis] - 10
+            total = window[0] * values.narrow(axis, 0, size)
+            for shift in range(1, 11):
+                total = total.add(values.narrow(axis, shift, size), alpha=window[shift])
+            values = total
         return values
 
-    scale = _range(reference, data_range)[..., None, None]
+    scale = _range(reference, data_range, dims)[(..., *[None] * dims)]
     # Variances are differences of squares, which lose their digits unless a common offset is taken out first.
-    offset = reference.mean(_PIXELS, keepdim=True) / scale
+    offset = reference.mean(last_axes(dims), keepdim=True) / scale
     x, y = image / scale - offset, reference / scale - offset
     mean_x, mean_y = local_mean(x), local_mean(y)
     variances = local_mean(x * x + y * y) - (mean_x**2 + mean_y**2)
     covariance = local_mean(x * y) - mean_x * mean_y
     mean_x, mean_y = mean_x + offset, mean_y + offset
     luminance = (2 * mean_x * mean_y + 0.01**2) / (mean_x**2 + mean_y**2 + 0.01**2)
-    return (luminance * (2 * covariance + 0.03**2) / (variances + 0.03**2)).mean(_PIXELS)
+    return (luminance * (2 * covariance + 0.03**2) / (variances + 0.03**2)).mean(last_axes(dims))
 
 
-def _range(reference: Tensor, data_range: float | None) -> Tensor:
+def _range(reference: Tensor, data_range: float | None, dims: int) -> Tensor:
     if data_range is not None:
         if not 0 < data_range < math.inf:
             raise ValueError(f"data_range must be positive, got {data_range}.")
         return reference.new_tensor(data_range)
-    spread = reference.amax(_PIXELS) - reference.amin(_PIXELS)
+    spread = reference.amax(last_axes(dims)) - reference.amin(last_axes(dims))
     if (spread == 0).any():
         raise ValueError("the reference is constant, so it sets no scale. Pass data_range.")
     return spread

@@ -71,6 +71,8 @@ def gap_mtf(image: Tensor, grid: Grid, frequencies: Tensor, *, radius: float = 5
     tensor([1., 1.])
     """
     image, v = as_tensor(image), as_tensor(frequencies).cpu().double()
+    if grid.ndim != 2:
+        raise ValueError(f"the shells lie in a plane, but the grid has shape {grid.shape}. Pass that of one slice.")
     if image.shape[-2:] != grid.shape:
         raise ValueError(f"the image has shape {tuple(image.shape)}, but the grid has {grid.shape} pixels.")
     height, width = (grid.pixel_size * side for side in grid.shape)

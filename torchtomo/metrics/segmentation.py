@@ -5,12 +5,12 @@ import torch
 from torch import Tensor
 
 from ..arguments import as_tensor, check_count
-from .pairs import paired
+from .pairs import last_axes, paired
 
 _BINS = 256
 
 
-def mcc(labels: Tensor, reference: Tensor) -> Tensor:
+def mcc(labels: Tensor, reference: Tensor, *, dims: int = 2) -> Tensor:
     """Return the Matthews correlation coefficient of a segmentation: 1 is perfect, 0 is no better than chance.
 
     For more than two materials it is Gorodkin's generalisation. Where either image has only one label the
@@ -20,6 +20,8 @@ def mcc(labels: Tensor, reference: Tensor) -> Tensor:
     ----------
     labels, reference : Tensor, (..., rows, cols)
         Booleans, or whole numbers from 0 to 255 that name the same materials in both.
+    dims : int
+        With 3, a volume (slices, rows, cols) is one image.
 
     Returns
     -------
@@ -30,7 +32,7 @@ def mcc(labels: Tensor, reference: Tensor) -> Tensor:
     >>> mcc(torch.tensor([[1, 1, 1, 0]]), torch.tensor([[1, 1, 0, 0]]))
     tensor(0.5774)
     """
-    labels, reference = paired(labels, reference)
+    labels, reference = paired(labels, reference, dims)
     used = [
         set(_labels_of(image, name)) for image, name in ((labels, "the segmentation"), (reference, "the reference"))
     ]
@@ -38,9 +40,9 @@ def mcc(labels: Tensor, reference: Tensor) -> Tensor:
         raise ValueError("one image marks the object with 1 and the other with 254 or 255. Pass `image > 0` for both.")
 
     def count(mask: Tensor) -> Tensor:
-        return mask.sum((-2, -1)).cpu().double()
+        return mask.sum(last_axes(dims)).cpu().double()
 
-    pixels = labels.shape[-2] * labels.shape[-1]
+    pixels = labels.shape[-dims:].numel()
     classes = sorted({0} | used[0] | used[1])
     found, true = (torch.stack([count(image == label) for label in classes]) for image in (labels, reference))
     right = count(labels == reference)

@@ -21,6 +21,8 @@ class Step:
         Counted from 1.
     last : bool
         Whether the run ends here.
+    dims : int
+        How many of the last axes make one image: 3 for a volume. The axes before those are a batch.
 
     Examples
     --------
@@ -37,13 +39,14 @@ class Step:
         image: Callable[[], Tensor],
         scalars: Callable[[], Mapping[str, Tensor | float]] = dict,
         snapshots: Callable[[], Mapping[str, Tensor]] | None = None,
+        dims: int = 2,
     ) -> None:
-        self.iteration, self.last = iteration, last
+        self.iteration, self.last, self.dims = iteration, last, dims
         self._image, self._scalars, self._snapshots = image, scalars, snapshots
 
     @cached_property
     def image(self) -> Tensor:
-        """The current estimate, ``(..., rows, cols)``."""
+        """The current estimate, ``(..., rows, cols)`` or ``(..., slices, rows, cols)``."""
         return self._image()
 
     @cached_property

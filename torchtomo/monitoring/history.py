@@ -34,7 +34,7 @@ class History(Callback):
     Parameters
     ----------
     reference : Tensor, optional
-        The true image, ``(..., rows, cols)``. Adds the scalar "reference_error", the relative L2 distance from it.
+        The true image or volume. Adds the scalar "reference_error", the relative L2 distance from it.
     images : bool
         Keep a copy of the image at every step.
 

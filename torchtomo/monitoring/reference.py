@@ -9,7 +9,7 @@ from .callback import Step
 
 
 def scalars_with_reference(step: Step, reference: Tensor | None) -> dict[str, Tensor]:
-    """Return the step's scalars and, given a reference, ``‖image - reference‖ / ‖reference‖`` for each slice."""
+    """Return the step's scalars and, given a reference, ``‖image - reference‖ / ‖reference‖`` for each image."""
     if reference is None:
         return step.scalars
     image = step.image.detach()
@@ -21,7 +21,7 @@ def scalars_with_reference(step: Step, reference: Tensor | None) -> dict[str, Te
             stacklevel=2,
         )
         return step.scalars
-    pixels = (-2, -1)[-reference.ndim :]
+    pixels = tuple(range(-min(step.dims, reference.ndim), 0))
     reference = reference.to(image.device, torch.promote_types(image.dtype, torch.float32))
     size = torch.linalg.vector_norm(reference, dim=pixels)
     error = torch.linalg.vector_norm(image - reference, dim=pixels) / torch.where(size > 0, size, 1)

@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .callback import Callback, Step
 from .reference import scalars_with_reference
@@ -26,16 +27,16 @@ class TensorBoard(Callback):
     """Log to a folder that ``tensorboard --logdir`` can show.
 
     A scalar is tagged ``method/name``. If it has one value per slice or chain, that tag holds their mean, and
-    ``method_spread/name_min`` and ``_max`` their range once they differ. Snapshots show the middle slice, from black
-    at its minimum to white at its maximum. Each run's settings are logged as text, and those of the first run as
-    hparams too. A later run of the same method continues its curves.
+    ``method_spread/name_min`` and ``_max`` their range once they differ. Snapshots show the middle slice of a stack,
+    or the three central sections of a volume, from black at the minimum to white at the maximum. Each run's settings
+    are logged as text, and those of the first run as hparams too. A later run of the same method continues its curves.
 
     Parameters
     ----------
     logdir : path
         Created if it is missing. Give each experiment its own.
     reference : Tensor, optional
-        The true image, ``(..., rows, cols)``. Adds the scalar "reference_error", the relative L2 distance from it.
+        The true image or volume. Adds the scalar "reference_error", the relative L2 distance from it.
     every : int, optional
         Iterations between logged scalars. By default a solver's first 300, and otherwise as many as fit in 1.5% of the
         run's time, but one in each tenth of the run at least. The first and last are always logged.
@@ -133,7 +134,7 @@ class TensorBoard(Callback):
         began = time.monotonic()
         for name, image in step.snapshots.items():
             if image.numel():
-                picture = summary.image(f"{self._method}/{name}", _picture(image), dataformats="HW")
+                picture = summary.image(f"{self._method}/{name}", _picture(image, step.dims), dataformats="HW")
                 self._write(step.iteration, summary=picture)
         self._snapshots_at = step.iteration
         self._snapshot_due = began + (time.monotonic() - began) / _TIME_SHARE
@@ -160,12 +161,17 @@ def _plain(value: object) -> bool | int | float | str:
     return value if isinstance(value, bool | int | float) else str(getattr(value, "__name__", value))[:200]
 
 
-def _picture(image: Tensor) -> Tensor:
-    """Return the middle slice, scaled to [0, 1] and no larger than a screen needs."""
+def _picture(image: Tensor, dims: int) -> Tensor:
+    """Return the batch's middle image, scaled to [0, 1] and no larger than a screen needs.
+
+    A volume gives its sections across z, y and x, side by side.
+    """
     image = torch.atleast_2d(image.detach())
-    while image.ndim > 2:
+    while image.ndim > (3 if dims == 3 else 2):
         image = image[len(image) // 2]
     stride = -(-max(image.shape) // _SNAPSHOT_PIXELS)
-    image = image[::stride, ::stride].cpu().float().nan_to_num(0, 0, 0)
-    image = image - image.min()
+    sections = [image.select(axis, n // 2) for axis, n in enumerate(image.shape)] if image.ndim == 3 else [image]
+    sections = [section[::stride, ::stride].cpu().float().nan_to_num(0, 0, 0) for section in sections]
+    least, height = min(float(section.min()) for section in sections), max(map(len, sections))
+    image = torch.cat([pad(section - least, (0, 0, 0, height - len(section))) for section in sections], 1)
     return image / image.max() if image.any() else image

@@ -56,7 +56,8 @@ def art(
     report : {"iteration", "ray"}
         What callbacks see as one step. With "ray", ``History(images=True)`` keeps every iterate.
     backend : {None, "torch", "numba"}
-        By default Numba on the CPU when no gradient is needed.
+        By default Numba on the CPU when no gradient is needed. It stores no matrix for a `Projector` of the line or
+        joseph model, so it also serves large volumes.
 
     Returns
     -------

@@ -49,6 +49,7 @@ def iterate(
                 image=partial(image, state),
                 scalars=partial(scalars, state),
                 snapshots=state._asdict if isinstance(state, Segmented) else None,
+                dims=len(problem.A.image_shape),
             )
             if monitor.report(step):
                 break

@@ -11,10 +11,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..geometry import Beam, Grid
 from ..kernels.solvers import sweeps
 from ..kernels.solvers.rows import Rows
 from ..kernels.threads import run_tasks
 from ..operators import LinearOperator, Projector
+from ..operators.weights3d import to_rays
 from .checks import use_numba
 from .problem import Problem, reciprocal
 
@@ -96,7 +98,8 @@ class NumbaRowAction(RowAction):
         self._floors, self._ceilings = self._pack(floors), self._pack(ceilings)
 
     def sweep(self, x: Tensor, rays: Tensor, relaxations: Tensor, free: Tensor | None) -> Tensor:
-        (rows, cols), pitch, lanes = self._rows.shape, self._rows.pitch, (0,) * self._lanes
+        (slices, rows, cols), pitch, lanes = self._rows.shape, self._rows.pitch, (0,) * self._lanes
+        rows *= slices
         images = self._pack(pad(x.reshape(-1, rows, cols), (0, pitch - cols)).flatten(1))
         if free is None:
             masks = images[:, :0]
@@ -124,21 +127,29 @@ class NumbaRowAction(RowAction):
 
 
 def has_thin_rays(A: LinearOperator) -> TypeGuard[Projector]:
-    """Say whether the kernels can walk the rays of `A` themselves."""
-    return isinstance(A, Projector) and A.grid.ndim == 2 and A.model in ("line", "joseph")
+    """Say whether the kernels can walk the rays of `A` themselves. A volume's matrix would seldom fit in memory."""
+    return isinstance(A, Projector) and A.model in ("line", "joseph")
 
 
-def pixel_lines(A: Projector) -> np.ndarray:
-    """Return the rays as `Rows` describes them, ``(views, bins, 3)``."""
-    return A.beam.lines().detach().numpy() * [1, -1, 1 / A.grid.pixel_size]
+def pixel_lines(beam: Beam, grid: Grid) -> np.ndarray:
+    """Return the rays in a plane as `Rows` describes them, ``(views, bins, 3)``."""
+    return beam.lines().detach().numpy() * [1, -1, 1 / grid.pixel_size]
 
 
 def _rows(A: LinearOperator, dtype: torch.dtype) -> Rows:
-    if has_thin_rays(A):
-        # Were the rows a power of two apart, a vertical ray would crowd into a few sets of the cache.
-        pitch = (-(-A.grid.shape[1] // 16) | 1) * 16 + 1
-        empty = np.empty(0, np.int64), np.empty(0, np.int32), torch.empty(0, dtype=dtype).numpy()
-        return Rows(*empty, pixel_lines(A).reshape(-1, 3), A.grid.shape, pitch, A.grid.pixel_size, A.model == "joseph")
-    matrix, n_pixels = A.to_sparse(dtype=dtype, device="cpu"), math.prod(A.image_shape)
-    parts = matrix.crow_indices().long().numpy(), matrix.col_indices().int().numpy(), matrix.values().numpy()
-    return Rows(*parts, np.empty((0, 3)), (1, n_pixels), n_pixels, 1.0, False)
+    lines, rays = np.empty((0, 3)), np.empty((0, 2, 3, 3))
+    if not has_thin_rays(A):
+        matrix, n_pixels = A.to_sparse(dtype=dtype, device="cpu"), math.prod(A.image_shape)
+        parts = matrix.crow_indices().long().numpy(), matrix.col_indices().int().numpy(), matrix.values().numpy()
+        return Rows(*parts, lines, rays, 0, (1, 1, n_pixels), n_pixels, 1.0, False)
+    slices, rows, cols = (1, *A.image_shape)[-3:]
+    # Were the rows a power of two apart, a vertical ray would crowd into a few sets of the cache.
+    pitch = (-(-cols // 16) | 1) * 16 + 1
+    if slices * rows * pitch >= 2**31:
+        raise ValueError(f"a grid of shape {A.image_shape} is too large for a method that goes ray by ray. Use sart.")
+    if isinstance(A.beam, Beam):
+        lines = pixel_lines(A.beam, A.grid).reshape(-1, 3)
+    else:
+        rays = to_rays(A.beam, A.grid).detach().contiguous().numpy()
+    empty = np.empty(0, np.int64), np.empty(0, np.int32), torch.empty(0, dtype=dtype).numpy()
+    return Rows(*empty, lines, rays, A.beam.n_bins, (slices, rows, cols), pitch, A.grid.pixel_size, A.model == "joseph")

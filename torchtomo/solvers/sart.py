@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_count
+from ..geometry import Beam
 from ..kernels.solvers import views
 from ..kernels.threads import run_tasks
 from ..monitoring import Callbacks
@@ -51,8 +52,8 @@ def sart(
     seed : int
         For the random order, which all slices share.
     backend : {None, "torch", "numba"}
-        Single views of the line and joseph models have a fused kernel, the default on the CPU when no gradient is
-        needed. All else goes through the operator.
+        In 2D, single views of the line and joseph models have a fused kernel, the default on the CPU when no gradient
+        is needed. All else goes through the operator.
 
     Returns
     -------
@@ -83,10 +84,9 @@ def sart_iterates(
     count = default if subsets is None else check_count("subsets", subsets)
     orders = visits(count, order, generator(seed))
     R, x, walks = relaxation * reciprocal(problem.row_sums()), problem.start(), None
-    if use_numba(backend, x, R, problem.b) and count == n_views and has_thin_rays(A):
-        walks = views.plan(
-            pixel_lines(A), A.grid.shape, A.grid.pixel_size, A.model == "joseph", R.detach().numpy().dtype
-        )
+    if use_numba(backend, x, R, problem.b) and count == n_views and has_thin_rays(A) and isinstance(A.beam, Beam):
+        (rows, cols), lines, dtype = A.image_shape, pixel_lines(A.beam, A.grid), R.detach().numpy().dtype
+        walks = views.plan(lines, (rows, cols), A.grid.pixel_size, A.model == "joseph", dtype)
     parts = [] if walks else split(problem, count)
     for visit in orders:
         yield x

@@ -38,9 +38,9 @@ def tv(
 ) -> Tensor:
     """Reconstruct a piecewise flat image: minimise ``½ Σ ray_weights (A x - b)² + weight Σ |∇x|`` within the bounds.
 
-    ``|∇x|`` is the Euclidean length of a pixel's differences from its neighbours below and to the right. The method is
-    that of Pock and Chambolle, "Diagonal preconditioning for first order primal-dual algorithms in convex
-    optimization", over-relaxed. Gradients flow to `b`, `x0`, `weight` and `ray_weights`.
+    ``|∇x|`` is the Euclidean length of a pixel's differences from its neighbours below, to the right and, in a volume,
+    in the next slice. The method is that of Pock and Chambolle, "Diagonal preconditioning for first order primal-dual
+    algorithms in convex optimization", over-relaxed. Gradients flow to `b`, `x0`, `weight` and `ray_weights`.
 
     Parameters
     ----------
@@ -124,7 +124,7 @@ def _iterates(problem: Problem, weight: Tensor, weights: Tensor, backend: str | 
     shrink = weights * reciprocal(weights + sigma)
 
     x = image = problem.start()
-    fused = use_numba(backend, x, tau, sigma, shrink, problem.b) and dims == 2
+    fused = use_numba(backend, x, tau, sigma, shrink, problem.b) and dims in (2, 3)
     x, edges, rays = x.clone(), x.new_zeros(dims, *x.shape), torch.zeros_like(problem.b)
     projection = problem.project(image)
     while True:
@@ -152,13 +152,15 @@ def _step(
 def _fused_step(
     problem: Problem, x: Tensor, edges: Tensor, ray_force: Tensor, tau: Tensor, edge_step: Tensor, weight: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Do `_step` in one pass over memory, changing `x` and `edges` in place."""
+    """Do `_step` in one pass over memory, changing `x`, `edges` and `ray_force` in place."""
     image = torch.empty_like(x)
-    planes = (image, x, edges[0], edges[1], ray_force, tau)
-    total_variation.step(
-        *(plane.detach().reshape(-1, *x.shape[-2:]).contiguous().numpy() for plane in planes),
-        *(value.detach().reshape(-1).contiguous().numpy() for value in (edge_step, weight)),
-        bounds=(problem.low, problem.high),
-        relaxation=_OVER_RELAXATION,
+    *deeper, down, right = (force.detach().view(-1, x.shape[-1]).numpy() for force in edges)
+    arrays = total_variation.Arrays(
+        *(values.detach().reshape(-1, x.shape[-1]).contiguous().numpy() for values in (image, x, ray_force, tau)),
+        down,
+        right,
+        *(values.detach().reshape(-1).contiguous().numpy() for values in (edge_step, weight)),
     )
+    bounds = problem.low, problem.high
+    total_variation.step(arrays, deeper[0] if deeper else None, x.shape[-2], bounds, _OVER_RELAXATION)
     return image, x, edges

@@ -6,29 +6,34 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from ..projection3d.joseph import PREFERENCE
+
 PADDING = 16  # a row is filled up with zero weights to a multiple of this length
 SNAP = 1e-11  # as in the projector, a slope this small is zero, and a ray this close to a pixel's edge is on it
 
 
 class Rows(NamedTuple):
-    """Where rows come from: the CSR arrays or, if those are empty, the `lines`.
+    """Where rows come from: the CSR arrays, the `lines` in a plane or the `rays` in space, whichever is not empty.
 
-    A line ``(p, q, c)`` is ``p * column + q * row = c``, in pixels from the middle of the image. In the sweeps' image
-    of this `shape` the rows start `pitch` apart. `interpolate` chooses the joseph model over the line model.
+    A line ``(p, q, c)`` is ``p * column + q * row = c``, in pixels from the middle of the image. `rays` are as the 3D
+    projectors take them, and each view has `n_bins` to a detector row. The sweeps' image has this `shape`, (slices,
+    rows, cols), and its rows start `pitch` apart. `interpolate` gives lines the joseph model, not the line model.
     """
 
     starts: np.ndarray
     columns: np.ndarray
     values: np.ndarray
     lines: np.ndarray
-    shape: tuple[int, int]
+    rays: np.ndarray
+    n_bins: int
+    shape: tuple[int, int, int]
     pitch: int
     pixel_size: float
     interpolate: bool
 
     def capacity(self) -> int:
         """Return how long the buffers of `read_row` must be."""
-        return PADDING + (int(np.diff(self.starts).max()) if len(self.starts) else 2 * max(self.shape))
+        return PADDING + (int(np.diff(self.starts).max()) if len(self.starts) else 4 * max(self.shape))
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
@@ -39,6 +44,8 @@ def read_row(rows: Rows, ray: int, pixels: np.ndarray, weights: np.ndarray) -> i
         columns, values, count = rows.columns[first:end], rows.values[first:end], end - first
         for k in range(len(columns)):
             pixels[k], weights[k] = columns[k], values[k]
+    elif len(rows.rays):
+        count = _walk_in_space(rows, ray, pixels, weights)
     else:
         count = _walk(rows, ray, pixels, weights)
     while count % PADDING:
@@ -51,7 +58,7 @@ def read_row(rows: Rows, ray: int, pixels: np.ndarray, weights: np.ndarray) -> i
 def _walk(rows: Rows, ray: int, pixels: np.ndarray, weights: np.ndarray) -> int:
     """Step along the axis that the ray follows more closely, sharing each step between the two nearest pixels."""
     p, q, c = rows.lines[ray, 0], rows.lines[ray, 1], rows.lines[ray, 2]
-    (n_steps, n_across), along, across = rows.shape, rows.pitch, 1
+    (_, n_steps, n_across), along, across = rows.shape, rows.pitch, 1
     if abs(p) < abs(q):
         p, q, n_steps, n_across, along, across = q, p, n_across, n_steps, across, along
     start, slope = c / p + n_across / 2, 0.0 if abs(q / p) < SNAP else -q / p
@@ -79,3 +86,63 @@ def _walk(rows: Rows, ray: int, pixels: np.ndarray, weights: np.ndarray) -> int:
         weights[2 * k] = length - second if (edge >= 1) & (edge <= n_across) else 0.0
         weights[2 * k + 1] = second if (edge >= 0) & (edge < n_across) else 0.0
     return 2 * max(end - first, 0)
+
+
+@njit(nogil=True, cache=True, error_model="numpy", fastmath={"nnan", "nsz", "contract"})
+def _walk_in_space(rows: Rows, ray: int, pixels: np.ndarray, weights: np.ndarray) -> int:
+    """Step along the axis that the ray follows most closely, sharing each step among the four nearest voxels."""
+    n_views, strides = len(rows.rays), (rows.shape[1] * rows.pitch, rows.pitch, 1)
+    view, row, bin = ray // rows.n_bins % n_views, ray // rows.n_bins // n_views, ray % rows.n_bins
+    point, direction = _at(rows.rays[view, 0], row, bin), _at(rows.rays[view, 1], row, bin)
+    along = 0
+    for axis in (1, 2):
+        if abs(direction[axis]) * PREFERENCE[axis] > abs(direction[along]) * PREFERENCE[along]:
+            along = axis
+    a, b = (along + 1) % 3, (along + 2) % 3
+    n_steps, n_a, n_b = rows.shape[along], rows.shape[a], rows.shape[b]
+    slope_a, slope_b, back = direction[a] / direction[along], direction[b] / direction[along], (n_steps - 1) / 2
+    start_a = point[a] - (point[along] + back) * slope_a + (n_a - 1) / 2
+    start_b = point[b] - (point[along] + back) * slope_b + (n_b - 1) / 2
+    first, end = _steps_within(start_a, slope_a, n_a, 0, n_steps)
+    first, end = _steps_within(start_b, slope_b, n_b, first, end)
+
+    length, count = rows.pixel_size * math.sqrt(1 + slope_a**2 + slope_b**2), max(end - first, 0)
+    stride, stride_a, stride_b = float(strides[along]), strides[a], strides[b]
+    for k in range(count):
+        step = np.float64(np.int32(first + k))
+        before_a, after_a, low_a, high_a = _neighbours(start_a + step * slope_a, n_a, stride_a)
+        before_b, after_b, low_b, high_b = _neighbours(start_b + step * slope_b, n_b, stride_b)
+        pixels[4 * k], weights[4 * k] = np.int32(step * stride + before_a + before_b), length * low_a * low_b
+        pixels[4 * k + 1], weights[4 * k + 1] = np.int32(step * stride + before_a + after_b), length * low_a * high_b
+        pixels[4 * k + 2], weights[4 * k + 2] = np.int32(step * stride + after_a + before_b), length * high_a * low_b
+        pixels[4 * k + 3], weights[4 * k + 3] = np.int32(step * stride + after_a + after_b), length * high_a * high_b
+    return 4 * count
+
+
+@njit(nogil=True, cache=True, forceinline=True)
+def _at(vectors: np.ndarray, row: int, bin: int) -> tuple[float, float, float]:
+    return (
+        vectors[0, 0] + row * vectors[1, 0] + bin * vectors[2, 0],
+        vectors[0, 1] + row * vectors[1, 1] + bin * vectors[2, 1],
+        vectors[0, 2] + row * vectors[1, 2] + bin * vectors[2, 2],
+    )
+
+
+@njit(nogil=True, cache=True, error_model="numpy", forceinline=True)
+def _steps_within(start: float, slope: float, size: int, first: int, end: int) -> tuple[int, int]:
+    """Narrow a range of steps to those at which a ray is within a voxel of the centres 0 to ``size - 1``."""
+    if abs(slope) < SNAP:
+        return first, end if -1 < start < size else first
+    enters, leaves = (-1 - start) / slope, (size - start) / slope
+    return math.ceil(min(max(min(enters, leaves), first), end)), math.floor(
+        min(max(max(enters, leaves) + 1, first), end)
+    )
+
+
+@njit(nogil=True, cache=True, fastmath={"nnan", "nsz", "contract"}, forceinline=True)
+def _neighbours(position: float, size: int, stride: int) -> tuple[float, float, float, float]:
+    """Return the offsets of the voxels on both sides of a position, and their shares. One outside has no share."""
+    before = np.floor(position)
+    low = before + 1 - position if (before >= 0) & (before < size) else 0.0
+    high = position - before if (before >= -1) & (before < size - 1) else 0.0
+    return min(max(before, 0.0), size - 1.0) * stride, min(max(before + 1, 0.0), size - 1.0) * stride, low, high

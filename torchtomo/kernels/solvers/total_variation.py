@@ -1,60 +1,92 @@
-"""One primal-dual step of total-variation denoising, fused into a single pass over the image."""
+"""One primal-dual step of total-variation denoising, fused into a single pass over an image or a volume.
+
+All arrays are ``(lines, cols)``, where the lines are the rows of all slices of all images. A line's edge forces need
+the new image in the next row and the next slice. So they are updated that many lines later, while it is in the cache.
+Forces across the last edge of an axis stay zero, which is also what the first line of the next image needs to read.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
-from ..threads import run_tasks
+from ..threads import run_tasks, thread_count
+
+_LEAST_BLOCK = 2**16  # pixels that are worth a thread
 
 
-def step(*arrays: np.ndarray, bounds: tuple[float, float], relaxation: float) -> None:
-    """Call `_step` on each slice of its array arguments, which here have a leading dimension of slices."""
-    constants = np.array([*bounds, relaxation, 0], arrays[0].dtype)
-    run_tasks(lambda i: _step(*(array[i] for array in arrays), constants), len(arrays[0]))
+class Arrays(NamedTuple):
+    """What `step` works on. It writes `image`, updates `x` and the edge forces, and uses up `ray_force`."""
+
+    image: np.ndarray
+    x: np.ndarray
+    ray_force: np.ndarray
+    tau: np.ndarray  # pixels where it is zero stay as they are
+    down: np.ndarray
+    right: np.ndarray
+    edge_step: np.ndarray  # one for each image, as is the weight
+    weight: np.ndarray
+
+
+def step(arrays: Arrays, deeper: np.ndarray | None, rows: int, bounds: tuple[float, float], relaxation: float) -> None:
+    """Take a step. `deeper` holds the forces between slices, if there are any."""
+    constants, lines = np.array([*bounds, relaxation, 0], arrays.x.dtype), len(arrays.x)
+    lag = 1 if deeper is None else rows
+    blocks = min(thread_count(), lines // lag, 1 + arrays.x.size // _LEAST_BLOCK)
+    ends = [lines // lag * block // max(blocks, 1) * lag for block in range(blocks + 1)]
+    # A block's first lines are done beforehand, since they share forces with the block before.
+    for first in ends[:-1]:
+        _descend(arrays, deeper, rows, constants, first, first + lag)
+    run_tasks(lambda block: _sweep(arrays, deeper, rows, constants, ends[block], ends[block + 1], lag), blocks)
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
-def _step(
-    image: np.ndarray,
-    x: np.ndarray,
-    down: np.ndarray,
-    right: np.ndarray,
-    ray_force: np.ndarray,
-    tau: np.ndarray,
-    edge_step: float,
-    weight: float,
-    constants: np.ndarray,
+def _sweep(
+    a: Arrays, deeper: np.ndarray | None, rows: int, constants: np.ndarray, first: int, end: int, lag: int
 ) -> None:
-    """Write the new `image`, and update `x` and the edge forces `down` and `right`. Pixels with no `tau` stay."""
+    relaxation, zero, ahead = constants[2], constants[3], a.ray_force
+    cols, per_image = a.x.shape[1], len(a.x) // len(a.weight)
+    across = np.zeros(cols, a.x.dtype)
+    for n in range(first, end):
+        if n + lag < end:
+            _descend(a, deeper, rows, constants, n + lag, n + lag + 1)
+        edge_step, weight = a.edge_step[n // per_image], a.weight[n // per_image]
+        here, below, p, q = ahead[n], ahead[n + 1 if (n + 1) % rows else n], a.down[n], a.right[n]
+        if deeper is not None:
+            behind, r = ahead[n + rows if n % per_image + rows < per_image else n], deeper[n]
+        for j in range(cols - 1):
+            across[j] = here[j + 1] - here[j]
+        for j in range(cols):
+            u, v = p[j] + edge_step * (below[j] - here[j]), q[j] + edge_step * across[j]
+            square = u * u + v * v
+            if deeper is not None:
+                w = r[j] + edge_step * (behind[j] - here[j])
+                square += w * w
+            length = np.sqrt(square)
+            scale = weight / max(length, weight) if length > zero else zero
+            p[j] += relaxation * (u * scale - p[j])
+            q[j] += relaxation * (v * scale - q[j])
+            if deeper is not None:
+                r[j] += relaxation * (w * scale - r[j])
+
+
+@njit(nogil=True, cache=True, error_model="numpy", forceinline=True)
+def _descend(a: Arrays, deeper: np.ndarray | None, rows: int, constants: np.ndarray, first: int, end: int) -> None:
+    """Move some lines of the image down their forces, and leave the look-ahead in the place of `ray_force`."""
     low, high, relaxation, zero = constants[0], constants[1], constants[2], constants[3]
-    rows, cols = x.shape
-    # The forces of a row are updated just after the image of the next, while both are in the cache.
-    ahead, divergence = np.empty((2, cols + 1), x.dtype), np.empty(cols, x.dtype)
-    for i in range(rows + 1):
-        here, below = ahead[(i + 1) % 2], ahead[i % 2]
-        if i < rows:
-            divergence[0] = down[i, 0] + right[i, 0]
-            for j in range(cols - 1):
-                divergence[j + 1] = down[i, j + 1] + right[i, j + 1] - right[i, j]
-            if i > 0:
-                for j in range(cols):
-                    divergence[j] -= down[i - 1, j]
-            for j in range(cols):
-                old = x[i, j]
-                new = min(max(old - tau[i, j] * (ray_force[i, j] - divergence[j]), low), high)
-                image[i, j] = new if tau[i, j] > zero else old
-            for j in range(cols):
-                change = image[i, j] - x[i, j]
-                below[j] = image[i, j] + change
-                x[i, j] += relaxation * change
-            below[cols] = below[cols - 1]
-        else:
-            below = here
-        if i > 0:
-            p, q = down[i - 1], right[i - 1]
-            for j in range(cols):
-                u = p[j] + edge_step * (below[j] - here[j])
-                v = q[j] + edge_step * (here[j + 1] - here[j])
-                length = np.sqrt(u * u + v * v)
-                scale = weight / max(length, weight) if length > zero else zero
-                p[j] += relaxation * (u * scale - p[j])
-                q[j] += relaxation * (v * scale - q[j])
+    for n in range(first, end):
+        image, x, force, tau = a.image[n], a.x[n], a.ray_force[n], a.tau[n]
+        down, above, right = a.down[n], a.down[n - 1], a.right[n]
+        for j in range(len(x) - 1):
+            force[j + 1] += right[j]
+        if deeper is not None:
+            own, before = deeper[n], deeper[n - rows]
+            for j in range(len(x)):
+                force[j] += before[j] - own[j]
+        for j in range(len(x)):
+            new = min(max(x[j] - tau[j] * (force[j] + above[j] - down[j] - right[j]), low), high)
+            image[j] = new if tau[j] > zero else x[j]
+        for j in range(len(x)):
+            change = image[j] - x[j]
+            force[j] = image[j] + change
+            x[j] += relaxation * change

@@ -1,4 +1,4 @@
-"""Time the samplers beside one SciPy CSR product with the same matrix, and time their logging.
+"""Time the samplers beside one SciPy CSR product with the same matrix, in a volume, and with logging.
 
 A figure is the time of a whole call, start included, divided by its chains and by their proposals per pixel, in
 SciPy products. Only PART has proposals that it does not evaluate. The samplers use torch's threads, and SciPy one.
@@ -9,12 +9,14 @@ import math
 import tempfile
 import time
 from functools import partial
+from unittest.mock import patch
 
 import scipy.sparse
 import torch
 from timing import best_times, print_table
 
 import torchtomo as tt
+from torchtomo.samplers import voxels
 
 CHAINS, SWEEPS = 30, 12
 
@@ -60,6 +62,24 @@ def speed(size, views, only):
             cost = times["ours"] / times["scipy"] * CHAINS * SWEEPS * size**2
             rate = proposals / times["ours"] / 1e6
             yield name, f"{size}², {views} views", rate, cost / proposals, cost / evaluations, limit
+
+
+def volume(size, views, only):
+    """Time whole calls on a cone beam, with the matrix stored and with its columns computed."""
+    distances = {"source_to_origin": 4 * size, "source_to_detector": 8 * size}
+    beam = tt.ConeBeam(torch.arange(views) * math.pi / views, size, size, bin_size=2.0, **distances)
+    stored, computed = (tt.Projector(beam, tt.Grid((size,) * 3)) for _ in range(2))
+    places = torch.cartesian_prod(*[torch.linspace(-1, 1, size)] * 3)
+    b = stored((places.norm(dim=1) < 0.7).float().view(stored.image_shape))
+    with patch.object(voxels, "_MOST_STORED", 0):
+        tt.gibbs(computed, b, iterations=0, chains=1)  # a projector keeps the kind of columns that it was first given
+    calls = {kind: samplers(A, b, 4) for kind, A in (("stored", stored), ("computed", computed))}
+    for name in "gibbs", "anneal", "metropolis, assignment, fixed":
+        if only in name:
+            contenders = {kind: partial(some[name][0], chains=4) for kind, some in calls.items()}
+            proposals, times = int(contenders["stored"]().proposals.sum()), best_times(contenders)
+            rates = (proposals / seconds / 1e6 for seconds in times.values())
+            yield name, *rates, times["computed"] / times["stored"]
 
 
 class TimedTensorBoard(tt.TensorBoard):
@@ -109,11 +129,14 @@ def logging(only):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="time the samplers with this in their name")
-    parser.add_argument("--table", choices=["speed", "logging"], help="print just one table")
+    parser.add_argument("--table", choices=["speed", "volume", "logging"], help="print just one table")
     arguments = parser.parse_args()
     print(f"{CHAINS} chains on {torch.get_num_threads()} threads")
-    if arguments.table != "logging":
+    if arguments.table in (None, "speed"):
         header = "Sampler", "Case", "Million proposals a second", "Per proposal", "Per evaluation", "Limit"
         print_table(header, (row for case in ((64, 32), (256, 8)) for row in speed(*case, arguments.only)))
-    if arguments.table != "speed":
+    if arguments.table in (None, "volume"):
+        header = "Sampler", "Stored: million proposals a second", "Computed", "Time, computed over stored"
+        print_table(header, volume(48, 8, arguments.only))
+    if arguments.table in (None, "logging"):
         print_table(("Sampler", "Seconds", "TensorBoard adds"), logging(arguments.only))

@@ -8,10 +8,10 @@ import torchtomo as tt
 
 @pytest.mark.parametrize("squared", [True, False])
 def test_at_a_fixed_temperature_it_samples_the_enumerated_distribution(enumerable, backend, squared):
-    case, prototype, temperature = enumerable(3, 3, [0.0, 1.0]), torch.ones(3, 3).triu(), 1.5 if squared else 0.6
+    case, prototype, temperature = enumerable((3, 3), [0.0, 1.0]), torch.ones(3, 3).triu(), 1.5 if squared else 0.6
     options = {"prototype": prototype, "gamma": 0.7, "smoothness": 0.15, "squared": squared, "backend": backend}
     chains = tt.anneal(case.A, case.b, temperature=temperature, cooling=1, evaluations=200, chains=5000, **options)
-    costs = case.residuals.norm(dim=1) ** (2 if squared else 1) + 0.15 * case.unlike_pairs(math.sqrt(0.5))
+    costs = case.residuals.norm(dim=1) ** (2 if squared else 1) + 0.15 * case.unlike_pairs()
     costs += 0.7 * (case.images - prototype).relu().sum((1, 2))
     torch.testing.assert_close(chains.energies, costs[case.index(chains.labels)].float())
     assert case.p_value(chains.labels, costs / temperature) > 1e-3
@@ -19,9 +19,31 @@ def test_at_a_fixed_temperature_it_samples_the_enumerated_distribution(enumerabl
 
 
 def test_it_samples_three_levels(enumerable):
-    case = enumerable(2, 2, [0.0, 0.4, 1.0])
+    case = enumerable((2, 2), [0.0, 0.4, 1.0])
     chains = tt.anneal(case.A, case.b, levels=case.levels, temperature=1, cooling=1, evaluations=200, chains=5000)
     assert case.p_value(chains.labels, case.residuals.square().sum(1)) > 1e-3
+
+
+def test_tempering_samples_the_enumerated_distribution_from_behind_a_barrier(enumerable):
+    case = enumerable((3, 3), [0.0, 1.0])
+    options = {"smoothness": 1.0, "temperature": 1.0, "cooling": 1, "squared": False, "x0": torch.ones(3, 3)}
+    plain, tempered = (
+        tt.anneal(case.A, case.b, tempering=ladder, evaluations=500, chains=3000, **options)
+        for ladder in (None, [1, 1.5, 2.5])
+    )
+    costs = case.residuals.norm(dim=1) + case.unlike_pairs()
+    assert case.p_value(tempered.labels, costs, common=10) > 1e-3
+    assert case.p_value(plain.labels, costs, common=10) < 1e-6
+
+
+def test_a_tempered_chain_stops_with_the_replica_that_fits():
+    # The cold replica cannot leave the empty image, since a first pixel costs more in bonds than it gains.
+    A, x = tt.MatrixOperator(torch.eye(4), (2, 2), (4,)), torch.ones(2, 2)
+    options = {"smoothness": 1.0, "temperature": 1e-3, "target": 0, "evaluations": 2000}
+    assert not tt.anneal(A, x.flatten(), **options).images.any()
+    chains = tt.anneal(A, x.flatten(), tempering=[1, 1e4], **options)
+    assert (chains.images == x).all()
+    assert (chains.reasons == "fitted").all()
 
 
 def test_each_chain_cools_and_stops_by_the_papers_rules_on_its_own_trace(fan):

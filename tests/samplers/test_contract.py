@@ -1,5 +1,6 @@
 """What every sampler promises, with each of its kinds of move."""
 
+import math
 from functools import partial
 
 import pytest
@@ -18,6 +19,7 @@ metropolis = partial(tt.metropolis, evaluations=STEPS, report_every=30)
 SAMPLERS = {
     "gibbs": partial(tt.gibbs, iterations=2, noise=0.5),
     "gibbs-tempered": partial(tt.gibbs, iterations=2, levels=THREE, tempering=[1, 1.01], interior=0.5, burn_in=0),
+    "anneal-tempered": partial(anneal, temperature=(1, 0.5), tempering=[1, 1.05], evaluations=150),
     "anneal": partial(anneal, variance_window=7, rejections=(8, 12), cooling=0.5),
     "anneal-penalties": partial(
         anneal,
@@ -47,18 +49,18 @@ def assert_same(one, other, **tolerances):
     assert (one.reasons == other.reasons).all()
 
 
-def awkward(b):
-    """Return data with NaN in ignored rays, and the options that go with them and with a support for each slice."""
+def awkward(x, b):
+    """Return data with NaN in ignored rays, and the options that go with them and with a support for each image."""
     generator = torch.Generator().manual_seed(0)
-    ignore, support = torch.rand(b.shape, generator=generator) < 0.1, torch.rand(2, 11, 13, generator=generator) < 0.9
+    ignore, support = torch.rand(b.shape, generator=generator) < 0.1, torch.rand(x.shape, generator=generator) < 0.9
     return b.masked_fill(ignore, torch.nan), {"ignore": ignore, "support": support}
 
 
 @every_sampler
 @pytest.mark.parametrize("masked", [False, True])
-def test_the_two_forms_make_the_same_moves(sample, masked, fan, device):
-    A, _, b = fan
-    b, options = awkward(b) if masked else (b, {})
+def test_the_two_forms_make_the_same_moves(sample, masked, any_scan, device):
+    A, x, b = any_scan
+    b, options = awkward(x, b) if masked else (b, {})
     kernel = sample(A, b, chains=3, backend="numba", **options)
     tensors = sample(A, b.to(device), chains=3, backend="torch", **options)
     assert kernel._state.accepted.min() > 0
@@ -67,13 +69,13 @@ def test_the_two_forms_make_the_same_moves(sample, masked, fan, device):
 
 
 @every_sampler
-def test_the_carried_error_is_that_of_the_image(sample, fan):
-    A, _, b = fan
-    data, options = awkward(b)
+def test_the_carried_error_is_that_of_the_image(sample, any_scan):
+    A, x, b = any_scan
+    data, options = awkward(x, b)
     history, budget = tt.History(), "iterations" if sample.func is tt.gibbs else "evaluations"
     longer = {budget: 30 * sample.keywords[budget]}
     chains = sample(A, data, callbacks=[history], **options, **longer)
-    residuals = (A(chains.images.double()) - b).masked_fill(options["ignore"], 0).flatten(-2)
+    residuals = (A(chains.images.double()) - b).masked_fill(options["ignore"], 0).flatten(2)
     power = sample.keywords.get("norm", 1 if sample.func in (tt.part, tt.random_search) else 2)
     squared = sample.func not in (tt.part, tt.random_search) and sample.keywords.get("squared", True)
     expected = residuals.norm(p=power, dim=-1) ** (2 if squared else 1)
@@ -101,8 +103,8 @@ def test_threads_batch_mates_and_pauses_change_nothing(sample, fan, monkeypatch)
 
 
 @every_sampler
-def test_a_saved_run_resumes_to_the_same_result(sample, fan, tmp_path):
-    A, _, b = fan
+def test_a_saved_run_resumes_to_the_same_result(sample, any_scan, tmp_path):
+    A, _, b = any_scan
     whole, begun = sample(A, b), sample(A, b, callbacks=[lambda step: True])
     assert "callback" in begun.reasons
     begun.save(tmp_path / "begun.npz")
@@ -128,9 +130,9 @@ class RefuseWaits(TorchDispatchMode):
 @pytest.mark.slow
 @every_sampler
 def test_a_block_of_tensor_steps_never_waits_for_the_device(sample, fan, monkeypatch):
-    def move(self, stage, until, interrupt):
+    def move(self, until, interrupt):
         with RefuseWaits():
-            original(self, stage, self.clock + 2, interrupt)
+            original(self, self.clock + 2, interrupt)
         raise StopIteration
 
     original = runner.Runner.move
@@ -186,16 +188,18 @@ def test_bad_data_are_named(sample, fan):
 
 @every_method
 @given(
-    rows=st.integers(1, 5), cols=st.integers(1, 5), batch=st.sampled_from([(), (1,), (2, 3)]), seed=st.integers(0, 99)
+    shape=st.lists(st.integers(1, 5), min_size=1, max_size=3),
+    batch=st.sampled_from([(), (1,), (2, 3)]),
+    seed=st.integers(0, 99),
 )
-def test_any_matrix_shape_and_batch(sample, rows, cols, batch, seed):
-    generator = torch.Generator().manual_seed(seed)
-    matrix = torch.randn(6, rows * cols, generator=generator) * (torch.rand(6, rows * cols, generator=generator) < 0.6)
+def test_any_matrix_shape_and_batch(sample, shape, batch, seed):
+    generator, pixels = torch.Generator().manual_seed(seed), math.prod(shape)
+    matrix = torch.randn(6, pixels, generator=generator) * (torch.rand(6, pixels, generator=generator) < 0.6)
     matrix[0, 0] = 1
-    A, b = tt.MatrixOperator(matrix, (rows, cols), (2, 3)), torch.rand(*batch, 2, 3, generator=generator)
+    A, b = tt.MatrixOperator(matrix, shape, (2, 3)), torch.rand(*batch, 2, 3, generator=generator)
     chains = sample(A, b, chains=2, seed=seed)
-    assert chains.images.shape == (2, *batch, rows, cols)
-    assert chains.best.shape == chains.mean.shape == chains.std.shape == (*batch, rows, cols)
+    assert chains.images.shape == (2, *batch, *shape)
+    assert chains.best.shape == chains.mean.shape == chains.std.shape == (*batch, *shape)
     expected = (A(chains.images) - b).abs().pow(1 if sample.func is tt.part else 2).sum((-1, -2))
     torch.testing.assert_close(chains.errors, expected, rtol=1e-4, atol=1e-4)
 

@@ -14,11 +14,11 @@ CHAINS = 6000
     ids=["plain", "hot", "tempered"],
 )
 def test_it_samples_the_enumerated_posterior(enumerable, backend, options):
-    case = enumerable(3, 3, [0.0, 1.0])
+    case = enumerable((3, 3), [0.0, 1.0])
     chains = tt.gibbs(
         case.A, case.b, noise=0.8, smoothness=0.3, iterations=12, chains=CHAINS, backend=backend, **options
     )
-    pairs = case.unlike_pairs(0 if "neighbours" in options else math.sqrt(0.5))
+    pairs = case.unlike_pairs(diagonals="neighbours" not in options)
     energies = case.residuals.square().sum(1) / (2 * 0.8**2) + 0.3 * pairs
     torch.testing.assert_close(chains.energies, energies[case.index(chains.labels)].float())
     energies = energies / options.get("temperature", 1)
@@ -27,24 +27,24 @@ def test_it_samples_the_enumerated_posterior(enumerable, backend, options):
 
 
 def test_three_levels_with_a_prior_and_ray_weights(enumerable, backend):
-    case, generator = enumerable(2, 2, [0.0, 0.4, 1.0]), torch.Generator().manual_seed(0)
+    case, generator = enumerable((2, 2), [0.0, 0.4, 1.0]), torch.Generator().manual_seed(0)
     prior, weights = torch.rand(3, 2, 2, generator=generator) * 2, torch.tensor([0.5, 2, 0, 1])
     prior[2, 0, 0] = math.inf
     options = {"levels": case.levels, "label_energies": prior, "ray_weights": weights, "noise": 1.0, "smoothness": 0.2}
     chains = tt.gibbs(case.A, case.b, iterations=10, chains=CHAINS, backend=backend, **options)
-    energies = (weights * case.residuals**2).sum(1) / 2 + 0.2 * case.unlike_pairs(math.sqrt(0.5))
+    energies = (weights * case.residuals**2).sum(1) / 2 + 0.2 * case.unlike_pairs()
     assert case.p_value(chains.labels, energies + prior.gather(0, case.labels).sum((1, 2))) > 1e-3
     assert not chains.probabilities[2, 0, 0]
 
 
 @pytest.mark.parametrize("levels", [[0.0, 1.0], [0.0, 0.5, 1.0]])
 def test_skipping_interior_pixels_keeps_the_label_probabilities(enumerable, levels):
-    case = enumerable(3, 3, levels)
+    case = enumerable((3, 3), levels)
     prior = torch.zeros(len(levels), 3, 3)
     prior[0, 1, 1] = 3  # so that the centre is often unlike the eight around it
     options = {"noise": 3.0, "smoothness": 0.6, "interior": 0.2, "label_energies": prior, "levels": levels}
     chains = tt.gibbs(case.A, case.b, iterations=150, burn_in=50, chains=2000, **options)
-    energies = case.residuals.square().sum(1) / 18 + 0.6 * case.unlike_pairs(math.sqrt(0.5))
+    energies = case.residuals.square().sum(1) / 18 + 0.6 * case.unlike_pairs()
     chances = (-energies - prior.gather(0, case.labels).sum((1, 2))).softmax(0)
     expected = torch.stack([(chances[:, None, None] * (case.labels == k)).sum(0) for k in range(len(levels))])
     torch.testing.assert_close(chains.probabilities.double(), expected, atol=0.015, rtol=0)

@@ -30,8 +30,15 @@ def test_the_sweep_makes_the_moves_of_the_tensor_form(device):
         "noise": 2.0,
         "chains": 1,
     }
-    for data, options in (b[0].double(), {"chains": 2, "noise": 0.7, "neighbours": 4}), (b, every_option):
-        expected, found = (tt.gibbs(A, data, iterations=2, backend=name, **options) for name in ("torch", "triton"))
+    volume = tt.MatrixOperator(A.to_sparse(), (2, 2, 5), A.data_shape)
+    for operator, data, options in (
+        (A, b[0].double(), {"chains": 2, "noise": 0.7, "neighbours": 4}),
+        (A, b, every_option),
+        (volume, b[0], {"chains": 1, "noise": 0.7, "smoothness": 0.1}),
+    ):
+        expected, found = (
+            tt.gibbs(operator, data, iterations=2, backend=name, **options) for name in ("torch", "triton")
+        )
         assert len(expected.labels.unique()) > 1
         assert torch.equal(found.labels, expected.labels)
         for field in "residual", "error", "evaluations", "accepted", "clock":
@@ -57,14 +64,16 @@ def compile_for_gpus():
     from triton.compiler import ASTSource
 
     types = {"rays": "*i32", "candidates": "*i32", "images": "*u8"}
-    types |= dict.fromkeys(["starts", "counts", "keys", "clocks", "evaluations", "accepted", "times"], "*i64")
     types |= dict.fromkeys(
-        ["weights", "norms", "residuals", "errors", "levels", "priors", "coldness", "reals"], "*fp64"
+        ["starts", "counts", "keys", "clocks", "evaluations", "accepted", "times", "offsets"], "*i64"
+    )
+    types |= dict.fromkeys(
+        ["weights", "norms", "residuals", "errors", "levels", "priors", "betas", "bonds", "reals"], "*fp64"
     )
     ones = dict.fromkeys(["weight_rows", "candidate_rows", "prior_rows"], 1)  # a launch turns these into constants
     variants = [
-        ("*fp32", {"PRIOR": False, "ENTRIES": 16, "LEVELS": 2, **ones}, 1),
-        ("*fp64", {"PRIOR": True, "ENTRIES": 512, "LEVELS": 4}, 4),
+        ("*fp32", {"PRIOR": False, "ENTRIES": 16, "LEVELS": 2, "NEIGHBOURS": 8, **ones}, 1),
+        ("*fp64", {"PRIOR": True, "ENTRIES": 512, "LEVELS": 4, "NEIGHBOURS": 32}, 4),
     ]
     targets = GPUTarget("cuda", 80, 32), GPUTarget("cuda", 90, 32), GPUTarget("hip", "gfx942", 64)
     for (values, constants, warps), target in itertools.product(variants, targets):

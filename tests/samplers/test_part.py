@@ -96,7 +96,7 @@ def test_chains_without_a_move_stop(parallel, backend):
     empty, full, square = torch.zeros(6, 6), torch.ones(6, 6), torch.nn.functional.pad(torch.ones(2, 2), [2] * 4)
     chains = tt.part(A, A(torch.stack([empty, full, 2 * full, -full])), chains=1, backend=backend)
     assert chains.reasons.tolist() == [["fitted", "fitted", "stuck", "stuck"]]
-    # No vacant pixel has the three neighbours that each particle has.
+    # No empty pixel has the three neighbours that each particle has.
     chains = tt.part(A, A(square.roll(1, 0)), x0=square, p1=0, chains=1, backend=backend)
     assert (chains.reasons.tolist(), chains.evaluations.tolist()) == (["stuck"], [0])
 

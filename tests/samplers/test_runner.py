@@ -6,6 +6,32 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchtomo as tt
+from torchtomo.samplers.inputs import Inputs
+from torchtomo.samplers.moves import PixelMove, accepts, pick
+from torchtomo.samplers.runner import run
+from torchtomo.samplers.sampler import Budget, Sampler
+from torchtomo.samplers.streams import bits, high, low
+
+
+def test_a_start_and_a_step_make_a_whole_sampler(enumerable, tmp_path):
+    def start(inputs, keys):
+        return inputs.state(keys, inputs.images(0.0, len(keys)))
+
+    def step(system, state, rules, active):
+        z = bits(state.key, state.clock)
+        move = PixelMove(system, state, pick(system, high(z)))
+        move.finish(1 - move.old, active, active & accepts(move.rise(1 - move.old), 1.5, low(z)))
+
+    def flips(**options):
+        return run("flips", Sampler(start, step), inputs, Budget(100, report_every=40), {}, 3000, 0, **options)
+
+    case, history = enumerable((2, 2, 2), [0.0, 1.0]), tt.History()
+    inputs = Inputs(case.A, case.b, case.levels)
+    flips(callbacks=[lambda step: True]).save(tmp_path / "begun.npz")
+    chains = flips(resume=tt.Chains.load(tmp_path / "begun.npz"), callbacks=[history])
+    assert history.iterations == [80, 100]
+    assert torch.equal(chains.images, flips().images)
+    assert case.p_value(chains.labels, case.residuals.square().sum(1) / 1.5) > 1e-3
 
 
 @pytest.mark.parametrize("sample", [tt.gibbs, tt.anneal, tt.part, tt.metropolis])

@@ -1,6 +1,7 @@
 """Simulated annealing of a few materials."""
 
 import math
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -10,20 +11,21 @@ from torch import Tensor
 from ..arguments import check_count, check_number
 from ..kernels.samplers.anneal import COOLED, COST, VARIANCE, Rules, Scratch, advance
 from ..kernels.samplers.lookahead import AHEAD, BLOCK
-from ..kernels.samplers.moves import AT_FLOOR, FROZEN, State, System
+from ..kernels.samplers.moves import FROZEN, RUNNING, State, System
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
-from ..solvers.levels import check_levels
 from .chains import Chains
-from .columns import entries, per_chain, pick, shift, take
-from .lattice import OUTSIDE, alike, diagonal_weight, neighbours_of
-from .options import Numbers, nearest_labels, report_period, schedule, summary
-from .problem import Problem
+from .inputs import Inputs
+from .lattice import alike, labels_around
+from .moves import PixelMove, accepts, pick, scheduled, take
+from .options import Numbers, schedule, summary
 from .runner import run
-from .sampler import STRETCHES, Sampler, Stage, accepts, scheduled
+from .sampler import Budget, Kernels, Period, Sampler, Schedule
 from .streams import bits, high, low
+from .tempering import check_ladder, exchange, stop_with_fitted
 
 _MOST_CHANGES = 100_000  # whose times a chain remembers for the stop on rejections
+_NEVER = 2**62  # a time that no chain reaches, so the random numbers from there on are free for exchanges
 
 
 def anneal(
@@ -40,6 +42,7 @@ def anneal(
     cooling: float = 0.9,
     variance_window: int = 5000,
     rejections: tuple[int, int] | None = (9990, 10_000),
+    tempering: Numbers | None = None,
     evaluations: int | None = None,
     target: float | None = None,
     x0: Tensor | None = None,
@@ -47,6 +50,8 @@ def anneal(
     ignore: Tensor | None = None,
     chains: int = 8,
     seed: int = 0,
+    thin: int | None = None,
+    burn_in: int | None = None,
     resume: Chains | None = None,
     callbacks: Callbacks = (),
     report_every: int | None = None,
@@ -73,9 +78,9 @@ def anneal(
     gamma : float, optional
         The weight of that penalty. By default, one level step above the prototype costs 145 units.
     smoothness : float
-        The cost of two unlike pixels that share an edge.
-    neighbours : {8, 4}
-        With 8, pixels that share a corner are a pair of weight 1/√2.
+        The cost of two unlike pixels that share an edge, or in a volume a face.
+    neighbours : {8, 4} or, in a volume, {26, 6}
+        As for `gibbs`.
     squared : bool
         If False, the misfit is ``‖A x - b‖``, and the unit of cost is not squared either.
     temperature : float or schedule, optional
@@ -89,6 +94,10 @@ def anneal(
     rejections : (int, int) or None
         A chain stops as "frozen" when it rejected more than the first number of its last second number of steps.
         A step that leaves the cost as it was counts as rejected.
+    tempering : sequence of float, optional
+        Ascending factors on the temperature, from 1. Each chain then has a replica at each, and adjacent replicas
+        offer to swap after as many steps as there are pixels. It takes the place of `cooling` and `rejections`. The
+        result holds the coldest replica, or one that reached the `target`.
     evaluations : int, optional
         The most steps of a chain. By default 200 for each pixel, and at least a million.
     target : float, optional
@@ -97,7 +106,7 @@ def anneal(
         The start, rounded to the nearest levels. By default it is empty.
     support : bool Tensor, ``(..., rows, cols)``, optional
         Outside it, pixels are held at the lowest level.
-    ignore, chains, seed, resume, callbacks, report_every, backend
+    ignore, chains, seed, thin, burn_in, resume, callbacks, report_every, backend
         As for `part`.
 
     Returns
@@ -113,156 +122,173 @@ def anneal(
     >>> torch.equal(tt.anneal(A, A(x)).best, x)
     True
     """
-    sampler = _Anneal(Problem(A, b, ignore, backend), levels, squared, x0, support)
-    sampler.set_stops(evaluations, target, rejections, report_every)
-    sampler.set_rules(prototype, gamma, smoothness, neighbours, temperature, cooling, variance_window)
-    return run(sampler, chains, seed, resume, callbacks)
+    inputs = Inputs(A, b, levels, ignore=ignore, root=1.0 if squared else 2.0, backend=backend)
+    lattice, support = inputs.lattice, inputs.mask("support", support)
+    steps = max(200 * math.prod(lattice.shape), 10**6) if evaluations is None else evaluations
+    target = None if target is None else check_number("target", target)
+    budget = Budget(check_count("evaluations", steps, least=0), target, report_every, thin=thin, burn_in=burn_in)
+    ladder = check_ladder(tempering).to(inputs.device)
+    if prototype is None and gamma:
+        raise ValueError("gamma weighs the prototype penalty, so it needs prototype=; or use smoothness=.")
+    unit = (inputs.level_step * inputs.length) ** (2 / inputs.root)
+    temperatures = schedule("temperature", 4 * unit if temperature is None else temperature)
+    cooling, neighbours = check_number("cooling", cooling, 1, positive=True), lattice.check_neighbours(neighbours)
+    most, window = _check_rejections(rejections)
+    if len(ladder) > 1:
+        cooling, rejections, (most, window) = 1.0, None, _check_rejections(None)
+    rules = Rules(
+        temperatures=temperatures.to(inputs.device),
+        pace=1 / max(1, budget.steps),
+        squared=bool(squared),
+        prototype=_framed_prototype(inputs, prototype),
+        gamma=145 * unit / inputs.level_step if gamma is None else check_number("gamma", gamma),
+        smoothness=check_number("smoothness", smoothness),
+        neighbours=lattice.neighbours(neighbours, inputs.device),
+        cooling=cooling if len(temperatures) == 1 else 1.0,
+        variance_window=check_count("variance_window", variance_window, least=2),
+        rejection_window=window,
+        tie=1e-9 * unit,
+    )
+    sampler = Sampler(
+        partial(_start, x0=x0, support=support, changes=window - most, ladder=ladder),
+        _step,
+        rules=rules,
+        support=support,
+        schedule=_Exchanges(inputs, inputs.system(support), rules, len(ladder), steps) if len(ladder) > 1 else None,
+        kernels=Kernels(advance, _scratch),
+        temperatures=_temperatures,
+        energies=partial(_costs, inputs),
+        replicas=len(ladder),
+    )
+    settings = {
+        "levels": inputs.levels.tolist(),
+        "squared": rules.squared,
+        "support": summary(support),
+        "target": budget.target,
+        "rejections": None if rejections is None else [most, window],
+        "gamma": rules.gamma,
+        "smoothness": rules.smoothness,
+        "cooling": rules.cooling,
+        "prototype": None if prototype is None else summary(rules.prototype),
+        "neighbours": neighbours,
+        "temperature": summary(temperatures),
+        "variance_window": rules.variance_window,
+    }
+    if len(ladder) > 1:
+        settings["tempering"] = summary(ladder)
+    return run("anneal", sampler, inputs, budget, settings, chains, seed, resume, callbacks)
 
 
-class _Anneal(Sampler):
-    method = "anneal"
-    kernel = staticmethod(advance)
-    memory = (1.0, 0.0, 0.0, 0.0, math.inf)
-    levels: Tensor
+def _start(inputs: Inputs, keys: Tensor, x0: Tensor | None, support: Tensor, changes: int, ladder: Tensor) -> State:
+    """Start each replica at its first temperature, with a ring for the times of the latest `changes` of the cost."""
+    images = inputs.images(inputs.levels[0] if x0 is None else x0, len(keys) // len(ladder), support)
+    tallies, memory = (0,) * (1 + changes), (1.0, 0.0, 0.0, 0.0, math.inf)
+    state = inputs.state(keys, images.repeat(len(ladder), 1), tallies=tallies, memory=memory, stuck=~support.any(1))
+    state.memory[:, COOLED] = ladder.repeat_interleave(len(images))
+    return state
 
-    def __init__(
-        self, problem: Problem, levels: Numbers, squared: bool, x0: Tensor | None, support: Tensor | None
-    ) -> None:
-        self.problem, self.x0, self.root = problem, x0, 1.0 if squared else 2.0
-        self.levels = check_levels(levels).to(problem.device)
-        self.support = problem.mask("support", support)
-        self.system = problem.system(self.support)
-        self.settings = {"levels": self.levels.tolist(), "squared": bool(squared), "support": summary(self.support)}
 
-    def set_stops(
-        self, evaluations: int | None, target: float | None, rejections: tuple[int, int] | None, every: int | None
-    ) -> None:
-        """Take the options that end a chain."""
-        pixels = math.prod(self.problem.lattice.shape)
-        self.budget = max(200 * pixels, 10**6) if evaluations is None else check_count("evaluations", evaluations, 0)
-        self.report_every = report_period(every, self.budget, pixels)
-        self.target = None if target is None else check_number("target", target)
-        try:
-            most, window = (2**62 - 1, 2**62) if rejections is None else rejections
-        except (TypeError, ValueError):
-            raise ValueError(f"rejections must be (count, out of) or None, but it is {rejections!r}.") from None
-        changes = check_count("rejections", window) - check_count("rejections", most, least=0)
-        if not 0 < changes <= _MOST_CHANGES:
-            raise ValueError(f"rejections must be (count, out of), 1 to {_MOST_CHANGES} apart, not {rejections!r}.")
-        self.rejection_window, self.tallies = int(window), (0,) * (1 + changes)
-        self.settings |= {"target": self.target, "rejections": None if rejections is None else [int(most), int(window)]}
+def _step(system: System, state: State, rules: Rules, active: Tensor) -> None:
+    """Offer a random pixel another level, and take it by the Metropolis rule."""
+    z = bits(state.key, 2 * state.clock)
+    move = PixelMove(system, state, pick(system, high(z)))
+    new = (high(bits(state.key, 2 * state.clock + 1)) * (len(system.levels) - 1)).long()
+    new += new >= move.old
+    rise = move.rise(new)
+    if not rules.squared:
+        rise = (state.error + rise).relu().sqrt() - state.error.relu().sqrt()
+    if rules.prototype.shape[1]:
+        allowed = take(rules.prototype, move.pixel)
+        rise += rules.gamma * (system.levels[new].maximum(allowed) - system.levels[move.old].maximum(allowed))
+    if rules.smoothness:
+        around = labels_around(state.image, move.pixel, rules.neighbours.offsets)
+        rise += rules.smoothness * (alike(around, move.old, rules.neighbours) - alike(around, new, rules.neighbours))
+    accepted = active & accepts(rise - rules.tie, _temperatures(state, rules), low(z))
 
-    def set_rules(
-        self,
-        prototype: Tensor | None,
-        gamma: float | None,
-        smoothness: float,
-        neighbours: int,
-        temperature: float | Numbers | None,
-        cooling: float,
-        variance_window: int,
-    ) -> None:
-        """Take the options that shape the cost and the cooling."""
-        problem, step = self.problem, float(self.levels.diff().min())
-        unit = (step * problem.length) ** (2 / self.root)
-        if prototype is None and gamma:
-            raise ValueError("gamma weighs the prototype penalty, so it needs prototype=; or use smoothness=.")
-        allowed = problem.data.new_zeros(1, 0)
-        if prototype is not None:
-            image = problem.by_slice(problem.image("prototype", prototype), problem.lattice.shape)
-            allowed = problem.lattice.frame(image)
-        temperatures = schedule("temperature", 4 * unit if temperature is None else temperature, STRETCHES)
-        cooling = check_number("cooling", cooling, 1, positive=True)
-        self.rules = Rules(
-            levels=self.levels,
-            temperatures=temperatures.to(problem.device),
-            pace=1 / max(1, self.budget),
-            squared=self.root == 1,
-            prototype=allowed,
-            gamma=145 * unit / step if gamma is None else check_number("gamma", gamma),
-            smoothness=check_number("smoothness", smoothness),
-            diagonal=diagonal_weight(neighbours),
-            cooling=cooling if len(temperatures) == 1 else 1.0,
-            variance_window=check_count("variance_window", variance_window, least=2),
-            rejection_window=self.rejection_window,
-            tie=1e-9 * unit,
-        )
-        self.settings |= {name: getattr(self.rules, name) for name in ("gamma", "smoothness", "cooling")}
-        self.settings |= {"prototype": None if prototype is None else summary(allowed), "neighbours": int(neighbours)}
-        self.settings |= {"temperature": summary(temperatures), "variance_window": self.rules.variance_window}
+    move.finish(new, active, accepted)
+    changed = accepted & (rise.abs() > rules.tie)
+    _cool(state, rules, rise * changed, active)
+    _freeze(state, rules, changed, active)
 
-    def start(self, keys: Tensor) -> Tensor:
-        problem, lattice = self.problem, self.problem.lattice
-        image = problem.start(
-            self.levels[0] if self.x0 is None else self.x0, len(keys), partial(nearest_labels, self.levels)
-        )
-        return lattice.frame(lattice.inner(image * per_chain(self.support, len(image))), OUTSIDE)
 
-    def immobile(self, state: State) -> Tensor:
-        return per_chain(self.system.counts, len(state.key)) == 0
+def _cool(state: State, rules: Rules, rise: Tensor, active: Tensor) -> None:
+    """Add a step to each chain's window. Where that fills it, cool if the cost varied more than in the last."""
+    window, (cooled, cost, total, squares, previous) = rules.variance_window, state.memory.unbind(1)
+    cost += rise
+    total += cost * active
+    squares += cost * cost * active
+    full, variance = active & (state.clock % window == 0), squares / window - (total / window) ** 2
+    cooled.copy_(torch.where(full & (variance > previous * (1 + 1e-9)), cooled * rules.cooling, cooled))
+    previous.copy_(torch.where(full, variance, previous))
+    state.memory[:, COST:VARIANCE].masked_fill_(full[:, None], 0)
 
-    def stage(self, clock: int) -> Stage:
-        return Stage(self.system, self.rules, self.budget)
 
-    def scratch(self, stage: Stage) -> Scratch:
-        return Scratch(np.empty(BLOCK + AHEAD, np.int64), np.empty(BLOCK + AHEAD))
+def _freeze(state: State, rules: Rules, changed: Tensor, active: Tensor) -> None:
+    """Stop the chains for which the oldest change in the ring has left the window."""
+    cursor, ring, clock = state.tallies[:, :1], state.tallies[:, 1:], state.clock[:, None]
+    ring.scatter_(1, cursor, torch.where(changed[:, None], clock, ring.gather(1, cursor)))
+    cursor.add_(changed[:, None]).remainder_(ring.shape[1])
+    expired = (clock - ring.gather(1, cursor) >= rules.rejection_window)[:, 0]
+    state.stop.masked_fill_(active & expired & (state.stop == RUNNING), FROZEN)
 
-    def temperatures(self, state: State) -> Tensor:
-        return state.memory[:, COOLED] * scheduled(self.rules.temperatures, state.clock.double() * self.rules.pace)
 
-    def step(self, system: System, state: State, rules: Rules, active: Tensor) -> None:
-        z = bits(state.key, 2 * state.clock)
-        pixel = pick(system, high(z))
-        held = take(state.image, pixel)
-        old = held.long() * active
-        new = (high(bits(state.key, 2 * state.clock + 1)) * (len(self.levels) - 1)).long()
-        new += new >= old
-        before, after = self.levels[old], self.levels[new]
-        change, (rays, values) = after - before, entries(system, pixel)
-        misfit = change * (change * take(system.norms, pixel) - 2 * (values * state.residual.gather(1, rays)).sum(1))
-        rise = misfit if rules.squared else (state.error + misfit).relu().sqrt() - state.error.relu().sqrt()
-        if rules.prototype.shape[1]:
-            allowed = take(rules.prototype, pixel)
-            rise = rise + rules.gamma * (after.maximum(allowed) - before.maximum(allowed))
-        if rules.smoothness:
-            around = neighbours_of(state.image, pixel, system.width)
-            rise = rise + rules.smoothness * (alike(around, old, rules.diagonal) - alike(around, new, rules.diagonal))
-        accepted = active & accepts(rise - rules.tie, self.temperatures(state), low(z))
+@dataclass(frozen=True)
+class _Exchanges(Schedule):
+    """Parallel tempering: a period gives each pixel about one turn, and then the replicas offer to swap."""
 
-        state.image.scatter_(1, pixel[:, None], torch.where(accepted, new.to(torch.uint8), held)[:, None])
-        shift(system, state.residual, rays, values, change * accepted)
-        state.error.add_(misfit * accepted)
-        state.clock.add_(active)
-        state.evaluations.add_(active)
-        state.accepted.add_(accepted)
-        changed = accepted & (rise.abs() > rules.tie)
-        self._cool(state, rise * changed, active)
-        self._freeze(state, changed, active)
-        state.stop.masked_fill_(accepted & (state.error <= state.floor), AT_FLOOR)
+    inputs: Inputs
+    system: System
+    rules: Rules
+    replicas: int
+    steps: int
 
-    def _cool(self, state: State, rise: Tensor, active: Tensor) -> None:
-        """Add a step to each chain's window. Where that fills it, cool if the cost varied more than in the last."""
-        window, (cooled, cost, total, squares, previous) = self.rules.variance_window, state.memory.unbind(1)
-        cost += rise
-        total += cost * active
-        squares += cost * cost * active
-        full, variance = active & (state.clock % window == 0), squares / window - (total / window) ** 2
-        cooled.copy_(torch.where(full & (variance > previous * (1 + 1e-9)), cooled * self.rules.cooling, cooled))
-        previous.copy_(torch.where(full, variance, previous))
-        state.memory[:, COST:VARIANCE].masked_fill_(full[:, None], 0)
+    @property
+    def length(self) -> int:
+        return math.prod(self.inputs.lattice.shape)
 
-    def _freeze(self, state: State, changed: Tensor, active: Tensor) -> None:
-        """Stop the chains for which the oldest change in the ring has left the window."""
-        cursor, ring, clock = state.tallies[:, :1], state.tallies[:, 1:], state.clock[:, None]
-        ring.scatter_(1, cursor, torch.where(changed[:, None], clock, ring.gather(1, cursor)))
-        cursor.add_(changed[:, None]).remainder_(ring.shape[1])
-        state.stop.masked_fill_(active & (clock - ring.gather(1, cursor) >= self.rejection_window)[:, 0], FROZEN)
+    def period(self, clock: int) -> Period:
+        return Period(self.system, self.rules, min((clock // self.length + 1) * self.length, self.steps))
 
-    def energies(self, state: State, errors: Tensor) -> Tensor:
-        lattice, rules = self.problem.lattice, self.rules
-        costs = errors + rules.smoothness * lattice.potts(state.image, rules.diagonal) if rules.smoothness else errors
-        if rules.prototype.shape[1]:
-            for label, level in enumerate(self.levels):
-                chosen = (state.image == label).unflatten(0, (-1, len(rules.prototype)))
-                costs = costs + rules.gamma * (chosen * (level - rules.prototype).relu()).sum(-1).flatten()
-        return costs
+    def end_period(self, state: State, clock: int) -> bool:
+        stop_with_fitted(state, self.replicas)
+        if clock % self.length == 0:
+            turn, u = clock // self.length, high(bits(state.key, _NEVER + clock))
+            costs = _costs(self.inputs, state, self.rules, state.error.relu() ** (1 / self.inputs.root))
+            exchange(state, self.replicas, turn, costs, _temperatures(state, self.rules), u)
+        return False
+
+
+def _temperatures(state: State, rules: Rules) -> Tensor:
+    return state.memory[:, COOLED] * scheduled(rules.temperatures, state.clock.double() * rules.pace)
+
+
+def _costs(inputs: Inputs, state: State, rules: Rules, errors: Tensor) -> Tensor:
+    costs = errors
+    if rules.smoothness:
+        costs = costs + rules.smoothness * inputs.lattice.potts(state.image, rules.neighbours)
+    if rules.prototype.shape[1]:
+        for label, level in enumerate(inputs.levels):
+            chosen = (state.image == label).unflatten(0, (-1, len(rules.prototype)))
+            costs = costs + rules.gamma * (chosen * (level - rules.prototype).relu()).sum(-1).flatten()
+    return costs
+
+
+def _scratch(system: System, rules: Rules) -> Scratch:
+    return Scratch(np.empty(BLOCK + AHEAD, np.int64), np.empty(BLOCK + AHEAD))
+
+
+def _check_rejections(rejections: tuple[int, int] | None) -> tuple[int, int]:
+    try:
+        most, window = (_NEVER - 1, _NEVER) if rejections is None else rejections
+    except (TypeError, ValueError):
+        raise ValueError(f"rejections must be (count, out of) or None, but it is {rejections!r}.") from None
+    most, window = check_count("rejections", most, least=0), check_count("rejections", window)
+    if not 0 < window - most <= _MOST_CHANGES:
+        raise ValueError(f"rejections must be (count, out of), 1 to {_MOST_CHANGES} apart, not {rejections!r}.")
+    return most, window
+
+
+def _framed_prototype(inputs: Inputs, prototype: Tensor | None) -> Tensor:
+    if prototype is None:
+        return inputs.data.new_zeros(1, 0)
+    return inputs.lattice.frame(inputs.by_item(inputs.image("prototype", prototype), inputs.lattice.shape))

@@ -15,15 +15,19 @@ from torch import Tensor
 
 from ..files import replacing
 from ..kernels.samplers.moves import State
+from .diagnostics import LEAST_DRAWS, MOST_ENERGY_R_HAT, MOST_PIXEL_R_HAT, Diagnostics, diagnose
 from .lattice import Lattice
 
 _FORMAT, _VERSION = "torchtomo chains", 1
 _KEPT = "kept_"
+IMAGE_DRAWS, ENERGY_DRAWS = "draws", "energy_draws"  # kept with `thin`, each (draws, chains * items, ...)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Chains:
     """The final states of a sampler's chains. ``...`` stands for the batch dimensions of the data.
+
+    For volumes, read ``slices, rows, cols`` in place of ``rows, cols``.
 
     Pass it as ``resume=`` to the call that made it, to go on from here.
 
@@ -63,6 +67,8 @@ class Chains:
     def __repr__(self) -> str:
         names, counts = np.unique(self.reasons, return_counts=True)
         reasons = ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
+        if IMAGE_DRAWS in self._kept:
+            reasons += f"; {len(self._kept[IMAGE_DRAWS])} draws, {'mixed' if self.mixed.all() else 'not mixed'}"
         errors = f"{self.errors.min():.4g} to {self.errors.max():.4g}"
         return (
             f"<Chains of {self.method}: images {(*self.errors.shape, *self._image_shape)}, errors {errors}; {reasons}>"
@@ -87,7 +93,7 @@ class Chains:
 
     @property
     def best(self) -> Tensor:
-        """For each slice, the image of the chain with the lowest error, ``(..., rows, cols)``."""
+        """For each item of the batch, the image of the chain with the lowest error, ``(..., rows, cols)``."""
         chain = self.errors.argmin(0, keepdim=True)
         return self.images.take_along_dim(chain.view(*chain.shape, *[1] * len(self._image_shape)), 0)[0]
 
@@ -115,6 +121,66 @@ class Chains:
             labels = self.labels
             counts = torch.stack([(labels == label).sum(0) for label in range(len(self.settings["levels"]))], axis)
         return (counts.double() / counts.sum(axis, keepdim=True)).to(self._dtype)
+
+    def _drawn(self, name: str) -> Tensor:
+        if name not in self._kept:
+            raise AttributeError(f"this run of {self.method} kept no draws; pass thin= to keep some.")
+        return self._kept[name].unflatten(1, self.errors.shape).transpose(0, 1)
+
+    @property
+    def draws(self) -> Tensor:
+        """The images that ``thin`` kept, on the CPU, ``(chains, draws, ..., rows, cols)``.
+
+        A chain that stops before the others repeats its last image.
+        """
+        if self._levels is None:
+            return self._drawn(IMAGE_DRAWS).to(self._dtype, copy=True)
+        return self._levels.to("cpu", self._dtype)[self._drawn(IMAGE_DRAWS).int()]
+
+    @property
+    def energy_draws(self) -> Tensor:
+        """The energies of the `draws`, float64, ``(chains, draws, ...)``."""
+        return self._drawn(ENERGY_DRAWS).clone()
+
+    @cached_property
+    def _of_pixels(self) -> Diagnostics:
+        return diagnose(self._drawn(IMAGE_DRAWS))
+
+    @cached_property
+    def _of_energy(self) -> Diagnostics:
+        return diagnose(self._drawn(ENERGY_DRAWS))
+
+    @property
+    def r_hat(self) -> Tensor:
+        """The rank-normalised split R-hat of each pixel's `draws`, ``(..., rows, cols)``.
+
+        It is near 1 where the chains agree, and NaN where all draws are equal or there are fewer than four.
+        """
+        return self._of_pixels.r_hat
+
+    @property
+    def ess(self) -> Tensor:
+        """The bulk effective sample size of each pixel's `draws`, over all chains, ``(..., rows, cols)``."""
+        return self._of_pixels.ess
+
+    @property
+    def energy_r_hat(self) -> Tensor:
+        """The R-hat of the `energy_draws`, ``(...)``."""
+        return self._of_energy.r_hat
+
+    @property
+    def energy_ess(self) -> Tensor:
+        """The effective sample size of the `energy_draws`, ``(...)``."""
+        return self._of_energy.ess
+
+    @property
+    def mixed(self) -> Tensor:
+        """Whether there are four `draws` or more, and R-hat is at most 1.05 for the energy and 1.1 in all pixels.
+
+        Its shape is ``(...)``. Chains that all stay in one mode pass, so start them apart.
+        """
+        pixels = (self.r_hat > MOST_PIXEL_R_HAT).flatten(-len(self._image_shape)).any(-1)
+        return ~(pixels | (self.energy_r_hat > MOST_ENERGY_R_HAT)) & (len(self._kept[IMAGE_DRAWS]) >= LEAST_DRAWS)
 
     @property
     def evaluations(self) -> Tensor:

@@ -1,8 +1,10 @@
 """Annealed Gibbs sampling of a few materials under a Potts prior."""
 
 import math
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from importlib.util import find_spec
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,15 +16,16 @@ from ..kernels.samplers.moves import State, System
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
 from ..solvers.checks import check_fits
-from ..solvers.levels import check_levels
+from . import swaps
 from .chains import Chains
-from .columns import entries, per_chain, shift, take
-from .lattice import OUTSIDE, Lattice, alike, diagonal_weight, neighbours_of
-from .options import Numbers, nearest_labels, numbers, schedule, summary
-from .problem import Problem
+from .inputs import Inputs
+from .lattice import Lattice, alike, labels_around
+from .moves import PixelMove, take
+from .options import Numbers, numbers, schedule, summary
 from .runner import run
-from .sampler import Sampler, Stage
+from .sampler import Budget, Kernels, Period, Sampler, Schedule
 from .streams import bits, high, low, starting_bits
+from .tempering import check_ladder, exchange
 
 _FORBIDDEN = 1e12  # stands for an infinite energy, which could not be subtracted from another
 
@@ -41,7 +44,10 @@ def gibbs(
     interior: float = 1.0,
     neighbours: int = 8,
     tempering: Numbers | None = None,
+    switches: float = 0.0,
+    shifts: float = 0.0,
     burn_in: int | None = None,
+    thin: int | None = None,
     ray_weights: Tensor | None = None,
     x0: Tensor | None = None,
     support: Tensor | None = None,
@@ -71,7 +77,7 @@ def gibbs(
         The standard deviation of a reading of weight 1. By default it falls from a value that hides single pixels
         to one that shows them, which suits nearly exact data.
     smoothness : float or schedule
-        The energy of two unlike pixels that share an edge.
+        The energy of two unlike pixels that share an edge, or in a volume a face.
     temperature : float or schedule
     iterations : int
         Sweeps over the image.
@@ -81,15 +87,23 @@ def gibbs(
     free : bool Tensor, ``(..., rows, cols)``, optional
         Outside it, pixels are held at `x0`.
     interior : float
-        The chance that a sweep visits a pixel whose eight neighbours share its label. A small value spends the time
+        The chance that a sweep visits a pixel whose 8 or 26 neighbours share its label. A small value spends the time
         on edges. The draws allow for it, so the distribution stays the same.
-    neighbours : {8, 4}
-        With 8, pixels that share a corner are a pair of weight 1/√2.
+    neighbours : {8, 4} or, in a volume, {26, 6}
+        With 8 or 26, diagonal neighbours are pairs too, of weight 1/√2 or 1/√3: one over their distance. In a volume,
+        8 stands for 26 and 4 for 6.
     tempering : sequence of float, optional
         Ascending factors on the temperature, from 1. Each chain then has a replica at each, and adjacent replicas
         offer to swap after every sweep. The result holds the coldest.
+    switches, shifts : float
+        After each sweep, the attempts for each pixel at two moves that keep some projections. A switch swaps two
+        labels at the corners of a parallelogram along two rays. A shift moves a run of one label along itself by a
+        pixel, and with it the boundary at both its ends.
     burn_in : int, optional
         Average ``Chains.probabilities`` over all sweeps after this many, and not just over the final images.
+    thin : int, optional
+        Keep a draw of each chain every so many sweeps after the `burn_in`. `Chains` then has the draws, R-hat and the
+        effective sample size, and a run whose chains have not mixed warns.
     ray_weights : Tensor, like `b`, optional
         The relative inverse variance of each reading.
     x0 : Tensor, ``(..., rows, cols)`` or ``(chains, ..., rows, cols)``, optional
@@ -117,13 +131,184 @@ def gibbs(
     """
     if free is not None and x0 is None:
         raise ValueError("free needs x0, which gives the other pixels their values.")
-    problem = Problem(A, b, ignore, backend, ray_weights, "triton" if backend or find_spec("triton") else "torch")
-    sampler = _Gibbs(problem, levels, iterations, x0, support, free, interior, neighbours, burn_in)
-    sampler.set_energy(noise, smoothness, temperature, label_energies, tempering)
-    return run(sampler, chains, seed, resume, callbacks)
+    gpu_backend = "triton" if backend or find_spec("triton") else "torch"
+    inputs = Inputs(A, b, levels, ignore=ignore, ray_weights=ray_weights, backend=backend, gpu_backend=gpu_backend)
+    iterations, chains = check_count("iterations", iterations, least=0), check_count("chains", chains)
+    burn_in = None if burn_in is None else check_count("burn_in", burn_in, least=0)
+    lattice, support = inputs.lattice, inputs.mask("support", support)
+    movable, neighbours = support & inputs.mask("free", free), lattice.check_neighbours(neighbours)
+    ladder = check_ladder(tempering).to(inputs.device)
+    annealed = {
+        "noise": numbers("noise", _default_noise(inputs) if noise is None else noise, positive=True),
+        "smoothness": numbers("smoothness", smoothness),
+        "temperature": numbers("temperature", temperature, positive=True),
+    }
+    values = {name: _per_sweep(name, given, iterations) for name, given in annealed.items()}
+    rules = Rules(
+        sweep=0,
+        began=0,
+        noise=values["noise"][0],
+        smoothness=values["smoothness"][0],
+        temperature=values["temperature"][0],
+        neighbours=lattice.neighbours(neighbours, inputs.device),
+        label_energies=_framed_energies(inputs, label_energies),
+        betas=(1 / ladder).repeat_interleave(chains * inputs.items),
+        interior=check_number("interior", interior, 1, positive=True),
+        swaps=swaps.plan(inputs, movable, switches, shifts),
+    )
+    kept = {}
+    if burn_in is not None:
+        kept["visits"] = movable.new_zeros((inputs.items, len(inputs.levels), lattice.size), dtype=torch.int32)
+    system = inputs.system(movable, order=_sweep_order(lattice, inputs.device))
+    sweeps = _Sweeps(inputs, system, rules, values, len(ladder), burn_in, kept)
+    sampler = Sampler(
+        partial(_start, x0=x0, support=support, replicas=len(ladder)),
+        _step,
+        schedule=sweeps,
+        kernels=Kernels(advance, _scratch, _launch),
+        temperatures=_temperatures,
+        energies=partial(_energies, inputs),
+        replicas=len(ladder),
+        kept=kept,
+    )
+    settings = {
+        "levels": inputs.levels.tolist(),
+        "interior": rules.interior,
+        "neighbours": neighbours,
+        "burn_in": burn_in,
+        "free_pixels": summary(movable),
+        **{name: summary(given) for name, given in annealed.items()},
+        "label_energies": None if label_energies is None else summary(rules.label_energies),
+        "tempering": summary(ladder),
+    }
+    if switches or shifts:
+        settings |= {"switches": float(switches), "shifts": float(shifts)}
+    budget = Budget(iterations * sweeps.length, sweep=sweeps.length, thin=thin, burn_in=burn_in if thin else None)
+    return run("gibbs", sampler, inputs, budget, settings, chains, seed, resume, callbacks)
 
 
-def _schedule(name: str, values: Tensor, iterations: int) -> list[float]:
+def _start(inputs: Inputs, keys: Tensor, x0: Tensor | None, support: Tensor, replicas: int) -> State:
+    """Start all replicas of a chain at `x0`, or each at random labels."""
+    if x0 is not None:
+        return inputs.state(keys, inputs.images(x0, len(keys) // replicas, support).repeat(replicas, 1))
+    draws = (starting_bits(key, inputs.lattice.size) for key in keys)
+    labels = [z.bitwise_and_(2**32 - 1).mul_(len(inputs.levels)).bitwise_right_shift_(32).byte() for z in draws]
+    return inputs.state(keys, inputs.confine(torch.stack(labels).repeat_interleave(inputs.items, 0), support))
+
+
+def _step(system: System, state: State, rules: Rules, active: Tensor) -> None:
+    """Draw the label of the next candidate given all the other pixels. The clock counts places in their list."""
+    place = (state.clock - rules.began) % system.candidates.shape[1]
+    pixel = take(system.candidates, place).long()  # 0 past the end of a short list
+    z, move = bits(state.key, rules.sweep * state.image.shape[1] + pixel), PixelMove(system, state, pixel)
+    labels = torch.arange(len(system.levels), device=pixel.device)
+    around = labels_around(state.image, pixel, rules.neighbours.offsets)[:, None]
+    enclosing = (around == labels[:, None]).all(-1)
+    visited = active & (pixel > 0) & ~(take(enclosing, move.old) & (low(z) >= rules.interior))
+
+    energy = move.rise(labels[:, None]).T / (2 * rules.noise**2)
+    energy = energy - rules.smoothness * alike(around, labels, rules.neighbours)
+    if rules.label_energies.shape[1]:
+        prior = take(rules.label_energies, pixel)
+        energy += prior - take(prior, move.old)[:, None]
+    # A label that is visited more rarely is drawn more rarely by the same factor, which keeps detailed balance.
+    energy = energy / _temperatures(state, rules)[:, None] - math.log(rules.interior) * enclosing.double()
+    cumulative = (-energy).softmax(1).cumsum(1)
+    new = (cumulative[:, :-1] <= high(z)[:, None]).sum(1)
+
+    move.finish(new, visited, visited & (new != move.old))
+    state.clock.add_(active & ~visited)
+
+
+@dataclass(frozen=True)
+class _Sweeps(Schedule):
+    """A sweep has a period of visits and may have one of swaps. Then replicas are exchanged and labels counted."""
+
+    inputs: Inputs
+    system: System
+    rules: Rules
+    values: dict[str, list[float]]  # of the rules that change, for each sweep
+    replicas: int
+    burn_in: int | None
+    kept: dict[str, Tensor]
+
+    @property
+    def length(self) -> int:
+        return self.system.candidates.shape[1] + self.rules.swaps.switches + self.rules.swaps.shifts
+
+    @cached_property
+    def unordered(self) -> System:
+        """The system with its candidates ascending, as a random pick needs them."""
+        return self.inputs.system(self.rules.swaps.movable)
+
+    def period(self, clock: int) -> Period:
+        sweep = min(clock // self.length, len(self.values["noise"]) - 1)
+        changed: dict[str, Any] = {name: values[sweep] for name, values in self.values.items()}
+        rules = self.rules._replace(sweep=sweep, began=sweep * self.length, **changed)
+        visited, end = rules.began + self.system.candidates.shape[1], rules.began + self.length
+        if clock < visited or visited == end:
+            return Period(self.system, rules, visited)
+        return Period(self.unordered, rules._replace(began=visited), end, (swaps.step, swaps.KERNELS))
+
+    def end_period(self, state: State, clock: int) -> bool:
+        if clock % self.length:
+            return False
+        if self.replicas > 1:
+            rules = self.period(clock - 1).rules
+            u = high(bits(state.key, rules.sweep * state.image.shape[1]))  # the number of pixel 0, which no step uses
+            energies = _energies(self.inputs, state, rules, state.error)
+            exchange(state, self.replicas, rules.sweep, energies, _temperatures(state, rules), u)
+        if self.burn_in is not None and clock // self.length > self.burn_in:
+            visits = self.kept["visits"]
+            # Sums of bytes are several times as fast as wider ones.
+            for some in state.image.view(self.replicas, -1, *visits[:, 0].shape)[0].split(255):
+                for label in range(visits.shape[1]):
+                    visits[:, label] += (some == label).view(torch.uint8).sum(0, dtype=torch.uint8)
+        return False
+
+
+def _temperatures(state: State, rules: Rules) -> Tensor:
+    return rules.temperature / rules.betas
+
+
+def _energies(inputs: Inputs, state: State, rules: Rules, errors: Tensor) -> Tensor:
+    energies = errors / (2 * rules.noise**2) + rules.smoothness * inputs.lattice.potts(state.image, rules.neighbours)
+    if rules.label_energies.shape[1]:
+        for label, prior in enumerate(rules.label_energies.unbind(-1)):
+            energies += ((state.image == label).unflatten(0, (-1, len(prior))) * prior).sum(-1).flatten()
+    return energies
+
+
+def _scratch(system: System, rules: Rules) -> np.ndarray:
+    return np.empty(len(system.levels))
+
+
+def _launch(system: System, state: State, rules: Rules, until: int, quota: int) -> None:
+    from ..kernels.samplers.gibbs_triton import launch
+
+    launch(system, state, rules, until, max(1, quota // 16))  # a visit on a GPU waits longer for memory
+
+
+def _default_noise(inputs: Inputs) -> tuple[float, float]:
+    """Fall from above to below the change in the readings, as a Euclidean length, when a pixel changes by one level."""
+    change = inputs.level_step * inputs.length * math.sqrt(inputs.rays_per_pixel)
+    return 4 * change, change / 8
+
+
+def _framed_energies(inputs: Inputs, label_energies: Tensor | None) -> Tensor:
+    """Return the label energies as ``(items, pixels, levels)``, with no pixels if there are none."""
+    count = len(inputs.levels)
+    if label_energies is None:
+        return inputs.data.new_zeros(1, 0, count)
+    shape = (count, *inputs.lattice.shape)
+    prior = check_fits("label_energies", as_tensor(label_energies, inputs.data).detach(), (*inputs.batch, *shape))
+    if prior.ndim < len(shape) or prior.shape[-len(shape)] != count or not (prior > -math.inf).all():
+        raise ValueError(f"label_energies must be (..., {', '.join(map(str, shape))}), none NaN or -inf.")
+    framed = inputs.lattice.frame(inputs.by_item(prior, shape).clamp(max=_FORBIDDEN))
+    return framed.unflatten(0, (-1, count)).transpose(1, 2).contiguous()
+
+
+def _per_sweep(name: str, values: Tensor, iterations: int) -> list[float]:
     """Return a value for each sweep, and for the start if there are no sweeps."""
     if len(values) == iterations:
         return values.tolist()
@@ -138,186 +323,8 @@ def _schedule(name: str, values: Tensor, iterations: int) -> list[float]:
 def _sweep_order(lattice: Lattice, device: torch.device) -> Tensor:
     """Return the pixels row by row, so that their columns are read in order, with the rows far apart in turn.
 
-    From top to bottom, the first rows would take up all the misfit of the start.
+    In a sweep from top to bottom, the first rows would change so as to explain all the misfit of the start.
     """
-    rows = (torch.arange(lattice.rows) * (math.sqrt(5) - 1) / 2).frac().argsort(stable=True)
-    return lattice.inner(torch.arange(lattice.size))[rows].flatten().to(device)
-
-
-class _Gibbs(Sampler):
-    """The clock counts places in the list of candidates, and a stage is a sweep."""
-
-    method = "gibbs"
-    kernel = staticmethod(advance)
-    levels: Tensor
-
-    def __init__(
-        self,
-        problem: Problem,
-        levels: Numbers,
-        iterations: int,
-        x0: Tensor | None,
-        support: Tensor | None,
-        free: Tensor | None,
-        interior: float,
-        neighbours: int,
-        burn_in: int | None,
-    ) -> None:
-        self.problem, self.x0 = problem, x0
-        self.levels = check_levels(levels).to(problem.device)
-        self.iterations = check_count("iterations", iterations, least=0)
-        self.interior, self.diagonal = check_number("interior", interior, 1, positive=True), diagonal_weight(neighbours)
-        self.support = problem.mask("support", support)
-        movable = self.support & problem.mask("free", free)
-        self.system = problem.system(movable, order=_sweep_order(problem.lattice, problem.device))
-        self.unit = self.report_every = self.system.candidates.shape[1]
-        self.budget = self.iterations * self.unit
-        self.burn_in = None if burn_in is None else check_count("burn_in", burn_in, least=0)
-        if self.burn_in is not None:
-            shape = problem.slices, len(self.levels), problem.lattice.size
-            self.kept = {"visits": movable.new_zeros(shape, dtype=torch.int32)}
-        self.settings = {"levels": self.levels.tolist(), "interior": self.interior, "neighbours": int(neighbours)}
-        self.settings |= {"burn_in": self.burn_in, "free_pixels": summary(movable)}
-
-    def set_energy(
-        self,
-        noise: float | Numbers | None,
-        smoothness: float | Numbers,
-        temperature: float | Numbers,
-        label_energies: Tensor | None,
-        tempering: Numbers | None,
-    ) -> None:
-        """Take the options that shape the distribution."""
-        problem, count = self.problem, len(self.levels)
-        if noise is None:
-            # The change in the readings, as a Euclidean length, when one pixel goes to the next level.
-            rays = len(problem.columns.rays) / math.prod(problem.lattice.shape)
-            flip = float(self.levels.diff().min()) * problem.length * math.sqrt(rays)
-            noise = 4 * flip, flip / 8
-        given = {"noise": noise, "smoothness": smoothness, "temperature": temperature}
-        values = {name: numbers(name, value, positive=name != "smoothness") for name, value in given.items()}
-        self.schedule = list(zip(*(_schedule(*item, self.iterations) for item in values.items()), strict=True))
-
-        self.prior = problem.data.new_zeros(1, 0, count)
-        if label_energies is not None:
-            shape = (count, *problem.lattice.shape)
-            prior = check_fits(
-                "label_energies", as_tensor(label_energies, problem.data).detach(), (*problem.batch, *shape)
-            )
-            if prior.ndim < len(shape) or prior.shape[-len(shape)] != count or not (prior > -math.inf).all():
-                raise ValueError(f"label_energies must be (..., {', '.join(map(str, shape))}), none NaN or -inf.")
-            framed = problem.lattice.frame(problem.by_slice(prior, shape).clamp(max=_FORBIDDEN))
-            self.prior = framed.unflatten(0, (-1, count)).transpose(1, 2).contiguous()
-
-        self.ladder = numbers("tempering", 1 if tempering is None else tempering, positive=True).to(problem.device)
-        if self.ladder[0] != 1 or (self.ladder.diff() <= 0).any():
-            raise ValueError(f"tempering must be ascending factors that begin with 1, not {self.ladder.tolist()}.")
-        self.replicas = len(self.ladder)
-        self.settings |= {name: summary(value) for name, value in values.items()}
-        self.settings |= {"label_energies": None if label_energies is None else summary(self.prior)}
-        self.settings |= {"tempering": summary(self.ladder)}
-
-    def start(self, keys: Tensor) -> Tensor:
-        problem, lattice = self.problem, self.problem.lattice
-        if self.x0 is None:
-            draws = (starting_bits(key, lattice.size) for key in keys)
-            image = torch.stack(
-                [z.bitwise_and_(2**32 - 1).mul_(len(self.levels)).bitwise_right_shift_(32).byte() for z in draws]
-            )
-            image = image.repeat_interleave(problem.slices, 0)
-        else:
-            image = problem.start(self.x0, len(keys) // self.replicas, partial(nearest_labels, self.levels))
-            image = image.repeat(self.replicas, 1)
-        self.coldness = (1 / self.ladder).repeat_interleave(len(image) // self.replicas)
-        return lattice.frame(lattice.inner(image * per_chain(self.support, len(image))), OUTSIDE)
-
-    def stage(self, clock: int) -> Stage:
-        sweep = clock // self.unit
-        noise, smoothness, temperature = self.schedule[sweep]
-        energy = 1 / (2 * noise**2 * temperature), smoothness / temperature, self.diagonal, self.prior, 1 / temperature
-        return Stage(
-            self.system, Rules(self.levels, sweep, *energy, self.coldness, self.interior), (sweep + 1) * self.unit
-        )
-
-    @property
-    def sweep(self) -> int:
-        return self.unit
-
-    def scratch(self, stage: Stage) -> np.ndarray:
-        return np.empty(len(self.levels))
-
-    def step(self, system: System, state: State, rules: Rules, active: Tensor) -> None:
-        pixel = take(system.candidates, state.clock % self.unit).long()
-        z = bits(state.key, rules.sweep * state.image.shape[1] + pixel)
-        held, around = take(state.image, pixel), neighbours_of(state.image, pixel, system.width)
-        old = held.long() * (pixel > 0)  # a short list of candidates is filled up with pixel 0, in the frame
-        labels = torch.arange(len(self.levels), device=pixel.device)
-        enclosing = (around[:, None] == labels[:, None]).all(-1)
-        visited = active & (pixel > 0) & ~(take(enclosing, old) & (low(z) >= rules.interior))
-
-        rays, values = entries(system, pixel)
-        pull = 2 * (values * state.residual.gather(1, rays)).sum(1, keepdim=True)
-        change = self.levels - self.levels[old, None]
-        misfit = change * (change * take(system.norms, pixel)[:, None] - pull)
-        energy = rules.precision * misfit - rules.smoothness * alike(around[:, None], labels, rules.diagonal)
-        if rules.prior.shape[1]:
-            prior = take(rules.prior, pixel)
-            energy += rules.prior_weight * (prior - take(prior, old)[:, None])
-        # A label that is visited more rarely is drawn more rarely by the same factor, which keeps detailed balance.
-        energy = rules.coldness[:, None] * energy - math.log(rules.interior) * enclosing.double()
-        cumulative = (-energy).softmax(1).cumsum(1)
-        new = torch.where(visited, (cumulative[:, :-1] <= high(z)[:, None]).sum(1), old)
-
-        state.image.scatter_(1, pixel[:, None], torch.where(visited, new.to(torch.uint8), held)[:, None])
-        shift(system, state.residual, rays, values, take(change, new))
-        state.error.add_(take(misfit, new))
-        state.clock.add_(active)
-        state.evaluations.add_(visited)
-        state.accepted.add_(new != old)
-
-    def launch(self, system: System, state: State, rules: Rules, until: int, quota: int) -> None:
-        from ..kernels.samplers.gibbs_triton import launch
-
-        launch(system, state, rules, until, max(1, quota // 16))  # a visit on a GPU waits longer for memory
-
-    def end_stage(self, state: State, clock: int) -> bool:
-        sweeps = clock // self.unit
-        if self.replicas > 1:
-            self._swap(state, sweeps - 1)
-        if self.burn_in is not None and sweeps > self.burn_in:
-            visits = self.kept["visits"]
-            # Sums of bytes are several times as fast as wider ones.
-            for some in state.image.view(self.replicas, -1, *visits[:, 0].shape)[0].split(255):
-                for label in range(len(self.levels)):
-                    visits[:, label] += (some == label).view(torch.uint8).sum(0, dtype=torch.uint8)
-        return False
-
-    def _swap(self, state: State, sweep: int) -> None:
-        """Offer a swap to every other pair of adjacent replicas, the even and the odd pairs in turn."""
-        rungs = torch.arange(len(state.key), device=state.key.device).view(self.replicas, -1)
-        cold, hot = rungs[:-1][sweep % 2 :: 2].flatten(), rungs[1:][sweep % 2 :: 2].flatten()
-        energy = self._energy(state, state.error, sweep) / self.schedule[sweep][2]
-        gain = (self.coldness[cold] - self.coldness[hot]) * (energy[cold] - energy[hot])
-        # Pixel 0 is in the frame, so no move uses its number.
-        swap = high(bits(state.key[cold], sweep * state.image.shape[1])) < gain.exp()
-        cold, hot = cold[swap], hot[swap]
-        for field in state.image, state.residual, state.error:
-            field[cold], field[hot] = field[hot], field[cold]
-
-    def _energy(self, state: State, errors: Tensor, sweep: int) -> Tensor:
-        noise, smoothness, _ = self.schedule[sweep]
-        energy = errors / (2 * noise**2) + smoothness * self.problem.lattice.potts(state.image, self.diagonal)
-        if self.prior.shape[1]:
-            for label in range(len(self.levels)):
-                chosen = (state.image == label).unflatten(0, (-1, len(self.prior)))
-                energy += (chosen * self.prior[..., label]).sum(-1).flatten()
-        return energy
-
-    def _latest(self, state: State) -> int:
-        return min(max(0, int(state.clock[0]) - 1) // self.unit, len(self.schedule) - 1)
-
-    def energies(self, state: State, errors: Tensor) -> Tensor:
-        return self._energy(state, errors, self._latest(state))
-
-    def temperatures(self, state: State) -> Tensor:
-        return self.schedule[self._latest(state)][2] / self.coldness
+    rows = lattice.inner(torch.arange(lattice.size)).flatten(0, -2)
+    order = (torch.arange(len(rows)) * (math.sqrt(5) - 1) / 2).frac().argsort(stable=True)
+    return rows[order].flatten().to(device)

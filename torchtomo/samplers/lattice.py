@@ -1,5 +1,11 @@
-"""Flat images with a frame one pixel wide, and their neighbourhoods."""
+"""Flat images and volumes, and their neighbourhoods.
 
+An image is stored with a frame: one more pixel on every side, which no ray meets and no move changes. So every real
+pixel has all its neighbours at fixed offsets in memory.
+"""
+
+import itertools
+import math
 from dataclasses import dataclass
 
 import torch
@@ -7,69 +13,90 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..arguments import check_choice
-from ..kernels.samplers.moves import DIAGONAL
+from ..kernels.samplers.neighbours import Neighbours
 from ..solvers.levels import MOST_LEVELS
 
-OUTSIDE = MOST_LEVELS  # the frame's label, where it must be unlike every level
-
-
-def diagonal_weight(neighbours: int) -> float:
-    """Return the weight of corner neighbours in the Potts penalty. With 1/√2 it is nearly the same in any direction."""
-    check_choice("neighbours", neighbours, (4, 8))
-    return DIAGONAL if neighbours == 8 else 0.0
+OUTSIDE = MOST_LEVELS  # a label for the frame that equals no level's, so that the image's edge favours none of them
 
 
 @dataclass(frozen=True)
 class Lattice:
-    """The layout of images of `shape`. A one-dimensional image is a single row."""
+    """The layout of images of `shape`, which has one to three axes."""
 
     shape: tuple[int, ...]
 
     @property
-    def rows(self) -> int:
-        return self.shape[0] if len(self.shape) == 2 else 1
+    def extent(self) -> tuple[int, ...]:
+        """``(rows, cols)`` or ``(slices, rows, cols)``. A one-dimensional image is a single row."""
+        return self.shape if len(self.shape) > 1 else (1, *self.shape)
 
     @property
-    def cols(self) -> int:
-        return self.shape[-1]
+    def ndim(self) -> int:
+        return len(self.extent)
 
     @property
-    def width(self) -> int:
-        return self.cols + 2
+    def framed(self) -> tuple[int, ...]:
+        return tuple(n + 2 for n in self.extent)
 
     @property
     def size(self) -> int:
-        return (self.rows + 2) * self.width
+        """The number of pixels, those of the frame included."""
+        return math.prod(self.framed)
+
+    @property
+    def strides(self) -> tuple[int, ...]:
+        return tuple(math.prod(self.framed[axis + 1 :]) for axis in range(self.ndim))
 
     def frame(self, images: Tensor, fill: float = 0) -> Tensor:
         """Turn ``(..., *shape)`` into ``(n, size)``."""
-        return pad(images.reshape(-1, self.rows, self.cols), (1, 1, 1, 1), value=fill).flatten(1)
+        return pad(images.reshape(-1, *self.extent), (1, 1) * self.ndim, value=fill).flatten(1)
 
     def inner(self, images: Tensor) -> Tensor:
-        """View ``(..., size)`` as ``(..., rows, cols)``."""
-        return images.unflatten(-1, (-1, self.width))[..., 1:-1, 1:-1]
+        """View ``(..., size)`` as ``(..., *extent)``."""
+        return images.unflatten(-1, self.framed)[..., *[slice(1, -1)] * self.ndim]
 
     def unframe(self, images: Tensor) -> Tensor:
         """Turn ``(..., size)`` into ``(..., *shape)``."""
         return self.inner(images).reshape(*images.shape[:-1], *self.shape)
 
-    def potts(self, labels: Tensor, diagonal: float) -> Tensor:
-        """Return the weighted number of neighbouring pairs with unlike labels, for each of ``(n, size)`` images."""
-        x = self.inner(labels)
-        pairs = [(x[:, 1:], x[:, :-1]), (x[..., 1:], x[..., :-1])]
-        pairs += [(x[:, 1:, 1:], x[:, :-1, :-1]), (x[:, 1:, :-1], x[:, :-1, 1:])]
-        down, across, falling, rising = ((p != q).count_nonzero((1, 2)).double() for p, q in pairs)
-        return down + across + diagonal * (falling + rising)
+    def check_neighbours(self, count: int) -> int:
+        """Return the size of the neighbourhood that the option `neighbours` asks for."""
+        choices = {4: 4, 8: 8} if self.ndim == 2 else {6: 6, 26: 26, 4: 6, 8: 26}
+        check_choice("neighbours", count, choices)
+        return choices[int(count)]
+
+    def neighbours(self, count: int, device: torch.device) -> Neighbours:
+        """Return the table of all neighbours, with bonds to the nearest `count`.
+
+        A bond is the reciprocal of the distance, which makes the energy of a boundary nearly the same in any direction.
+        """
+        steps = torch.tensor(self._steps(), device=device)
+        bonds = (1 / steps.square().sum(1).double()).sqrt()
+        bonds[count:] = 0
+        return Neighbours((steps * steps.new_tensor(self.strides)).sum(1), bonds)
+
+    def potts(self, labels: Tensor, neighbours: Neighbours) -> Tensor:
+        """Return the sum of the bonds between unlike labels, for each of ``(n, size)`` images."""
+        x, axes = self.inner(labels), tuple(range(1, self.ndim + 1))
+        ends = {-1: slice(None, -1), 0: slice(None), 1: slice(1, None)}
+        total = neighbours.bonds.new_zeros(len(labels))
+        for step, bond in zip(self._steps(), neighbours.bonds.tolist(), strict=True):
+            if bond and step > (0,) * self.ndim:  # each pair once
+                here, there = x[:, *(ends[-d] for d in step)], x[:, *(ends[d] for d in step)]
+                total += bond * (here != there).count_nonzero(axes).double()
+        return total
+
+    def _steps(self) -> list[tuple[int, ...]]:
+        """Return the steps to the neighbours, nearest first."""
+        return sorted(itertools.product((-1, 0, 1), repeat=self.ndim), key=lambda step: sum(map(abs, step)))[1:]
 
 
-def neighbours_of(labels: Tensor, pixel: Tensor, width: int) -> Tensor:
-    """Return the labels around ``pixel[n, ...]`` of image ``n`` as ``(n, ..., 8)``: four edges, then four corners."""
-    above, below = pixel - width, pixel + width
-    around = torch.stack([above, below, pixel - 1, pixel + 1, above - 1, above + 1, below - 1, below + 1], -1)
+def labels_around(labels: Tensor, pixel: Tensor, offsets: Tensor) -> Tensor:
+    """Return the labels of the neighbours of ``pixel[n, ...]`` in image ``n``, as ``(n, ..., neighbours)``."""
+    around = pixel[..., None] + offsets
     return labels.gather(1, around.flatten(1).clamp(0, labels.shape[1] - 1)).view_as(around)
 
 
-def alike(around: Tensor, label: Tensor, diagonal: float) -> Tensor:
-    """Count the neighbours that have `label`, those across a corner with the weight `diagonal`."""
-    same = (around == label[..., None]).double()
-    return same[..., :4].sum(-1) + diagonal * same[..., 4:].sum(-1)
+def alike(around: Tensor, label: Tensor, neighbours: Neighbours) -> Tensor:
+    """Return the sum of the bonds to the neighbours that have `label`."""
+    return ((around == label[..., None]) * neighbours.bonds).sum(-1)

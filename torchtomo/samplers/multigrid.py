@@ -1,7 +1,8 @@
-"""Coarse images: square blocks of pixels that change as one."""
+"""Coarse images: square or cubic blocks of pixels that change as one."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -10,44 +11,45 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .columns import Columns
-from .problem import Problem
+from .inputs import Inputs
+from .voxels import voxel_columns
 
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """The image in blocks of `side` pixels, a power of two. The last row and column of blocks may be cut short.
+    """The image in blocks of `side` pixels, a power of two. The last blocks along an axis may be cut short.
 
-    A block keeps its value in its top left pixel, so images and samplers have one layout at every level.
+    A block keeps its value in its first pixel, its corner, so images and samplers have one layout at every level.
     """
 
-    problem: Problem
+    inputs: Inputs
     side: int
 
     def corners(self, images: Tensor) -> Tensor:
         """View the pixels of ``(n, size)`` framed images that stand for the blocks."""
-        return self.problem.lattice.inner(images)[..., :: self.side, :: self.side]
+        lattice = self.inputs.lattice
+        steps: list[Any] = [slice(None, None, self.side)] * lattice.ndim
+        return lattice.inner(images)[..., *steps]
 
     def sums(self, images: Tensor) -> Tensor:
         """Add up ``(n, size)`` framed images within each block."""
-        lattice, side = self.problem.lattice, self.side
-        whole = pad(lattice.inner(images), (0, -lattice.cols % side, 0, -lattice.rows % side))
-        return whole.unflatten(2, (-1, side)).unflatten(1, (-1, side)).sum((2, 4))
+        lattice, side = self.inputs.lattice, self.side
+        whole = pad(lattice.inner(images), [width for n in reversed(lattice.extent) for width in (0, -n % side)])
+        split = [size for n in whole.shape[1:] for size in (n // side, side)]
+        return whole.reshape(-1, *split).sum(tuple(range(2, len(split) + 1, 2)))
 
     def spread(self, values: Tensor) -> Tensor:
         """Return the framed images in which each pixel has its block's value."""
-        lattice, side = self.problem.lattice, self.side
-        pixels = values[:, :, None, :, None].expand(-1, -1, side, -1, side).flatten(3).flatten(1, 2)
-        return lattice.frame(pixels[:, : lattice.rows, : lattice.cols])
+        return self.inputs.lattice.frame(_enlarge(values, self.side, self.inputs.lattice.extent))
 
     def inherit(self, values: Tensor) -> Tensor:
         """Give each block the value of the block of twice its side that it lies in."""
-        rows, cols = self.areas.shape[1:]
-        return values.repeat_interleave(2, 1).repeat_interleave(2, 2)[:, :rows, :cols]
+        return _enlarge(values, 2, tuple(-(-n // self.side) for n in self.inputs.lattice.extent))
 
     @cached_property
-    def areas(self) -> Tensor:
-        """The number of pixels in each block, ``(1, block rows, block columns)``."""
-        return self.sums(self.problem.data.new_ones(1, self.problem.lattice.size))
+    def sizes(self) -> Tensor:
+        """The number of pixels in each block, ``(1, *blocks along each axis)``."""
+        return self.sums(self.inputs.data.new_ones(1, self.inputs.lattice.size))
 
     def touching(self, mask: Tensor) -> Tensor:
         """Return which blocks hold a pixel of a framed mask."""
@@ -55,21 +57,30 @@ class Blocks:
 
     def at_corners(self, values: Tensor) -> Tensor:
         """Return framed images that have the blocks' values at their corners, and zeros elsewhere."""
-        images = values.new_zeros(len(values), self.problem.lattice.size)
+        images = values.new_zeros(len(values), self.inputs.lattice.size)
         self.corners(images).copy_(values)
         return images
 
     @property
     def columns(self) -> Columns:
         """The matrix whose column for a block is the sum of those of its pixels."""
-        return self.problem.columns if self.side == 1 else self.problem.columns.derived(self.side, self._merge)
+        return self.inputs.columns if self.side == 1 else self.inputs.columns.derived(self.side, self._merge)
 
     def _merge(self) -> Columns:
-        problem, finer = self.problem, Blocks(self.problem, self.side // 2)
-        pixels = torch.arange(problem.lattice.size)
+        inputs, finer = self.inputs, Blocks(self.inputs, self.side // 2)
+        if inputs.volume:
+            dtype = inputs.columns.values.dtype
+            return voxel_columns(*inputs.volume, self.side, dtype, inputs.device, inputs.needs_matrix)
+        pixels = torch.arange(inputs.lattice.size)
         parts, corners = finer.corners(pixels), self.corners(pixels)
-        blocks = torch.arange(len(parts))[:, None] // 2 * corners.shape[1] + torch.arange(parts.shape[1]) // 2
-        matrix = finer.columns.to_scipy(problem.data.shape[1])
+        blocks = finer.inherit(torch.arange(corners.numel()).view(1, *corners.shape))
+        matrix = finer.columns.to_scipy(inputs.data.shape[1])
         places = parts.flatten().numpy().astype(np.int32), blocks.flatten().numpy().astype(np.int32)
         merge = scipy.sparse.csc_array((np.ones(parts.numel(), matrix.dtype), places), (len(pixels), corners.numel()))
-        return Columns.of(matrix @ merge, corners.flatten(), len(pixels), problem.device)
+        return Columns.of(matrix @ merge, corners.flatten(), len(pixels), inputs.device)
+
+
+def _enlarge(values: Tensor, factor: int, shape: tuple[int, ...]) -> Tensor:
+    """Repeat each value `factor` times along every axis but the first, and cut the result to `shape`."""
+    repeated = values[:, *(slice(None), None) * len(shape)].expand(-1, *(-1, factor) * len(shape))
+    return repeated.reshape(len(values), *(factor * n for n in values.shape[1:]))[:, *map(slice, shape)]

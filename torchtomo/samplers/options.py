@@ -8,10 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import as_tensor, check_count
+from ..arguments import as_tensor
 from ..solvers.levels import nearest_label
 
 Numbers = Sequence[float] | np.ndarray | Tensor
+
+SCHEDULE_LENGTH = 1000  # values of a geometric schedule over a budget of evaluations
 
 
 def numbers(name: str, value: float | Numbers, positive: bool = False) -> Tensor:
@@ -40,7 +42,7 @@ def summary(values: Tensor | None) -> object:
     return f"{math.prod(values.shape)} values, checksum {zlib.crc32(values.cpu().contiguous().numpy().data):08x}"
 
 
-def schedule(name: str, value: float | Numbers, length: int, positive: bool = False) -> Tensor:
+def schedule(name: str, value: float | Numbers, length: int = SCHEDULE_LENGTH, positive: bool = False) -> Tensor:
     """Return a schedule as a table. ``(first, last)`` becomes `length` values in geometric progression."""
     values = numbers(name, value, positive)
     if len(values) != 2:
@@ -49,8 +51,3 @@ def schedule(name: str, value: float | Numbers, length: int, positive: bool = Fa
         raise ValueError(f"{name}=(first, last) is a geometric schedule and must be positive, not {values.tolist()}.")
     remaining = torch.arange(length, dtype=torch.float64).flip(0) / max(1, length - 1)
     return values[1] * (values[0] / values[1]) ** remaining
-
-
-def report_period(report_every: int | None, budget: int, pixels: int) -> int:
-    """Return the evaluations between two reports: by default few enough reports that they cost next to nothing."""
-    return max(budget // 200, pixels, 5000) if report_every is None else check_count("report_every", report_every)

@@ -1,98 +1,96 @@
-"""What a method has to supply in order to run on the chain runner."""
+"""What a method supplies in order to run on the chain runner: a start and a step, and any extras."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from types import MappingProxyType
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..kernels.samplers.moves import State, System
-from .problem import Problem
+from .inputs import Inputs
+
+StepFunction = Callable[[System, State, Any, Tensor], None]
 
 
-class Stage(NamedTuple):
-    """A stretch of the clock over which the system and the rules stay the same. All chains meet at its `end`."""
+class Kernels(NamedTuple):
+    """The compiled forms of a step, from `torchtomo.kernels.samplers`."""
+
+    numba: Callable[..., None]
+    scratch: Callable[[System, Any], Any]  # (system, rules) -> working memory for one call of `numba`
+    triton: Callable[[System, State, Any, int, int], None] | None = None  # (system, state, rules, until, quota)
+
+
+class Period(NamedTuple):
+    """A stretch of steps during which the system and the rules stay the same. All chains wait at its `end`."""
 
     system: System
     rules: Any
     end: int
+    other_moves: tuple[StepFunction, Kernels] | None = None  # take the place of the sampler's step and kernels
 
 
-class Sampler(ABC):
-    """A start and a step. Residuals, random keys, threads, stopping, logging and resuming are the runner's."""
-
-    method: str
-    problem: Problem
-    settings: dict[str, object]  # all that must match for a run to be resumed, in the types of JSON
-    kernel: Callable[..., None]  # the Numba form of `step`
-    budget: int  # steps of the clock in all
-    report_every: int  # and between two reports
-
-    unit = 1  # steps of the clock in what the callbacks see as one iteration
-    levels: Tensor | None = None  # None for an image of grey values
-    power = 2.0  # of the residuals in the error
-    root = 1.0  # the error is reported to the power of 1 / root
-    target: float | None = None  # a chain stops at this error, or at zero error if that comes first
-    replicas = 1  # states behind each chain; the first is the one reported
-    tallies: tuple[int, ...] = ()  # the first values of each chain's `State.tallies`
-    memory: tuple[float, ...] = ()  # and of its `State.memory`
-    kept: Mapping[str, Tensor] = MappingProxyType({})  # what else it changes as it runs, to be saved and resumed
-
-    @property
-    def sweep(self) -> int:
-        """The steps of the clock in which each pixel gets about one turn, or more turns in a tiny image."""
-        return max(self.problem.lattice.size, 1000)
+class Schedule(ABC):
+    """A system or rules that change during the run."""
 
     @abstractmethod
-    def start(self, keys: Tensor) -> Tensor:
-        """Return the first framed images, ``(len(keys) * slices, pixels)``."""
-
-    @abstractmethod
-    def stage(self, clock: int) -> Stage:
+    def period(self, clock: int) -> Period:
         """Return what holds at this time."""
 
     @abstractmethod
-    def step(self, system: System, state: State, rules: Any, active: Tensor) -> None:
-        """Take one step of every `active` chain, in place, by tensor operations that never wait for the device."""
-
-    @abstractmethod
-    def temperatures(self, state: State) -> Tensor:
-        """Return the temperature of each chain."""
-
-    @abstractmethod
-    def scratch(self, stage: Stage) -> Any:
-        """Return working memory for one call of `kernel`."""
-
-    def immobile(self, state: State) -> Tensor:
-        """Return which chains have no move to make from the start."""
-        return torch.zeros_like(state.stop, dtype=torch.bool)
-
-    def launch(self, system: System, state: State, rules: Any, until: int, quota: int) -> None:
-        """Do what `kernel` does, for all chains, with Triton."""
-        raise NotImplementedError(f"{self.method} has no Triton form.")
+    def end_period(self, state: State, clock: int) -> bool:
+        """Do the work between two periods, such as exchanges. Return whether the residuals must be recomputed."""
 
     def complete(self, state: State, clock: int) -> None:  # noqa: B027
-        """Fill in what the steps left out of the images, before those are read."""
-
-    def end_stage(self, state: State, clock: int) -> bool:
-        """Do what is due between stages, with all running chains at `clock`. Return whether residuals went stale."""
-        return False
-
-    def energies(self, state: State, errors: Tensor) -> Tensor:
-        """Return what the method minimises, given the reported errors."""
-        return errors
+        """Update any pixels that the steps do not write, such as the rest of a block, before the images are read."""
 
 
-STRETCHES = 1000  # of a geometric schedule over a budget of evaluations
+@dataclass(frozen=True)
+class Sampler:
+    """A way to start chains and a way to move them. Only these two are required.
+
+    Attributes
+    ----------
+    start : ``(inputs, keys) -> State``
+        The first state of the chains with these random keys, as `Inputs.state` builds it.
+    step : ``(system, state, rules, active) -> None``
+        One step of every active chain, in place, by tensor operations that never wait for the device.
+    rules
+        Whatever parameters the step takes.
+    support : bool Tensor, ``(items, pixels)``
+        The pixels that may change, from `Inputs.mask`. By default, all.
+    schedule : Schedule
+        Takes the place of `rules` and `support` if they change with time.
+    kernels : Kernels
+        Without them, `step` runs on every back end.
+    temperatures : ``(state, rules) -> Tensor``
+        Each chain's temperature, for the logs.
+    energies : ``(state, rules, errors) -> Tensor``
+        What the method minimises, if that is more than the error.
+    replicas : int
+        The states behind each chain, of which the first is reported.
+    kept : dict of Tensor
+        What else the run changes that has to be saved and resumed.
+    """
+
+    start: Callable[[Inputs, Tensor], State]
+    step: StepFunction
+    rules: Any = None
+    support: Tensor | None = None
+    schedule: Schedule | None = None
+    kernels: Kernels | None = None
+    temperatures: Callable[[State, Any], Tensor] | None = None
+    energies: Callable[[State, Any, Tensor], Tensor] | None = None
+    replicas: int = 1
+    kept: Mapping[str, Tensor] = field(default_factory=dict)
 
 
-def scheduled(table: Tensor, progress: Tensor) -> Tensor:
-    """Return the entries of a schedule at these fractions of the budget."""
-    return table[(progress * len(table)).long().clamp(max=len(table) - 1)]
+class Budget(NamedTuple):
+    """When a chain stops, when the callbacks are called, and when draws are kept."""
 
-
-def accepts(rise: Tensor, temperature: Tensor | float, u: Tensor) -> Tensor:
-    """Apply the Metropolis rule to uniform numbers."""
-    return (rise <= 0) | (u < torch.exp(-rise / temperature))
+    steps: int
+    target: float | None = None  # a chain stops at this error, or at zero error if that comes first
+    report_every: int | None = None  # steps; by default, few enough reports that they cost next to nothing
+    sweep: int | None = None  # the steps of a sweep, if the callbacks count sweeps and not steps
+    thin: int | None = None  # keep a draw every so many steps, or sweeps if there is a `sweep`
+    burn_in: int | None = None  # after so many

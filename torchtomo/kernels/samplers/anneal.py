@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from .columns import column_of, correlate, shift
 from .lookahead import AHEAD, BLOCK, NEAR, fetch_column, prefetch
 from .moves import (
     AT_FLOOR,
@@ -18,31 +19,31 @@ from .moves import (
     inline,
     kernel,
     low,
-    overlap,
     pick,
     row,
     scheduled,
-    shift,
-    surroundings,
-    unlike,
 )
+from .neighbours import Neighbours, surroundings, unlike
 
-# A chain's memory: the product of its coolings, its cost relative to the start of the current window, the sum and
+# A chain's memory: the factor on its temperature, its cost relative to the start of the current window, the sum and
 # the sum of squares of that over the window, and the variance in the window before.
 COOLED, COST, SUM, SQUARES, VARIANCE = range(5)
 
 
 class Rules(NamedTuple):
-    """A chain's tallies are a cursor and, behind it, a ring of the times of its latest changes of cost."""
+    """The parameters of a step.
 
-    levels: Array
+    To tell when a chain is frozen, its tallies from the second on are a ring buffer of the times at which its cost last
+    changed. The first tally is the position of the oldest of these.
+    """
+
     temperatures: Array
     pace: float  # 1 / budget
     squared: bool
-    prototype: Array  # (slices, pixels), with no pixels if there is none
+    prototype: Array  # (items, pixels), with no pixels if there is none
     gamma: float
     smoothness: float
-    diagonal: float
+    neighbours: Neighbours
     cooling: float
     variance_window: int
     rejection_window: int
@@ -75,7 +76,7 @@ def advance(
     system: System, state: State, rules: Rules, first: int, last: int, until: int, quota: int, scratch: Scratch
 ) -> None:
     """Offer random pixels another level."""
-    levels, width = rules.levels, system.width
+    levels, neighbours = system.levels, rules.neighbours
     for n in range(first, last):
         image, residual, key, memory = state.image[n], state.residual[n], state.key[n], state.memory[n]
         weights, norms, prototype = row(system.weights, n), row(system.norms, n), row(rules.prototype, n)
@@ -100,21 +101,22 @@ def advance(
             else:
                 new = int(high(bits(key, 2 * clock + 1)) * (len(levels) - 1))
                 new += new >= old
-            change = at(levels, new) - at(levels, old)
-            misfit = change * (change * at(norms, pixel) - 2 * overlap(system, residual, pixel))
+            change, column = at(levels, new) - at(levels, old), column_of(system, pixel, 0)
+            misfit = change * (change * at(norms, pixel) - 2 * correlate(system, residual, column))
             rise = misfit if rules.squared else math.sqrt(max(error + misfit, 0.0)) - math.sqrt(max(error, 0.0))
             if len(prototype):
                 allowed = at(prototype, pixel)
                 rise += rules.gamma * (max(at(levels, new), allowed) - max(at(levels, old), allowed))
             if rules.smoothness:
-                around = surroundings(image, pixel, width)
-                rise += rules.smoothness * (unlike(around, new, rules.diagonal) - unlike(around, old, rules.diagonal))
+                around = surroundings(image, pixel, neighbours.offsets)
+                bonds = unlike(image, around, neighbours, new) - unlike(image, around, neighbours, old)
+                rise += rules.smoothness * bonds
             if len(rules.temperatures) > 1:
-                temperature = scheduled(rules.temperatures, clock * rules.pace)
+                temperature = memory[COOLED] * scheduled(rules.temperatures, clock * rules.pace)
             clock += 1
             if accepts(rise - rules.tie, temperature, u):
                 image[pixel] = new
-                shift(system, weights, residual, pixel, change)
+                shift(system, weights, residual, column, change)
                 error += misfit
                 accepted += 1
                 if abs(rise) > rules.tie:

@@ -5,41 +5,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .moves import (
-    BINS,
-    EDGES,
-    Array,
-    State,
-    System,
-    at,
-    bits,
-    high,
-    inline,
-    kernel,
-    low,
-    overlap,
-    repeated,
-    row,
-    shift,
-    surroundings,
-    unlike,
-)
+from .columns import column_of, correlate, shift
+from .moves import BINS, EDGES, Array, State, System, at, bits, high, inline, kernel, low, row
+from .neighbours import Neighbours, enclosing_label, surroundings, unlike
 
 _LOGITS = np.log(EDGES / (1 - EDGES))
 
 
-class Rules(NamedTuple):
-    """One sweep's settings. All energies are already divided by the temperature."""
+class Swaps(NamedTuple):
+    """The attempts at moves of several pixels that follow each sweep. `torchtomo.kernels.samplers.swaps` makes them."""
 
-    levels: Array
+    switches: int
+    shifts: int
+    directions: Array  # (rays, 3) the step along each ray in slices, rows and columns, of which the largest is ±1
+    movable: Array  # (items, pixels)
+
+
+class Rules(NamedTuple):
+    """What holds during one sweep."""
+
     sweep: int
-    precision: float  # 1 / (2 noise² temperature)
+    began: int  # the time at which the present part of the sweep began: the visits to the pixels, or the swaps
+    noise: float
     smoothness: float
-    diagonal: float
-    prior: Array  # (slices, pixels, levels), with no pixels if there is none
-    prior_weight: float
-    coldness: Array  # (chains,) a factor on every energy: 1, but for the hot replicas of parallel tempering
-    interior: float
+    temperature: float
+    neighbours: Neighbours
+    label_energies: Array  # (items, pixels, levels), with no pixels if there are none
+    betas: Array  # (chains,) a factor on every energy: 1, but less for the hot replicas of parallel tempering
+    interior: float  # the chance of a visit to a pixel whose neighbours all share its label
+    swaps: Swaps
 
 
 @inline
@@ -72,42 +66,46 @@ def advance(
     system: System, state: State, rules: Rules, first: int, last: int, until: int, quota: int, energies: Array
 ) -> None:
     """Visit the candidates in turn, and draw each one's label given all the others."""
-    levels, width, pixels = rules.levels, system.width, state.image.shape[1]
-    origin = rules.sweep * system.candidates.shape[1]
-    diagonal, rarity = rules.diagonal, -math.log(rules.interior)
+    levels, neighbours, pixels = system.levels, rules.neighbours, state.image.shape[1]
+    # A label that is visited more rarely is drawn more rarely by the same factor, which keeps detailed balance.
+    interior_energy = -math.log(rules.interior)
     for n in range(first, last):
-        image, residual, key = state.image[n], state.residual[n], state.key[n]
-        weights, norms, prior = row(system.weights, n), row(system.norms, n), row(rules.prior, n)
-        candidates, coldness = row(system.candidates, n), rules.coldness[n]
-        precision, smoothness = coldness * rules.precision, coldness * rules.smoothness
+        image, residual, key, beta = state.image[n], state.residual[n], state.key[n], rules.betas[n]
+        weights, norms, prior = row(system.weights, n), row(system.norms, n), row(rules.label_energies, n)
+        candidates, prior_weight = row(system.candidates, n), beta * (1 / rules.temperature)
+        precision = beta * (1 / (2 * rules.noise**2 * rules.temperature))
+        smoothness = beta * (rules.smoothness / rules.temperature)
         end = min(until, state.clock[n] + quota)
         error, evaluations, accepted = state.error[n], 0, 0
-        for place in range(state.clock[n] - origin, min(end - origin, row(system.counts, n))):
+        for place in range(state.clock[n] - rules.began, min(end - rules.began, row(system.counts, n))):
             pixel = at(candidates, place)
             z = bits(key, rules.sweep * pixels + pixel)
-            old, around = np.int64(at(image, pixel)), surroundings(image, pixel, width)
-            if rarity and around == repeated(old) and low(z) >= rules.interior:
+            old, around = np.int64(at(image, pixel)), surroundings(image, pixel, neighbours.offsets)
+            enclosing = enclosing_label(image, around, neighbours.offsets) if interior_energy else -1
+            if enclosing == old and low(z) >= rules.interior:
                 continue
             evaluations += 1
-            pull, norm, u = 2 * overlap(system, residual, pixel), at(norms, pixel), high(z)
+            column = column_of(system, pixel, 0)
+            correlation, norm, u = correlate(system, residual, column), at(norms, pixel), high(z)
             if len(levels) == 2:
                 # The energy of label 1 above that of label 0, without a branch on the labels.
                 step = levels[1] - levels[0]
-                energy = precision * step * ((1 - 2 * old) * step * norm - pull)
-                energy += smoothness * (unlike(around, 1, diagonal) - unlike(around, 0, diagonal))
-                if rarity:
-                    energy += rarity * ((around == repeated(1)) - (around == repeated(0)))
+                energy = precision * step * ((1 - 2 * old) * step * norm - 2 * correlation)
+                energy += smoothness * (unlike(image, around, neighbours, 1) - unlike(image, around, neighbours, 0))
+                if interior_energy:
+                    energy += interior_energy * ((enclosing == 1) - (enclosing == 0))
                 if len(prior):
-                    energy += coldness * rules.prior_weight * (prior[pixel, 1] - prior[pixel, 0])
+                    energy += prior_weight * (prior[pixel, 1] - prior[pixel, 0])
                 new = np.int64(_below_logit(energy, u))
             else:
                 rival = math.inf
                 for label in range(len(levels)):
                     change = levels[label] - at(levels, old)
-                    energy = precision * change * (change * norm - pull) + smoothness * unlike(around, label, diagonal)
-                    energy += rarity * (around == repeated(label))
+                    energy = precision * change * (change * norm - 2 * correlation)
+                    energy += smoothness * unlike(image, around, neighbours, label)
+                    energy += interior_energy * (enclosing == label)
                     if len(prior):
-                        energy += coldness * rules.prior_weight * (prior[pixel, label] - prior[pixel, old])
+                        energy += prior_weight * (prior[pixel, label] - prior[pixel, old])
                     energies[label] = energy
                     rival = min(rival, math.inf if label == old else energy)
                 # A cheap lower bound of exp(gap) shows that most pixels keep their label.
@@ -118,8 +116,8 @@ def advance(
             if new != old:
                 change = levels[new] - levels[old]
                 image[pixel] = new
-                shift(system, weights, residual, pixel, change)
-                error += change * (change * norm - pull)
+                shift(system, weights, residual, column, change)
+                error += change * (change * norm - 2 * correlation)
                 accepted += 1
         state.error[n], state.clock[n] = error, end
         state.evaluations[n] += evaluations

@@ -44,7 +44,9 @@ def draw_pairs(
 
 @inline
 def fetch_column(system: System, pixel: int) -> None:
-    """Ask for a pixel's entries. The processor follows a long column by itself."""
+    """Prefetch the ends and the first cache lines of a pixel's column. The processor predicts the rest by itself."""
+    if not len(system.starts):  # columns are computed, so there is nothing to fetch
+        return
     first, last = at(system.starts, pixel), at(system.starts, pixel + 1) - 1
     prefetch(system.rays, first)
     prefetch(system.values, first)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .columns import Column, column_of, correlate, shift, take_back, try_pair
 from .lookahead import AHEAD, BLOCK, NEAR, draw_pairs, fetch_column, prefetch
 from .moves import (
     AT_FLOOR,
@@ -14,17 +15,13 @@ from .moves import (
     accepts,
     at,
     bits,
-    column,
     high,
     inline,
     kernel,
     low,
-    overlap,
+    pixel_at,
     row,
     scheduled,
-    shift,
-    take_back,
-    try_pair,
 )
 
 TRIES = 4  # pairs of rays drawn for a pixel before a uniform draw takes their place
@@ -40,22 +37,23 @@ class Rules(NamedTuple):
     highest: float
     amplitudes: Array
     temperatures: Array
-    scales: Array  # (slices, 2) factors on the two
-    origin: int  # the time at which the schedules begin
-    pace: float  # 1 / their length
-    views: int
-    lines: Array  # (rays, 3) a * col + b * row = c
-    rows: int
-    cols: int
+    scales: Array  # (items, 2) each item's factors on the amplitudes and on the temperatures
+    began: int  # the time at which the schedules begin
+    pace: float  # 1 / the number of steps that the schedules last
+    rays: Array  # (views, rays of a view) the number of each ray; this and the next two serve sequential sampling
+    places: Array  # (rays, 2) the reverse: each ray's view, and its place in that
+    lines: Array  # in a plane (rays, 3), for a * col + b * row = c; in a volume (rays, 6), a point and a direction
     block: int  # the side of the blocks that change as one
-    areas: Array  # (pixels,) of the blocks, or empty if all are equal
-    movable: Array  # (slices, pixels)
+    sizes: Array  # (pixels,) of the blocks, in pixels, or empty if all are equal
+    movable: Array  # (items, pixels)
 
 
 class Scratch(NamedTuple):
-    """A view's tree has its squared residuals as leaves and their sums above, so a draw or a change takes log time.
+    """The working memory of one call.
 
-    A node is always the sum of its children as they are now. It does not matter when the tree was built.
+    For sequential sampling each view has a binary tree with its squared residuals as leaves and their sums above, so
+    drawing a ray or changing a residual takes logarithmic time. A node is always computed anew from its children, so
+    rounding does not depend on when the tree was built, and a resumed run makes the same moves.
     """
 
     saved: Array
@@ -65,23 +63,23 @@ class Scratch(NamedTuple):
 
 
 @inline
-def _plant(trees: Array, residual: Array, bins: int) -> None:
+def _build_trees(trees: Array, rules: Rules, residual: Array) -> None:
     leaves = trees.shape[1] // 2
     for view in range(len(trees)):
-        for place in range(bins):
-            trees[view, leaves + place] = residual[view * bins + place] ** 2
+        for place in range(rules.rays.shape[1]):
+            trees[view, leaves + place] = residual[rules.rays[view, place]] ** 2
         for node in range(leaves - 1, 0, -1):
             trees[view, node] = trees[view, 2 * node] + trees[view, 2 * node + 1]
 
 
 @inline
-def _tend(trees: Array, system: System, residual: Array, pixel: int, bins: int) -> None:
-    """Bring the trees up to date on the rays of a pixel."""
+def _update_trees(trees: Array, system: System, rules: Rules, residual: Array, column: Column) -> None:
+    """Bring the trees up to date on the rays of a column."""
     one = np.uint64(1)
-    for entry in column(system, pixel):
+    for entry in range(column[0], column[1]):
         ray = np.uint32(system.rays[entry])
-        view = ray // np.uint32(bins)
-        node, total = np.uint64(trees.shape[1] // 2 + ray - view * bins), residual[ray] ** 2
+        view = np.uint32(rules.places[ray, 0])
+        node, total = np.uint64(trees.shape[1] // 2 + rules.places[ray, 1]), residual[ray] ** 2
         while node:
             trees[view, node] = total
             total += trees[view, node ^ one]
@@ -89,12 +87,31 @@ def _tend(trees: Array, system: System, residual: Array, pixel: int, bins: int) 
 
 
 @inline
-def _crossing(trees: Array, rules: Rules, movable: Array, bins: int, key: int, counter: int, otherwise: int) -> int:
+def _meeting_point(lines: Array, i: int, j: int) -> tuple[float, float, float]:
+    """Return the slice, row and column where two rays cross. In a volume it is the point of `i` nearest to `j`."""
+    if lines.shape[1] == 3:
+        determinant = lines[i, 0] * lines[j, 1] - lines[j, 0] * lines[i, 1]
+        x = (lines[i, 2] * lines[j, 1] - lines[j, 2] * lines[i, 1]) / determinant
+        return 0.0, (lines[i, 0] * lines[j, 2] - lines[j, 0] * lines[i, 2]) / determinant, x
+    cosine, along_i, along_j = 0.0, 0.0, 0.0
+    for axis in range(3):
+        gap = lines[j, axis] - lines[i, axis]
+        cosine += lines[i, 3 + axis] * lines[j, 3 + axis]
+        along_i += gap * lines[i, 3 + axis]
+        along_j += gap * lines[j, 3 + axis]
+    t = (along_i - cosine * along_j) / (1 - cosine * cosine)
+    return lines[i, 0] + t * lines[i, 3], lines[i, 1] + t * lines[i, 4], lines[i, 2] + t * lines[i, 5]
+
+
+@inline
+def _crossing(
+    trees: Array, system: System, rules: Rules, movable: Array, key: int, counter: int, otherwise: int
+) -> int:
     """Return a pixel where two rays cross that were drawn by their squared residuals."""
-    leaves, lines = trees.shape[1] // 2, rules.lines
+    leaves, (views, size) = trees.shape[1] // 2, rules.rays.shape
     for draw in range(counter, counter + 2 * TRIES, 2):
         for_views, for_rays = bits(key, draw), bits(key, draw + 1)
-        first, second = int(high(for_views) * rules.views), int(low(for_views) * (rules.views - 1))
+        first, second = int(high(for_views) * views), int(low(for_views) * (views - 1))
         second += second >= first
         one, other = trees[first], trees[second]
         # Both descents in one loop, so that each fills the other's waits for memory.
@@ -103,12 +120,11 @@ def _crossing(trees: Array, rules: Rules, movable: Array, bins: int, key: int, c
             left_i, left_j = at(one, 2 * i), at(other, 2 * j)
             i, j = 2 * i + (left_i <= u), 2 * j + (left_j <= v)
             u, v = u - left_i * (i & 1), v - left_j * (j & 1)
-        i, j = first * bins + min(i - leaves, bins - 1), second * bins + min(j - leaves, bins - 1)
-        determinant = lines[i, 0] * lines[j, 1] - lines[j, 0] * lines[i, 1]
-        x = (lines[i, 2] * lines[j, 1] - lines[j, 2] * lines[i, 1]) / determinant + 0.5
-        y = (lines[i, 0] * lines[j, 2] - lines[j, 0] * lines[i, 2]) / determinant + 0.5
-        if 0 <= x < rules.cols and 0 <= y < rules.rows:
-            pixel = ((int(y) & -rules.block) + 1) * (rules.cols + 2) + (int(x) & -rules.block) + 1
+        i, j = rules.rays[first, min(i - leaves, size - 1)], rules.rays[second, min(j - leaves, size - 1)]
+        z, y, x = _meeting_point(rules.lines, i, j)
+        z, y, x = z + 0.5, y + 0.5, x + 0.5
+        if 0 <= x < system.cols and 0 <= y < system.rows and 0 <= z < system.slices:
+            pixel = pixel_at(system, int(z) & -rules.block, int(y) & -rules.block, int(x) & -rules.block)
             if at(movable, pixel):
                 return pixel
     return otherwise
@@ -127,7 +143,6 @@ def advance(
 ) -> None:
     """Add a random amount to a pixel, and in a negotiation take it from another."""
     saved, firsts, seconds, trees = scratch
-    bins = state.residual.shape[1] // rules.views
     for n in range(first, last):
         image, residual, key, scales = state.image[n], state.residual[n], state.key[n], row(rules.scales, n)
         weights, norms, movable = row(system.weights, n), row(system.norms, n), row(rules.movable, n)
@@ -135,7 +150,7 @@ def advance(
         clock, error, stop, accepted = state.clock[n], state.error[n], state.stop[n], 0
         end = min(until, clock + quota)
         if rules.sequential:
-            _plant(trees, residual, bins)
+            _build_trees(trees, rules, residual)
         began = drawn = clock
         while clock < end and stop == RUNNING:
             if clock == drawn:
@@ -144,44 +159,45 @@ def advance(
             a, how = at(firsts, clock - began), bits(key, DRAWS * clock + 1)
             b = at(seconds, clock - began) if rules.negotiate else 0
             if rules.sequential:
-                a = _crossing(trees, rules, movable, bins, key, DRAWS * clock + 2, a)
+                a = _crossing(trees, system, rules, movable, key, DRAWS * clock + 2, a)
             else:
                 _look_ahead(system, image, firsts, clock - began)
                 if rules.negotiate:
                     _look_ahead(system, image, seconds, clock - began)
                 else:
                     prefetch(norms, at(firsts, clock - began + NEAR))
-            progress = (clock - rules.origin) * rules.pace
+            progress = (clock - rules.began) * rules.pace
             to_a, to_b = (2 * high(how) - 1) * (scales[0] * scheduled(rules.amplitudes, progress)), 0.0
             to_a = min(max(to_a, rules.lowest - at(image, a)), rules.highest - at(image, a))
             if rules.negotiate:
                 if rules.sequential:
-                    b = _crossing(trees, rules, movable, bins, key, DRAWS * clock + 2 + 2 * TRIES, b)
-                ratio = at(rules.areas, b) / at(rules.areas, a) if len(rules.areas) else 1.0
+                    b = _crossing(trees, system, rules, movable, key, DRAWS * clock + 2 + 2 * TRIES, b)
+                ratio = at(rules.sizes, b) / at(rules.sizes, a) if len(rules.sizes) else 1.0
                 to_a = min(max(to_a, (at(image, b) - rules.highest) * ratio), (at(image, b) - rules.lowest) * ratio)
                 to_a *= a != b
                 to_b = -to_a / ratio
             clock += 1
             if to_a == 0:
                 continue
+            column_a, column_b = column_of(system, a, 0), column_of(system, b, 1)  # pixel 0 has no rays
             if rules.negotiate:
-                rise = try_pair(system, weights, residual, saved, a, to_a, b, to_b, 2.0)
+                rise = try_pair(system, weights, residual, saved, column_a, to_a, column_b, to_b, 2.0)
             else:
-                rise = to_a * (to_a * at(norms, a) - 2 * overlap(system, residual, a))
+                rise = to_a * (to_a * at(norms, a) - 2 * correlate(system, residual, column_a))
             if accepts(rise, scales[1] * scheduled(rules.temperatures, progress), low(how)):
                 image[a] = min(max(at(image, a) + to_a, rules.lowest), rules.highest)
                 if rules.negotiate:
                     image[b] = min(max(at(image, b) + to_b, rules.lowest), rules.highest)
-                    shift(system, weights, residual, b, to_b)
+                    shift(system, weights, residual, column_b, to_b)
                 else:
-                    shift(system, weights, residual, a, to_a)
+                    shift(system, weights, residual, column_a, to_a)
                 if rules.sequential:
-                    _tend(trees, system, residual, a, bins)
-                    _tend(trees, system, residual, b, bins)  # pixel 0 has no rays
+                    _update_trees(trees, system, rules, residual, column_a)
+                    _update_trees(trees, system, rules, residual, column_b)
                 error += rise
                 accepted += 1
                 stop = AT_FLOOR if error <= state.floor[n] else stop
             elif rules.negotiate:
-                take_back(system, residual, saved, a)
+                take_back(system, residual, saved, column_a)
         state.clock[n], state.evaluations[n], state.error[n], state.stop[n] = clock, clock, error, stop
         state.accepted[n] += accepted

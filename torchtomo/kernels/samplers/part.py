@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .columns import column_of, shift, take_back, try_pair
 from .lookahead import BLOCK, NEAR, draw_pairs, fetch_column, prefetch
 from .moves import (
     AT_FLOOR,
@@ -22,42 +23,30 @@ from .moves import (
     pick,
     row,
     scheduled,
-    shift,
-    take_back,
-    try_pair,
 )
+from .neighbours import occupied
 
-# A chain's tallies: its attempts in all and since its last evaluation, and a source that still lacks a destination.
+# A chain's tallies: the number of its attempts, the number since its last evaluation, and a particle that was drawn on
+# a boundary and waits for a destination to be found.
 ATTEMPTS, IDLE, HELD = range(3)
 TRIES = 64  # draws in one attempt to find a pixel on a boundary
 DRAWS = 1 + TRIES  # random numbers set aside for an attempt
 
 
 class Rules(NamedTuple):
-    """The clock counts evaluations. An attempt that finds no move, or fails the neighbour test, is none."""
+    """The parameters of a step. The clock counts evaluations: attempts that find a move and pass the neighbour test."""
 
-    levels: Array
+    top: int  # the highest label
     swap: bool  # the two pixels trade labels; otherwise one hands a single particle to the other
     p1: float
     p2: float
     temperatures: Array  # empty for the rule with p2
     pace: float  # 1 / budget
     power: float
-    corners: int  # 1 for the Moore neighbourhood, 0 for von Neumann's
+    offsets: Array  # of the neighbours that count
     boundary: bool
     patience: int  # attempts without an evaluation after which a chain is stuck
     tie: float  # a change of the error this small is rounding
-
-
-@inline
-def _crowd(image: Array, pixel: int, width: int, label: int, corners: int) -> int:
-    """Count the neighbours that have at least `label`."""
-    above, below = pixel - width, pixel + width
-    edges = (at(image, above) >= label) + (at(image, below) >= label)
-    edges += (at(image, pixel - 1) >= label) + (at(image, pixel + 1) >= label)
-    across = (at(image, above - 1) >= label) + (at(image, above + 1) >= label)
-    across += (at(image, below - 1) >= label) + (at(image, below + 1) >= label)
-    return edges + corners * across
 
 
 class Scratch(NamedTuple):
@@ -66,22 +55,22 @@ class Scratch(NamedTuple):
     saved: Array
     sources: Array
     destinations: Array
-    attempts: Array  # the place of each in the block
-    proposals: Array  # and among the attempts that proposed a move
+    attempts: Array  # the position of each among all attempts of the block
+    proposals: Array  # and its position among those attempts that proposed a move
 
 
 @inline
 def _on_boundary(
-    system: System, image: Array, candidates: Array, count: int, corners: int, key: int, counter: int, source: bool
+    system: System, image: Array, candidates: Array, count: int, offsets: Array, key: int, counter: int, source: bool
 ) -> int:
-    """Return the first pixel drawn that has a particle beside a vacancy, or else a vacancy beside a particle, or 0."""
+    """Return the first pixel drawn that is on a boundary, or 0: a particle for a `source`, and else an empty place."""
     for draw in range(counter, counter + TRIES):
         pixel = pick(system, candidates, count, high(bits(key, draw)) if source else low(bits(key, draw)))
         label = at(image, pixel)
         if source:
-            if (label > 0) & (_crowd(image, pixel, system.width, label, corners) < 4 + 4 * corners):
+            if (label > 0) & (occupied(image, pixel, offsets, label) < len(offsets)):
                 return pixel
-        elif _crowd(image, pixel, system.width, label + 1, corners) > 0:
+        elif occupied(image, pixel, offsets, label + 1) > 0:
             return pixel
     return 0
 
@@ -89,7 +78,7 @@ def _on_boundary(
 @inline
 def _can_give(rules: Rules, a: int, b: int) -> bool:
     """Return whether a pixel with label `a` can hand something to one with label `b`."""
-    return a > b if rules.swap else (a > 0) & (b + 1 < len(rules.levels))
+    return a > b if rules.swap else (a > 0) & (b < rules.top)
 
 
 @inline
@@ -107,7 +96,7 @@ def _takes(rules: Rules, error: float, rise: float, clock: int, u: float) -> boo
 def _keep_proposals(image: Array, rules: Rules, scratch: Scratch, size: int) -> int:
     """Keep the pairs between which something can move, source first, and return their number.
 
-    Here and in the neighbour test, no branch depends on the image: none could be predicted.
+    Here and in the neighbour test no branch depends on the image, because the processor could not predict it.
     """
     kept = 0
     for place in range(size):
@@ -121,17 +110,13 @@ def _keep_proposals(image: Array, rules: Rules, scratch: Scratch, size: int) -> 
 
 
 @inline
-def _keep_gathering(
-    image: Array, width: int, rules: Rules, scratch: Scratch, size: int, key: int, attempts: int
-) -> int:
+def _keep_gathering(image: Array, rules: Rules, scratch: Scratch, size: int, key: int, attempts: int) -> int:
     """Keep the proposals that pass the neighbour test, and return their number."""
     kept = 0
     for place in range(size):
         a, b, attempt = scratch.sources[place], scratch.destinations[place], scratch.attempts[place]
         arrives, slot = at(image, a) + 0 if rules.swap else at(image, b) + 1, np.uint64(kept)
-        gathers = _crowd(image, a, width, at(image, a), rules.corners) <= _crowd(
-            image, b, width, arrives, rules.corners
-        )
+        gathers = occupied(image, a, rules.offsets, at(image, a)) <= occupied(image, b, rules.offsets, arrives)
         scratch.sources[slot], scratch.destinations[slot] = a, b
         scratch.attempts[slot], scratch.proposals[slot] = attempt, place
         kept += int(gathers | (high(bits(key, DRAWS * (attempts + attempt))) < rules.p1))
@@ -153,18 +138,19 @@ def _jump(
     u: float,
 ) -> tuple[bool, float]:
     """Evaluate a move. Return whether it was made, and the rise of the error."""
-    levels, old_a, old_b = rules.levels, np.int64(at(image, a)), np.int64(at(image, b))
+    levels, old_a, old_b = system.levels, np.int64(at(image, a)), np.int64(at(image, b))
     new_a, new_b = (old_b, old_a) if rules.swap else (old_a - 1, old_b + 1)
     to_a, to_b = at(levels, new_a) - at(levels, old_a), at(levels, new_b) - at(levels, old_b)
-    if rules.power == 1:  # inlined on its own, the usual case is free of the general one's calls
-        rise = try_pair(system, weights, residual, saved, a, to_a, b, to_b, 1.0)
+    column_a, column_b = column_of(system, a, 0), column_of(system, b, 1)
+    if rules.power == 1:  # with the power as a constant, the usual case compiles without a call of pow()
+        rise = try_pair(system, weights, residual, saved, column_a, to_a, column_b, to_b, 1.0)
     else:
-        rise = try_pair(system, weights, residual, saved, a, to_a, b, to_b, rules.power)
+        rise = try_pair(system, weights, residual, saved, column_a, to_a, column_b, to_b, rules.power)
     if not _takes(rules, error, rise, clock, u):
-        take_back(system, residual, saved, a)
+        take_back(system, residual, saved, column_a)
         return False, 0.0
     image[a], image[b] = new_a, new_b
-    shift(system, weights, residual, b, to_b)
+    shift(system, weights, residual, column_b, to_b)
     return True, rise
 
 
@@ -187,19 +173,15 @@ def advance(
         while clock < until and attempts < end and stop == RUNNING:
             counter = DRAWS * attempts + 1
             if rules.boundary:
-                a = held if held else _on_boundary(system, image, candidates, count, rules.corners, key, counter, True)
-                b = _on_boundary(system, image, candidates, count, rules.corners, key, counter, False) if a else 0
+                a = held if held else _on_boundary(system, image, candidates, count, rules.offsets, key, counter, True)
+                b = _on_boundary(system, image, candidates, count, rules.offsets, key, counter, False) if a else 0
                 sources[0], destinations[0], places[0], ranks[0], held = a, b, 0, 0, 0 if b else a
                 size, proposed = 1, np.int64(b > 0 and a != b and _can_give(rules, at(image, a), at(image, b)))
             else:
                 size = min(int(usual) + 4, BLOCK, rules.patience - idle)
                 draw_pairs(system, candidates, count, key, counter, DRAWS, sources, destinations, size)
                 proposed = _keep_proposals(image, rules, scratch, size)
-            kept = (
-                proposed
-                if rules.p1 == 1
-                else _keep_gathering(image, system.width, rules, scratch, proposed, key, attempts)
-            )
+            kept = proposed if rules.p1 == 1 else _keep_gathering(image, rules, scratch, proposed, key, attempts)
             idle, fetched, began = idle + size, 0, clock
             for k in range(kept):
                 prefetch(system.starts, sources[k])

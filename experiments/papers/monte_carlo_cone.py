@@ -1,0 +1,86 @@
+"""Repeat the 3D experiment of Barbuzza, Vénere and Clausse on a measured cone-beam scan of a molar.
+
+The scan is read from $TORCHTOMO_DATA/cone/molar (by default ../shared/data/cone/molar).
+"""
+
+import os
+import sys
+import time
+from pathlib import Path
+
+import torch
+from common import ROOT, Run, panels
+from monte_carlo import ANGLES, view
+
+import torchtomo as tt
+
+METHODS = {"plain": False, "multigrid": True}
+
+
+def radiographs(run: Run) -> tuple[tt.Projector, torch.Tensor, torch.Tensor]:
+    """Return the projector and the readings of the paper's 8 angles, and the FDK volume of all views."""
+    folder = Path(os.environ.get("TORCHTOMO_DATA", ROOT.parent / "shared" / "data")) / "cone" / "molar"
+    if not folder.is_dir():
+        sys.exit(f"The scan is not in {folder}; set TORCHTOMO_DATA.")
+    # No correction is estimated, so the 8 views gain nothing from the others.
+    off = dict.fromkeys(("open_beam", "find_axis", "outliers", "rings", "pad", "lost_views"), False)
+    scan = tt.preprocess(tt.read_scan(folder, beam="cone"), binning=run.pick((2, 2), (6, 6)), **off)
+    A = tt.Projector(scan.beam, scan.beam.default_grid())
+    views = (scan.beam.angles - scan.beam.angles[0] - ANGLES[:, None]).abs().argmin(1)
+    return A.subset(views), scan.sinogram[:, views], tt.fbp(A, scan.sinogram)
+
+
+def air_tolerance(b: torch.Tensor) -> float:
+    """Return the highest reading that the support filter takes for air. The outermost bins see only air."""
+    air = b[..., [0, 1, -2, -1]]
+    return (air.mean() + 3 * air.std()).item()
+
+
+def convergence(run: Run, A: tt.Projector, b: torch.Tensor) -> None:
+    """The paper's Fig. 19. Schedules stretch over the budget, so each budget is a run of its own."""
+    budgets, voxels = run.pick([1 / 16, 1 / 4, 1, 4, 16], [1, 4]), torch.Size(A.image_shape).numel()
+    figure, (axis,) = panels(size=(4.8, 3.4))
+    columns = {}
+    for method, on in METHODS.items():
+        options = {"multigrid": on, "zero_tolerance": air_tolerance(b), "chains": 1, "seed": run.seed}
+        tt.metropolis(A, b, evaluations=4096, **options)  # builds the matrices
+        seconds, residuals = [], []
+        for budget in budgets:
+            began = time.process_time()
+            chains = tt.metropolis(A, b, evaluations=round(budget * voxels), **options)
+            seconds.append(time.process_time() - began)
+            residuals.append(100 * (chains.errors[0].sqrt() / b.norm()).item())
+        columns |= {f"Residual (%), {method}": residuals, f"Seconds, {method}": seconds}
+        axis.loglog(seconds, residuals, "o-" if on else "o--", label=method)
+    axis.set(xlabel="CPU seconds", ylabel="residual (%)")
+    axis.legend()
+    run.table("One chain, by its budget", ["Steps a voxel", *columns], zip(budgets, *columns.values(), strict=True))
+    run.save("convergence", figure)
+
+
+def volumes(run: Run, A: tt.Projector, b: torch.Tensor, reference: torch.Tensor) -> None:
+    """The paper's Fig. 18, beside two deterministic methods."""
+    found = {"FDK": tt.fbp(A, b), "SIRT": tt.sirt(A, b, bounds=(0, None))}
+    options = {"zero_tolerance": air_tolerance(b), "chains": run.pick(10, 4), "seed": run.seed}
+    found |= {method: tt.metropolis(A, b, multigrid=on, **options).mean for method, on in METHODS.items()}
+    threshold = tt.metrics.otsu(reference)
+    rows = []
+    for title, x in found.items():
+        mcc = tt.metrics.mcc(*(volume.flatten(0, 1) > threshold for volume in (x, reference)))
+        rows.append([title, 100 * (A(x) - b).norm() / b.norm(), 100 * (x - reference).norm() / reference.norm(), mcc])
+    header = ["Method", "Residual (%)", "Distance (%)", "MCC"]
+    run.table("The molar from 8 views, against FDK of all views", header, rows)
+
+    found = {"FDK, all views": reference} | {f"{title}, 8 views": x for title, x in found.items()}
+    cuts = {title: x[int(reference.sum((1, 2)).argmax())] for title, x in found.items()}
+    cuts |= {f"{title}, upright": x[:, int(reference.sum((0, 2)).argmax())] for title, x in found.items()}
+    run.images("cuts", cuts, columns=len(found), vmin=0, vmax=reference.quantile(0.999).item())
+    shown = {title: x for title, x in found.items() if title.startswith(("FDK, all", *METHODS))}
+    run.save("volume", view(shown, torch.cat([threshold, threshold + torch.inf])))
+
+
+if __name__ == "__main__":
+    run = Run("monte_carlo_cone", __doc__)
+    A, b, reference = radiographs(run)
+    convergence(run, A, b)
+    volumes(run, A, b, reference)

@@ -118,7 +118,7 @@ def test_a_run_resumes_under_another_budget_with_its_first_estimates(rod, tmp_pa
     options = {"method": "sirt", "iterations": 2, "materials": 2}
     whole = tt.reconstruct(rod(40), **options)
     cut_short(rod(40), tmp_path, chunk=3, **options)  # the calibration comes first
-    monkeypatch.delattr("torchtomo.pipeline.job.Job.calibrate")
+    monkeypatch.setattr("torchtomo.pipeline.stack.StackJob.calibrate", None)
     solved.clear()
     resumed = tt.reconstruct(rod(40), output=tmp_path, memory="1MB", **options)
     assert solved[0].start == 16

@@ -78,11 +78,12 @@ def reconstruct(
     Repeating a command that was cut short resumes it.
     """
     from .. import pipeline
+    from ..pipeline.volume.choice import result_grid, wants_plane
 
     options = _method_options(estimates, settings, given)
     scan = open_scan(path, given)
     callbacks = [] if no_log else tensor_board(logdir, path.absolute().stem)
-    grid = scan.default_grid(size, pixel_size)
+    grid = result_grid(scan, wants_plane(scan), size, pixel_size)
     result = pipeline.reconstruct(scan, grid=grid, progress=not quiet, callbacks=callbacks, **options | given)
     print_rows(_summary(result.report, given["output"]))
 

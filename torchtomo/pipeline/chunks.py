@@ -1,4 +1,4 @@
-"""Cut a stack into chunks that fit a memory budget."""
+"""Cut a result into chunks that fit a memory budget."""
 
 import math
 import re
@@ -10,6 +10,8 @@ import psutil
 from .stores import bytes_of
 
 DEFAULT_BUDGET = 2 * 10**9
+
+Memory = int | float | str | None
 
 _PREFIXES = ("", "k", "m", "g", "t")
 
@@ -34,10 +36,14 @@ def format_bytes(size: float) -> str:
     return f"{math.ceil(10 * size / 1000**power) / 10:g}{_PREFIXES[power].upper()}B"
 
 
-def slices_that_fit(memory: int | float | str | None, bytes_per_slice: int, *, least: int) -> int:
-    """Return how many slices may be in memory together. The default budget grows to hold the `least` that will do."""
-    needed = least * bytes_per_slice
+def slices_that_fit(memory: Memory, bytes_per_slice: int, *, least: int) -> int:
+    """Return how many slices may be in memory together, which are no fewer than the `least` that will do."""
     what = "one slice needs" if least == 1 else f"{least} coupled slices need"
+    return budget_for(memory, least * bytes_per_slice, what) // bytes_per_slice
+
+
+def budget_for(memory: Memory, needed: int, what: str) -> int:
+    """Return the budget in bytes, or refuse one that is less than `needed`. The default grows to hold that."""
     budget = max(DEFAULT_BUDGET, needed) if memory is None else parse_bytes(memory)
     if needed > psutil.virtual_memory().total:
         raise ValueError(
@@ -49,7 +55,7 @@ def slices_that_fit(memory: int | float | str | None, bytes_per_slice: int, *, l
             f"{what} about {format_bytes(needed)} of memory, but the budget is {format_bytes(budget)}. "
             "Raise memory= (--memory), or use a smaller grid."
         )
-    return budget // bytes_per_slice
+    return budget
 
 
 def check_result_fits(shape: Sequence[int], arrays: Iterable[str]) -> None:
@@ -62,8 +68,13 @@ def check_result_fits(shape: Sequence[int], arrays: Iterable[str]) -> None:
 
 def missing_chunks(n_slices: int, size: int, finished: Iterable[range] = ()) -> list[range]:
     """Cover the slices that no finished chunk holds with chunks of at most `size`."""
-    chunks, start = [], 0
+    return [gap[first : first + size] for gap in gaps(n_slices, finished) for first in range(0, len(gap), size)]
+
+
+def gaps(n_slices: int, finished: Iterable[range]) -> list[range]:
+    """Return the runs of slices that no finished chunk holds."""
+    runs, start = [], 0
     for done in [*sorted(finished, key=lambda chunk: chunk.start), range(n_slices, n_slices)]:
-        chunks += [range(first, min(first + size, done.start)) for first in range(start, done.start, size)]
+        runs.append(range(start, done.start))
         start = max(start, done.stop)
-    return chunks
+    return [run for run in runs if run]

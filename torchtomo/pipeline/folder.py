@@ -22,7 +22,7 @@ from ..scans.writers import SUFFIXES, is_zarr
 from .chunks import format_bytes
 from .preview import save_preview
 from .report import REPORT, read_report, report_bytes
-from .stores import DTYPES, FileStore, bytes_of, receipts
+from .stores import DTYPES, START, FileStore, bytes_of, receipts
 
 UNFINISHED = "torchtomo-unfinished"
 
@@ -61,6 +61,11 @@ def open_store(
         if not (store.path / _PLAN).exists():
             _begin(store, plan)
         yield store
+
+
+def unfinished_plans(folder: Path) -> list[dict[str, Any]]:
+    """Return the plans of the runs that were cut short in an output folder."""
+    return [json.loads(path.read_bytes()) for path in folder.expanduser().glob(f"{UNFINISHED}/*/{_PLAN}")]
 
 
 def publish(store: FileStore, report: dict[str, Any]) -> dict[str, Any]:
@@ -123,7 +128,7 @@ def _runs(unfinished: Path) -> list[Path]:
 def _tidy(unfinished: Path) -> None:
     """Undo a publication that was cut short, and delete the runs that are published or have nothing to resume."""
     for run in _runs(unfinished):
-        if not (run / _PLAN).exists() or not receipts(run):
+        if not (run / _PLAN).exists() or not (receipts(run) or (run / START).exists()):
             _discard(run)
         elif (run / "earlier").exists():
             if (run / f"{REPORT}.partial").exists():

@@ -3,93 +3,81 @@
 import hashlib
 import math
 import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from ..geometry import FanBeam, Grid
-from ..geometry.values import as_float
 from ..monitoring import Callbacks
-from ..operators import Projector
 from ..scans import Scan
-from ..scans.scan import bytes_per_slice, margin
-from .automatic.readings import choose_sample, signal
-from .chunks import slices_that_fit
-from .estimates import estimate_options
+from .chunks import Memory
 from .methods import Method
 from .plain import plain
-from .solutions import solve
-from .stores import Chunk
+from .solutions import Solution
+from .stores import Chunk, Shared
 
-_HALO = 3  # slices on each side of a coupled chunk that are solved with it and then dropped
-# Larger chunks would be no faster, and a killed run would lose more. Projectors share each weight among a chunk's
-# slices, while chains gain nothing from company.
-_LONGEST, _LONGEST_WITH_CHAINS = 16, 4
-_SURVEYED_CHUNKS = 16
+
+class Solved(NamedTuple):
+    """The solution of a chunk, the squared norm of the readings that judged it, and how many of its own were repaired."""
+
+    solution: Solution
+    signal: float
+    repaired: int
 
 
 @dataclass(frozen=True)
-class Job:
-    """A preprocessed scan, and how to reconstruct it. `first` is the number of its first slice in the whole stack.
+class Job(ABC):
+    """A preprocessed scan, how to reconstruct it, and the `shape` of the result: a slice, or any number of them.
 
-    The `projector` covers the `grid`, and a margin around it where the object is wider than the detector.
+    `first` is the number that the scan's first row has in the whole scan. `start` is that of `Shared`.
     """
 
     scan: Scan
-    grid: Grid
-    projector: Projector
     method: Method
+    model: str
+    shape: tuple[int, ...]
+    pixel_size: float
+    slice_spacing: float
     device: torch.device | None = None
     first: int = 0
-
-    @classmethod
-    def of(cls, scan: Scan, grid: Grid, model: str | None, method: Method, device: torch.device | None) -> "Job":
-        """Return the job, with the one projector that all its parts use."""
-        extra = 0 if method.is_fbp else _margin(scan, grid)
-        wider = Grid(tuple(length + 2 * extra for length in grid.shape), grid.pixel_size)
-        return cls(scan, grid, Projector(scan.beam, wider, model), method, device)
+    start: Tensor | Path | None = None
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return (*self.scan.shape[:-2], *self.grid.shape)
+    def n_slices(self) -> int:
+        return math.prod(self.shape[:-2])
 
-    def chunk_size(self, memory: int | float | str | None) -> int:
-        """Return how many slices to solve at a time. The workers play no part in it, and so none in the result."""
-        pixels = math.prod(self.projector.image_shape)
-        each = bytes_per_slice(self.scan) + self.method.bytes_per_slice(pixels, math.prod(self.scan.beam.shape))
-        fit = slices_that_fit(memory, each, least=min(1 + 2 * self._halo, self.scan.n_slices))
-        size = fit if fit >= self.scan.n_slices else fit - 2 * self._halo
-        return min(size, _LONGEST_WITH_CHAINS if self.method.has_chains and not self._halo else _LONGEST)
+    @abstractmethod
+    def chunks(self, memory: Memory, finished: Iterable[range] = ()) -> list[range]:
+        """Cut the slices that are not finished into chunks. The workers play no part, and so none in the result."""
 
-    def calibrate(self, size: int, callbacks: Callbacks = ()) -> dict[str, Any]:
-        """Estimate what all slices share from a few of them, with at most `size` in memory."""
-        sample = [self.scan.load(index, index + 1) for index in self._sample(size)]
-        b = torch.cat([scan.sinogram for scan in sample])
-        ignore = torch.cat([_ignored(scan) for scan in sample])
-        inputs = self._inputs(b, ignore if ignore.any() else None)
-        with torch.no_grad():
-            if "levels" in self.method.lacks:  # a grey-valued method's can only be read from its image
-                return plain(solve(self.method, *inputs, callbacks).estimates)
-            return plain(estimate_options(self.method, *inputs, callbacks))
+    @abstractmethod
+    def calibrate(self, memory: Memory, callbacks: Callbacks = ()) -> Shared:
+        """Estimate what all chunks share."""
 
+    @abstractmethod
+    def _rows(self, slices: range) -> range:
+        """Return the rows of the scan that some slices of the result need."""
+
+    @abstractmethod
+    def _solve(self, slices: range, callbacks: Callbacks) -> Solved: ...
+
+    def sharing(self, shared: Shared) -> Self:
+        """Return the job with what `calibrate` found."""
+        return replace(self, method=self.method.with_estimates(shared.estimates), start=shared.start)
+
+    @torch.no_grad()
     def solve(self, slices: range, callbacks: Callbacks = ()) -> Chunk:
         """Reconstruct some slices."""
-        wide = self._with_halo(slices)
-        scan = self.scan.load(wide.start - self.first, wide.stop - self.first)
-        with torch.no_grad():
-            solution = solve(self.method, *self._inputs(scan.sinogram, scan.ignore), callbacks)
-        kept = slice(slices.start - wide.start, slices.stop - wide.start)
-        extra = (self.projector.image_shape[-1] - self.grid.shape[-1]) // 2
-        rows, cols = (slice(extra, extra + length) for length in self.grid.shape)
-        arrays = {name: array[kept, rows, cols] for name, array in solution.arrays.items()}
-        own = scan.load(kept.start, kept.stop)
+        solution, signal, repaired = self._solve(slices, callbacks)
+        arrays = solution.arrays
         figures = {
             "residual": solution.residual,
-            "signal": own.sinogram.norm().item() ** 2,
-            "repaired": own.repaired,
+            "signal": signal,
+            "repaired": repaired,
             "estimates": solution.estimates,
             "settings": solution.settings,
             "warnings": list(solution.warnings),
@@ -100,12 +88,12 @@ class Job:
             figures["wrong_pixels"] = arrays["uncertainty"].sum().item()
         return Chunk(slices, arrays, plain(figures))
 
-    def for_worker(self, slices: range) -> "Job":
+    def for_worker(self, slices: range) -> Self:
         """Return a job that can solve `slices` and is small to send: it has the names of files, or only those data."""
         if self.scan.files:
             return replace(self)
-        wide = self._with_halo(slices)
-        return replace(self, scan=self.scan.load(wide.start, wide.stop), first=wide.start)
+        rows = self._rows(slices)
+        return replace(self, scan=self._load(rows), first=rows.start)
 
     def digest_of_scan(self) -> str:
         """Return a text that changes with the scan's files and with how they are read, or with its data in memory."""
@@ -115,7 +103,7 @@ class Job:
             digest.update(repr((path.name, status.st_size, status.st_mtime_ns)).encode())
         for index in [self.scan.n_slices // 2] if self.scan.files else range(self.scan.n_slices):
             scan = self.scan.load(index, index + 1)
-            for tensor in scan.sinogram, _ignored(scan):
+            for tensor in scan.sinogram, ignored(scan):
                 digest.update(tensor.detach().cpu().contiguous().view(torch.uint8).numpy().data)
         return digest.hexdigest()
 
@@ -130,49 +118,25 @@ class Job:
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
 
-    @property
-    def _halo(self) -> int:
-        return _HALO if self.method.given.get("coupling") else 0
+    def _load(self, rows: range) -> Scan:
+        return self.scan.load(rows.start - self.first, rows.stop - self.first)
 
-    def _inputs(self, b: Tensor, ignore: Tensor | None) -> tuple[Projector, Tensor, Tensor | None]:
-        """Return what a method is called with."""
+    def _on_device(self, b: Tensor, ignore: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """Return the readings and the mask that the method is called with."""
         if self.scan.padding.any() and not self.method.is_fbp:  # padding serves FBP's filter, and is nothing to fit
             padding = self.scan.padding.to(b.device).expand_as(b)
             ignore = padding if ignore is None else ignore | padding
         b = b.detach().to(self.device)
-        return self.projector, b, None if ignore is None else ignore.to(b.device)
+        return b, None if ignore is None else ignore.to(b.device)
 
-    def _with_halo(self, slices: range) -> range:
-        end = self.first + self.scan.n_slices
-        return range(max(slices.start - self._halo, self.first), min(slices.stop + self._halo, end))
-
-    def _sample(self, size: int) -> list[int]:
-        """Survey the stack with at most `size` slices in memory, and choose those to estimate on."""
-        n_slices = self.scan.n_slices
-        # The stretches do not depend on `size`, so that another memory budget gives the same calibration.
-        spacing = max(_LONGEST, math.ceil(n_slices / _SURVEYED_CHUNKS))
-        signals = torch.zeros(n_slices, dtype=torch.float64)
-        for first in range(0, n_slices, spacing):
-            end = min(first + _LONGEST, n_slices)
-            for start in range(first, end, size):
-                b = self.scan.load(start, min(start + size, end)).sinogram
-                signals[start : start + len(b)] = signal(b)
-        return choose_sample(signals, size)
+    def _cropped(self, slices: Tensor) -> Tensor:
+        """Return slices without the margin that they were solved with."""
+        for axis in -2, -1:
+            slices = slices.narrow(axis, (slices.shape[axis] - self.shape[axis]) // 2, self.shape[axis])
+        return slices
 
 
-def _margin(scan: Scan, grid: Grid) -> int:
-    """Return the pixels to add on each side: a method that fits the data needs all of the object that rays cross."""
-    if not scan.padding.any():
-        return 0
-    seen = scan.default_grid()
-    width = (seen.shape[0] + 2 * margin(scan)) * seen.pixel_size / grid.pixel_size
-    extra = round((width - min(grid.shape)) / 2)
-    if isinstance(scan.beam, FanBeam):  # whose source has to clear the corners
-        widest = math.sqrt(2) * as_float(scan.beam.source_to_origin) / grid.pixel_size
-        extra = min(extra, math.ceil((widest - max(grid.shape)) / 2) - 1)
-    return max(0, extra)
-
-
-def _ignored(scan: Scan) -> Tensor:
+def ignored(scan: Scan) -> Tensor:
+    """Return `Scan.ignore`, also where it is nowhere true."""
     ignore = scan.ignore
     return torch.zeros_like(scan.sinogram, dtype=torch.bool) if ignore is None else ignore

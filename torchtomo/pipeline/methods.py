@@ -97,6 +97,14 @@ class Method:
         chains = self.given.get("chains") or self.defaults["chains"]
         return 4 * ((24 + 6 * chains) * pixels + (24 + 4 * chains) * rays)
 
+    def bytes_per_volume(self, voxels: int, rays: int) -> int:
+        """Return the same for a volume, with its readings."""
+        if self.is_fbp:
+            return (24 if self.materials else 10) * voxels + 10 * rays
+        if self.function is automatic.segment:
+            return 100 * voxels + 4 * 32 * rays
+        return self.bytes_per_slice(voxels, rays)
+
 
 def choose_method(
     name: str, beam: BaseBeam, grid: Grid, materials: int | None, levels: Any, seed: int, options: dict[str, Any]

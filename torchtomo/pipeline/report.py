@@ -33,12 +33,12 @@ def describe(job: Job) -> dict[str, Any]:
             "method": method.name,
             "materials": method.materials,
             "seed": method.seed,
-            "model": job.projector.model,
+            "model": job.model,
             "given": method.given,
             "grid": {
                 "shape": job.shape,
-                "pixel_size": job.grid.pixel_size,
-                "slice_spacing": scan.slice_spacing,
+                "pixel_size": job.pixel_size,
+                "slice_spacing": job.slice_spacing,
                 "unit": scan.unit,
             },
             "beam": {

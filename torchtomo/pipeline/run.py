@@ -1,10 +1,9 @@
-"""`reconstruct`, and the loop that takes a stack through its chunks."""
+"""`reconstruct`, and the loop that takes a result through its chunks."""
 
 import os
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,15 +17,17 @@ from ..monitoring import Callbacks, ProgressBar, Step
 from ..monitoring.callback import as_callbacks
 from ..scans import Scan, preprocess
 from ..scans.scan import CORRECTIONS
-from .automatic.tuning import TUNING
-from .chunks import check_result_fits, missing_chunks
+from .chunks import Memory, check_result_fits
 from .cluster import Cluster, check_cluster, connect
-from .folder import check_format, open_store, publish
+from .folder import check_format, open_store, publish, unfinished_plans
 from .job import Job
 from .methods import choose_method
 from .reconstruction import Reconstruction
 from .report import describe, make_report
+from .stack import StackJob
 from .stores import FileStore, MemoryStore
+from .volume.choice import choose_scan, result_grid, wants_plane
+from .volume.job import VolumeJob
 
 
 def reconstruct(
@@ -50,10 +51,11 @@ def reconstruct(
     callbacks: Callbacks = (),
     **options: Any,
 ) -> Reconstruction:
-    """Reconstruct a slice or a stack, and estimate from the data whatever is not given.
+    """Reconstruct a slice, a stack or a volume, and estimate from the data whatever is not given.
 
     The scan is corrected as `preprocess` would by default; call that first to choose otherwise. A stack is calibrated
-    once, on a few slices, and then solved in chunks. Reasons to doubt the result are warned of, and kept in it.
+    once, on a few slices, and then solved in chunks. A cone is solved in one piece or, past `memory`, in slabs. That
+    includes one that `read_scan` gave as a stack of fans. Reasons to doubt the result are warned of, and kept in it.
 
     Parameters
     ----------
@@ -66,10 +68,11 @@ def reconstruct(
         "auto", or the name of a solver or a sampler. A method without levels of its own is thresholded for labels.
     grid : Grid, optional
         By default ``scan.default_grid()``: as wide as the detector, with pixels of one bin at the rotation axis.
+        For a cone, a grid of three axes is the volume, and one of two gives a slice for each detector row.
     views : int, optional
         Keep this many, spread evenly over the first half turn.
     model : str, optional
-        As for `Projector`.
+        As for `Projector`. A cone has only "joseph", and warns of another.
     output : path, optional
         A folder to write to, chunk by chunk, so that a volume need not fit in memory. Repeating a call that was cut
         short resumes it.
@@ -116,17 +119,21 @@ def reconstruct(
     check_cluster(scheduler, workers, output)
     if not isinstance(grid, Grid | None):
         raise TypeError(f"grid must be a Grid, such as Grid((512, 512)), but it is a {type(grid).__name__}.")
+    device = None if device is None else check_device(device)
+    is_plane = grid.ndim == 2 if grid else wants_plane(scan)
+    scan = choose_scan(scan, is_plane, options, [] if output is None else unfinished_plans(Path(output)))
     if views is not None or scan._settled != CORRECTIONS:
         scan = preprocess(scan, views=views)
-    grid, device = grid or scan.default_grid(), None if device is None else check_device(device)
-    job = Job.of(scan, grid, model, choose_method(method, scan.beam, grid, materials, levels, seed, options), device)
-    size = job.chunk_size(memory)
+    grid = grid or result_grid(scan, is_plane)
+    chosen = choose_method(method, scan.beam, grid, materials, levels, seed, options)
+    job: Job = (StackJob if scan.beam.ndim == 2 else VolumeJob).of(scan, grid, model, chosen, device)
+    job.chunks(memory)  # which refuses too small a budget before anything is written
     watchers = as_callbacks(callbacks)
 
     if output is None:
         check_result_fits(job.shape, job.method.arrays)
-        held = MemoryStore(scan.n_slices)
-        job = _fill(held, job, size, None, progress, watchers)
+        held = MemoryStore(job.n_slices)
+        job = _fill(held, job, memory, None, progress, watchers)
         arrays = {name: array.reshape(job.shape) for name, array in held.arrays.items()}
         result = Reconstruction(make_report(job, held.figures(), time.monotonic() - began), arrays)
     else:
@@ -135,7 +142,7 @@ def reconstruct(
             plan["prior"] = digest
         with open_store(Path(output), plan, format=format, overwrite=overwrite, inputs=scan.files) as store:
             with connect(scheduler, workers) as cluster:
-                job = _fill(store, job, size, cluster, progress, watchers)
+                job = _fill(store, job, memory, cluster, progress, watchers)
             publish(store, make_report(job, store.figures(), time.monotonic() - began))
         result = Reconstruction.load(output)
     for sentence in result.warnings:
@@ -146,30 +153,24 @@ def reconstruct(
 def _fill(
     store: MemoryStore | FileStore,
     job: Job,
-    size: int,
+    memory: Memory,
     cluster: Cluster | None,
     progress: bool,
     callbacks: list[Callable[[Step], object]],
 ) -> Job:
     """Solve the chunks that the store lacks. Return the job with the estimates that they share."""
-    n_slices = job.scan.n_slices
     with_bar: Callbacks = [*callbacks, ProgressBar(leave=False)] if progress else callbacks
-    estimates = store.estimates()
-    if estimates is None:
-        # A stack no larger than the sample is one chunk, which calibrates itself.
-        shared = job.method.lacks and n_slices > min(size, TUNING.readings.sample)
-        estimates = job.calibrate(size, with_bar) if shared else {}
-        store.keep_estimates(estimates)
-    job = replace(job, method=job.method.with_estimates(estimates))
-    chunks = missing_chunks(n_slices, size, store.figures())
+    job = job.sharing(store.shared() or store.share(job.calibrate(memory, with_bar)))
+    n_slices, chunks = job.n_slices, job.chunks(memory, store.figures())
+    is_whole = chunks == [range(n_slices)]
 
     def solve_here() -> Iterator[range]:
         for slices in chunks:
-            store.put(job.solve(slices, with_bar if n_slices <= size else callbacks))
+            store.put(job.solve(slices, with_bar if is_whole or isinstance(job, VolumeJob) else callbacks))
             yield slices
 
     finished = cluster.run(job, chunks, store) if cluster and isinstance(store, FileStore) else solve_here()
-    done, hidden = n_slices - sum(map(len, chunks)), not progress or n_slices <= size
+    done, hidden = n_slices - sum(map(len, chunks)), not progress or is_whole
     with tqdm(desc="slices", total=n_slices, initial=done, unit="slice", disable=hidden, dynamic_ncols=True) as bar:
         for slices in finished:
             bar.update(len(slices))

@@ -19,6 +19,7 @@ from .automatic.readings import WeightedReadings
 from .automatic.vote.advice import about_calibration, compare_with_sirt
 from .estimates import calibrated, estimate_options, otsu_levels, segment_options
 from .methods import Method, as_calibration
+from .volume.rays import explained_rows
 
 _MULTIPLICATIVE = {"mart", "mart_ap", "mlem"}
 _FBP_CHECKED_VIEWS = 16  # projecting all views would take longer than FBP itself
@@ -26,7 +27,7 @@ _FBP_CHECKED_VIEWS = 16  # projecting all views would take longer than FBP itsel
 
 @dataclass(frozen=True)
 class Solution:
-    """Arrays by name, each (slices, rows, cols). `estimates` are options that were found and could be given."""
+    """Arrays by name, each a batch of images. `estimates` are options that were found and could be given."""
 
     arrays: dict[str, Tensor]
     residual: float
@@ -35,13 +36,15 @@ class Solution:
     warnings: tuple[str, ...] = ()
 
 
-def solve(method: Method, A: Projector, b: Tensor, ignore: Tensor | None, callbacks: Callbacks) -> Solution:
-    """Reconstruct sinograms of shape (slices, views, bins)."""
+def solve(
+    method: Method, A: Projector, b: Tensor, ignore: Tensor | None, callbacks: Callbacks, start: Tensor | None = None
+) -> Solution:
+    """Reconstruct a batch of sinograms or of volumes' readings. The automatic method refines a `start`."""
     supplied: dict[str, Any] = {"ignore": ignore, "seed": method.seed, "callbacks": callbacks}
     if method.name != "auto":
         return _by_name(method, A, b, supplied)
     if method.materials:
-        return _segment(method, A, b, supplied)
+        return _segment(method, A, b, supplied if start is None else supplied | {"start": start})
     image, settings = grey_image(A, b, **method.options, ignore=ignore, callbacks=callbacks)
     estimates = {name: value for name, value in settings.items() if value is not None}
     if "prior" in method.options:
@@ -115,8 +118,12 @@ def _label(answer: Tensor | Chains, levels: list[float], is_discrete: bool) -> d
 
 def _residual(method: Method, A: Projector, image: Tensor, b: Tensor, ignore: Tensor | None) -> float:
     views = slice(None, None, math.ceil(A.beam.n_views / _FBP_CHECKED_VIEWS) if method.is_fbp else 1)
-    pair = torch.stack([A.subset(views)(image) - b[:, views], b[:, views]])
+    A, b, ignore = A.subset(views), b[..., views, :], None if ignore is None else ignore[..., views, :]
+    if method.is_fbp and A.grid.ndim == 3:
+        A, image, rows = explained_rows(A, image)
+        b, ignore = b[:, rows], None if ignore is None else ignore[:, rows]
+    pair = torch.stack([A(image) - b, b])
     if ignore is not None:
-        pair = pair.masked_fill(ignore[:, views], 0)
+        pair = pair.masked_fill(ignore, 0)
     misfit, size = pair.flatten(1).double().norm(dim=1).tolist()
     return misfit / (size or 1)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from ..scans.writers import LABELS, SUFFIXES, create_labels, create_volume, read
 
 DTYPES = {"image": np.float32, "labels": np.uint8, "uncertainty": np.float32}
 NESTED_LABELS = f"image.zarr/{LABELS}"
+START = "start.npy"
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,13 @@ class Chunk:
     figures: dict[str, Any]
 
 
+class Shared(NamedTuple):
+    """What the chunks of a run share: the method's estimates, and perhaps a coarse volume to start from or its file."""
+
+    estimates: dict[str, Any]
+    start: Tensor | Path | None = None
+
+
 class MemoryStore:
     """Gathers the chunks of a stack in tensors."""
 
@@ -34,13 +42,12 @@ class MemoryStore:
         self.arrays: dict[str, Tensor] = {}
         self._n_slices = n_slices
         self._figures: dict[range, dict[str, Any]] = {}
-        self._estimates: dict[str, Any] | None = None
 
-    def estimates(self) -> dict[str, Any] | None:
-        return self._estimates
+    def shared(self) -> Shared | None:
+        return None
 
-    def keep_estimates(self, estimates: dict[str, Any]) -> None:
-        self._estimates = estimates
+    def share(self, shared: Shared) -> Shared:
+        return shared
 
     def figures(self) -> dict[range, dict[str, Any]]:
         return self._figures
@@ -85,12 +92,18 @@ class FileStore:
         if NESTED_LABELS in self.files.values():
             create_labels(self.partial(self.files["image"]), np.dtype(DTYPES["labels"]))
 
-    def estimates(self) -> dict[str, Any] | None:
-        path = self.path / "estimates.json"
-        return json.loads(path.read_bytes()) if path.exists() else None
+    def shared(self) -> Shared | None:
+        path, start = self.path / "estimates.json", self.path / START
+        return Shared(json.loads(path.read_bytes()), start if start.exists() else None) if path.exists() else None
 
-    def keep_estimates(self, estimates: dict[str, Any]) -> None:
-        write_whole(self.path / "estimates.json", json.dumps(estimates).encode())
+    def share(self, shared: Shared) -> Shared:
+        """Keep what the chunks share, and return it as the workers are to get it."""
+        if isinstance(shared.start, Tensor):
+            with replacing(self.path / START) as stream:
+                np.save(stream, shared.start.cpu().numpy())
+            shared = shared._replace(start=self.path / START)
+        write_whole(self.path / "estimates.json", json.dumps(shared.estimates).encode())
+        return shared
 
     def figures(self) -> dict[range, dict[str, Any]]:
         return {slices: json.loads(receipt["figures"].item()) for slices, receipt in self._receipts()}
@@ -111,8 +124,8 @@ class FileStore:
     def take_over(self, earlier: Path) -> None:
         """Copy the finished chunks from the folder of a run that kept them in plain Zarr arrays."""
         old = replace(self, path=earlier)
-        if (estimates := old.estimates()) is not None:
-            self.keep_estimates(estimates)
+        if (shared := old.shared()) is not None:
+            self.share(shared)
         for slices, figures in old.figures().items():
             part = slice(slices.start, slices.stop) if len(self.shape) == 3 else slice(None)
             arrays = {name: torch.from_numpy(read_image(old.partial(f"{name}.zarr"), part)) for name in self.names}

@@ -75,6 +75,23 @@ class Mapped:
         return self.function(self.source.read(slices))
 
 
+def read_in_pieces(source: Source, slices: range, size: int) -> Readings:
+    """Read `size` slices at a time, since corrections make several copies of what they are given."""
+    if len(slices) <= size or isinstance(source, InMemory):
+        return source.read(slices)
+    sinogram = faults = None
+    for first in range(0, len(slices), size):
+        piece = source.read(slices[first : first + size])
+        if sinogram is None:
+            sinogram = piece.sinogram.new_empty(len(slices), *piece.sinogram.shape[1:])
+        sinogram[first : first + size] = piece.sinogram
+        if piece.faults is not None:
+            faults = piece.faults.new_zeros(sinogram.shape) if faults is None else faults
+            faults[first : first + size] = piece.faults
+    assert sinogram is not None
+    return Readings(sinogram, faults)
+
+
 def as_slice(indices: range) -> slice:
     return slice(indices.start, indices.stop, indices.step)
 

@@ -16,7 +16,7 @@ from ..arguments import as_tensor
 from ..geometry import Beam, Beam3D, Grid
 from ..geometry.values import as_float, as_length
 from .detector import with_detector
-from .readings import IGNORED, REPAIRED, InMemory, Mapped, Readings, Source, repair_warning
+from .readings import IGNORED, REPAIRED, InMemory, Mapped, Readings, Source, read_in_pieces, repair_warning
 
 if TYPE_CHECKING:
     from .cones import _Cone
@@ -26,6 +26,7 @@ CORRECTIONS = frozenset({"lost_views", "open_beam", "find_axis", "outliers", "ri
 
 _COPIES = 6  # of a slice's readings, in float32, that reading and preprocessing hold at their peak
 _SAMPLE_READINGS = 2**23
+_PIECE = 2**28  # bytes that `load` works in, beside what it returns
 
 
 class Scan:
@@ -156,7 +157,7 @@ class Scan:
         stop = self.n_slices if stop is None else stop
         if not 0 <= start < stop <= self.n_slices:
             raise IndexError(f"cannot load the slices {start}:{stop} of a scan that has {self.n_slices}.")
-        readings = self._source.read(range(start, stop))
+        readings = read_in_pieces(self._source, range(start, stop), max(1, _PIECE // bytes_per_slice(self)))
         scan = self._with(_source=InMemory(readings), _batch=(stop - start,), files=(), _bytes_read=0)
         if stop - start == self.n_slices:
             return scan
@@ -221,6 +222,12 @@ def margin(scan: Scan) -> int:
 def bytes_per_slice(scan: Scan) -> int:
     """Return about how much memory `Scan.load` needs for each slice."""
     return _COPIES * max(scan._bytes_read, 4 * scan.beam.n_views * scan.beam.n_bins)
+
+
+def bytes_to_load(scan: Scan, n_slices: int) -> int:
+    """Return about how much memory `Scan.load` needs for so many slices, which it reads a few at a time."""
+    each = bytes_per_slice(scan)
+    return 5 * n_slices * scan.beam.n_views * scan.beam.n_bins + min(n_slices * each, max(_PIECE, each))
 
 
 def spread(n_slices: int, readings_per_slice: int, most: int = 5) -> range:

@@ -134,7 +134,7 @@ def correct_truncation(scan: Scan, readings: Readings, insist: bool) -> Scan:
             size = round(n_bins + 2 * abs(off_centre))
             scan = _warn(scan, f"the axis lies to one side, so the scan shows more than the default grid: size {size}.")
         shares[short] = 0.0
-    if not insist and not is_inside and not _is_dense(beam):
+    if not insist and not is_inside and not _is_dense(beam) and beam.ndim == 2:  # a volume is widened as it needs
         if min(shares) < 1:
             return scan
         return _warn(scan, "the object seems wider than the detector. Use a grid that holds it, or pad=True (--pad).")

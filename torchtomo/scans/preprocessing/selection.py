@@ -112,6 +112,20 @@ def merge(scan: Scan, slices: int, bins: int) -> Scan:
     return _on_bins(scan, step, partial(_merge, bins, -1), 0, scan.beam.n_bins // bins, bins)
 
 
+def without_padding(scan: Scan) -> Scan:
+    """Return the measured bins of a scan in space, with its steps as they were."""
+    if not scan.padding.any():
+        return scan
+    measured = slice(scan._margins[0], scan.beam.n_bins - scan._margins[1])
+    return keep_bins(scan._with(_margins=(0, 0)), measured)._with(steps=scan.steps)
+
+
+def coarsened(scan: Scan, factor: int) -> Scan:
+    """Return a scan in space with `factor` rows and bins merged into one pixel, and its origin where it was."""
+    rows, bins = (min(factor, length) for length in (scan.n_slices, scan.beam.n_bins))
+    return merge(without_padding(scan)._with(_volume=()), rows, bins)
+
+
 def as_binning(binning: Any) -> tuple[int, int]:
     """Return how many slices and how many bins to merge."""
     pair = tuple(binning) if isinstance(binning, tuple | list) else (1, binning)

@@ -1,0 +1,112 @@
+"""A stack of sinograms, each of which gives one slice."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import torch
+
+from ..geometry import FanBeam, Grid
+from ..geometry.values import as_float
+from ..monitoring import Callbacks
+from ..operators import Projector
+from ..scans import Scan
+from ..scans.scan import bytes_per_slice, margin
+from .automatic.readings import choose_sample, signal
+from .automatic.tuning import TUNING
+from .chunks import Memory, missing_chunks, slices_that_fit
+from .estimates import estimate_options
+from .job import Job, Solved, ignored
+from .methods import Method
+from .plain import plain
+from .solutions import solve
+from .stores import Shared
+
+_HALO = 3  # slices on each side of a coupled chunk that are solved with it and then dropped
+# Larger chunks would be no faster, and a killed run would lose more. Projectors share each weight among a chunk's
+# slices, while chains gain nothing from company.
+_LONGEST, _LONGEST_WITH_CHAINS = 16, 4
+_SURVEYED_CHUNKS = 16
+
+
+@dataclass(frozen=True, kw_only=True)
+class StackJob(Job):
+    """The `projector` covers the `grid`, and a margin around it where the object is wider than the detector."""
+
+    projector: Projector
+
+    @classmethod
+    def of(cls, scan: Scan, grid: Grid, model: str | None, method: Method, device: torch.device | None) -> "StackJob":
+        """Return the job, with the one projector that all its parts use."""
+        extra = 0 if method.is_fbp else _margin(scan, grid)
+        wider = Grid(tuple(length + 2 * extra for length in grid.shape), grid.pixel_size)
+        projector, shape = Projector(scan.beam, wider, model), (*scan.shape[:-2], *grid.shape)
+        return cls(
+            scan, method, projector.model, shape, grid.pixel_size, scan.slice_spacing, device, projector=projector
+        )
+
+    def chunks(self, memory: Memory, finished: Iterable[range] = ()) -> list[range]:
+        return missing_chunks(self.n_slices, self._chunk_size(memory), finished)
+
+    def calibrate(self, memory: Memory, callbacks: Callbacks = ()) -> Shared:
+        size = self._chunk_size(memory)
+        # A stack no larger than the sample is one chunk, which calibrates itself.
+        if not self.method.lacks or self.n_slices <= min(size, TUNING.readings.sample):
+            return Shared({})
+        sample = [self.scan.load(index, index + 1) for index in self._sample(size)]
+        b = torch.cat([scan.sinogram for scan in sample])
+        ignore = torch.cat([ignored(scan) for scan in sample])
+        inputs = self.projector, *self._on_device(b, ignore if ignore.any() else None)
+        with torch.no_grad():
+            if "levels" in self.method.lacks:  # a grey-valued method's can only be read from its image
+                return Shared(plain(solve(self.method, *inputs, callbacks).estimates))
+            return Shared(plain(estimate_options(self.method, *inputs, callbacks)))
+
+    def _rows(self, slices: range) -> range:
+        return range(max(slices.start - self._halo, 0), min(slices.stop + self._halo, self.n_slices))
+
+    def _solve(self, slices: range, callbacks: Callbacks) -> Solved:
+        wide = self._rows(slices)
+        scan = self._load(wide)
+        solution = solve(self.method, self.projector, *self._on_device(scan.sinogram, scan.ignore), callbacks)
+        kept = slice(slices.start - wide.start, slices.stop - wide.start)
+        arrays = {name: self._cropped(array[kept]) for name, array in solution.arrays.items()}
+        own = scan.load(kept.start, kept.stop)
+        return Solved(replace(solution, arrays=arrays), own.sinogram.norm().item() ** 2, own.repaired)
+
+    @property
+    def _halo(self) -> int:
+        return _HALO if self.method.given.get("coupling") else 0
+
+    def _chunk_size(self, memory: Memory) -> int:
+        pixels = math.prod(self.projector.image_shape)
+        each = bytes_per_slice(self.scan) + self.method.bytes_per_slice(pixels, math.prod(self.scan.beam.shape))
+        fit = slices_that_fit(memory, each, least=min(1 + 2 * self._halo, self.n_slices))
+        size = fit if fit >= self.n_slices else fit - 2 * self._halo
+        return min(size, _LONGEST_WITH_CHAINS if self.method.has_chains and not self._halo else _LONGEST)
+
+    def _sample(self, size: int) -> list[int]:
+        """Survey the stack with at most `size` slices in memory, and choose those to estimate on."""
+        n_slices = self.scan.n_slices
+        # The stretches do not depend on `size`, so that another memory budget gives the same calibration.
+        spacing = max(_LONGEST, math.ceil(n_slices / _SURVEYED_CHUNKS))
+        signals = torch.zeros(n_slices, dtype=torch.float64)
+        for first in range(0, n_slices, spacing):
+            end = min(first + _LONGEST, n_slices)
+            for start in range(first, end, size):
+                b = self.scan.load(start, min(start + size, end)).sinogram
+                signals[start : start + len(b)] = signal(b)
+        return choose_sample(signals, size)
+
+
+def _margin(scan: Scan, grid: Grid) -> int:
+    """Return the pixels to add on each side: a method that fits the data needs all of the object that rays cross."""
+    if not scan.padding.any():
+        return 0
+    seen = scan.default_grid()
+    width = (seen.shape[0] + 2 * margin(scan)) * seen.pixel_size / grid.pixel_size
+    extra = round((width - min(grid.shape)) / 2)
+    if isinstance(scan.beam, FanBeam):  # whose source has to clear the corners
+        widest = math.sqrt(2) * as_float(scan.beam.source_to_origin) / grid.pixel_size
+        extra = min(extra, math.ceil((widest - max(grid.shape)) / 2) - 1)
+    return max(0, extra)

@@ -1,0 +1,76 @@
+"""How far an object reaches, by its shadows. A method that fits the readings needs all of it that their rays cross."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...geometry import Beam3D
+from ...geometry.values import as_float
+from ...scans import Scan
+from ...scans.preprocessing.selection import coarsened, keep_views
+from .rays import Column
+
+_PIXELS, _VIEWS, _POINTS = 48, 24, 64  # across the detector, in all, and along each axis of the space that is searched
+_SHADOW = 0.06  # of the largest reading
+_WIDEST = 1.5  # fields of view; few rays pass further out, and so cannot place what lies there
+_CLEARANCE = 0.98  # of the source's distance, for the corners of a grid
+
+
+class Extent(NamedTuple):
+    """Bounds on an object: on its distances from the planes x = 0 and y = 0 and from the z axis, and on its z."""
+
+    x: float = 0.0
+    y: float = 0.0
+    radius: float = 0.0
+    bottom: float = math.inf
+    top: float = -math.inf
+
+
+def find_extent(scan: Scan) -> Extent:
+    """Return the extent of the points that no view shows to be air."""
+    small = keep_views(scan, min(_VIEWS, scan.beam.n_views))
+    small = coarsened(small, math.ceil(math.sqrt(scan.n_slices * scan.beam.n_bins) / _PIXELS)).load()
+    beam, b = small.beam, small.sinogram.detach().to("cpu", torch.float32).transpose(0, 1)
+    assert isinstance(beam, Beam3D)
+    shadows = torch.nn.functional.max_pool2d((b > _SHADOW * b.quantile(0.99).clamp(min=0)).float(), 3, 1, 1).bool()
+    # Past an edge of the detector there is only air, unless the object leaves there in some view.
+    touched = [bool(edge.any()) for edge in (shadows[:, 0], shadows[:, -1], shadows[..., 0], shadows[..., -1])]
+    points = _search_space(beam)
+    is_seen = torch.zeros(len(points), dtype=torch.bool)
+    for matrix, shadow in zip(beam.matrices().detach(), shadows, strict=True):
+        is_air, is_inside = _look_up(points @ matrix.T, shadow, touched)
+        points, is_seen = points[~is_air], (is_seen | is_inside)[~is_air]
+    if not is_seen.any():
+        return Extent()
+    x, y, z, _ = points[is_seen].unbind(1)
+    return Extent(*map(float, (x.abs().max(), y.abs().max(), x.hypot(y).max(), z.min(), z.max())))
+
+
+def _search_space(beam: Beam3D) -> Tensor:
+    """Return points ``(x, y, z, 1)`` that fill the largest column in which matter is looked for."""
+    axis = beam.matrices().detach()[..., 3]
+    off_centre = float((axis[:, 0] / axis[:, 2] - (beam.n_bins - 1) / 2).abs().median())
+    radius = _WIDEST * (beam.n_bins / 2 + off_centre) * as_float(beam.bin_size) / beam.magnification
+    poses = beam.poses().detach()
+    if beam.kind == "cone":
+        radius = min(radius, _CLEARANCE * float(poses[:, 0, :2].norm(dim=1).min()) / math.sqrt(2))
+    grid = beam.default_grid(_POINTS, 2 * radius / _POINTS)
+    middle = float(poses[:, 0, 2].lerp(poses[:, 1, 2], 1 / beam.magnification).mean())
+    reach = grid.shape[0] * grid.pixel_size / 2 + radius
+    bottom, top = Column.of(beam, grid, radius).span(range(beam.n_rows))
+    across = torch.linspace(-radius, radius, _POINTS, dtype=torch.float64)
+    up = torch.linspace(max(bottom, middle - reach), min(top, middle + reach), _POINTS, dtype=torch.float64)
+    points = torch.cartesian_prod(across, across, up, torch.ones(1, dtype=torch.float64))
+    return points[points[:, :2].norm(dim=1) <= radius]
+
+
+def _look_up(places: Tensor, shadow: Tensor, touched: list[bool]) -> tuple[Tensor, Tensor]:
+    """Return which points a view shows to be air and which it sees at all, from their homogeneous places in it."""
+    bins, rows = (places[:, :2] / places[:, 2:]).nan_to_num(0).clamp(-1, max(shadow.shape)).round().long().unbind(1)
+    n_rows, n_bins = shadow.shape
+    beyond = torch.stack([rows < 0, rows >= n_rows, bins < 0, bins >= n_bins])
+    is_inside = ~beyond.any(0)
+    in_shadow = shadow[rows.clamp(0, n_rows - 1), bins.clamp(0, n_bins - 1)]
+    return (is_inside & ~in_shadow) | beyond[~torch.tensor(touched)].any(0), is_inside

@@ -1,0 +1,179 @@
+"""A scan in space as a job: one slab if it fits the budget, and otherwise as few as do."""
+
+import bisect
+import math
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import psutil
+import torch
+from torch import Tensor
+
+from ...geometry import Beam3D, Grid
+from ...monitoring import Callbacks
+from ...operators import Projector
+from ...operators.rays2d import Rays2D
+from ...scans import Scan
+from ...scans.preprocessing.selection import coarsened, without_padding
+from ...scans.readings import REPAIRED
+from ...scans.scan import bytes_to_load
+from .. import automatic
+from ..chunks import Memory, budget_for, format_bytes, gaps
+from ..estimates import estimate_options
+from ..job import Job, Solved
+from ..methods import Method
+from ..plain import plain
+from ..solutions import solve
+from ..stores import Shared
+from .coarse import coarse_grid, refined, with_scaled_shift
+from .extent import find_extent
+from .rays import row_at
+from .slabs import Slab, Slabs, pick
+
+_OF_FINE_READINGS = {"noise", "weight", "method"}  # the estimates that binning would change
+_MOST_OVERLAP = 4  # times the work of one piece; a budget that costs more gets a warning, and the default grows
+
+
+@dataclass(frozen=True, kw_only=True)
+class VolumeJob(Job):
+    slabs: Slabs
+
+    @classmethod
+    def of(cls, scan: Scan, grid: Grid, model: str | None, method: Method, device: torch.device | None) -> "VolumeJob":
+        """Return the job for a grid of three axes, or for one of two with the slices that the scan stands for."""
+        assert isinstance(scan.beam, Beam3D)
+        shape, spacing = grid.shape, grid.pixel_size
+        if grid.ndim == 2:
+            shape, spacing = (*scan._volume, *grid.shape), scan.slice_spacing
+        plane = Grid(shape[-2:], grid.pixel_size)
+        is_flat_model = model in set(Rays2D.MODELS) - {"joseph"}
+        # This refuses an unknown model and a source inside the grid, before the scan is read.
+        used = Projector(scan.beam, Grid((1, *plane.shape), plane.pixel_size), None if is_flat_model else model).model
+        if is_flat_model:
+            sentence = f"the {model} model has no 3D form, so {used} took its place."
+            scan = scan._with(warnings=(*scan.warnings, sentence))
+        scan, extent = (scan, None) if method.is_fbp else (without_padding(scan), find_extent(scan))
+        assert isinstance(scan.beam, Beam3D)
+        slabs = Slabs(scan.beam, plane, math.prod(shape[:-2]), spacing, extent)
+        return cls(scan, method, used, shape, grid.pixel_size, spacing, device, slabs=slabs)
+
+    def chunks(self, memory: Memory, finished: Iterable[range] = ()) -> list[range]:
+        budget = self._budget(memory)
+        return [chunk for gap in gaps(self.n_slices, finished) for chunk in self._cut(gap, budget)]
+
+    @torch.no_grad()
+    def calibrate(self, memory: Memory, callbacks: Callbacks = ()) -> Shared:
+        """One slab calibrates itself. Several take what they can from the whole volume on a coarser grid."""
+        chunks, method, shared = self.chunks(memory), self.method, Shared({})
+        if len(chunks) == 1:
+            return shared
+        if (overlap := self._overlap(chunks)) > _MOST_OVERLAP:
+            warnings.warn(
+                f"the budget leaves {len(chunks)} thin slabs, which overlap so far that they take {overlap:.0f} times "
+                f"the work of one piece. That would need memory= (--memory) {format_bytes(self._bytes(self._whole))}.",
+                stacklevel=4,
+            )
+        if method.function is automatic.segment or method.lacks - _OF_FINE_READINGS:
+            shared = self._solve_coarsely(self._budget(memory), callbacks)
+        if (method := method.with_estimates(shared.estimates)).lacks:
+            middle = next(chunk for chunk in chunks if self.n_slices // 2 in chunk)
+            slab = self.slabs.around(middle)
+            found = plain(estimate_options(method, *self._inputs(slab, self._load(slab.rows)), callbacks))
+            shared.estimates.update({name: found[name] for name in _OF_FINE_READINGS & set(found)})
+        return shared
+
+    def _rows(self, slices: range) -> range:
+        return self.slabs.around(slices).rows
+
+    def _solve(self, slices: range, callbacks: Callbacks) -> Solved:
+        slab = self.slabs.around(slices)
+        scan = self._load(slab.rows)
+        A, b, ignore = self._inputs(slab, scan)
+        solution = solve(self.method, A, b, ignore, callbacks, self._start_of(slab, b))
+        arrays = {
+            name: pick(self._cropped(array[0]), slab.places, blend=name == "image")
+            for name, array in solution.arrays.items()
+        }
+        sinogram, faults = scan._readings.map(lambda readings: readings[self._own_rows(slices, slab)])
+        repaired = 0 if faults is None else int((faults == REPAIRED).sum())
+        return Solved(replace(solution, arrays=arrays), sinogram.norm().item() ** 2, repaired)
+
+    def _inputs(self, slab: Slab, scan: Scan) -> tuple[Projector, Tensor, Tensor | None]:
+        """Return what a method is called with: the slab is a batch of one volume."""
+        b, ignore = self._on_device(scan.sinogram, scan.ignore)
+        return Projector(slab.beam(self.slabs.beam), slab.grid), b[None], None if ignore is None else ignore[None]
+
+    def _own_rows(self, slices: range, slab: Slab) -> slice:
+        """Return those of a slab's rows that count for it in the report, so that each counts for one slab only."""
+        heights = ((self.n_slices / 2 - edge) * self.slice_spacing for edge in (slices.start, slices.stop))
+        top, bottom = (max(0, row_at(self.slabs.beam, height) - slab.rows.start) for height in heights)
+        ends = [top if slices.start else 0, bottom if slices.stop < self.n_slices else len(slab.rows)]
+        return slice(min(ends), max(*ends, min(ends) + 1))
+
+    def _start_of(self, slab: Slab, like: Tensor) -> Tensor | None:
+        if self.start is None:
+            return None
+        coarse = torch.from_numpy(np.load(self.start)) if isinstance(self.start, Path) else self.start
+        return refined(coarse, self._whole, slab)[None].to(like)
+
+    def _solve_coarsely(self, budget: int, callbacks: Callbacks) -> Shared:
+        """Estimate on the finest copy of the whole volume that fits the budget."""
+        whole, factor = self._whole, 2
+        while factor < max(whole.grid.shape) and self._bytes(whole, factor) > budget:
+            factor += 1
+        scan = coarsened(self.scan, factor).load()
+        assert isinstance(scan.beam, Beam3D)
+        reached = range(whole.rows.start // factor, min(math.ceil(whole.rows.stop / factor), scan.n_slices))
+        scan = scan.load(min(reached.start, reached.stop - 1), reached.stop)
+        assert isinstance(scan.beam, Beam3D)
+        A = Projector(scan.beam.raised(-whole.height), coarse_grid(whole.grid, factor))
+        b, ignore = (None if part is None else part[None].to(self.device) for part in (scan.sinogram, scan.ignore))
+        assert b is not None
+        method, start = replace(self.method, given=with_scaled_shift(self.method.given, 1 / factor)), None
+        if method.function is automatic.segment or "levels" in method.lacks:
+            solution = solve(method, A, b, ignore, callbacks)
+            found = solution.estimates
+            start = solution.arrays["image"][0] if "start" in method.defaults else None
+        else:
+            found = estimate_options(method, A, b, ignore, callbacks)
+        estimates = {name: value for name, value in plain(found).items() if name not in _OF_FINE_READINGS}
+        return Shared(with_scaled_shift(estimates, factor), start)
+
+    @property
+    def _whole(self) -> Slab:
+        return self.slabs.around(range(self.n_slices))
+
+    def _bytes(self, slab: Slab, factor: int = 1) -> int:
+        """Return about how much memory it takes to solve a slab, or a copy that is `factor` times as coarse."""
+        voxels = math.prod(coarse_grid(slab.grid, factor).shape)
+        rays = len(slab.rows) * self.scan.beam.n_views * self.scan.beam.n_bins // factor**2
+        picked = 0 if self.slice_spacing == self.pixel_size else 12 * len(slab.places) * math.prod(self.shape[-2:])
+        loading = bytes_to_load(self.scan, math.ceil(len(slab.rows) / factor**2))
+        return max(loading, self.method.bytes_per_volume(voxels, rays) + picked // factor**3)
+
+    def _budget(self, memory: Memory) -> int:
+        # The outermost slices need the most rows, unless the detector ends there: so a few are tried.
+        tried = {round(share / 16 * (self.n_slices - 1)) for share in range(17)}
+        least = max(self._bytes(self.slabs.around(range(index, index + 1))) for index in tried)
+        budget = budget_for(memory, least, "one slice, with all that its rays cross, needs")
+        most = psutil.virtual_memory().total // 2
+        while memory is None and budget < most and self._overlap(self._cut(range(self.n_slices), budget)) > 2:
+            budget = min(2 * budget, most)
+        return budget
+
+    def _cut(self, slices: range, budget: int) -> list[range]:
+        """Cut a run of slices into the thickest slabs that fit. Those far from the source's plane overlap most."""
+        chunks = []
+        while slices:
+            lengths = range(1, len(slices) + 1)
+            fit = bisect.bisect(lengths, budget, key=lambda n, rest=slices: self._bytes(self.slabs.around(rest[:n])))
+            chunks.append(slices[: max(fit, 1)])
+            slices = slices[max(fit, 1) :]
+        return chunks
+
+    def _overlap(self, chunks: list[range]) -> float:
+        """Return how many times the work of one piece the slabs take."""
+        return sum(self.slabs.around(chunk).grid.shape[0] for chunk in chunks) / self._whole.grid.shape[0]

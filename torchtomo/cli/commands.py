@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Sequence
+from typing import NoReturn
 
 import click
 
@@ -10,6 +11,7 @@ from .. import __version__
 from .demo import demo
 from .info import info
 from .printing import complain, describe_error, warning_printer
+from .process import exit_after
 from .reconstruct import reconstruct
 from .train import train
 
@@ -42,3 +44,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 raise
             complain("Error", describe_error(error))
             return _FAILED
+
+
+def run() -> NoReturn:
+    """Run the command line as a process of its own."""
+    exit_after(main)

@@ -5,6 +5,8 @@ from typing import Any
 
 import click
 
+from .process import load_library
+
 
 class Option(click.Option):
     """An option from its flags, separated by spaces, and its help."""
@@ -27,6 +29,10 @@ class Command(click.Command):
         rest = super().parse_args(ctx, _join_levels(args))
         ctx.params = {name: value for name, value in ctx.params.items() if value is not None}
         return rest
+
+    def invoke(self, ctx: click.Context) -> Any:
+        load_library()
+        return super().invoke(ctx)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for heading, options in self._sections.items():

@@ -1,7 +1,7 @@
 """Files for results: volumes that are written slice by slice, and pictures of them."""
 
 from .ome_zarr import LABELS, create_labels, is_zarr, read_image
-from .pictures import Panel, save_panels
+from .pictures import Panel, palette, save_panels
 from .volumes import SUFFIXES, create_volume, read_volume, write_slices
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "create_labels",
     "create_volume",
     "is_zarr",
+    "palette",
     "read_image",
     "read_volume",
     "save_panels",

@@ -1,18 +1,17 @@
-"""Pictures of images side by side."""
+"""Pictures of images side by side. They are pasted together, since a Matplotlib figure adds a second to a command."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from PIL import Image, ImageDraw
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from .lettering import draw_text
 
-_INCHES = 3.6  # the width of a panel
-_FLATTEST = 1 / 4  # a cut through few slices is stretched to this height over width
+_SIDE, _BAR, _SCALE, _TITLE, _GAP = 400, 14, 76, 30, 8  # pixels: an image, its colour bar, the bar's numbers
+_CELL = _GAP + _SIDE + _GAP + _BAR + _SCALE
+_FLATTEST, _TALLEST = 1 / 4, 2  # height over width; a cut through few slices is stretched
 
 
 @dataclass(frozen=True)
@@ -27,60 +26,55 @@ class Panel:
 
 
 def save_panels(path: Path, rows: Sequence[Sequence[Panel]], *, title: str = "") -> None:
-    """Save rows of panels as a PNG. Titles are drawn as they are, never read as formulas."""
-    from matplotlib.figure import Figure
-
-    heights = [max(_shown_shape(panel) for panel in row) * _INCHES * 0.85 + 0.5 for row in rows]
-    figure = Figure(figsize=(max(_INCHES * len(rows[0]), 5), sum(heights) + 0.3), dpi=130, layout="constrained")
-    figure.suptitle("").set(**_lettered(title))
-    grid = figure.subplots(len(rows), len(rows[0]), squeeze=False, height_ratios=heights)
-    for row, axes_of_row in zip(rows, grid, strict=True):
-        for panel, axes in zip(row, axes_of_row, strict=True):
-            _draw(axes, panel)
-    figure.savefig(path, format="png")
+    """Save rows of panels as a PNG."""
+    heights = [_TITLE + max(map(_height, row)) + 2 * _GAP for row in rows]
+    picture = Image.new("RGB", (_CELL * len(rows[0]), _TITLE + sum(heights)), "white")
+    draw_text(picture, 0, 0.6 * _TITLE, title, 21, width=picture.width)
+    for index, row in enumerate(rows):
+        for column, panel in enumerate(row):
+            _draw(picture, _CELL * column + _GAP, _TITLE + sum(heights[:index]), panel)
+    picture.save(path, format="png", compress_level=3)
 
 
-def _lettered(text: str) -> dict[str, Any]:
-    """Return the properties that draw a text as it is, in installed fonts. A letter that none has is spelled out."""
-    from matplotlib import font_manager, rcParams
-
-    families = list(rcParams["font.family"])
-    usual = font_manager.findfont(font_manager.FontProperties())
-    missing = {letter for letter in text if not font_manager.get_font(usual).get_char_index(ord(letter))}
-    for entry in font_manager.fontManager.ttflist:
-        if not missing:
-            break
-        # Last Resort has a box for every letter.
-        if (entry.style, entry.weight) == ("normal", 400) and not entry.name.startswith(("Last Resort", "cm", "STIX")):
-            with suppress(OSError, RuntimeError):
-                font = font_manager.get_font(entry.fname)
-                if found := {letter for letter in missing if font.get_char_index(ord(letter))}:
-                    families, missing = [*families, entry.name], missing - found
-    spelled = "".join(f"<U+{ord(letter):04X}>" if letter in missing else letter for letter in text)
-    return {"text": spelled, "fontfamily": families, "parse_math": False}
-
-
-def _shown_shape(panel: Panel) -> float:
-    rows, cols = panel.image.shape
-    return float(np.clip(panel.aspect * rows / cols, _FLATTEST, 1 / _FLATTEST / 2))
-
-
-def _draw(axes: "Axes", panel: Panel) -> None:
+def palette(colours: str, count: int = 256) -> np.ndarray:
+    """Return so many colours of a Matplotlib colour map, from its first to its last: uint8, (count, 3)."""
     from matplotlib import colormaps
+
+    return colormaps[colours](np.linspace(0, 1, count), bytes=True)[:, :3]
+
+
+def _true_height(panel: Panel) -> float:
+    rows, cols = panel.image.shape
+    return _SIDE * panel.aspect * rows / cols
+
+
+def _height(panel: Panel) -> int:
+    return round(min(max(_true_height(panel), _FLATTEST * _SIDE), _TALLEST * _SIDE))
+
+
+def _draw(picture: Image.Image, left: int, top: int, panel: Panel) -> None:
     from matplotlib.ticker import MaxNLocator
 
-    rows, cols = panel.image.shape
-    low, high = panel.limits
-    colours = colormaps[panel.colours]
-    classes = panel.image.dtype.kind in "iub"
-    if classes:
-        colours, low, high = colours.resampled(int(high - low) + 1), low - 0.5, high + 0.5
-    aspect = _shown_shape(panel) * cols / rows
-    shown = axes.imshow(
-        panel.image, colours, vmin=low, vmax=high, aspect=aspect, interpolation="nearest" if classes else "auto"
-    )
-    stretched = "" if np.isclose(aspect, panel.aspect) else " (not to scale)"
-    axes.set_title("", fontsize=9).set(**_lettered(panel.title + stretched))
-    axes.set_axis_off()
-    bar = axes.figure.colorbar(shown, cax=axes.inset_axes((1.02, 0, 0.035, 1)), ticks=MaxNLocator(4, integer=classes))
-    bar.ax.tick_params(labelsize=7)
+    height, (low, high), classes = _height(panel), panel.limits, panel.image.dtype.kind in "iub"
+    colours = palette(panel.colours, int(high - low) + 1 if classes else 256)
+    if classes or low == high:
+        low, high = low - 0.5, high + 0.5
+
+    def paste(values: np.ndarray, x: int, width: int) -> None:
+        index = np.nan_to_num((values.astype(float) - low) / (high - low) * len(colours)).clip(0, len(colours) - 1)
+        is_blocky = classes or 3 * values.shape[1] <= width
+        resampling = Image.Resampling.NEAREST if is_blocky else Image.Resampling.HAMMING
+        picture.paste(Image.fromarray(colours[index.astype(int)]).resize((width, height), resampling), (x, top))
+
+    stretched = "" if abs(height - _true_height(panel)) < 1 else " (not to scale)"
+    draw_text(picture, left, top + _TITLE / 2, panel.title + stretched, 16, width=_SIDE)
+    top, bar = top + _TITLE, left + _SIDE + _GAP
+    paste(panel.image, left, _SIDE)
+    paste(np.linspace(high, low, height)[:, None], bar, _BAR)
+    pen = ImageDraw.Draw(picture)
+    pen.rectangle((bar, top, bar + _BAR, top + height - 1), outline="black")
+    for tick in MaxNLocator(4, integer=classes).tick_values(low, high):
+        if low <= tick <= high:
+            y = top + (height - 1) * (high - tick) / (high - low)
+            pen.line((bar + _BAR, y, bar + _BAR + 4, y), "black")
+            draw_text(picture, bar + _BAR + 7, y, f"{tick + 0:.4g}", 12)

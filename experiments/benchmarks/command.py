@@ -19,7 +19,20 @@ from objects import DATA
 from timing import print_table
 
 SCAN = DATA / "htc2022" / "htc2022_ta_full.mat"
-COMMAND = ["-m", "torchtomo", "reconstruct", str(SCAN), "--materials", "2", "--views", "8", "--size", "512", "-o", "out"]
+COMMAND = [
+    "-m",
+    "torchtomo",
+    "reconstruct",
+    str(SCAN),
+    "--materials",
+    "2",
+    "--views",
+    "8",
+    "--size",
+    "512",
+    "-o",
+    "out",
+]
 SOLVE = """
 import sys, time, torchtomo as tt
 scan = tt.preprocess(tt.read_scan(sys.argv[1]), views=8).load()

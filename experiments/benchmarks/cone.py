@@ -94,7 +94,10 @@ def few_views(sizes, views=8):
         yield "A cone with an offset", *(cell(*case) for case in upright)
         yield "The same, rolled by 0.5°", *(cell(*scan(cone(n, views, offset=1.3, roll=0.0087))) for n in sizes)
         for degrees in 30, 60:
-            yield f"Laminography, {degrees}° off the orbit", *(cell(*scan(laminography(n, views, degrees))) for n in sizes)
+            yield (
+                f"Laminography, {degrees}° off the orbit",
+                *(cell(*scan(laminography(n, views, degrees))) for n in sizes),
+            )
         yield "The cone in float64", *(cell(A, x.double(), b.double()) for A, x, b in upright)
 
     print_table([f"{views} views, forward / adjoint, ms", *(f"{size}³" for size in sizes)], rows())

@@ -43,7 +43,7 @@ def test_to_astra_and_back(fan, offset):
 
 
 def shadow_of_voxel(rays, voxels, index):
-    """Where a voxel falls in each view, as (row, bin). ASTRA projects volumes only on a GPU, so this is by its manual."""
+    """Where a voxel falls in each view, as (row, bin). ASTRA needs a GPU for volumes, so this is by its manual."""
     window, counts = voxels["option"], astra.geom_size(voxels)
     point = [
         np.interp(i + 0.5, [0, count], [window[f"WindowMin{axis}"], window[f"WindowMax{axis}"]])

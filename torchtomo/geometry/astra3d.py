@@ -40,7 +40,7 @@ def write(beam: Beam3D, grid: Grid) -> tuple[dict[str, Any], dict[str, Any]]:
         "DetectorColCount": beam.n_bins,
         "Vectors": (beam.poses().detach() * on_cpu(_HALF_TURN)).flatten(1).numpy(),
     }
-    window = {}
+    window: dict[str, float] = {}
     for axis, count in zip(_COUNTS, grid.shape, strict=True):
         window |= {f"WindowMin{axis}": -count * grid.pixel_size / 2, f"WindowMax{axis}": count * grid.pixel_size / 2}
     return rays, dict(zip(_COUNTS.values(), grid.shape, strict=True)) | {"option": window}

@@ -31,7 +31,7 @@ def build_matrix(
     sparse.require_memory(weights.estimate_count(pencil, coordinates, grid, model), dtype, device)
     if backend == "torch":
         return weights.matrix(pencil, coordinates, grid, model, dtype)
-    return cpu.matrix(pencil.numpy(), coordinates.numpy(), grid.shape, grid.pixel_size, model, dtype == torch.float64)
+    return cpu.matrix(pencil.numpy(), coordinates.numpy(), _plane(grid), grid.pixel_size, model, dtype == torch.float64)
 
 
 Runner = Callable[[Tensor, bool], Tensor]
@@ -64,7 +64,7 @@ def _with_matrix(like: Tensor, pencil: Tensor, coordinates: Tensor, grid: Grid, 
 
 def _with_numba(like: Tensor, pencil: Tensor, coordinates: Tensor, grid: Grid, model: int) -> Runner:
     check_numba(like.device)
-    plan = Plan(pencil.numpy().copy(), coordinates.numpy().copy(), grid.shape, grid.pixel_size, model)
+    plan = Plan(pencil.numpy().copy(), coordinates.numpy().copy(), _plane(grid), grid.pixel_size, model)
 
     def run(x: Tensor, adjoint: bool) -> Tensor:
         kernel, array = plan.adjoint if adjoint else plan.forward, np.ascontiguousarray(x.numpy(force=True))
@@ -81,8 +81,13 @@ def _with_triton(like: Tensor, pencil: Tensor, coordinates: Tensor, grid: Grid, 
     from ..kernels.projection import gpu
 
     pencil, coordinates = (rays.to(like.device, copy=True).contiguous() for rays in (pencil, coordinates))
-    geometry = pencil, coordinates, grid.shape, grid.pixel_size, model
+    geometry = pencil, coordinates, _plane(grid), grid.pixel_size, model
     return lambda x, adjoint: gpu.project(x.resolve_neg().contiguous(), adjoint, *geometry)
+
+
+def _plane(grid: Grid) -> tuple[int, int]:
+    rows, cols = grid.shape
+    return rows, cols
 
 
 def default_backend(device: torch.device, model: int) -> str:

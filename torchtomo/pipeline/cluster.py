@@ -41,7 +41,7 @@ class Cluster:
 
         def hand_out() -> None:
             # Dask would give a worker a chunk for each thread, but one chunk takes the whole memory budget.
-            idle = [worker for worker in self._workers() if worker not in running.values()]
+            idle: list[str | None] = [worker for worker in self._workers() if worker not in running.values()]
             for worker in (idle or [None] * (not running))[: len(waiting)]:
                 slices, where = waiting.popleft(), {"workers": worker, "allow_other_workers": worker is not None}
                 future = self._client.submit(

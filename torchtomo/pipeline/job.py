@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -22,7 +22,7 @@ from .stores import Chunk, Shared
 
 
 class Solved(NamedTuple):
-    """The solution of a chunk, the squared norm of the readings that judged it, and how many of its own were repaired."""
+    """A chunk's solution, the squared norm of the readings that judged it, and how many of its own were repaired."""
 
     solution: Solution
     signal: float

@@ -155,12 +155,9 @@ def _fused_step(
     """Do `_step` in one pass over memory, changing `x`, `edges` and `ray_force` in place."""
     image = torch.empty_like(x)
     *deeper, down, right = (force.detach().view(-1, x.shape[-1]).numpy() for force in edges)
-    arrays = total_variation.Arrays(
-        *(values.detach().reshape(-1, x.shape[-1]).contiguous().numpy() for values in (image, x, ray_force, tau)),
-        down,
-        right,
-        *(values.detach().reshape(-1).contiguous().numpy() for values in (edge_step, weight)),
-    )
+    images = [values.detach().reshape(-1, x.shape[-1]).contiguous().numpy() for values in (image, x, ray_force, tau)]
+    factors = [values.detach().reshape(-1).contiguous().numpy() for values in (edge_step, weight)]
+    arrays = total_variation.Arrays._make([*images, down, right, *factors])
     bounds = problem.low, problem.high
     total_variation.step(arrays, deeper[0] if deeper else None, x.shape[-2], bounds, _OVER_RELAXATION)
     return image, x, edges

@@ -90,7 +90,8 @@ def tabulate(rays: np.ndarray, shape: Any, n_rows: int, n_bins: int) -> tuple[np
     count, kind = 0, UPRIGHT
     for view in range(len(rays)):
         for bin in range(n_bins):
-            starts[view, bin], first = count, np.int64(0)
+            first: int = np.int64(0)  # type: ignore[assignment]  # a literal would compile `_heading` twice
+            starts[view, bin] = count
             while first < n_rows:
                 heading, last, end, probe = _heading(rays, view, first, bin), first, n_rows, n_rows - 1
                 while last + 1 < end:

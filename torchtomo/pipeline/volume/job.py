@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -168,11 +169,13 @@ class VolumeJob(Job):
         """Cut a run of slices into the thickest slabs that fit. Those far from the source's plane overlap most."""
         chunks = []
         while slices:
-            lengths = range(1, len(slices) + 1)
-            fit = bisect.bisect(lengths, budget, key=lambda n, rest=slices: self._bytes(self.slabs.around(rest[:n])))
+            fit = bisect.bisect(range(1, len(slices) + 1), budget, key=partial(self._bytes_of_first, slices))
             chunks.append(slices[: max(fit, 1)])
             slices = slices[max(fit, 1) :]
         return chunks
+
+    def _bytes_of_first(self, slices: range, count: int) -> int:
+        return self._bytes(self.slabs.around(slices[:count]))
 
     def _overlap(self, chunks: list[range]) -> float:
         """Return how many times the work of one piece the slabs take."""

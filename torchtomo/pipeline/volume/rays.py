@@ -55,7 +55,7 @@ class Column:
         return float(lowest.min()), float(highest.max())
 
     def _shadows(self) -> tuple[Tensor, Tensor]:
-        """Return the outline's homogeneous place on the detector at z = 0, (views, 3, corners), and its change with z."""
+        """Return the outline's homogeneous shadow at z = 0, (views, 3, corners), and its change with z."""
         return self.matrices[..., :2] @ self.outline.T + self.matrices[..., 3:], self.matrices[..., 2:3]
 
 

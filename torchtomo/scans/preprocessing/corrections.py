@@ -22,7 +22,8 @@ from .lost_views import find_lost_views
 from .open_beam import Background, ends, ends_in_air, find_background
 from .outliers import find_dead, find_outliers
 from .padding import covered_share, pad_edges
-from .rings import remove_rings, ring_strength
+from .profiles import as_sinogram
+from .rings import find_rings
 from .selection import leave_out_views, view_numbers
 from .views import from_start
 
@@ -75,7 +76,9 @@ def correct_axis(scan: Scan, readings: Readings, insist: bool) -> Scan:
     beam, sample = scan.beam, readings.sinogram
     if isinstance(beam, ConeBeam):
         return align_cone(scan, beam, insist)
-    if insist:
+    if insist and isinstance(beam, Beam3D):
+        raise ValueError("the axis cannot be found for a beam of free poses. Correct its vectors, or use a ConeBeam.")
+    if insist and isinstance(beam, Beam):
         axis = require_axis(sample, beam)
     elif not isinstance(beam, ParallelBeam | FanBeam) or beam.requires_grad:
         return scan
@@ -113,10 +116,12 @@ def correct_rings(scan: Scan, readings: Readings, insist: bool) -> Scan:
     if not insist and not _is_dense(scan.beam):
         return scan
     order, axis = _order(scan.beam), axis_of(scan.beam)
-    strength, is_certain = ring_strength(readings.sinogram[:, order], axis)
-    if not is_certain and not insist:
+    sample = readings.sinogram[:, order]
+    rings = find_rings(sample, axis)
+    if not rings.are_certain and not insist:
         return scan
-    return scan._after({"step": "rings", "strength": _short(strength)}, partial(_without_rings, order, axis))
+    step = {"step": "rings", "strength": _short((sample - rings.sinogram).square().mean().sqrt())}
+    return scan._after(step, partial(_without_rings, order, axis))
 
 
 def correct_truncation(scan: Scan, readings: Readings, insist: bool) -> Scan:
@@ -224,8 +229,9 @@ def _without_dead(axis: float, readings: Readings) -> Readings:
 
 
 def _without_rings(order: Tensor, axis: float, readings: Readings) -> Readings:
-    sinogram = remove_rings(readings.sinogram[:, order], axis=axis)[:, order.argsort()]
-    return readings._replace(sinogram=sinogram.to(readings.sinogram.dtype))
+    sinogram, is_dead, _ = find_rings(as_sinogram(readings.sinogram[:, order]), axis)
+    readings = readings._replace(sinogram=sinogram[:, order.argsort()].to(readings.sinogram.dtype))
+    return readings.without(is_dead.expand_as(sinogram))
 
 
 def _padded(before: int, after: int, readings: Readings) -> Readings:

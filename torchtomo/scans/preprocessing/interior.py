@@ -30,10 +30,10 @@ def is_interior(sample: Tensor) -> bool:
     # With both ends in one profile, a tilt of the beam or an object beside the axis cancels.
     inwards = (profile + profile.flip(0))[: n_bins // 4] / 2
     sigma, smooth = max(noise(inwards), 1e-6 * level), median_of_five(inwards)
-    inwards = torch.where(heights(inwards).abs() > 4 * sigma, smooth, inwards).double().numpy()
+    cleaned = torch.where(heights(inwards).abs() > 4 * sigma, smooth, inwards).double().numpy()
     # The further in the test reaches, the more it sees, until it meets the object's details.
     for width in {max(2, n_bins // parts) for parts in (48, 32, 24, 16, 12)}:
-        strip, bins = inwards[: 3 * width], np.arange(3 * width)
+        strip, bins = cleaned[: 3 * width], np.arange(3 * width)
         first, second = np.diff(strip.reshape(3, width).mean(1))
         error, least = sigma * (2 / width) ** 0.5, width * level * 2 / n_bins / _WIDEST**2
         is_smooth = np.std(strip - np.polyval(np.polyfit(bins, strip, 2), bins)) < 2 * sigma + 0.01 * first

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...solvers.noise import roughness
-from .profiles import as_sinogram, contrast, heights, is_mirrored, neighbours
+from .profiles import as_sinogram, contrast, heights, is_mirrored, neighbours, symmetry_axes
 
 _LEAST_HEIGHT = 0.05  # of the slice's contrast
 _SIGMAS = 8
@@ -54,7 +54,7 @@ def find_outliers(sinogram: Tensor, *, axis: float | None = None) -> Tensor:
     counts, tall_counts = spikes.sum(1, keepdim=True), tall.sum(1, keepdim=True)
     flickers = (counts >= max(5, n_views / 25)) & (counts > 8 * _usual(counts)) & (counts > 2 * _usual(tall_counts))
     is_dead, stands_out = _steady(b, least)
-    is_object = is_mirrored(flickers | stands_out, (n_bins - 1) / 2 if axis is None else axis)
+    is_object = is_mirrored(flickers | stands_out, symmetry_axes(b, axis))
     # A pixel that fails in many views is not to be trusted in the others.
     found = (~is_object & (is_dead | flickers)).expand_as(b).clone()
 
@@ -67,7 +67,7 @@ def find_dead(b: Tensor, axis: float) -> Tensor:
     """Return True for bins that are outliers in most views, ``(slices, 1, bins)``, judging by a few of them."""
     few = b.detach()[:, :: max(1, b.shape[1] // 16)].float()
     is_dead, stands_out = _steady(few, _least_height(few))
-    return is_dead & ~is_mirrored(stands_out, axis)
+    return is_dead & ~is_mirrored(stands_out, symmetry_axes(few, axis))
 
 
 def _least_height(b: Tensor) -> Tensor:

@@ -7,6 +7,8 @@ from ...solvers.noise import MEDIAN_OF_NORMAL, roughness
 
 MAD_TO_SIGMA = 1 / MEDIAN_OF_NORMAL
 
+_LARGEST_LEAN = 0.1  # of the detector
+
 
 def neighbours(values: Tensor, reach: int) -> Tensor:
     """Return each bin with `reach` others on either side, in a new last dimension. The detector's ends reflect."""
@@ -44,11 +46,32 @@ def noise(values: Tensor) -> float:
     return roughness(values).nanmedian().item()
 
 
-def is_mirrored(marked: Tensor, axis: float) -> Tensor:
-    """Tell for each bin whether one about as far on the other side of the rotation axis is marked."""
-    n_bins = marked.shape[-1]
-    mirror = round(2 * axis) - torch.arange(n_bins, device=marked.device)
-    return neighbours(marked, 1).any(-1)[..., mirror.clamp(0, n_bins - 1)] & (mirror >= 0) & (mirror < n_bins)
+def symmetry_axes(b: Tensor, axis: float | None) -> Tensor:
+    """Return two bins about which a round object in (slices, views, bins) may be symmetric, as (slices, 2, 1).
+
+    One is the rotation axis, by default the central bin. The other is each slice's own centre of mass, since an axis
+    that leans carries a tube across the bins from row to row.
+    """
+    n_bins = b.shape[-1]
+    profile = b[:, :: max(1, b.shape[1] // 32)].mean(1)
+    smooth = median_of_five(profile)
+    # This drops faulty pixels, but keeps most of a thin wall.
+    mass = profile.minimum(neighbours(smooth, 2).amax(-1)).maximum(smooth) - smooth.amin(-1, keepdim=True)
+    own = (mass * torch.arange(n_bins, device=b.device)).sum(-1) / mass.sum(-1)
+    given = torch.full_like(own, (n_bins - 1) / 2 if axis is None else axis)
+    return torch.stack([given, torch.where((own - given).abs() < _LARGEST_LEAN * n_bins, own, given)], 1)[..., None]
+
+
+def mirrored(values: Tensor, axes: Tensor) -> Tensor:
+    """Return (slices, 1, bins) mirrored about each of the `axes`, as (slices, axes, bins). Beyond the ends is zero."""
+    n_bins = values.shape[-1]
+    mirror = (2 * axes).round().long() - torch.arange(n_bins, device=values.device)
+    return values.expand(mirror.shape).gather(-1, mirror.clamp(0, n_bins - 1)) * (mirror >= 0) * (mirror < n_bins)
+
+
+def is_mirrored(marked: Tensor, axes: Tensor) -> Tensor:
+    """Tell for each bin of (slices, 1, bins) whether one about as far on the other side of an axis is marked."""
+    return mirrored(neighbours(marked, 1).any(-1), axes).any(1, keepdim=True)
 
 
 def as_sinogram(sinogram: Tensor) -> Tensor:

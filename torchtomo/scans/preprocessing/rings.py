@@ -1,22 +1,33 @@
 """Remove the stripes of a sinogram, which become rings in its image."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from .profiles import MAD_TO_SIGMA, as_sinogram, contrast, heights, is_mirrored, neighbours
+from ..readings import repair
+from .profiles import as_sinogram, contrast, symmetry_axes
+from .stripes.dead import find_dead_stripes
+from .stripes.sharp import find_sharp_stripes, sharp_offsets
+from .stripes.steady import SECTORS, steady_stripes
 
-SECTORS = 12
+_LEAST_BINS = 15
 
-_REACH = 7
-_SIGMAS = 8
-_LEAST_HEIGHT = 0.001  # of the slice's contrast
+
+class Rings(NamedTuple):
+    """A sinogram (slices, views, bins) without its stripes, and what was found in it."""
+
+    sinogram: Tensor
+    is_dead: Tensor  # (slices, 1, bins); these were filled in
+    are_certain: bool
 
 
 def remove_rings(sinogram: Tensor, *, axis: float | None = None) -> Tensor:
-    """Subtract from each bin the offset from its neighbours that it keeps throughout the scan.
+    """Remove dead, partial, wide and narrow stripes, and leave the object's details as they are.
 
-    The views are averaged in 12 sectors. A bin's offset is the median over the sectors of its distance from a parabola
-    through the 15 bins around it, and shrinks to zero where the sectors disagree. Wider stripes stay.
+    Bins that are stuck or flutter are filled in from their neighbours. Stripes with sharp borders, up to a quarter of
+    the detector wide, are subtracted from the views that have them. Then each bin loses the offset that it keeps
+    throughout the scan, as far as that stands out from the object. No view is smoothed.
 
     Parameters
     ----------
@@ -30,56 +41,30 @@ def remove_rings(sinogram: Tensor, *, axis: float | None = None) -> Tensor:
     --------
     >>> b = torch.zeros(60, 64)
     >>> b[:, 20] = 0.1
+    >>> b[:25, 40:46] = 0.2
     >>> remove_rings(b).abs().max() < 0.02
     tensor(True)
     """
     sinogram = as_sinogram(sinogram)
-    return sinogram - _stripes(sinogram, axis)[0]
+    return find_rings(sinogram.reshape(-1, *sinogram.shape[-2:]), axis).sinogram.reshape(sinogram.shape)
 
 
-def ring_strength(sample: Tensor, axis: float) -> tuple[float, bool]:
-    """Return the root mean square of a sample's stripes, and whether any of them is beyond doubt."""
-    stripes, error = _stripes(sample, axis)
-    profile = sample.mean(-2, keepdim=True)
-    # Unlike a stripe, an edge that stays in one bin survives a running median.
-    is_narrow = heights(profile) * stripes.sign() > stripes.abs() / 2
-    is_tall = stripes.abs() > (_SIGMAS * error).maximum(_LEAST_HEIGHT * contrast(sample).max())
-    return stripes.square().mean().sqrt().item(), bool((is_narrow & is_tall).any())
-
-
-def _stripes(sinogram: Tensor, axis: float | None) -> tuple[Tensor, Tensor]:
-    """Return each bin's offset and its standard error, both ``(..., 1, bins)``."""
-    n_views, n_bins = sinogram.shape[-2:]
-    if n_views < SECTORS or n_bins <= 2 * _REACH:
+def find_rings(b: Tensor, axis: float | None) -> Rings:
+    """Take the stripes out of (slices, views, bins), each slice on its own."""
+    n_views, n_bins = b.shape[-2:]
+    if n_views < SECTORS or n_bins < _LEAST_BINS:
         raise ValueError(
-            f"removing rings needs at least {SECTORS} views of {2 * _REACH + 1} bins, but there are {n_views} of "
+            f"removing rings needs at least {SECTORS} views of {_LEAST_BINS} bins, but there are {n_views} of "
             f"{n_bins}. With so few, a stripe cannot be told from the object."
         )
-    means = torch.stack([sector.mean(-2) for sector in sinogram.tensor_split(SECTORS, -2)], -2)
-    ranked = (means - _parabolas(means)).sort(-2).values
-    stripes = ranked[..., SECTORS // 2 - 1 : SECTORS // 2 + 1, :].mean(-2, keepdim=True)
-    # The second and the second last of 12 normal values lie 2.23 deviations apart; their median has an error of 0.34.
-    error = (ranked[..., -2:-1, :] - ranked[..., 1:2, :]) * (0.34 / 2.23)
-    error = error.maximum(neighbours(error, 2).mean(-1))
-
-    # The bins that the object disturbs least show how large this detector's stripes are.
-    size = stripes.abs()
-    calmest = error.topk(n_bins // 4, largest=False).indices
-    usual = MAD_TO_SIGMA * size.gather(-1, calmest).median(-1, keepdim=True).values
-    tiny = torch.finfo(size.dtype).tiny
-    trust = usual.square() / (usual.square() + error.square() + tiny)
-    trust = trust.maximum(1 - (4 * error).square() / (size.square() + tiny))
-
-    span = means.amax((-2, -1), True) - means.amin((-2, -1), True)
-    strong = size > (4 * usual.maximum(error)).maximum(_LEAST_HEIGHT / 2 * span)
-    is_object = neighbours(strong & is_mirrored(strong, (n_bins - 1) / 2 if axis is None else axis), _REACH).any(-1)
-    return stripes * trust * ~is_object, error
-
-
-def _parabolas(values: Tensor) -> Tensor:
-    """Return the value at each bin of the parabola that fits the bins around it (Savitzky and Golay's filter)."""
-    powers = torch.arange(-_REACH, _REACH + 1.0, dtype=torch.float64)[:, None] ** torch.arange(3)
-    fit = (powers @ powers.pinverse()).to(values)
-    windows = values.unfold(-1, len(fit), 1)
-    inner = (windows * fit[_REACH]).sum(-1)
-    return torch.cat([windows[..., 0, :] @ fit[:, :_REACH], inner, windows[..., -1, :] @ fit[:, _REACH + 1 :]], -1)
+    scale, axes = contrast(b.detach()), symmetry_axes(b.detach(), axis)
+    is_dead = find_dead_stripes(b.detach(), scale, axes)
+    if is_dead.any():
+        b = repair(b, is_dead)
+    if sharp := find_sharp_stripes(b.detach(), scale, axes):
+        offsets = torch.zeros_like(b)
+        for index, start, stop in sharp:
+            offsets[index, :, start:stop] += sharp_offsets(b[index], start, stop)[:, None]
+        b = b - offsets
+    stripes, is_certain = steady_stripes(b, scale, axes)
+    return Rings(b - stripes, is_dead, bool(sharp or is_dead.any() or is_certain.any()))

@@ -47,7 +47,7 @@ def create_image(path: Path, shape: tuple[int, ...], dtype: np.dtype, attributes
             fill_value=0,
         )
     unit = _UNITS.get(length_unit(attributes["unit"]) or "")
-    pyramid = {
+    pyramid: dict[str, Any] = {
         "version": _VERSION,
         "name": path.name.partition(".")[0],
         "axes": [{"name": axis, "type": "space"} | ({"unit": unit} if unit else {}) for axis in "zyx"[-len(shape) :]],

@@ -1,5 +1,6 @@
 """A first guess at the levels, from the flat parts of a grey image."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,25 +21,28 @@ _TUNING = TUNING.calibration
 _NO_LIMIT = 1e5  # times the mean attenuation
 
 
-def grey_start(misfit: Misfit, prior: Prior, materials: int, progress: Progress) -> Tensor:
-    """Return the images of least total variation, with no upper limit on their values: ``(1, images, *grid)``."""
-    b, x = misfit.b.clamp(min=0).double(), misfit.b.new_zeros(1, len(misfit.b), *misfit.A.image_shape)
-    support = prior.support(misfit.scale)
-    chords = misfit.A(x + 1 if support is None else support.to(x))
-    contrast = mean = float((b.square().sum() / (b * chords).sum()).nan_to_num(1, 1))
+def grey_images(misfits: Sequence[Misfit], prior: Prior, materials: int, progress: Progress) -> list[Tensor]:
+    """Return each misfit's images of least total variation, with no upper limit: ``(1, images, *grid)``."""
+    first = misfits[0]
+    b, empty = first.b.clamp(min=0).double(), first.b.new_zeros(1, len(first.b), *first.A.image_shape)
+    support = prior.support(first.scale)
+    chords = first.A(empty + 1 if support is None else support.to(empty))
+    mean = float((b.square().sum() / (b * chords).sum()).nan_to_num(1, 1))
     leg = replace(
         refining(1, _TUNING.grey_steps), refines=False, separation=0.0, most_edge_weight=_TUNING.most_edge_weight
     )
+    images = [empty] * len(misfits)
     for index, stretch in enumerate(progress.split([1] * _TUNING.grey_rounds)):
         # The first guess at the contrast spreads the object over the whole grid. At so faint a contrast the prior
         # would flatten a small object for good, so it waits for a better one.
         leg = replace(leg, prior_share=min(index, 1))
-        descent = Descent(misfit, prior, leg, x, (0.0, _NO_LIMIT * mean), contrast=contrast)
-        complete([descent], stretch)
-        x = descent.x
-        if x.any():
-            contrast = _mean_by_mass(x) / (materials - 1)
-    return x
+        descents = [
+            Descent(misfit, prior, leg, x, (0.0, _NO_LIMIT * mean), contrast=_mean_by_mass(x) / (materials - 1) or mean)
+            for misfit, x in zip(misfits, images, strict=True)
+        ]
+        complete(descents, stretch)
+        images = [descent.x for descent in descents]
+    return images
 
 
 def flat_levels(x: Tensor, dims: int, materials: int) -> list[float]:

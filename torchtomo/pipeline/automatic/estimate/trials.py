@@ -17,7 +17,7 @@ from ..request import Materials
 from ..schedule import Leg, Schedule, finding
 from ..search.descent import Descent, complete
 from ..tuning import TUNING
-from .levels import flat_levels, grey_start
+from .levels import flat_levels, grey_images
 
 _TUNING = TUNING.calibration
 
@@ -69,18 +69,22 @@ def calibrate(
         raise ValueError("no reading is above zero, so there is no object whose levels could be estimated.")
     first = finding(first.factor, max(int(first.steps * _TUNING.trial_share), _TUNING.least_trial_steps))
     dims, hardenings = model.A.grid.ndim, (0.0, *_TUNING.hardenings)
-    costs = [first.cost(dims) / 4, first.cost(dims) * len(hardenings), *(leg.cost(dims) for leg in finer)]
+    costs = [first.cost(dims), first.cost(dims) * len(hardenings), *(leg.cost(dims) for leg in finer)]
     guessing, trying, *refining = progress.split(costs)
 
     regression = Regression(model.scale(first.factor), readings, model.noise)
-    x = grey_start(regression.misfit(typical_corrections(_TUNING.hardenings[0])), prior, materials.count, guessing)
-    flat = flat_levels(x, dims, materials.count)
+    starts = [typical_corrections(hardening) for hardening in hardenings]
+    greys = grey_images([regression.misfit(start) for start in starts], prior, materials.count, guessing)
+    flats = [flat_levels(x, dims, materials.count) for x in greys]
     trials, descents = [], []
-    for hardening in hardenings:
-        levels = [level * (flat[-1] / given[-1] if hardening else 1) for level in given] if given else flat
-        trials.append(_Trial(typical_corrections(hardening), hardening > 0, bool(given), typical_contrast(flat)))
+    for start, x, flat in zip(starts, greys, flats, strict=True):
+        curved = bool(start.any())
+        levels = [level * (flat[-1] / given[-1] if curved else 1) for level in given] if given else flat
+        trials.append(_Trial(start, curved, bool(given), typical_contrast(flats[0])))
         descents.append(trials[-1].begin(regression, prior, first, x, levels))
     complete(descents, trying)
+    for trial, descent in zip(trials, descents, strict=True):
+        descent.misfit = regression.as_measured(trial.corrections)
     margin = _margin_for_a_curve(readings, model.scale(first.factor).averaging.bins)
     best, descent = min(
         zip(trials, descents, strict=True), key=lambda pair: float(pair[1].energy()) * (1 if pair[0].curved else margin)

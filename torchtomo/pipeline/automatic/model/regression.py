@@ -38,7 +38,7 @@ class Regression:
         self._scale, self._noise, self._largest = scale, noise, readings.largest
         self._shadow = readings.b[readings.shadow].double()
         self._readings, self._weights = scale.average(readings.b, readings.weights)
-        self._polynomials, terms = [], []
+        self._polynomials, terms, slopes = [], [], []
         for term in _TERMS:
             polynomial = self._largest * term(_LINE / self._largest)
             bend = self._as_calibration(polynomial)
@@ -46,6 +46,8 @@ class Regression:
             mean_slope = float(bend.slope(self._shadow).mean())
             self._polynomials.append(polynomial - mean_slope * _LINE)
             terms.append(scale.average(bend.linearise(readings.b), readings.weights)[0] - mean_slope * self._readings)
+            slopes.append(scale.average(bend.slope(readings.b), readings.weights)[0] - mean_slope)
+        self._term_slopes = torch.stack(slopes)
         self._terms, self._fits_shift = torch.stack(terms), shows_axis(scale.A.beam)
         places = np.linspace(0, self._largest, 16)
         self._slopes = np.array([polynomial.deriv()(places) for polynomial in self._polynomials])
@@ -62,6 +64,14 @@ class Regression:
         misfit = Misfit(self._scale, b, self._weights, self._noise)
         if corrections[-1]:
             misfit.A = self._scale.shifted(float(corrections[-1]))
+        return misfit
+
+    def as_measured(self, corrections: np.ndarray) -> Misfit:
+        """Return `misfit` in the unit of the readings, where a curve gains nothing by flattening their noise."""
+        corrected = self.misfit(corrections)
+        slope = 1 + torch.tensordot(self._readings.new_tensor(corrections[:-1]), self._term_slopes, 1)
+        misfit = Misfit(self._scale, corrected.b, self._weights / slope.square(), self._noise)
+        misfit.A = corrected.A
         return misfit
 
     def fit(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -114,9 +115,11 @@ def complete(descents: Sequence[Descent], progress: Progress) -> None:
     visits = first.x.numel() * (first.misfit.A.beam.n_views + TUNING.schedule.image_cost)
     while first.steps_taken < first.leg.steps:
         steps = 1 if progress.stopped else math.ceil(_TUNING.report_visits / visits)
-        run_tasks(
-            lambda index, steps=steps: descents[index].advance(steps), len(descents), None if first.x.is_cpu else 1
-        )  # type: ignore[misc]
+        run_tasks(partial(_advance, descents, steps), len(descents), None if first.x.is_cpu else 1)
         if progress.stopped:
             return
         progress.report(first.done, first.x, first.misfit.relative_residual)
+
+
+def _advance(descents: Sequence[Descent], steps: int, index: int) -> None:
+    descents[index].advance(steps)

@@ -54,11 +54,16 @@ def read_bands(scan: Scan, views: Tensor, rows: list[range], factor: int) -> lis
         parts = (
             _read(scan, start, min(start + at_once, stop)).binned(factor) for start in range(run.start, stop, at_once)
         )
-        beam = scan.beam.cropped(slice(run.start, stop)).binned(factor, min(factor, len(run)))
+        beam = _rows_of(scan, run.start, stop).binned(factor, min(factor, len(run)))
         bands.append(Band(torch.cat([part.b for part in parts]), beam))
     return bands
 
 
 def _read(scan: Scan, start: int, stop: int) -> Band:
     b = scan._source.read(range(start, stop)).sinogram
-    return Band(b.detach().to("cpu", torch.float32), scan.beam.cropped(slice(start, stop)))
+    return Band(b.detach().to("cpu", torch.float32), _rows_of(scan, start, stop))
+
+
+def _rows_of(scan: Scan, start: int, stop: int) -> ConeBeam:
+    assert isinstance(scan.beam, ConeBeam)
+    return scan.beam.cropped(slice(start, stop))

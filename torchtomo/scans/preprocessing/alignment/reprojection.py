@@ -58,4 +58,4 @@ class Reprojection:
             (A(x) - self._b).square().sum((1, 2)) / 2,
             weight * gradient(x, 3).square().sum(0).sqrt().sum((1, 2)),
         )
-        return sum(np.array([block.sum().item() for block in part.tensor_split(_BLOCKS)]) for part in (rows, slices))
+        return np.sum([[block.sum().item() for block in part.tensor_split(_BLOCKS)] for part in (rows, slices)], 0)

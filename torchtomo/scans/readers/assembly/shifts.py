@@ -44,7 +44,7 @@ def checked_shifts(raw: RawScan, source: FileSource, radians: np.ndarray, geomet
         lambda steps: _sideways_misfit(b, radians[views], steps),
         lambda steps: _vertical_misfit(b, steps),
     ]
-    for side in np.flatnonzero(moving):
+    for side in np.flatnonzero(moving).tolist():
         misfit = {sign: misfits[side](sign * pixels[views, side]) for sign in (1, -1, 0)}
         best = min(misfit, key=misfit.__getitem__)
         sign = best if misfit[best] < _CLEARLY_LESS * misfit[1] else 1

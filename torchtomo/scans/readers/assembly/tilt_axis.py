@@ -48,4 +48,4 @@ def _misfit(masses: list[np.ndarray], degrees: float) -> float:
     along = down * math.cos(math.radians(degrees)) - across * math.sin(math.radians(degrees))
     slices = ((along - along.min()) / 2 + 0.25).astype(int).ravel()
     profiles = np.array([np.bincount(slices, mass.ravel()) for mass in masses])
-    return float(np.linalg.norm(profiles - profiles.mean(0)) / max(np.linalg.norm(profiles), 1e-30)) + 0.01
+    return float(np.linalg.norm(profiles - profiles.mean(0))) / max(float(np.linalg.norm(profiles)), 1e-30) + 0.01

@@ -54,7 +54,8 @@ def _is_true(settings: Settings, name: str) -> bool:
 
 def _read_tags(path: Path) -> Settings:
     """Give each tag the innermost one around it as its section. The settings of the flat fields are left out."""
-    tags = [(index, *match.groups()) for index, line in enumerate(read_lines(path), 1) if (match := _TAG.match(line))]
+    matches = ((index, _TAG.match(line)) for index, line in enumerate(read_lines(path), 1))
+    tags = [(index, match[1], match[2], match[3]) for index, match in matches if match]
     groups = {name for _, closes, name, _ in tags if closes}
     entries: list[Entry] = []
     around = [""]

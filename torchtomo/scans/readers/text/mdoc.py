@@ -68,9 +68,9 @@ def apply_mdoc(raw: RawScan, path: Path, *, rows_rise: bool) -> None:
     if raw.tilt_axis is None and (axis := _tilt_axis(sections, first("RotationAngle"))) is not None:
         raw.tilt_axis = axis if rows_rise else -axis
     if "bin_size" not in raw.geometry and (spacing := first("PixelSpacing")):
-        columns, rows = (*first("ImageSize"), 0, 0)[:2]
-        binning = columns / raw.data.shape[-1] or 1
-        if math.isclose(binning, rows / raw.data.shape[-2] or 1, rel_tol=0.02) and (binning == 1 or binning > 1.9):
+        width, height = (*first("ImageSize"), 0, 0)[:2]
+        binning = width / raw.data.shape[-1] or 1
+        if math.isclose(binning, height / raw.data.shape[-2] or 1, rel_tol=0.02) and (binning == 1 or binning > 1.9):
             raw.set_pixel(spacing[0] * binning, spacing[0] * binning, "angstrom")
         else:
             raw.ignore(f"PixelSpacing in {path.name}", "Its ImageSize is another. Give bin_size= (--bin-size).")

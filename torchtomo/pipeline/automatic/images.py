@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ...solvers.levels import extremes, nearest_label
+
 
 def typical_contrast(levels: Sequence[float]) -> float:
     """Return the mean distance between neighbouring levels."""
@@ -21,6 +23,14 @@ def layers(x: Tensor, levels: Sequence[float]) -> Tensor:
 def from_layers(filled: Tensor, levels: Sequence[float]) -> Tensor:
     """Return the images that have these `layers`."""
     return levels[0] + torch.tensordot(filled.new_tensor(levels).diff(), filled, 1)
+
+
+def flattened(x: Tensor, levels: Sequence[float], dims: int) -> Tensor:
+    """Return the images with each pixel at its nearest level, unless it touches an edge."""
+    values = x.new_tensor(levels)
+    labels = nearest_label(x, values)
+    lightest, densest = extremes(labels.to(torch.uint8), dims)
+    return torch.where(lightest == densest, values[labels], x)
 
 
 def resample(x: Tensor, shape: Sequence[int]) -> Tensor:

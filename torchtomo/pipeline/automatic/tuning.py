@@ -98,6 +98,8 @@ class CalibrationTuning:
     most_edge_weight: float = 0.08
     # Of a refining leg: the curve is held until the image has adapted to the finer grid.
     curve_delay: float = 0.2
+    # Bins, in an image and in a volume: few views of a volume mistake a holder or a slight wobble for a smaller shift.
+    least_shift: tuple[float, float] = (0.0, 0.5)
     # Rounds of the first grey image: each gives the next a better contrast, which sets the prior's strength.
     grey_rounds: int = 4
     # Steps in each of those rounds: enough for flat regions to form.

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from ..calibration import Calibration
-from ..images import layers, typical_contrast
+from ..images import flattened, layers, typical_contrast
 from ..model import MeasurementModel
 from ..model.regression import Regression, typical_corrections
 from ..prior import Prior
@@ -39,8 +39,10 @@ class _Trial:
         def refit(descent: Descent) -> None:
             # Were the curve held while the shapes form, they would take up its error as false cracks and wide holes.
             curve = self.curved and (not leg.refines or descent.done > _TUNING.curve_delay)
+            # Nor may the image's own cupping stand in for the curve, once the shapes are known.
+            x = flattened(descent.x[0], descent.levels, descent.dims) if leg.refines else descent.x[0]
             levels, self.corrections = regression.fit(
-                descent.misfit, descent.x[0], descent.levels, self.corrections, ratios=not self.fixed, curve=curve
+                descent.misfit, x, descent.levels, self.corrections, ratios=not self.fixed, curve=curve
             )
             descent.relevel(levels)
             if not self.fixed:
@@ -83,12 +85,8 @@ def calibrate(
         trials.append(_Trial(start, curved, bool(given), typical_contrast(flats[0])))
         descents.append(trials[-1].begin(regression, prior, first, x, levels))
     complete(descents, trying)
-    for trial, descent in zip(trials, descents, strict=True):
-        descent.misfit = regression.as_measured(trial.corrections)
-    margin = _margin_for_a_curve(readings, model.scale(first.factor).averaging.bins)
-    best, descent = min(
-        zip(trials, descents, strict=True), key=lambda pair: float(pair[1].energy()) * (1 if pair[0].curved else margin)
-    )
+    bins = model.scale(first.factor).averaging.bins
+    best, descent = _choose(regression, trials, descents, _margin_for_a_curve(readings, bins))
     if given and not best.curved:
         return Calibration(given)
 
@@ -96,9 +94,24 @@ def calibrate(
         regression = Regression(model.scale(leg.factor), readings, model.noise)
         descent = best.begin(regression, prior, leg, descent.x, descent.levels)
         complete([descent], stretch)
-    return (
-        regression.calibration(descent.levels, best.corrections, given) if best.curved else Calibration(descent.levels)
-    )
+    if not best.curved:
+        return Calibration(descent.levels)
+    found = regression.calibration(descent.levels, best.corrections, given)
+    return found if abs(found.shift) >= _TUNING.least_shift[dims - 2] else replace(found, shift=0.0)
+
+
+def _choose(
+    regression: Regression, trials: list[_Trial], descents: list[Descent], margin: float
+) -> tuple[_Trial, Descent]:
+    """Return the trial of lowest energy. The first is straight, and has a `margin` on what a curve could explain."""
+    energies = [
+        float(descent.energy(regression.as_measured(trial.corrections)))
+        for trial, descent in zip(trials, descents, strict=True)
+    ]
+    of_air = float(descents[0].misfit_energy(regression.of_air()))
+    energies[0] = of_air + margin * (energies[0] - of_air)
+    best = energies.index(min(energies))
+    return trials[best], descents[best]
 
 
 def _margin_for_a_curve(readings: WeightedReadings, bins_per_pixel: int) -> float:

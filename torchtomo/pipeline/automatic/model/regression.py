@@ -38,23 +38,27 @@ class Regression:
         self._scale, self._noise, self._largest = scale, noise, readings.largest
         self._shadow = readings.b[readings.shadow].double()
         self._readings, self._weights = scale.average(readings.b, readings.weights)
-        self._polynomials, terms, slopes = [], [], []
+        air = float(readings.b[readings.air].nanmedian().nan_to_num(0))
+        # A curve that is flat near zero would be rid of the air's noise, and of a holder. So the fit sees level air.
+        levelled = readings.b.where(readings.shadow, air)
+        self._polynomials, terms, regressors, slopes = [], [], [], []
         for term in _TERMS:
             polynomial = self._largest * term(_LINE / self._largest)
             bend = self._as_calibration(polynomial)
             # No term may change the mean slope, or the fit would flatten the curve to be rid of the noise.
             mean_slope = float(bend.slope(self._shadow).mean())
             self._polynomials.append(polynomial - mean_slope * _LINE)
-            terms.append(scale.average(bend.linearise(readings.b), readings.weights)[0] - mean_slope * self._readings)
+            for values, b in (terms, readings.b), (regressors, levelled):
+                values.append(scale.average(bend.linearise(b) - mean_slope * b, readings.weights)[0])
             slopes.append(scale.average(bend.slope(readings.b), readings.weights)[0] - mean_slope)
-        self._term_slopes = torch.stack(slopes)
-        self._terms, self._fits_shift = torch.stack(terms), shows_axis(scale.A.beam)
+        self._terms, self._regressors, self._term_slopes = map(torch.stack, (terms, regressors, slopes))
+        self._fits_shift = shows_axis(scale.A.beam)
+        self._is_air = scale.average(readings.shadow.float(), readings.weights)[0] == 0
         places = np.linspace(0, self._largest, 16)
         self._slopes = np.array([polynomial.deriv()(places) for polynomial in self._polynomials])
 
         # Hardening and scatter only ever hide attenuation, so neither bend is negative. The offset may lift the air to
         # zero and no further, or it would stand in for a faint material everywhere.
-        air = float(readings.b[readings.air].nanmedian().nan_to_num(0))
         most_offset = max(-air / self._largest, 0) + _TUNING.most_lift
         self._bounds = np.array([[-np.inf, 0, 0, -np.inf], [most_offset, np.inf, np.inf, np.inf]])
 
@@ -74,6 +78,10 @@ class Regression:
         misfit.A = corrected.A
         return misfit
 
+    def of_air(self) -> Misfit:
+        """Return the misfit of the rays beside the object, which no curve changes."""
+        return Misfit(self._scale, self._readings, self._weights * self._is_air, self._noise)
+
     def fit(
         self, misfit: Misfit, x: Tensor, levels: Sequence[float], corrections: np.ndarray, *, ratios: bool, curve: bool
     ) -> tuple[list[float], np.ndarray]:
@@ -85,7 +93,8 @@ class Regression:
         columns, target = [paths], misfit.b
         if curve:
             moves, slope = self._motion(misfit, x)
-            columns, target = [paths, *moves, -self._terms, slope[None]], self._readings
+            columns = [paths, *moves, -self._regressors, slope[None]]
+            target = target - torch.tensordot(target.new_tensor(corrections[:-1]), self._regressors, 1)
         stacked = torch.cat([*columns, target[None]])
         products = (stacked.flatten(1).double() @ misfit.weigh(stacked).flatten(1).double().T).cpu().numpy()
         bounds, ridge = np.repeat([[-np.inf], [np.inf]], len(products) - 1, axis=1), np.full(len(products) - 1, 1e-8)

@@ -85,10 +85,13 @@ class Descent:
             if self._refit and self.steps_taken % _TUNING.renewal == 0:
                 self._refit(self)
 
-    def energy(self) -> Tensor:
-        """Return each chain's misfit plus its prior, in the units of `edge_weight`."""
-        misfit = self.misfit.energy(self.x).sum(1) / (self.lipschitz * self.contrast**2)
-        return misfit + self.edge_weight * self.prior.energy(self)
+    def energy(self, misfit: Misfit | None = None) -> Tensor:
+        """Return each chain's misfit, or another one, plus its prior, in the units of `edge_weight`."""
+        return self.misfit_energy(misfit or self.misfit) + self.edge_weight * self.prior.energy(self)
+
+    def misfit_energy(self, misfit: Misfit) -> Tensor:
+        """Return each chain's `misfit` in those units."""
+        return misfit.energy(self.x).sum(1) / (self.lipschitz * self.contrast**2)
 
     def relevel(self, levels: Sequence[float]) -> None:
         """Give the materials new levels, and keep their shapes and the speed of the descent."""

@@ -15,6 +15,7 @@ from monte_carlo import ANGLES, view
 import torchtomo as tt
 
 METHODS = {"plain": False, "multigrid": True}
+AIR = [0, 1, -2, -1]  # the outermost bins see only air
 
 
 def radiographs(run: Run) -> tuple[tt.Projector, torch.Tensor, torch.Tensor]:
@@ -22,27 +23,31 @@ def radiographs(run: Run) -> tuple[tt.Projector, torch.Tensor, torch.Tensor]:
     folder = Path(os.environ.get("TORCHTOMO_DATA", ROOT.parent / "shared" / "data")) / "cone" / "molar"
     if not folder.is_dir():
         sys.exit(f"The scan is not in {folder}; set TORCHTOMO_DATA.")
-    # No correction is estimated, so the 8 views gain nothing from the others.
+    # Each view is corrected by its own air alone, so the 8 views gain nothing from the others.
     off = dict.fromkeys(("open_beam", "find_axis", "outliers", "rings", "pad", "lost_views"), False)
     scan = tt.preprocess(tt.read_scan(folder, beam="cone"), binning=run.pick((2, 2), (6, 6)), **off)
     A = tt.Projector(scan.beam, scan.beam.default_grid())
     views = (scan.beam.angles - scan.beam.angles[0] - ANGLES[:, None]).abs().argmin(1)
-    return A.subset(views), scan.sinogram[:, views], tt.fbp(A, scan.sinogram)
+    b = scan.sinogram - scan.sinogram[..., AIR].mean(-1, keepdim=True)
+    return A.subset(views), b[:, views].clamp(min=0), tt.fbp(A, b)
 
 
-def air_tolerance(b: torch.Tensor) -> float:
-    """Return the highest reading that the support filter takes for air. The outermost bins see only air."""
-    air = b[..., [0, 1, -2, -1]]
-    return (air.mean() + 3 * air.std()).item()
+def support_filter(A: tt.Projector, b: torch.Tensor) -> dict:
+    """Return the options that hold at zero the voxels on rays through air.
+
+    The shadows are widened by a pixel first. A ray that only grazes a voxel would otherwise take it from the object.
+    """
+    highest = torch.nn.functional.max_pool2d(b.transpose(0, 1), 3, 1, 1).transpose(0, 1)
+    return {"support": A.T((highest <= 0.05 * b.max()).float()) == 0, "zero_tolerance": None}
 
 
 def convergence(run: Run, A: tt.Projector, b: torch.Tensor) -> None:
     """The paper's Fig. 19. Schedules stretch over the budget, so each budget is a run of its own."""
-    budgets, voxels = run.pick([1 / 16, 1 / 4, 1, 4, 16], [1, 4]), torch.Size(A.image_shape).numel()
+    budgets, voxels = run.pick([1 / 4, 1, 4, 16], [1, 4]), torch.Size(A.image_shape).numel()
     figure, (axis,) = panels(size=(4.8, 3.4))
     columns = {}
     for method, on in METHODS.items():
-        options = {"multigrid": on, "zero_tolerance": air_tolerance(b), "chains": 1, "seed": run.seed}
+        options = {"multigrid": on, "chains": 1, "seed": run.seed} | support_filter(A, b)
         tt.metropolis(A, b, evaluations=4096, **options)  # builds the matrices
         seconds, residuals = [], []
         for budget in budgets:
@@ -61,7 +66,7 @@ def convergence(run: Run, A: tt.Projector, b: torch.Tensor) -> None:
 def volumes(run: Run, A: tt.Projector, b: torch.Tensor, reference: torch.Tensor) -> None:
     """The paper's Fig. 18, beside two deterministic methods."""
     found = {"FDK": tt.fbp(A, b), "SIRT": tt.sirt(A, b, bounds=(0, None))}
-    options = {"zero_tolerance": air_tolerance(b), "chains": run.pick(10, 4), "seed": run.seed}
+    options = {"chains": run.pick(10, 4), "seed": run.seed} | support_filter(A, b)
     found |= {method: tt.metropolis(A, b, multigrid=on, **options).mean for method, on in METHODS.items()}
     threshold = tt.metrics.otsu(reference)
     rows = []

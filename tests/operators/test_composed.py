@@ -89,6 +89,7 @@ def test_a_solver_fits_its_data(case, method):
 def test_the_other_solvers_take_it_as_they_take_its_matrix(name, method):
     C, matrix = CASES[name]()
     same = tt.MatrixOperator(matrix, C.image_shape, C.data_shape, view_axis=C.view_axis)
+    same._splits_into_views = C._splits_into_views  # the rows of an image are no views for SART to take in turn
     b = C(random(*C.image_shape).round()).float()
     assert_close(*(getattr(tt, method)(each, b, iterations=2) for each in (C, same)), atol=1e-3, rtol=0)
 

@@ -75,7 +75,7 @@ def test_chains_that_settle_on_one_image_by_different_moves_agree(fan):
     A, x, b = fan
     noisy = tt.simulation.add_gaussian_noise(b, sigma=0.01, seed=0)
     x0 = (x - (torch.rand(4, *x.shape, generator=torch.Generator().manual_seed(0)) < 0.02).float()).abs()
-    chains = tt.gibbs(A, noisy, noise=0.1, x0=x0, chains=4, thin=1, burn_in=20, iterations=40)
+    chains = tt.gibbs(A, noisy, noise=0.2, x0=x0, chains=4, thin=1, burn_in=20, iterations=40)
     assert (chains.draws == x).all()
     assert chains.mixed.all()
 

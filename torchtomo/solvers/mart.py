@@ -73,7 +73,8 @@ def mart(
 
 def multiplicative_sweep(problem: Problem, backend: str | None) -> Sweep:
     """Return the sweep of MART."""
-    # A reading of exactly zero would clear for good even the pixels that its ray only grazes.
-    least = torch.finfo(problem.b.dtype).eps * problem.over_data(problem.by_slice(problem.b).amax(-1))
+    # A reading of exactly zero would clear for good even the pixels that its ray only grazes. Those pixels feel
+    # the size of this floor, so it is the same in every precision.
+    least = torch.finfo(torch.float32).eps * problem.over_data(problem.by_slice(problem.b).amax(-1))
     targets = problem.b.maximum(least)
     return row_sweep(problem, targets, targets, backend, multiply=True)

@@ -22,7 +22,7 @@ def weighed(b, beam):
 
 
 def vote(x, levels):
-    votes = tally(x, levels, 2)
+    votes = tally(x, Calibration(levels), 2)
     return votes.labels, votes.uncertainty()
 
 

@@ -27,6 +27,8 @@ class Calibration:
         The largest reading that the curve was fitted to. Beyond it, and below zero, the curve goes on straight.
     shift : float
         What must be added to the beam's offset, in bins.
+    spare : float, optional
+        A further attenuation that the object has, such as that of an infill. It takes the label of the nearest level.
 
     Examples
     --------
@@ -39,6 +41,7 @@ class Calibration:
     curve: tuple[float, ...] = (0.0, 1.0)
     largest: float | None = None
     shift: float = 0.0
+    spare: float | None = None
 
     def __post_init__(self) -> None:
         try:
@@ -53,6 +56,13 @@ class Calibration:
             raise ValueError(f"largest must be a positive reading, but it is {self.largest!r}.")
         if not math.isfinite(self.shift):
             raise ValueError(f"shift must be a finite number of bins, but it is {self.shift!r}.")
+        if self.spare is not None and (not math.isfinite(self.spare) or self.spare in self.levels):
+            raise ValueError(f"spare must be a finite attenuation that no level has, but it is {self.spare!r}.")
+
+    @property
+    def attenuations(self) -> tuple[float, ...]:
+        """The levels together with the spare one, ascending."""
+        return self.levels if self.spare is None else tuple(sorted((*self.levels, self.spare)))
 
     def linearise(self, b: Tensor) -> Tensor:
         """Return the line integrals that the readings `b` stand for."""
@@ -85,7 +95,8 @@ class Calibration:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the calibration as plain values, fit for JSON."""
-        return {name: list(value) if isinstance(value, tuple) else value for name, value in asdict(self).items()}
+        values = {name: list(value) if isinstance(value, tuple) else value for name, value in asdict(self).items()}
+        return {name: value for name, value in values.items() if name != "spare" or value is not None}
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> Self:

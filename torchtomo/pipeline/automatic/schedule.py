@@ -32,6 +32,8 @@ class Leg:
         The size of a random force on the pixels, which dies down towards the last step.
     pools_chains : bool
         Whether it is enough to fit the chains' mean to all views, if those are many.
+    most_chains : int, optional
+        How many chains take this leg at most. They are those that found the shapes of lowest energy.
     """
 
     factor: int
@@ -45,6 +47,7 @@ class Leg:
     temperature: float = 0.0
     most_edge_weight: float = math.inf
     pools_chains: bool = False
+    most_chains: int | None = None
 
     def separation_at(self, done: float) -> float:
         """Return the weight of the mixing energy once the share `done` of the steps is taken."""
@@ -101,6 +104,11 @@ def make_schedule(A: Projector, iterations: int, chains: int) -> Schedule:
         steps = max(int(iterations * _TUNING.refining_share / 2**index), min(iterations, _TUNING.least_refining_steps))
         is_costly = dense and A.beam.n_views >= TUNING.model.least_pooled_views and finer
         legs.append(refining(factor, min(steps, _TUNING.dense_refining_steps) if is_costly else steps))
+    if A.grid.ndim == 3:
+        pairs = (_TUNING.most_chain_voxels * leg.factor**3 // (2 * math.prod(A.image_shape)) for leg in legs)
+        legs = [replace(leg, most_chains=2 * max(count, 1)) for leg, count in zip(legs, pairs, strict=True)]
+        firmer = {"separation": _TUNING.volume_separation, "least_edge_weight": _TUNING.volume_edge_weight}
+        legs[1:] = [replace(leg, **firmer) for leg in legs[1:]]
     return Schedule(tuple(legs), chains)
 
 

@@ -36,6 +36,7 @@ def segment(
     chains: int = 8,
     seed: int = 0,
     callbacks: Callbacks = (),
+    start: Tensor | None = None,
 ) -> Segmentation:
     """Segment an object of a few materials from its readings. This is the method behind `reconstruct`.
 
@@ -72,6 +73,8 @@ def segment(
     seed : int
     callbacks : sequence of Callback
         Called up to 200 times, evenly over the work.
+    start : Tensor, ``(..., *A.image_shape)``, optional
+        Images whose shapes are right, such as a coarser result. Only their edges are then placed.
 
     Returns
     -------
@@ -90,13 +93,16 @@ def segment(
     request = Request.of(materials, levels, calibration, prior, coupling=coupling, outline=outline, **tunable)
     readings, b = WeightedReadings.of(A, b, ignore), A.check_data(b)
     shape = (*b.shape[: -len(A.data_shape)], *A.image_shape)
+    if start is not None and start.shape != shape:
+        raise ValueError(f"start must have the shape of the images, {shape}, but it has {tuple(start.shape)}.")
+    starts = None if start is None else start.detach().to(readings.b).reshape(-1, *A.image_shape)
     with watch(callbacks, shape, A.grid.ndim, request.given()) as progress:
-        found = _three_stages(A, readings, request, progress)._as_batch(shape, b.dtype)
+        found = _three_stages(A, readings, request, starts, progress)._as_batch(shape, b.dtype)
         progress.finish(found.image, found.uncertainty, found.residual)
     return found
 
 
-def _three_stages(A: Projector, readings: WeightedReadings, request: Request, progress: Progress) -> Segmentation:
+def _three_stages(A: Projector, readings: WeightedReadings, request: Request, starts: Tensor | None, progress: Progress) -> Segmentation:
     everything = list(range(len(readings)))
     parts = [everything] if request.coupling else [[index] for index in everything]
     estimating, *searching = progress.split([request.estimation_cost(), *map(len, parts)])
@@ -104,7 +110,8 @@ def _three_stages(A: Projector, readings: WeightedReadings, request: Request, pr
     model, prior, schedule, settings = estimate(A, readings, request, estimating)
     votes = []
     for part, stretch in zip(parts, searching, strict=True):
-        chains = search(model, prior.of_images(part), readings[part], schedule, request.seed, stretch.on(part))
+        start = None if starts is None else starts[part]
+        chains = search(model, prior.of_images(part), readings[part], schedule, request.seed, stretch.on(part), start)
         votes.append(vote(chains, model))
         del chains  # they are the largest array, and the next search needs the memory
     result = Vote(*map(torch.cat, zip(*votes, strict=True)))

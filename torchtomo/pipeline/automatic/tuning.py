@@ -100,6 +100,12 @@ class CalibrationTuning:
     curve_delay: float = 0.2
     # Bins, in an image and in a volume: few views of a volume mistake a holder or a slight wobble for a smaller shift.
     least_shift: tuple[float, float] = (0.0, 0.5)
+    # Voxels of the finest grid that a volume is calibrated on: a handful of numbers needs no more.
+    most_voxels: int = 2**22
+    # Of a volume's energy: a level beyond those asked for must lower it to this to be kept as a spare.
+    spare_better: float = 0.9
+    # Of the object: so much must lie deep in regions of that level, where a skin on the others has nothing.
+    least_spare_interior: float = 0.01
     # Rounds of the first grey image: each gives the next a better contrast, which sets the prior's strength.
     grey_rounds: int = 4
     # Steps in each of those rounds: enough for flat regions to form.
@@ -142,6 +148,8 @@ class SmoothnessTuning:
     least_views: int = 8
     # Strength for so few views, which can find only smooth shapes anyway.
     for_few_views: float = 7.0
+    # Strength for a volume, whose surfaces gather evidence from many rows. Trying others would triple its time.
+    for_volumes: float = 1.0
     # Views, of which one is held out: the rest then still tell nearly all that the scan does.
     one_in: int = 10
     # Views that are tested on at least, since each has errors of its own.
@@ -204,12 +212,18 @@ class ScheduleTuning:
     least_refining_steps: int = 50
     # Steps of one on a dense scan, where the data place the edges at once.
     dense_refining_steps: int = 20
+    # Voxels of all chains on a leg of a volume: beyond it only the best two go on, whose spread many voxels average.
+    most_chain_voxels: int = 2**21
     # Of the prior's strength, while finding: a strong prior settles on simple shapes before the data have had a say.
     finding_prior_share: float = 0.2
     # Edge weights at least, finding and refining: noise-free data would otherwise leave the prior no time to act.
     least_edge_weight: tuple[float, float] = (2e-4, 1.5e-3)
     # The final weight of the mixing energy, finding and refining: a strong one ties edges to the pixels.
     separation: tuple[float, float] = (4.0, 1.0)
+    # That weight while a volume is refined: its surfaces are seen edge-on by few rays, and stay blurred with less.
+    volume_separation: float = 3.0
+    # Edge weights at least while a volume is refined: clean data otherwise leave its surfaces rough.
+    volume_edge_weight: float = 1.5e-3
     # Of the finding steps, taken with the total variation alone, which is convex and so needs no good start.
     separation_delay: float = 0.25
     # Times that friction stops the image in the finding steps: so little lets it roll out of shallow minima.

@@ -6,15 +6,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...geometry import Beam3D
+from ...geometry import Beam3D, Grid
 from ...geometry.values import as_float
+from ...operators import Projector
 from ...scans import Scan
 from ...scans.preprocessing.selection import coarsened, keep_views
+from ...solvers.mlem import mlem
 from .rays import Column
 
 _PIXELS, _VIEWS, _POINTS = 48, 24, 64  # across the detector, in all, and along each axis of the space that is searched
 _SHADOW = 0.06  # of the largest reading
 _WIDEST = 1.5  # fields of view; few rays pass further out, and so cannot place what lies there
+_ITERATIONS, _EXPLAINED = 60, 0.96  # of the rough volume, and the share of the readings that a narrowed hull keeps
 _CLEARANCE = 0.98  # of the source's distance, for the corners of a grid
 
 
@@ -34,7 +37,8 @@ def find_extent(scan: Scan) -> Extent:
     small = coarsened(small, math.ceil(math.sqrt(scan.n_slices * scan.beam.n_bins) / _PIXELS)).load()
     beam, b = small.beam, small.sinogram.detach().to("cpu", torch.float32).transpose(0, 1)
     assert isinstance(beam, Beam3D)
-    shadows = torch.nn.functional.max_pool2d((b > _SHADOW * b.quantile(0.99).clamp(min=0)).float(), 3, 1, 1).bool()
+    b = (b - _SHADOW * b.quantile(0.99).clamp(min=0)).clamp(min=0)
+    shadows = torch.nn.functional.max_pool2d(b, 3, 1, 1) > 0
     # Past an edge of the detector there is only air, unless the object leaves there in some view.
     touched = [bool(edge.any()) for edge in (shadows[:, 0], shadows[:, -1], shadows[..., 0], shadows[..., -1])]
     points = _search_space(beam)
@@ -45,7 +49,26 @@ def find_extent(scan: Scan) -> Extent:
     if not is_seen.any():
         return Extent()
     x, y, z, _ = points[is_seen].unbind(1)
-    return Extent(*map(float, (x.abs().max(), y.abs().max(), x.hypot(y).max(), z.min(), z.max())))
+    hull = Extent(*map(float, (x.abs().max(), y.abs().max(), x.hypot(y).max(), z.min(), z.max())))
+    return _narrowed(hull, beam, b.transpose(0, 1)) if any(touched[2:]) else hull
+
+
+def _narrowed(hull: Extent, beam: Beam3D, b: Tensor) -> Extent:
+    """Return the part of a hull that a rough volume fills. Shadows that leave the detector sideways bound nothing."""
+    size = as_float(beam.bin_size) / beam.magnification
+    lengths = (hull.top - hull.bottom, 2 * hull.y, 2 * hull.x)
+    grid = Grid(tuple(max(1, int(length / size)) for length in lengths), size)
+    A = Projector(beam.raised(-(hull.top + hull.bottom) / 2), grid)
+    explained = mlem(A, b, iterations=_ITERATIONS) * A.column_sums()
+    x, y, _ = grid.centres()
+
+    def reach(places: Tensor, parts: Tensor) -> float:
+        distances, order = places.abs().sort()
+        within = parts[order].cumsum(0)
+        return float(distances[int((within < _EXPLAINED * within[-1]).sum())]) + size
+
+    wide, deep = min(reach(x, explained.sum((0, 1))), hull.x), min(reach(y, explained.sum((0, 2))), hull.y)
+    return hull._replace(x=wide, y=deep, radius=min(hull.radius, math.hypot(wide, deep)))
 
 
 def _search_space(beam: Beam3D) -> Tensor:

@@ -33,7 +33,8 @@ class Estimate(NamedTuple):
 def estimate(A: Projector, readings: WeightedReadings, request: Request, progress: Progress) -> Estimate:
     """Return the model, the prior and the schedule that all images share, from a few of the images and the views."""
     outlines = [find_circle(A.beam, readings[[index]]) for index in range(len(readings) if request.outline else 0)]
-    edges = Prior(TUNING.smoothness.usual if request.smoothness is None else request.smoothness, 0.0, tuple(outlines))
+    smoothness = TUNING.smoothness.for_volumes if request.smoothness is None and A.grid.ndim == 3 else request.smoothness
+    edges = Prior(TUNING.smoothness.usual if smoothness is None else smoothness, 0.0, tuple(outlines))
     learned = None if request.network is None else with_network(edges, request.network, A, readings)
     signals, calibration = signal(readings.b), request.materials.calibration
     chosen = choose_sample(signals)
@@ -43,13 +44,12 @@ def estimate(A: Projector, readings: WeightedReadings, request: Request, progres
     iterations = request.iterations or default_iterations(model.scale(coarsening_factors(A)[0]).A)
     schedule = make_schedule(A, iterations, request.chains)
 
-    calibrating, choosing = progress.split([calibration is None, request.smoothness is None])
+    calibrating, choosing = progress.split([calibration is None, smoothness is None])
     thinned = replace(model, most_views=TUNING.model.estimation_views)
     if calibration is None:
         prior, stretch = edges.of_images(chosen), calibrating.on(chosen)
         calibration = calibrate(thinned, prior, sample, request.materials, schedule, stretch)
         model, thinned = replace(model, calibration=calibration), replace(thinned, calibration=calibration)
-    smoothness = request.smoothness
     if smoothness is None:
         one = [chosen[int(signals[chosen].argmax())]]
         shorter = make_schedule(A, max(int(iterations * TUNING.smoothness.step_share), min(iterations, 100)), 1)

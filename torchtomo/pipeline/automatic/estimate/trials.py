@@ -1,5 +1,6 @@
 """Estimate the levels, the beam-hardening curve and the axis, together with an image that they explain."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -18,6 +19,7 @@ from ..schedule import Leg, Schedule, finding
 from ..search.descent import Descent, complete
 from ..tuning import TUNING
 from .levels import flat_levels, grey_images
+from .spare import needs_spare, with_spare
 
 _TUNING = TUNING.calibration
 
@@ -54,6 +56,13 @@ class _Trial:
         is_free = self.curved or not self.fixed
         return Descent(misfit, prior, leg, x, levels, contrast=self.contrast, refit=refit if is_free else None)
 
+    def energy(self, regression: Regression, descent: Descent) -> float:
+        return float(descent.energy(regression.as_measured(self.corrections)))
+
+    def energy_of_object(self, regression: Regression, descent: Descent) -> float:
+        """Return the energy less the misfit of the rays beside the object, which no hypothesis lowers."""
+        return max(self.energy(regression, descent) - float(descent.misfit_energy(regression.of_air())), 1e-30)
+
 
 def calibrate(
     model: MeasurementModel,
@@ -64,18 +73,18 @@ def calibrate(
     progress: Progress,
 ) -> Calibration:
     """Return the calibration that explains the readings best. Levels that are given are kept."""
-    given, (first, *finer) = materials.levels, schedule.legs
+    given, dims = materials.levels, model.A.grid.ndim
     if not readings.shadow.any():
         if given:
             return Calibration(given)
         raise ValueError("no reading is above zero, so there is no object whose levels could be estimated.")
-    first = finding(first.factor, max(int(first.steps * _TUNING.trial_share), _TUNING.least_trial_steps))
-    dims, hardenings = model.A.grid.ndim, (0.0, *_TUNING.hardenings)
-    costs = [first.cost(dims), first.cost(dims) * len(hardenings), *(leg.cost(dims) for leg in finer)]
-    guessing, trying, *refining = progress.split(costs)
+    first, *finer = _legs(model, schedule)
+    starts = [typical_corrections(hardening) for hardening in (0.0, *_TUNING.hardenings)]
+    seeks_spare = dims == 3 and not given
+    coarse = [first.cost(dims) * runs for runs in (1, len(starts), seeks_spare)]
+    guessing, trying, sparing, *refining = progress.split([*coarse, *(leg.cost(dims) for leg in finer)])
 
     regression = Regression(model.scale(first.factor), readings, model.noise)
-    starts = [typical_corrections(hardening) for hardening in hardenings]
     greys = grey_images([regression.misfit(start) for start in starts], prior, materials.count, guessing)
     flats = [flat_levels(x, dims, materials.count) for x in greys]
     trials, descents = [], []
@@ -86,32 +95,47 @@ def calibrate(
         descents.append(trials[-1].begin(regression, prior, first, x, levels))
     complete(descents, trying)
     bins = model.scale(first.factor).averaging.bins
-    best, descent = _choose(regression, trials, descents, _margin_for_a_curve(readings, bins))
+    chosen = _choose(regression, trials, descents, _margin_for_a_curve(readings, bins))
+    best, descent = trials[chosen], descents[chosen]
     if given and not best.curved:
         return Calibration(given)
+
+    if seeks_spare:
+        richer, x = replace(best, corrections=starts[chosen]), greys[chosen]
+        rival = richer.begin(regression, prior, first, x, flat_levels(x, dims, materials.count + 1))
+        complete([rival], sparing)
+        if needs_spare(rival, richer.energy_of_object(regression, rival) / best.energy_of_object(regression, descent)):
+            # What is not discrete is often fine, and the coarsest grid thickens thin walls and lowers their level.
+            best, descent = richer, rival
+            if finer:
+                regression = Regression(model.scale(finer[0].factor), readings, model.noise)
+                (x,) = grey_images([regression.misfit(best.corrections)], prior, materials.count + 1, Progress())
+                levels = flat_levels(x, dims, materials.count + 1)
+                descent = best.begin(regression, prior, replace(first, factor=finer[0].factor), x, levels)
+                complete([descent], Progress())
 
     for leg, stretch in zip(finer, refining, strict=True):
         regression = Regression(model.scale(leg.factor), readings, model.noise)
         descent = best.begin(regression, prior, leg, descent.x, descent.levels)
         complete([descent], stretch)
-    if not best.curved:
-        return Calibration(descent.levels)
-    found = regression.calibration(descent.levels, best.corrections, given)
+    found = regression.calibration(descent.levels, best.corrections, given) if best.curved else Calibration(descent.levels)
+    found = with_spare(found) if len(found.levels) > materials.count else found
     return found if abs(found.shift) >= _TUNING.least_shift[dims - 2] else replace(found, shift=0.0)
 
 
-def _choose(
-    regression: Regression, trials: list[_Trial], descents: list[Descent], margin: float
-) -> tuple[_Trial, Descent]:
-    """Return the trial of lowest energy. The first is straight, and has a `margin` on what a curve could explain."""
-    energies = [
-        float(descent.energy(regression.as_measured(trial.corrections)))
-        for trial, descent in zip(trials, descents, strict=True)
-    ]
-    of_air = float(descents[0].misfit_energy(regression.of_air()))
-    energies[0] = of_air + margin * (energies[0] - of_air)
-    best = energies.index(min(energies))
-    return trials[best], descents[best]
+def _legs(model: MeasurementModel, schedule: Schedule) -> list[Leg]:
+    """Return the legs of a calibration: a short one that finds the shapes, and the finer ones that are worth it."""
+    first, *finer = schedule.legs
+    if model.A.grid.ndim == 3:
+        finer = [leg for leg in finer if math.prod(model.A.image_shape) / leg.factor**3 <= _TUNING.most_voxels]
+    return [finding(first.factor, max(int(first.steps * _TUNING.trial_share), _TUNING.least_trial_steps)), *finer]
+
+
+def _choose(regression: Regression, trials: list[_Trial], descents: list[Descent], margin: float) -> int:
+    """Return which trial has the lowest energy. The first is straight, and has a `margin` on what a curve can change."""
+    energies = [trial.energy(regression, descent) for trial, descent in zip(trials, descents, strict=True)]
+    energies[0] -= (1 - margin) * trials[0].energy_of_object(regression, descents[0])
+    return energies.index(min(energies))
 
 
 def _margin_for_a_curve(readings: WeightedReadings, bins_per_pixel: int) -> float:

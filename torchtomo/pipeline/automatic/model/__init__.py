@@ -31,8 +31,8 @@ class MeasurementModel:
 
     @property
     def levels(self) -> tuple[float, ...]:
-        """The attenuation per length of each material."""
-        return self.calibration.levels
+        """The attenuation per length of each material, and of a spare one."""
+        return self.calibration.attenuations
 
     def scale(self, factor: int, most_views: int | None = None) -> Scale:
         """Return the scan as it is seen on a grid whose pixels are `factor` times as wide."""

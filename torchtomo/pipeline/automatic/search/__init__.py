@@ -1,5 +1,7 @@
 """The second stage: search for the images of low energy, from coarse to fine, in several chains."""
 
+from dataclasses import replace
+
 from torch import Tensor
 
 from ..model import MeasurementModel
@@ -18,11 +20,15 @@ def search(
     schedule: Schedule,
     seed: int,
     progress: Progress,
+    start: Tensor | None = None,
 ) -> Tensor:
     """Return each chain's images on the final grid, ``(chains, images, *grid)``.
 
     If noise-free readings are fitted exactly by one image of the levels alone, that is returned as integer labels.
+    Images to `start` from take the place of all legs but the last.
     """
+    if start is not None:
+        return run_chains(model, prior, readings, replace(schedule, legs=schedule.legs[-1:]), seed, progress, start)
     if is_noise_free(model, readings):
         trying, progress = progress.split([1, 1])
         if (labels := exact_labels(model, prior, readings, schedule, seed, trying)) is not None:

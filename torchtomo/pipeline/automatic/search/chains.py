@@ -25,12 +25,16 @@ def run_chains(
     schedule: Schedule,
     seed: int,
     progress: Progress,
+    start: Tensor | None = None,
 ) -> Tensor:
     """Return each chain's images after the last leg, ``(chains, images, *grid)``. Edge pixels stay partly filled."""
-    dims, chains = model.A.grid.ndim, schedule.chains
-    x = readings.b.new_full((chains, len(readings), *[1] * dims), model.levels[0])
-    stretches = progress.split([leg.cost(dims) for leg in schedule.legs])
+    dims = model.A.grid.ndim
+    if start is None:
+        start = readings.b.new_full((len(readings), *[1] * dims), model.levels[0])
+    x = start.expand(schedule.chains, *start.shape)
+    stretches = progress.split([leg.cost(dims) * len(x[: leg.most_chains]) for leg in schedule.legs])
     for number, (leg, stretch) in enumerate(zip(schedule.legs, stretches, strict=True)):
+        chains = len(x := x[: leg.most_chains])
         misfit = model.misfit(readings, leg.factor, pooled=leg.pools_chains and chains > 2)
         x = _run_leg(misfit, prior, leg, x, model.levels, (seed, number), stretch)
         if not leg.refines:

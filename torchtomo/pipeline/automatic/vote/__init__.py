@@ -22,5 +22,5 @@ def vote(chains: Tensor, model: MeasurementModel) -> Vote:
     if not chains.is_floating_point():  # the labels of an exact fit, which leaves no doubt
         image = torch.tensor(model.levels, dtype=torch.float32, device=chains.device)[chains[0]]
         return Vote(image, chains[0].to(torch.uint8), torch.zeros_like(image))
-    votes = tally(chains, model.levels, model.A.grid.ndim)
+    votes = tally(chains, model.calibration, model.A.grid.ndim)
     return Vote(chains.mean(0), votes.labels, votes.uncertainty())

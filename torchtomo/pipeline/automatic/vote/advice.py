@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from ....solvers.levels import extremes
@@ -69,6 +70,13 @@ def about_calibration(calibration: Calibration, readings: WeightedReadings) -> l
     for label in range(1, len(levels)):
         if levels[label] - levels[label - 1] < _TUNING.least_contrast * (levels[-1] - levels[0]):
             warnings.append(f"Materials {label - 1} and {label} can hardly be told apart. There may be fewer of them.")
+    if (spare := calibration.spare) is not None:
+        nearest = min(range(len(levels)), key=lambda label: abs(levels[label] - spare))
+        warnings.append(
+            f"Part of the object has none of the {len(levels)} levels: it attenuates about {spare:.3g}. That is a "
+            "further material, or one that is not discrete at this resolution, such as an infill or a foam. It has "
+            f"label {nearest}, the nearest. Ask for {len(levels) + 1} materials to see it."
+        )
     b = readings.b.double()
     gain = float(((calibration.linearise(b) * b).sum() / b.square().sum()).nan_to_num(1))
     if abs(gain - 1) > _TUNING.most_gain:
@@ -82,7 +90,7 @@ def _about_shapes(result: Vote, levels: tuple[float, ...], dims: int, fits: bool
     (image, labels, uncertainty), tolerance, warnings = result, _TUNING.grey * typical_contrast(levels), []
     solid = max(1, int((image > levels[0] + tolerance).sum()))
     lightest, densest = extremes(labels, dims, 2)
-    between = (image - image.new_tensor(levels)[labels.int()]).abs_() > tolerance
+    between = torch.stack([(image - level).abs_() > tolerance for level in levels]).all(0)
     grey = int((between & (lightest == densest)).sum()) / solid
     if fits and grey > _TUNING.most_grey:
         warnings.append(f"Far from any edge, {min(grey, 1):.0%} of the object lies between the levels. {_CAUSES}.")

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ....solvers.differences import blur
 from ....solvers.levels import extremes, nearest_label
+from ..calibration import Calibration
 from ..tuning import TUNING, UncertaintyTuning
 
 
@@ -25,11 +26,11 @@ class Tally(NamedTuple):
         return torch.sigmoid(-lead * (tuning.spread**2 * self.variance + tuning.least_spread**2).rsqrt())
 
 
-def tally(x: Tensor, levels: Sequence[float], dims: int) -> Tally:
+def tally(x: Tensor, calibration: Calibration, dims: int) -> Tally:
     """Count the votes of the chains, which are the first axis of `x`."""
-    total, squares = x.new_zeros(2, len(levels), *x.shape[1:])
+    total, squares = x.new_zeros(2, len(calibration.levels), *x.shape[1:])
     for chain in x:
-        parts = shares(chain, levels, dims)
+        parts = label_shares(chain, calibration, dims)
         total += parts
         squares.addcmul_(parts, parts)
     mean = total.div_(len(x))
@@ -38,6 +39,15 @@ def tally(x: Tensor, levels: Sequence[float], dims: int) -> Tally:
     blurred = blur(mean, dims).gather(0, labels)[0]
     variance = blur(variance, dims, TUNING.uncertainty.spread_blur)
     return Tally(labels[0].to(torch.uint8), 2 * share[0] - 1, 2 * blurred - 1, variance)
+
+
+def label_shares(x: Tensor, calibration: Calibration, dims: int) -> Tensor:
+    """Return each label's share of each pixel. That of a spare level goes to the nearest."""
+    parts = shares(x, calibration.attenuations, dims)
+    if calibration.spare is None:
+        return parts
+    labels = nearest_label(x.new_tensor(calibration.attenuations), x.new_tensor(calibration.levels))
+    return x.new_zeros(len(calibration.levels), *x.shape).index_add_(0, labels, parts)
 
 
 def shares(x: Tensor, levels: Sequence[float], dims: int) -> Tensor:

@@ -45,13 +45,19 @@ def steady_stripes(b: Tensor, scale: Tensor, axes: Tensor) -> tuple[Tensor, Tens
         doubt = doubt + (round_part - _MIRRORED_BY_CHANCE * usual).relu()
         trust = (usual / (usual + doubt + tiny)).maximum(1 - _STRONG * doubt / (energy + tiny))
         stripes = stripes + trust * shared
+        # Among many bins, the sectors of some agree by chance.
+        doubt = doubt.maximum(doubt.gather(-1, calmest).mean(-1, keepdim=True))
         is_certain |= (energy > _CERTAIN * doubt + (_LEAST_HEIGHT * scale).square()).any(-1, keepdim=True)
     return stripes, is_certain.flatten()
 
 
 def _round_parts(bands: list[tuple[int, Tensor, Tensor]], axes: Tensor) -> list[Tensor]:
-    """Return the energy in each band that is also found across the axis, as that of a tube is."""
+    """Return the energy in each band that is also found across the axis, as that of a tube is.
+
+    Where the other side is off the detector, as with an axis near one end, all of it may be.
+    """
     parts: list[Tensor] = []
+    is_alone = mirrored(torch.ones_like(bands[0][1]), axes[:, :1]) == 0
     for spacing, shared, _ in reversed(bands):
         energy = _nearby(shared.square(), spacing)
         if spacing <= _FINE:
@@ -60,6 +66,7 @@ def _round_parts(bands: list[tuple[int, Tensor, Tensor]], axes: Tensor) -> list[
             across = mirrored(shared, axes)
             common = (shared * across).relu().minimum(across.square()).minimum(shared.square())
             part = 2 * _nearby(common, spacing).amax(1, keepdim=True)
+        part = energy.where(is_alone, part)
         if parts:
             part = part.minimum(_FINER_OVER_COARSER * _widened(parts[0], spacing))
         parts.insert(0, part)

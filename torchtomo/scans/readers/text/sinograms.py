@@ -53,16 +53,16 @@ def _read_table(path: Path) -> tuple[np.ndarray, list[str]]:
     sample = [split_cells(text, separator) for text in lower[:: len(lower) // 3 or 1][:3]] or [[]]
     width = sorted(map(len, sample))[len(sample) // 2]
     sample = [cells for cells in sample if len(cells) == width]
-    first = next((n for n, text in content.items() if _is_numbers(split_cells(text, separator), width)), None)
+    # Files' names and remarks may stand before and after the readings.
+    is_text = [width > 2 and all(_is_text(cells[end]) for cells in sample) for end in (0, -1)]
+    columns, count = slice(is_text[0], width - is_text[1]), width - sum(is_text)
+    first = next((n for n, text in content.items() if _is_numbers(split_cells(text, separator)[columns], count)), None)
     if first is None:
         example = f", but cells such as {sample[0][0][:40]!r}" if width else ""
         raise ScanError(f"{path} holds no table of numbers{example}. A sinogram has a line of readings for each view.")
     content = {n: text for n, text in content.items() if n >= first}
     _check_thousands(path, content, separator, sample[0])
 
-    # Files' names and remarks may stand before and after the readings.
-    is_text = [width > 2 and all(_is_text(cells[end]) for cells in sample) for end in (0, -1)]
-    columns = slice(is_text[0], width - is_text[1])
     headers = [split_cells(line.lstrip("#%/ "), separator) for line in lines[max(first - 4, 0) : first - 1]]
     names = next((cells for cells in headers if len(cells) == width or (separator and len(cells) == width + 1)), [])
     if len(names) > width:

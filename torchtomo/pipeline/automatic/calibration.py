@@ -64,6 +64,17 @@ class Calibration:
         """The levels together with the spare one, ascending."""
         return self.levels if self.spare is None else tuple(sorted((*self.levels, self.spare)))
 
+    @property
+    def spare_label(self) -> int | None:
+        """The label that the spare level takes."""
+        spare = self.spare
+        return None if spare is None else min(range(len(self.levels)), key=lambda at: abs(self.levels[at] - spare))
+
+    @property
+    def is_discrete(self) -> bool:
+        """False if the spare level is so faint that it stands for something porous, which has no level of its own."""
+        return self.spare_label != 0
+
     def linearise(self, b: Tensor) -> Tensor:
         """Return the line integrals that the readings `b` stand for."""
         if self.curve == (0.0, 1.0):

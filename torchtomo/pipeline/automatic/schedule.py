@@ -1,6 +1,7 @@
 """The schedule of a search: its grids, steps, temperatures and chains. It knows the geometry, but not the data."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from ...operators import Projector
@@ -34,6 +35,8 @@ class Leg:
         Whether it is enough to fit the chains' mean to all views, if those are many.
     most_chains : int, optional
         How many chains take this leg at most. They are those that found the shapes of lowest energy.
+    is_grey : bool
+        Whether the pixels are free of the levels, and may take any value above that of air.
     """
 
     factor: int
@@ -48,6 +51,7 @@ class Leg:
     most_edge_weight: float = math.inf
     pools_chains: bool = False
     most_chains: int | None = None
+    is_grey: bool = False
 
     def separation_at(self, done: float) -> float:
         """Return the weight of the mixing energy once the share `done` of the steps is taken."""
@@ -87,6 +91,12 @@ def refining(factor: int, steps: int) -> Leg:
     )
 
 
+def grey(factor: int, steps: int) -> Leg:
+    """Return a leg with the total variation alone. That is convex, so one chain is enough."""
+    leg = replace(refining(factor, steps), refines=False, separation=0.0, pools_chains=False)
+    return replace(leg, most_chains=1, is_grey=True)
+
+
 @dataclass(frozen=True)
 class Schedule:
     """The legs that each of so many chains runs through, from coarse to fine."""
@@ -110,6 +120,13 @@ def make_schedule(A: Projector, iterations: int, chains: int) -> Schedule:
         firmer = {"separation": _TUNING.volume_separation, "least_edge_weight": _TUNING.volume_edge_weight}
         legs[1:] = [replace(leg, **firmer) for leg in legs[1:]]
     return Schedule(tuple(legs), chains)
+
+
+def grey_schedule(legs: Sequence[Leg]) -> Schedule:
+    """Return the schedule of an object that is not discrete, on the grids of these legs."""
+    factors = sorted({leg.factor for leg in legs}, reverse=True)
+    steps = [_TUNING.grey_steps[factor == 1 and len(factors) > 1] for factor in factors]
+    return Schedule(tuple(replace(leg, prior_share=_TUNING.grey_prior_share) for leg in map(grey, factors, steps)), 1)
 
 
 def coarsening_factors(A: Projector) -> list[int]:

@@ -106,6 +106,10 @@ class CalibrationTuning:
     spare_better: float = 0.9
     # Of the object: so much must lie deep in regions of that level, where a skin on the others has nothing.
     least_spare_interior: float = 0.01
+    # Of the most rays that cross any voxel: a grey image's levels are read where there are so many.
+    well_seen: float = 0.4
+    # Of the lightest material: the spare level of a grey image stays below this, and so keeps the label of air.
+    most_faint: float = 0.49
     # Rounds of the first grey image: each gives the next a better contrast, which sets the prior's strength.
     grey_rounds: int = 4
     # Steps in each of those rounds: enough for flat regions to form.
@@ -214,6 +218,10 @@ class ScheduleTuning:
     dense_refining_steps: int = 20
     # Voxels of all chains on a leg of a volume: beyond it only the best two go on, whose spread many voxels average.
     most_chain_voxels: int = 2**21
+    # Steps on a grid, and on the last of several, for what is not discrete: there they only smooth the interpolation.
+    grey_steps: tuple[int, int] = (100, 10)
+    # Of the prior's strength, for such an object: with no levels to hold them, thin walls would fade.
+    grey_prior_share: float = 0.4
     # Of the prior's strength, while finding: a strong prior settles on simple shapes before the data have had a say.
     finding_prior_share: float = 0.2
     # Edge weights at least, finding and refining: noise-free data would otherwise leave the prior no time to act.
@@ -340,6 +348,8 @@ class UncertaintyTuning:
     spread: float = 0.5
     # The scale of the logistic where all chains agree, in shares of a pixel.
     least_spread: float = 0.1
+    # That scale where the labels are cut from a grey image, whose edges are blurred.
+    grey_spread: float = 0.17
     # A Gaussian of about 2 pixels: eight chains give a steady variance only over such an area.
     spread_blur: Taps = (1, 4, 8, 13, 15, 13, 8, 4, 1)
     # Pixels: a value this near to a lighter and to a denser material may be a mixture of the two.

@@ -11,7 +11,7 @@ from ..prior.learned import LearnedPrior
 from ..progress import Progress
 from ..readings import WeightedReadings, choose_sample, signal
 from ..request import Network, Request
-from ..schedule import Schedule, coarsening_factors, default_iterations, make_schedule
+from ..schedule import Schedule, coarsening_factors, default_iterations, grey_schedule, make_schedule
 from ..tuning import TUNING
 from .noise import noise_level, pixel_error
 from .outline import find_circle
@@ -56,6 +56,8 @@ def estimate(A: Projector, readings: WeightedReadings, request: Request, progres
         prior, stretch = edges.of_images(one), choosing.on(one)
         smoothness = choose_smoothness(thinned, prior, readings[one], shorter, request.seed, stretch)
 
+    if not calibration.is_discrete:
+        schedule = grey_schedule(schedule.legs)
     if learned and A.beam.n_views > TUNING.learned.few_views:  # the network then finds the shapes on its own
         schedule = replace(schedule, legs=(replace(schedule.legs[0], steps=0), *schedule.legs[1:]))
     prior = replace(learned or edges, smoothness=smoothness, coupling=request.coupling)

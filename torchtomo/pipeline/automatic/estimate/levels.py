@@ -13,12 +13,11 @@ from ..model.misfit import Misfit
 from ..prior import Prior
 from ..prior.phase_field import total_variation
 from ..progress import Progress
-from ..schedule import refining
+from ..schedule import grey
 from ..search.descent import Descent, complete
 from ..tuning import TUNING
 
 _TUNING = TUNING.calibration
-_NO_LIMIT = 1e5  # times the mean attenuation
 
 
 def grey_images(misfits: Sequence[Misfit], prior: Prior, materials: int, progress: Progress) -> list[Tensor]:
@@ -28,16 +27,14 @@ def grey_images(misfits: Sequence[Misfit], prior: Prior, materials: int, progres
     support = prior.support(first.scale)
     chords = first.A(empty + 1 if support is None else support.to(empty))
     mean = float((b.square().sum() / (b * chords).sum()).nan_to_num(1, 1))
-    leg = replace(
-        refining(1, _TUNING.grey_steps), refines=False, separation=0.0, most_edge_weight=_TUNING.most_edge_weight
-    )
+    leg = replace(grey(1, _TUNING.grey_steps), most_edge_weight=_TUNING.most_edge_weight)
     images = [empty] * len(misfits)
     for index, stretch in enumerate(progress.split([1] * _TUNING.grey_rounds)):
         # The first guess at the contrast spreads the object over the whole grid. At so faint a contrast the prior
         # would flatten a small object for good, so it waits for a better one.
         leg = replace(leg, prior_share=min(index, 1))
         descents = [
-            Descent(misfit, prior, leg, x, (0.0, _NO_LIMIT * mean), contrast=_mean_by_mass(x) / (materials - 1) or mean)
+            Descent(misfit, prior, leg, x, (0.0, _mean_by_mass(x) / (materials - 1) or mean))
             for misfit, x in zip(misfits, images, strict=True)
         ]
         complete(descents, stretch)

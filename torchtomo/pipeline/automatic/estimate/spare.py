@@ -3,13 +3,21 @@
 Without one, the search would imitate that part with clumps of the other materials, and misjudge their levels.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
 
+from ....metrics import otsu
 from ....solvers.levels import extremes, nearest_label
 from ..calibration import Calibration
+from ..model import MeasurementModel
+from ..prior import Prior
+from ..progress import Progress
+from ..readings import WeightedReadings
+from ..schedule import Leg, grey_schedule
+from ..search.chains import run_chains
 from ..search.descent import Descent
 from ..tuning import TUNING
 
@@ -30,6 +38,20 @@ def with_spare(calibration: Calibration) -> Calibration:
     levels = list(calibration.levels)
     spare = levels.pop(_spare_index(calibration.levels))
     return replace(calibration, levels=tuple(levels), spare=spare)
+
+
+def with_grey_levels(
+    model: MeasurementModel, prior: Prior, readings: WeightedReadings, legs: Sequence[Leg], progress: Progress
+) -> Calibration:
+    """Return the calibration of a model that is not discrete, with the means of Otsu's classes in its grey image."""
+    x = run_chains(model, prior, readings, grey_schedule(legs), 0, progress)[0]
+    coverage = model.scale(legs[-1].factor).A.column_sums().to(x)
+    values = x[:, coverage > _TUNING.well_seen * coverage.max()]
+    classes = torch.bucketize(values, otsu(values, len(model.levels)))
+    spare, *levels = (float(values[classes == label].mean()) for label in range(1, len(model.levels)))
+    if not np.all(np.diff([0, spare, *levels]) > 0):
+        return model.calibration
+    return replace(model.calibration, levels=(0.0, *levels), spare=min(spare, _TUNING.most_faint * levels[0]))
 
 
 def _spare_index(levels: tuple[float, ...]) -> int:

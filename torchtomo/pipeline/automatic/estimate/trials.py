@@ -19,7 +19,7 @@ from ..schedule import Leg, Schedule, finding
 from ..search.descent import Descent, complete
 from ..tuning import TUNING
 from .levels import flat_levels, grey_images
-from .spare import needs_spare, with_spare
+from .spare import needs_spare, with_grey_levels, with_spare
 
 _TUNING = TUNING.calibration
 
@@ -82,7 +82,7 @@ def calibrate(
     starts = [typical_corrections(hardening) for hardening in (0.0, *_TUNING.hardenings)]
     seeks_spare = dims == 3 and not given
     coarse = [first.cost(dims) * runs for runs in (1, len(starts), seeks_spare)]
-    guessing, trying, sparing, *refining = progress.split([*coarse, *(leg.cost(dims) for leg in finer)])
+    guessing, trying, sparing, refining = progress.split([*coarse, sum(leg.cost(dims) for leg in finer)])
 
     regression = Regression(model.scale(first.factor), readings, model.noise)
     greys = grey_images([regression.misfit(start) for start in starts], prior, materials.count, guessing)
@@ -100,27 +100,26 @@ def calibrate(
     if given and not best.curved:
         return Calibration(given)
 
+    def found() -> Calibration:
+        fit = regression.calibration(descent.levels, best.corrections, given)
+        fit = fit if best.curved else Calibration(descent.levels)
+        fit = with_spare(fit) if len(fit.levels) > materials.count else fit
+        return fit if abs(fit.shift) >= _TUNING.least_shift[dims - 2] else replace(fit, shift=0.0)
+
     if seeks_spare:
         richer, x = replace(best, corrections=starts[chosen]), greys[chosen]
         rival = richer.begin(regression, prior, first, x, flat_levels(x, dims, materials.count + 1))
         complete([rival], sparing)
         if needs_spare(rival, richer.energy_of_object(regression, rival) / best.energy_of_object(regression, descent)):
-            # What is not discrete is often fine, and the coarsest grid thickens thin walls and lowers their level.
             best, descent = richer, rival
-            if finer:
-                regression = Regression(model.scale(finer[0].factor), readings, model.noise)
-                (x,) = grey_images([regression.misfit(best.corrections)], prior, materials.count + 1, Progress())
-                levels = flat_levels(x, dims, materials.count + 1)
-                descent = best.begin(regression, prior, replace(first, factor=finer[0].factor), x, levels)
-                complete([descent], Progress())
+            if not found().is_discrete:
+                return with_grey_levels(replace(model, calibration=found()), prior, readings, [first, *finer], refining)
 
-    for leg, stretch in zip(finer, refining, strict=True):
+    for leg, stretch in zip(finer, refining.split([leg.cost(dims) for leg in finer]), strict=True):
         regression = Regression(model.scale(leg.factor), readings, model.noise)
         descent = best.begin(regression, prior, leg, descent.x, descent.levels)
         complete([descent], stretch)
-    found = regression.calibration(descent.levels, best.corrections, given) if best.curved else Calibration(descent.levels)
-    found = with_spare(found) if len(found.levels) > materials.count else found
-    return found if abs(found.shift) >= _TUNING.least_shift[dims - 2] else replace(found, shift=0.0)
+    return found()
 
 
 def _legs(model: MeasurementModel, schedule: Schedule) -> list[Leg]:

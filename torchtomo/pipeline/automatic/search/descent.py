@@ -18,6 +18,7 @@ from ..tuning import TUNING
 from .draws import Draws
 
 _TUNING = TUNING.search
+_NO_LIMIT = 1e5  # contrasts
 
 
 class Descent:
@@ -52,7 +53,9 @@ class Descent:
         self.misfit, self.prior, self.leg, self.levels = misfit, prior, leg, tuple(levels)
         self.draws, self.chains, self._refit = draws, chains, refit
         self.dims, self.lipschitz = misfit.scale.grid.ndim, misfit.lipschitz
-        self.contrast = contrast or typical_contrast(levels)
+        self.contrast = contrast or (levels[-1] - levels[0] if leg.is_grey else typical_contrast(levels))
+        if leg.is_grey:
+            self.levels = (levels[0], _NO_LIMIT * self.contrast)
         strength = leg.prior_share * prior.smoothness * (misfit.noise / self.contrast) ** 2 / self.lipschitz
         self.edge_weight = min(max(strength, leg.least_edge_weight), leg.most_edge_weight)
 

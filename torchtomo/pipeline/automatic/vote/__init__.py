@@ -1,11 +1,13 @@
 """The third stage: the chains vote on each pixel, and the result is checked against the readings."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..model import MeasurementModel
+from ..tuning import TUNING
 from .labels import tally
 
 
@@ -23,4 +25,7 @@ def vote(chains: Tensor, model: MeasurementModel) -> Vote:
         image = torch.tensor(model.levels, dtype=torch.float32, device=chains.device)[chains[0]]
         return Vote(image, chains[0].to(torch.uint8), torch.zeros_like(image))
     votes = tally(chains, model.calibration, model.A.grid.ndim)
-    return Vote(chains.mean(0), votes.labels, votes.uncertainty())
+    tuning = TUNING.uncertainty
+    if not model.calibration.is_discrete:
+        tuning = replace(tuning, least_spread=tuning.grey_spread)
+    return Vote(chains.mean(0), votes.labels, votes.uncertainty(tuning))

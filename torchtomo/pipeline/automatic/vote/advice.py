@@ -71,11 +71,11 @@ def about_calibration(calibration: Calibration, readings: WeightedReadings) -> l
         if levels[label] - levels[label - 1] < _TUNING.least_contrast * (levels[-1] - levels[0]):
             warnings.append(f"Materials {label - 1} and {label} can hardly be told apart. There may be fewer of them.")
     if (spare := calibration.spare) is not None:
-        nearest = min(range(len(levels)), key=lambda label: abs(levels[label] - spare))
         warnings.append(
             f"Part of the object has none of the {len(levels)} levels: it attenuates about {spare:.3g}. That is a "
             "further material, or one that is not discrete at this resolution, such as an infill or a foam. It has "
-            f"label {nearest}, the nearest. Ask for {len(levels) + 1} materials to see it."
+            f"label {calibration.spare_label}, the nearest. "
+            + ("Ask for one more material." if calibration.is_discrete else "The labels are cut from a grey image.")
         )
     b = readings.b.double()
     gain = float(((calibration.linearise(b) * b).sum() / b.square().sum()).nan_to_num(1))

@@ -21,7 +21,7 @@ from packaging.utils import canonicalize_name
 
 ROOT = Path(__file__).resolve().parent.parent
 PIP = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
-EXTRAS = ["lightning", "torchvision", "dask", "distributed", "pytest", "skimage", "astra"]
+EXTRAS = ["lightning", "torchvision", "dask", "distributed", "pytest", "astra"]
 
 # Root ignores permission bits unless it gives up this capability.
 BOUND_BY_PERMISSIONS = ["setpriv", "--bounding-set=-dac_override", "--inh-caps=-dac_override"]
@@ -54,7 +54,7 @@ def build(folder: Path) -> Path:
 
 def check_contents(wheel: Path) -> None:
     expected = set()
-    for pattern in "*.py", "*.pyi", "*.pt", "py.typed":
+    for pattern in "*.py", "*.pyi", "*.pt", "*.html", "*.js", "py.typed":
         files = {path.relative_to(ROOT).as_posix() for path in (ROOT / "torchtomo").rglob(pattern)}
         if not files:
             sys.exit(f"the checkout has no {pattern}")
@@ -106,7 +106,7 @@ def use(prefix: Path, package: Path, home: Path) -> None:
     run("python", "-c", PROBE, *EXTRAS)
     run("torchtomo", "demo", "--size", "48", "--quiet")
     run("torchtomo", "reconstruct", "demo/demo-scan.h5", "--method", "sirt", "--materials", "2", "-o", "out", "--quiet")
-    for name in "demo/demo.png", "out/image.tif", "out/labels.tif", "out/preview.png":
+    for name in "demo/demo.png", "out/image.tif", "out/labels.tif", "out/preview.png", "out/report.html":
         if not (home / name).is_file():
             sys.exit(f"{name} was not written")
     # An empty image has a residual of 1.

@@ -13,12 +13,13 @@ from .info import info
 from .printing import complain, describe_error, warning_printer
 from .process import exit_after
 from .reconstruct import reconstruct
+from .study import study
 from .train import train
 
 _FAILED, _INTERRUPTED = 1, 130
 
 
-@click.group(commands=[demo, info, reconstruct, train], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(commands=[demo, info, reconstruct, study, train], context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, message="torchtomo %(version)s")
 def torchtomo() -> None:
     """X-ray tomography from few views: from a scan's files to an image, a segmentation or a volume."""

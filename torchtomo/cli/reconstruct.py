@@ -24,6 +24,13 @@ _RESULT = [
     Option("--size", "Pixels along a side. By default as wide as the detector.", type=int, metavar="N"),
     Option("--pixel-size", "By default one bin at the rotation axis.", type=float, metavar="P"),
     Option("--format", "Of the images.  [default: tiff]", type=click.Choice(["tiff", "hdf5", "zarr"])),
+    Option(
+        "--mesh",
+        "Also write each material's surface.  [default: stl]",
+        type=click.Choice(["stl", "ply"]),
+        is_flag=False,
+        flag_value="stl",
+    ),
     Option("--overwrite", "Replace an earlier result, once the new one is whole.", is_flag=True),
 ]
 _METHOD = [

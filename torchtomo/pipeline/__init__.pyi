@@ -1,3 +1,4 @@
 from . import automatic as automatic
+from .products.measurements import Measurement as Measurement
 from .reconstruction import Reconstruction as Reconstruction
 from .run import reconstruct as reconstruct

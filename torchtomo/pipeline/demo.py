@@ -1,6 +1,7 @@
 """A simulated scan that takes the path of a real one, from raw counts in a file to labels."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,12 +9,12 @@ import h5py
 import torch
 from torch import Tensor
 
-from ..geometry import ParallelBeam
+from ..geometry import ConeBeam, ParallelBeam
 from ..metrics import mcc
 from ..monitoring import Callback
 from ..scans import preprocess, read_scan
 from ..scans.writers import Panel, save_panels
-from ..simulation import Phantom, disc_with_holes, harden, photon_counts
+from ..simulation import Phantom, casting, disc_with_holes, harden, photon_counts
 from .preview import style
 from .reconstruction import Reconstruction
 from .report import REPORT, read_report
@@ -22,6 +23,7 @@ from .run import reconstruct
 SCAN, PICTURE = "demo-scan.h5", "demo.png"
 
 _WIDTH, _RADIUS, _ATTENUATION = 48.0, 20.0, 0.05  # mm, mm, per mm
+_SOURCE, _DETECTOR = 150.0, 300.0  # mm from the source to the axis, and to the detector
 _HARDENING, _PHOTONS, _DARK, _FLATS = 0.15, 20_000, 100, 20
 
 
@@ -31,22 +33,28 @@ class Score(NamedTuple):
 
 
 def run_demo(
-    folder: Path, *, views: int, size: int, seed: int, progress: bool, callbacks: Sequence[Callback]
+    folder: Path, *, views: int, size: int, is_slice: bool, seed: int, progress: bool, callbacks: Sequence[Callback]
 ) -> dict[str, Score]:
     """Write the scan, its result and a picture to `folder`, and return the scores of FBP and of the result."""
     folder = folder.expanduser()
-    phantom = disc_with_holes(_RADIUS, _ATTENUATION, seed=seed)
-    beam = ParallelBeam(torch.arange(views, dtype=torch.float64) * torch.pi / views, size, bin_size=_WIDTH / size)
+    angles, pixel = torch.arange(views, dtype=torch.float64) * torch.pi / views, _WIDTH / size
+    beam: ParallelBeam | ConeBeam
+    if is_slice:
+        phantom, beam = disc_with_holes(_RADIUS, _ATTENUATION, seed=seed), ParallelBeam(angles, size, pixel)
+    else:
+        distances = {"source_to_origin": _SOURCE, "source_to_detector": _DETECTOR}
+        phantom = casting(0.48 * _WIDTH, _ATTENUATION, pores=8, seed=seed)
+        beam = ConeBeam(angles, size, size, pixel * _DETECTOR / _SOURCE, **distances)
     overwrite = _holds_demo(folder)
     folder.mkdir(parents=True, exist_ok=True)
     _write_scan(folder / SCAN, phantom, beam, seed)
-    scan = preprocess(read_scan(folder / SCAN, bin_size=_WIDTH / size, unit="mm"), slices=0)
+    scan = preprocess(read_scan(folder / SCAN, beam=None if is_slice else "cone"), slices=0 if is_slice else None)
     result = reconstruct(
         scan, materials=2, output=folder, overwrite=overwrite, seed=seed, progress=progress, callbacks=callbacks
     )
     fbp = reconstruct(scan, materials=2, method="fbp", filter="hann")
 
-    truth = (phantom.image(result.grid, oversample=4) > _ATTENUATION / 2).to(torch.uint8)
+    truth = (phantom.image(scan.default_grid(), oversample=4 if is_slice else 2) > _ATTENUATION / 2).to(torch.uint8)
     scores = _score(fbp, truth), _score(result, truth)
     _draw(folder / PICTURE, truth, fbp, result, scores)
     return dict(zip(("FBP, thresholded", "torchtomo"), scores, strict=True))
@@ -61,30 +69,36 @@ def _holds_demo(folder: Path) -> bool:
     return True
 
 
-def _write_scan(path: Path, phantom: Phantom, beam: ParallelBeam, seed: int) -> None:
-    """Write counts with their flats and darks in the Data Exchange layout, as a beamline would."""
-    b = torch.cat([harden(phantom.project(beam), _HARDENING), torch.zeros(_FLATS, beam.n_bins)])
-    counts = (photon_counts(b, _PHOTONS, seed=seed) + _DARK)[:, None].numpy().astype("uint16")
+def _write_scan(path: Path, phantom: Phantom, beam: ParallelBeam | ConeBeam, seed: int) -> None:
+    """Write counts with their flats, darks, angles and lengths."""
+    b = harden(phantom.project(beam), _HARDENING).reshape(-1, beam.n_views, beam.n_bins).transpose(0, 1)
+    b = torch.cat([b, b.new_zeros(_FLATS, *b.shape[1:])])
+    counts = (photon_counts(b, _PHOTONS, seed=seed) + _DARK).numpy().astype("uint16")
+    lengths = {"bin_size": beam.bin_size}
+    if isinstance(beam, ConeBeam):
+        lengths |= {"source_to_origin": _SOURCE, "source_to_detector": _DETECTOR}
     with h5py.File(path, "w") as file:
-        file["exchange/data"], file["exchange/data_white"] = counts[:-_FLATS], counts[-_FLATS:]
-        file["exchange/data_dark"] = 0 * counts[:1] + _DARK
-        file["exchange/theta"] = beam.angles.rad2deg().numpy()
-        file["exchange/theta"].attrs["units"] = "degrees"
+        file["projections"], file["flats"], file["darks"] = counts[:-_FLATS], counts[-_FLATS:], 0 * counts[:1] + _DARK
+        for name, value in (lengths | {"angles": beam.angles.rad2deg().numpy()}).items():
+            file[name] = value
+            file[name].attrs["units"] = "degrees" if name == "angles" else "mm"
 
 
 def _score(result: Reconstruction, truth: Tensor) -> Score:
     assert result.labels is not None
-    return Score(mcc(result.labels, truth).item(), int((result.labels != truth).sum()))
+    return Score(mcc(result.labels.reshape(1, -1), truth.reshape(1, -1)).item(), int((result.labels != truth).sum()))
 
 
 def _draw(path: Path, truth: Tensor, fbp: Reconstruction, result: Reconstruction, scores: Sequence[Score]) -> None:
     assert result.labels is not None
     assert result.uncertainty is not None
     title, limits, colours = style("uncertainty", [], result.report)
-    panels = [
+    columns = [
         Panel("truth", truth.numpy(), (0, 1)),
         Panel(f"FBP (thresholded: MCC {scores[0].mcc:.3f})", fbp.image.numpy(), (0, 1.5 * _ATTENUATION)),
         Panel(f"torchtomo (MCC {scores[1].mcc:.3f})", result.labels.numpy(), (0, 1)),
         Panel(title, result.uncertainty.numpy(), limits, colours),
     ]
-    save_panels(path, [panels], title=f"{result.report['beam']['n_views']} noisy views")
+    cuts = [()] if truth.ndim == 2 else [(len(truth) // 2,), (slice(None), truth.shape[1] // 2)]
+    rows = [[replace(panel, image=panel.image[cut]) for panel in columns] for cut in cuts]
+    save_panels(path, rows, title=f"{result.report['beam']['n_views']} noisy views")

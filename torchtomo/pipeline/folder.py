@@ -19,8 +19,8 @@ from filelock import FileLock, Timeout
 
 from ..files import write_whole
 from ..scans.writers import SUFFIXES, is_zarr
-from .chunks import format_bytes
-from .preview import save_preview
+from .chunks import Memory, format_bytes
+from .products.files import is_product, write_products
 from .report import REPORT, read_report, report_bytes
 from .stores import DTYPES, START, FileStore, bytes_of, receipts
 
@@ -28,8 +28,7 @@ UNFINISHED = "torchtomo-unfinished"
 
 _VERSION = 2  # of the unfinished folder's layout; 1 had plain arrays in place of OME-Zarr
 _PLAN = "plan.json"
-_PREVIEW = "preview.png"
-_OURS = {_PREVIEW, *(name + suffix for name in DTYPES for suffix in SUFFIXES.values())}
+_ARRAYS = {name + suffix for name in DTYPES for suffix in SUFFIXES.values()}
 _NO_SPACE = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 
 
@@ -40,12 +39,19 @@ def check_format(format: str) -> None:
 
 @contextmanager
 def open_store(
-    folder: Path, plan: dict[str, Any], *, format: str, overwrite: bool, inputs: Sequence[Path] = ()
+    folder: Path,
+    plan: dict[str, Any],
+    *,
+    format: str,
+    overwrite: bool,
+    inputs: Sequence[Path] = (),
+    products: Iterable[str] = (),
 ) -> Iterator[FileStore]:
     """Claim `folder`, and yield the store of the run that `plan` identifies, with the chunks it has already finished.
 
     `plan` is JSON-ready and has the keys "arrays" (their names) and "grid" (as in the report). The caller fills the
-    store and calls `publish`. `inputs` are files that the result must not replace.
+    store and calls `publish`. `inputs` are files that the result must not replace, and `products` those that it will
+    have beside its arrays and its report.
     """
     check_format(format)
     folder = folder.expanduser().resolve()
@@ -55,7 +61,7 @@ def open_store(
     shape = (prod(batch), rows, cols) if batch else (rows, cols)
     store = FileStore(folder / UNFINISHED / digest, tuple(plan["arrays"]), shape, format)
     with _explain_full_disk(folder), _claim(folder):
-        _check_result(folder, store, overwrite, inputs)
+        _check_result(folder, [*store.files.values(), *products], overwrite, inputs)
         _migrate(store, plan)
         _check_other_runs(store, plan, overwrite)
         if not (store.path / _PLAN).exists():
@@ -68,11 +74,10 @@ def unfinished_plans(folder: Path) -> list[dict[str, Any]]:
     return [json.loads(path.read_bytes()) for path in folder.expanduser().glob(f"{UNFINISHED}/*/{_PLAN}")]
 
 
-def publish(store: FileStore, report: dict[str, Any]) -> dict[str, Any]:
+def publish(store: FileStore, report: dict[str, Any], mesh: str | None = None, memory: Memory = None) -> dict[str, Any]:
     """Move a full store's files into the output folder, in place of an earlier result. Return the stored report."""
     folder = store.path.parent.parent
-    report = {**report, "files": {**store.files, "preview": _PREVIEW}}
-    save_preview(store.partial(_PREVIEW), store.cuts(), store.shape, report)
+    report = write_products(store, report, mesh, memory)
     write_whole(store.partial(REPORT), report_bytes(report))
     new = [*_entries(report["files"].values()), REPORT]
     earlier = store.path / "earlier"
@@ -154,13 +159,13 @@ def _discard(run: Path) -> None:
 def _earlier_files(folder: Path) -> set[str]:
     """Return the files that the folder's report, if it is one of ours, names as its own."""
     try:
-        return _OURS & set(read_report(folder).get("files", {}).values())
+        return {file for file in read_report(folder)["files"].values() if file in _ARRAYS or is_product(file)}
     except (OSError, ValueError):
         return set()
 
 
-def _check_result(folder: Path, store: FileStore, overwrite: bool, inputs: Sequence[Path]) -> None:
-    files = {REPORT, _PREVIEW, *_entries(store.files.values()), *_earlier_files(folder)}
+def _check_result(folder: Path, new: Sequence[str], overwrite: bool, inputs: Sequence[Path]) -> None:
+    files = {REPORT, *_entries(new), *_earlier_files(folder)}
     taken = sorted(file for file in files if os.path.lexists(folder / file))
     for path in map(Path.resolve, inputs):
         if path.parent == folder and path.name in taken:

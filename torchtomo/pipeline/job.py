@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -19,14 +19,19 @@ from .methods import Method
 from .plain import plain
 from .solutions import Solution
 from .stores import Chunk, Shared
+from .views import thinned_views
 
 
 class Solved(NamedTuple):
-    """A chunk's solution, the squared norm of the readings that judged it, and how many of its own were repaired."""
+    """A chunk's solution, the squared norm of the readings that judged it, and how many of its own were repaired.
+
+    The solution's views begin at the scan's row `first_row`.
+    """
 
     solution: Solution
     signal: float
     repaired: int
+    first_row: int
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,10 @@ class Job(ABC):
     @abstractmethod
     def _solve(self, slices: range, callbacks: Callbacks) -> Solved: ...
 
+    def description(self) -> dict[str, Any]:
+        """Return the scan's beam as the user knows it, and anything else that a report says of this kind of job."""
+        return {"beam": self.scan.beam}
+
     def sharing(self, shared: Shared) -> Self:
         """Return the job with what `calibrate` found."""
         return replace(self, method=self.method.with_estimates(shared.estimates), start=shared.start)
@@ -72,7 +81,7 @@ class Job(ABC):
     @torch.no_grad()
     def solve(self, slices: range, callbacks: Callbacks = ()) -> Chunk:
         """Reconstruct some slices."""
-        solution, signal, repaired = self._solve(slices, callbacks)
+        solution, signal, repaired, first_row = self._solve(slices, callbacks)
         arrays = solution.arrays
         figures = {
             "residual": solution.residual,
@@ -86,7 +95,7 @@ class Job(ABC):
             figures["pixels"] = arrays["labels"].flatten().bincount(minlength=self.method.materials or 0).tolist()
         if "uncertainty" in arrays:
             figures["wrong_pixels"] = arrays["uncertainty"].sum().item()
-        return Chunk(slices, arrays, plain(figures))
+        return Chunk(slices, arrays, plain(figures), thinned_views(solution.views, first_row, self.n_slices))
 
     def for_worker(self, slices: range) -> Self:
         """Return a job that can solve `slices` and is small to send: it has the names of files, or only those data."""

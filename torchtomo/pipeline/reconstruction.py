@@ -2,17 +2,24 @@
 
 import os
 from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..arguments import check_count
 from ..geometry import Grid
 from ..scans.writers import read_volume
 from .folder import open_store, publish
+from .products.files import product_files
+from .products.measurements import Measurement, measure
+from .products.surfaces import check_mesh, surface
 from .report import read_report
 from .stores import DTYPES, NESTED_LABELS, Chunk
+from .views import Views
 
 
 class Reconstruction:
@@ -41,6 +48,7 @@ class Reconstruction:
     def __init__(self, report: dict[str, Any], arrays: Mapping[str, Tensor | Path]) -> None:
         self.report = report
         self._arrays = dict(arrays)
+        self._views: np.ndarray | None = None  # for the page, as `Views.readings`
         self._stamps = {name: _stamp(array) for name, array in arrays.items() if isinstance(array, Path)}
 
     @property
@@ -82,13 +90,40 @@ class Reconstruction:
         """Reasons to doubt the scan or the result, in words."""
         return tuple(self.report["warnings"])
 
-    def save(self, output: str | os.PathLike[str], *, format: str = "tiff", overwrite: bool = False) -> None:
-        """Write the arrays, a preview and the report to a folder. The options are those of `reconstruct`."""
+    @cached_property
+    def measurements(self) -> tuple[Measurement, ...]:
+        """Each material's volume or area, the porosity, and each pore and inclusion. Empty for a grey-valued result."""
+        if (labels := self.labels) is None:
+            return ()
+        doubt = self.uncertainty
+        return measure(labels.cpu().numpy(), None if doubt is None else doubt.float().cpu().numpy(), self.report)
+
+    def surface(self, label: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Return the closed surface of a material in a volume, placed between the voxels.
+
+        Returns
+        -------
+        corners : array, (corners, 3)
+            x, y and z from the centre of the grid, in the scan's unit.
+        triangles : array, (triangles, 3)
+            Indices of corners, anticlockwise as seen from outside.
+        """
+        check_mesh("stl", self.report["grid"]["shape"], self.report["levels"] is not None)
+        label = check_count("label", label, 1, len(self.report["levels"]) - 1)
+        return surface(self.image.float().cpu().numpy(), label, self.report)
+
+    def save(
+        self, output: str | os.PathLike[str], *, format: str = "tiff", mesh: str | None = None, overwrite: bool = False
+    ) -> None:
+        """Write the result to a folder, as `reconstruct` does. The options are the same."""
+        check_mesh(mesh, self.report["grid"]["shape"], self.report["levels"] is not None)
         arrays = {name: self._array(name).reshape(-1, *self.grid.shape) for name in self._arrays}
         plan = {"arrays": list(arrays), "grid": self.report["grid"], "report": self.report}
-        with open_store(Path(output), plan, format=format, overwrite=overwrite) as store:
-            store.put(Chunk(range(len(arrays["image"])), arrays, {}))
-            publish(store, self.report)
+        products = product_files(len(self.report["levels"] or ()), mesh).values()
+        views = None if self._views is None else Views(self._views, np.arange(self._views.shape[1]))
+        with open_store(Path(output), plan, format=format, overwrite=overwrite, products=products) as store:
+            store.put(Chunk(range(len(arrays["image"])), arrays, {}, views))
+            publish(store, self.report, mesh)
 
     @classmethod
     def load(cls, output: str | os.PathLike[str]) -> "Reconstruction":

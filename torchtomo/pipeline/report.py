@@ -25,7 +25,8 @@ _NEEDED = {"method": str} | dict.fromkeys(("given", "estimates", "grid", "scan",
 
 def describe(job: Job) -> dict[str, Any]:
     """Return the part of the report that is known before the run, and that a resumed run must share."""
-    scan, beam, method = job.scan, job.scan.beam, job.method
+    scan, method, own = job.scan, job.method, job.description()
+    beam = own.pop("beam")
     geometry = {field.name: getattr(beam, field.name) for field in dataclasses.fields(beam)}
     del geometry["angles"]
     return plain(
@@ -48,6 +49,7 @@ def describe(job: Job) -> dict[str, Any]:
                 "degrees": [round(angle, 9) for angle in beam.angles.rad2deg().tolist()],
             },
             "preprocessing": scan.steps,
+            **own,
         }
     )
 

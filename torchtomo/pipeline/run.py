@@ -22,12 +22,15 @@ from .cluster import Cluster, check_cluster, connect
 from .folder import check_format, open_store, publish, unfinished_plans
 from .job import Job
 from .methods import choose_method
+from .products.files import product_files
+from .products.surfaces import check_mesh
 from .reconstruction import Reconstruction
 from .report import describe, make_report
 from .stack import StackJob
 from .stores import FileStore, MemoryStore
 from .volume.choice import choose_scan, result_grid, wants_plane
 from .volume.job import VolumeJob
+from .volume.stacks import joined_stack
 
 
 def reconstruct(
@@ -41,6 +44,7 @@ def reconstruct(
     model: str | None = None,
     output: str | os.PathLike[str] | None = None,
     format: str = "tiff",
+    mesh: str | None = None,
     overwrite: bool = False,
     memory: int | str | None = None,
     workers: int | None = None,
@@ -54,8 +58,9 @@ def reconstruct(
     """Reconstruct a slice, a stack or a volume, and estimate from the data whatever is not given.
 
     The scan is corrected as `preprocess` would by default; call that first to choose otherwise. A stack is calibrated
-    once, on a few slices, and then solved in chunks. A cone is solved in one piece or, past `memory`, in slabs. That
-    includes one that `read_scan` gave as a stack of fans. Reasons to doubt the result are warned of, and kept in it.
+    once, on a few slices, and then solved in chunks. A cone is solved in one piece or, past `memory`, in slabs. So is
+    one that `read_scan` gave as a stack of fans, and a stack of parallel slices that "auto" segments from few views.
+    Reasons to doubt the result are warned of, and kept in it.
 
     Parameters
     ----------
@@ -77,6 +82,8 @@ def reconstruct(
         A folder to write to, chunk by chunk, so that a volume need not fit in memory. Repeating a call that was cut
         short resumes it.
     format : {"tiff", "hdf5", "zarr"}
+    mesh : {"stl", "ply"}, optional
+        Also write the surface of each material to `output`.
     overwrite : bool
         Replace an earlier result in `output`, once the new one is whole.
     memory : int or str, optional
@@ -121,12 +128,17 @@ def reconstruct(
         raise TypeError(f"grid must be a Grid, such as Grid((512, 512)), but it is a {type(grid).__name__}.")
     device = None if device is None else check_device(device)
     is_plane = grid.ndim == 2 if grid else wants_plane(scan)
-    scan = choose_scan(scan, is_plane, options, [] if output is None else unfinished_plans(Path(output)))
+    unfinished = [] if output is None else unfinished_plans(Path(output))
+    scan = choose_scan(scan, is_plane, options, unfinished)
     if views is not None or scan._settled != CORRECTIONS:
         scan = preprocess(scan, views=views)
     grid = grid or result_grid(scan, is_plane)
     chosen = choose_method(method, scan.beam, grid, materials, levels, seed, options)
-    job: Job = (StackJob if scan.beam.ndim == 2 else VolumeJob).of(scan, grid, model, chosen, device)
+    joined = None if model else joined_stack(scan, grid, chosen, device, memory, unfinished)
+    job: Job = joined or (StackJob if scan.beam.ndim == 2 else VolumeJob).of(scan, grid, model, chosen, device)
+    check_mesh(mesh, job.shape, chosen.materials is not None)
+    if mesh and output is None:
+        raise ValueError("mesh= writes files, so it needs output=. In memory, call the result's surface(label).")
     job.chunks(memory)  # which refuses too small a budget before anything is written
     watchers = as_callbacks(callbacks)
 
@@ -136,14 +148,18 @@ def reconstruct(
         job = _fill(held, job, memory, None, progress, watchers)
         arrays = {name: array.reshape(job.shape) for name, array in held.arrays.items()}
         result = Reconstruction(make_report(job, held.figures(), time.monotonic() - began), arrays)
+        result._views = held.views()
     else:
         plan = {**describe(job), "arrays": job.method.arrays, "scan": job.digest_of_scan()}
         if digest := job.digest_of_prior():
             plan["prior"] = digest
-        with open_store(Path(output), plan, format=format, overwrite=overwrite, inputs=scan.files) as store:
+        products = product_files(chosen.materials or 0, mesh).values()
+        with open_store(
+            Path(output), plan, format=format, overwrite=overwrite, inputs=scan.files, products=products
+        ) as store:
             with connect(scheduler, workers) as cluster:
                 job = _fill(store, job, memory, cluster, progress, watchers)
-            publish(store, make_report(job, store.figures(), time.monotonic() - began))
+            publish(store, make_report(job, store.figures(), time.monotonic() - began), mesh, memory)
         result = Reconstruction.load(output)
     for sentence in result.warnings:
         warnings.warn(sentence, stacklevel=2)

@@ -19,6 +19,7 @@ from .automatic.readings import WeightedReadings
 from .automatic.vote.advice import about_calibration, compare_with_sirt
 from .estimates import calibrated, estimate_options, otsu_levels, segment_options
 from .methods import Method, as_calibration
+from .views import compare_views
 from .volume.rays import explained_rows
 
 _MULTIPLICATIVE = {"mart", "mart_ap", "mlem"}
@@ -27,9 +28,13 @@ _FBP_CHECKED_VIEWS = 16  # projecting all views would take longer than FBP itsel
 
 @dataclass(frozen=True)
 class Solution:
-    """Arrays by name, each a batch of images. `estimates` are options that were found and could be given."""
+    """Arrays by name, each a batch of images. `estimates` are options that were found and could be given.
+
+    `views` is what `compare_views` returns.
+    """
 
     arrays: dict[str, Tensor]
+    views: Tensor
     residual: float
     estimates: dict[str, Any]
     settings: dict[str, Any] = field(default_factory=dict)
@@ -49,7 +54,7 @@ def solve(
     estimates = {name: value for name, value in settings.items() if value is not None}
     if "prior" in method.options:
         del estimates["method"]  # it follows from the prior, and is none that `reconstruct` takes
-    return Solution({"image": image}, _residual(method, A, image, b, ignore), estimates, settings)
+    return Solution({"image": image}, *_fit(method, A, image, b, ignore), estimates, settings)
 
 
 def _segment(method: Method, A: Projector, b: Tensor, supplied: dict[str, Any]) -> Solution:
@@ -57,7 +62,8 @@ def _segment(method: Method, A: Projector, b: Tensor, supplied: dict[str, Any]) 
     arrays = {"image": found.image, "labels": found.labels, "uncertainty": found.uncertainty}
     estimates = {**found.settings, "calibration": found.calibration.to_dict()}
     settings = {**found.settings, "levels": found.calibration.levels}
-    return Solution(arrays, found.residual, estimates, settings, found.warnings)
+    views = compare_views(found.calibration.align(A), found.image, found.calibration.linearise(b))
+    return Solution(arrays, views, found.residual, estimates, settings, found.warnings)
 
 
 def _by_name(method: Method, A: Projector, b: Tensor, supplied: dict[str, Any]) -> Solution:
@@ -92,7 +98,7 @@ def _by_name(method: Method, A: Projector, b: Tensor, supplied: dict[str, Any]) 
     if model:
         measured = WeightedReadings.of(model.A, readings, ignore)
         warnings = compare_with_sirt(model, measured, image.float()) + about_calibration(model.calibration, measured)
-    return Solution(arrays, _residual(method, A, image, b, ignore), estimates, settings, tuple(warnings))
+    return Solution(arrays, *_fit(method, A, image, b, ignore), estimates, settings, tuple(warnings))
 
 
 def _fitted_model(method: Method, A: Projector) -> MeasurementModel | None:
@@ -116,7 +122,9 @@ def _label(answer: Tensor | Chains, levels: list[float], is_discrete: bool) -> d
     return {"labels": winner.to(torch.uint8), "uncertainty": 1 - share}
 
 
-def _residual(method: Method, A: Projector, image: Tensor, b: Tensor, ignore: Tensor | None) -> float:
+def _fit(method: Method, A: Projector, image: Tensor, b: Tensor, ignore: Tensor | None) -> tuple[Tensor, float]:
+    """Return some measured and predicted views, and the residual."""
+    compared = compare_views(A, image, b, is_partial=method.is_fbp and A.grid.ndim == 3)
     views = slice(None, None, math.ceil(A.beam.n_views / _FBP_CHECKED_VIEWS) if method.is_fbp else 1)
     A, b, ignore = A.subset(views), b[..., views, :], None if ignore is None else ignore[..., views, :]
     if method.is_fbp and A.grid.ndim == 3:
@@ -126,4 +134,4 @@ def _residual(method: Method, A: Projector, image: Tensor, b: Tensor, ignore: Te
     if ignore is not None:
         pair = pair.masked_fill(ignore, 0)
     misfit, size = pair.flatten(1).double().norm(dim=1).tolist()
-    return misfit / (size or 1)
+    return compared, misfit / (size or 1)

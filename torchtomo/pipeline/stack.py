@@ -72,7 +72,8 @@ class StackJob(Job):
         kept = slice(slices.start - wide.start, slices.stop - wide.start)
         arrays = {name: self._cropped(array[kept]) for name, array in solution.arrays.items()}
         own = scan.load(kept.start, kept.stop)
-        return Solved(replace(solution, arrays=arrays), own.sinogram.norm().item() ** 2, own.repaired)
+        solution = replace(solution, arrays=arrays, views=solution.views[:, kept])
+        return Solved(solution, own.sinogram.norm().item() ** 2, own.repaired, slices.start)
 
     @property
     def _halo(self) -> int:

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from ..files import replacing, write_whole
-from ..scans.writers import LABELS, SUFFIXES, create_labels, create_volume, read_image, write_slices
+from ..scans.writers import LABELS, SUFFIXES, create_labels, create_volume, read_image, read_thinned, write_slices
+from .views import Views, joined_views
 
 DTYPES = {"image": np.float32, "labels": np.uint8, "uncertainty": np.float32}
 NESTED_LABELS = f"image.zarr/{LABELS}"
@@ -26,6 +27,7 @@ class Chunk:
     slices: range
     arrays: dict[str, Tensor]
     figures: dict[str, Any]
+    views: Views | None = None
 
 
 class Shared(NamedTuple):
@@ -42,6 +44,7 @@ class MemoryStore:
         self.arrays: dict[str, Tensor] = {}
         self._n_slices = n_slices
         self._figures: dict[range, dict[str, Any]] = {}
+        self._views: list[Views | None] = []
 
     def shared(self) -> Shared | None:
         return None
@@ -58,6 +61,10 @@ class MemoryStore:
                 self.arrays[name] = array.new_empty((self._n_slices, *array.shape[1:]))
             self.arrays[name][chunk.slices.start : chunk.slices.stop] = array
         self._figures[chunk.slices] = chunk.figures
+        self._views.append(chunk.views)
+
+    def views(self) -> np.ndarray | None:
+        return joined_views(self._views)
 
 
 @dataclass(frozen=True)
@@ -111,6 +118,8 @@ class FileStore:
     def put(self, chunk: Chunk) -> None:
         middle = (self.shape[0] // 2 if len(self.shape) == 3 else 0) - chunk.slices.start
         receipt: dict[str, Any] = {"figures": json.dumps(chunk.figures)}
+        if chunk.views:
+            receipt |= {"views": chunk.views.readings, "view_rows": chunk.views.rows}
         for name, file in self.files.items():
             array = chunk.arrays[name].to("cpu", torch.uint8 if name == "labels" else torch.float32).numpy()
             write_slices(self.partial(file), chunk.slices.start, array)
@@ -120,6 +129,14 @@ class FileStore:
                 receipt[f"{name}_slice"] = array[middle]
         with replacing(self.path / f"slices-{chunk.slices.start}-{chunk.slices.stop}.npz") as stream:
             np.savez(stream, **receipt)
+
+    def views(self) -> np.ndarray | None:
+        """Return the measured and predicted views of all chunks, as `Views.readings`, if each has kept them."""
+        return joined_views(Views(r["views"], r["view_rows"]) if "views" in r else None for _, r in self._receipts())
+
+    def read(self, name: str, step: int = 1) -> np.ndarray:
+        """Return an array that is whole, or every so many of its pixels along each axis."""
+        return read_thinned(self.partial(self.files[name]), self.shape, DTYPES[name], step)
 
     def take_over(self, earlier: Path) -> None:
         """Copy the finished chunks from the folder of a run that kept them in plain Zarr arrays."""

@@ -102,7 +102,9 @@ def segment(
     return found
 
 
-def _three_stages(A: Projector, readings: WeightedReadings, request: Request, starts: Tensor | None, progress: Progress) -> Segmentation:
+def _three_stages(
+    A: Projector, readings: WeightedReadings, request: Request, starts: Tensor | None, progress: Progress
+) -> Segmentation:
     everything = list(range(len(readings)))
     parts = [everything] if request.coupling else [[index] for index in everything]
     estimating, *searching = progress.split([request.estimation_cost(), *map(len, parts)])

@@ -357,6 +357,22 @@ class UncertaintyTuning:
 
 
 @dataclass(frozen=True)
+class IntervalTuning:
+    """The intervals of measurements, each in an image and in a volume. experiments/fit_intervals.py fits them all."""
+
+    # Of the expected wrong pixels at a material's edges: the standard deviation of those that err the same way.
+    material: tuple[float, float] = (0.5, 0.5)
+    # The same for one pore or inclusion, whose edge may be too far in or out all round.
+    region: tuple[float, float] = (0.5, 0.5)
+    # The same for all pores together.
+    porosity: tuple[float, float] = (0.5, 0.5)
+    # Of the object: what pores too small to be found may add.
+    missed_porosity: tuple[float, float] = (1e-4, 1e-4)
+    # Of a region's expected wrong pixels over its surface: the standard deviation of its centre along an axis.
+    centre: tuple[float, float] = (1.0, 1.0)
+
+
+@dataclass(frozen=True)
 class AdviceTuning:
     """When a result warns."""
 
@@ -400,6 +416,7 @@ class Tuning:
     search: SearchTuning = SearchTuning()
     exact: ExactTuning = ExactTuning()
     uncertainty: UncertaintyTuning = UncertaintyTuning()
+    intervals: IntervalTuning = IntervalTuning()
     advice: AdviceTuning = AdviceTuning()
 
 

@@ -7,13 +7,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
 import torch
 from torch import Tensor
 
-from ...geometry import Beam3D, Grid
+from ...geometry import Beam, Beam3D, Grid
 from ...monitoring import Callbacks
 from ...operators import Projector
 from ...operators.rays2d import Rays2D
@@ -40,7 +41,10 @@ _MOST_OVERLAP = 4  # times the work of one piece; a budget that costs more gets 
 
 @dataclass(frozen=True, kw_only=True)
 class VolumeJob(Job):
+    """`stack_beam` is the beam of a stack of parallel slices that the scan was made from."""
+
     slabs: Slabs
+    stack_beam: Beam | Beam3D | None = None
 
     @classmethod
     def of(cls, scan: Scan, grid: Grid, model: str | None, method: Method, device: torch.device | None) -> "VolumeJob":
@@ -64,6 +68,16 @@ class VolumeJob(Job):
     def chunks(self, memory: Memory, finished: Iterable[range] = ()) -> list[range]:
         budget = self._budget(memory)
         return [chunk for gap in gaps(self.n_slices, finished) for chunk in self._cut(gap, budget)]
+
+    def is_affordable(self, memory: Memory) -> bool:
+        """Say whether the budget holds slabs that are thick enough to be worth their overlap."""
+        try:
+            return self._overlap(self.chunks(memory)) <= 2
+        except ValueError:
+            return False
+
+    def description(self) -> dict[str, Any]:
+        return {"joined": True, "beam": self.stack_beam} if self.stack_beam is not None else super().description()
 
     @torch.no_grad()
     def calibrate(self, memory: Memory, callbacks: Callbacks = ()) -> Shared:
@@ -98,9 +112,11 @@ class VolumeJob(Job):
             name: pick(self._cropped(array[0]), slab.places, blend=name == "image")
             for name, array in solution.arrays.items()
         }
-        sinogram, faults = scan._readings.map(lambda readings: readings[self._own_rows(slices, slab)])
+        own = self._own_rows(slices, slab)
+        sinogram, faults = scan._readings.map(lambda readings: readings[own])
         repaired = 0 if faults is None else int((faults == REPAIRED).sum())
-        return Solved(replace(solution, arrays=arrays), sinogram.norm().item() ** 2, repaired)
+        solution = replace(solution, arrays=arrays, views=solution.views[:, own])
+        return Solved(solution, sinogram.norm().item() ** 2, repaired, slab.rows.start + own.start)
 
     def _inputs(self, slab: Slab, scan: Scan) -> tuple[Projector, Tensor, Tensor | None]:
         """Return what a method is called with: the slab is a batch of one volume."""

@@ -2,7 +2,7 @@
 
 from .ome_zarr import LABELS, create_labels, is_zarr, read_image
 from .pictures import Panel, palette, save_panels
-from .volumes import SUFFIXES, create_volume, read_volume, write_slices
+from .volumes import SUFFIXES, create_volume, read_thinned, read_volume, write_slices
 
 __all__ = [
     "LABELS",
@@ -13,6 +13,7 @@ __all__ = [
     "is_zarr",
     "palette",
     "read_image",
+    "read_thinned",
     "read_volume",
     "save_panels",
     "write_slices",

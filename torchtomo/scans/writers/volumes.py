@@ -59,6 +59,21 @@ def read_volume(path: Path) -> np.ndarray:
     return tifffile.imread(path)
 
 
+def read_thinned(path: Path, shape: tuple[int, ...], dtype: DTypeLike, step: int) -> np.ndarray:
+    """Read every so many pixels along each axis of such a file, with one whole slice in memory at a time."""
+    if len(shape) == 2 or step == 1:
+        return read_volume(path).reshape(shape)[(slice(None, None, step),) * len(shape)]
+    stored, count = np.dtype(dtype).newbyteorder("<"), shape[1] * shape[2]
+    first = 0 if path.is_dir() else _block_offset(path)
+
+    def read(index: int) -> np.ndarray:
+        if path.is_dir():
+            return read_image(path, slice(index, index + 1))
+        return np.fromfile(path, stored, count, offset=first + index * count * stored.itemsize)
+
+    return np.stack([read(index).reshape(shape[1:])[::step, ::step].copy() for index in range(0, shape[0], step)])
+
+
 def _create_hdf5(path: Path, shape: tuple[int, ...], dtype: np.dtype, attributes: dict[str, Any]) -> None:
     early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)

@@ -33,7 +33,9 @@ class Estimate(NamedTuple):
 def estimate(A: Projector, readings: WeightedReadings, request: Request, progress: Progress) -> Estimate:
     """Return the model, the prior and the schedule that all images share, from a few of the images and the views."""
     outlines = [find_circle(A.beam, readings[[index]]) for index in range(len(readings) if request.outline else 0)]
-    smoothness = TUNING.smoothness.for_volumes if request.smoothness is None and A.grid.ndim == 3 else request.smoothness
+    smoothness = (
+        TUNING.smoothness.for_volumes if request.smoothness is None and A.grid.ndim == 3 else request.smoothness
+    )
     edges = Prior(TUNING.smoothness.usual if smoothness is None else smoothness, 0.0, tuple(outlines))
     learned = None if request.network is None else with_network(edges, request.network, A, readings)
     signals, calibration = signal(readings.b), request.materials.calibration
@@ -62,7 +64,9 @@ def estimate(A: Projector, readings: WeightedReadings, request: Request, progres
         schedule = replace(schedule, legs=(replace(schedule.legs[0], steps=0), *schedule.legs[1:]))
     prior = replace(learned or edges, smoothness=smoothness, coupling=request.coupling)
     settings = {"noise": noise, "smoothness": smoothness, "iterations": iterations, "chains": request.chains}
-    return Estimate(model, prior, schedule, settings | {"coupling": request.coupling, "outline": request.outline})
+    if A.grid.ndim == 2:
+        settings |= {"coupling": request.coupling, "outline": request.outline}
+    return Estimate(model, prior, schedule, settings)
 
 
 def with_network(edges: Prior, network: Network, A: Projector, readings: WeightedReadings) -> LearnedPrior:

@@ -131,7 +131,7 @@ def _legs(model: MeasurementModel, schedule: Schedule) -> list[Leg]:
 
 
 def _choose(regression: Regression, trials: list[_Trial], descents: list[Descent], margin: float) -> int:
-    """Return which trial has the lowest energy. The first is straight, and has a `margin` on what a curve can change."""
+    """Return which trial has the lowest energy. The first is straight, with a `margin` on what a curve changes."""
     energies = [trial.energy(regression, descent) for trial, descent in zip(trials, descents, strict=True)]
     energies[0] -= (1 - margin) * trials[0].energy_of_object(regression, descents[0])
     return energies.index(min(energies))

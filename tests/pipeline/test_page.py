@@ -1,0 +1,73 @@
+"""report.html, in a real browser."""
+
+import shutil
+
+import numpy as np
+import pytest
+import torch
+
+import torchtomo as tt
+
+pytestmark = pytest.mark.slow
+
+HOSTILE = "<img src=x onerror=document.title='run'><!--<script>"
+RED = """canvas => {
+    const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+    return Array.from(data.filter((_, index) => index % 4 === 0));
+}"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (program := shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")):
+        pytest.skip("no Chromium is on the PATH")
+    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program)
+
+
+@pytest.fixture
+def visit(browser):
+    """Return a function that opens a folder's page. It may neither fail nor ask for any other file."""
+    page, errors, requests = browser.new_context(offline=True).new_page(), [], []
+    page.on("pageerror", lambda error: errors.append(error))
+    page.on("request", lambda request: requests.append(request.url))
+
+    def open_page(folder):
+        page.goto((folder / "report.html").as_uri())
+        page.wait_for_selector("body[data-ready]", timeout=20_000)
+        return page
+
+    yield open_page
+    assert (errors, len(requests)) == ([], 1)
+
+
+def test_the_sliders_show_the_volume_and_text_stays_text(visit, tmp_path):
+    beam = tt.ConeBeam(torch.arange(8) * torch.pi / 8, 20, 24, 2.0, source_to_origin=80, source_to_detector=160)
+    part = tt.simulation.ball(8.0, 0.05) + tt.simulation.ball(3.0, -0.05, centre=(2, 1, 2))
+    np.save(tmp_path / f"{HOSTILE}.npy", tt.simulation.add_poisson_noise(part.project(beam), 1e5).numpy())
+    geometry = {"bin_size": 2.0, "source_to_origin": 80, "source_to_detector": 160, "unit": "</script>"}
+    scan = tt.read_scan(tmp_path / f"{HOSTILE}.npy", layout="slices,views,bins", angles="0:180", beam="cone", **geometry)
+    result = tt.reconstruct(scan, materials=2, iterations=60, chains=2, output=tmp_path / "out")
+    page = visit(tmp_path / "out")
+
+    assert page.title() == page.text_content("h1") == f"{HOSTILE}.npy"
+    assert "</script>" in page.text_content("#summary")
+    assert page.locator("#measurements tr").count() == 1 + len(result.measurements) == 4
+    assert page.locator("#views canvas").count() == 9
+    page.uncheck("#overlay")
+    for axis, index in enumerate([7, 9, 14]):
+        page.locator("#cuts input").nth(axis).fill(str(index))
+        is_yellow = np.array(page.locator("#cuts canvas").nth(axis).evaluate(RED)) > 128
+        assert is_yellow.tolist() == (result.labels.select(axis, index) == 1).flatten().tolist()
+    plain = page.locator("#cuts canvas").first.evaluate(RED)
+    page.check("#overlay")
+    assert page.locator("#cuts canvas").first.evaluate(RED) != plain
+
+
+def test_a_grey_slice_shows_its_warning_and_its_profiles(visit, rod, tmp_path):
+    with pytest.warns(UserWarning, match="unexplained"):
+        tt.reconstruct(rod(), grid=tt.Grid((8, 8)), output=tmp_path)
+    page = visit(tmp_path)
+    assert "unexplained" in page.text_content("#warnings")
+    assert (page.locator("#cuts canvas").count(), page.locator("#views canvas").count()) == (1, 3)
+    assert page.is_hidden("#measurements-section")

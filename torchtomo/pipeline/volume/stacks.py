@@ -1,0 +1,71 @@
+"""Decide whether a stack of parallel slices is segmented as one volume, with a prior on its surfaces."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from ...geometry import Grid, ParallelBeam, VectorBeam3D
+from ...geometry.values import as_float
+from ...scans import Scan
+from ...scans.scan import spread
+from .. import automatic
+from ..automatic.directions import direction_gaps, is_dense
+from ..chunks import Memory
+from ..methods import Method
+from .job import VolumeJob
+
+_LEAST_SLICES = 16  # fewer have little to tell each other
+_MOST_UNEVEN = 3  # the widest gap between views over the usual one; on a shorter arc a slice's round outline helps more
+_MOST_UNLIKE = 2  # the steps between neighbouring slices over those between neighbouring bins
+_EXACT_AIR = 0.05  # of the readings: with so many exact zeros and given levels, slices may be recovered exactly
+
+
+def joined_stack(
+    scan: Scan,
+    grid: Grid,
+    method: Method,
+    device: torch.device | None,
+    memory: Memory,
+    unfinished: Sequence[Mapping[str, Any]],
+) -> VolumeJob | None:
+    """Return the job of a stack as a volume, or None if it is better solved slice by slice, or was begun so."""
+    if not _suits_a_volume(scan, grid, method) or any(not plan.get("joined") for plan in unfinished):
+        return None
+    if not _is_one_object(scan, "levels" in method.given):
+        return None
+    job = replace(VolumeJob.of(_in_space(scan), grid, None, method, device), stack_beam=scan.beam)
+    return job if unfinished or job.is_affordable(memory) else None
+
+
+def _suits_a_volume(scan: Scan, grid: Grid, method: Method) -> bool:
+    if method.function is not automatic.segment or {"coupling", "prior", "start"} & set(method.given):
+        return False
+    if type(scan.beam) is not ParallelBeam or len(scan.shape) != 3 or scan.n_slices < _LEAST_SLICES or grid.ndim != 2:
+        return False
+    gaps = direction_gaps(scan.beam)
+    has_cubes = math.isclose(scan.slice_spacing, grid.pixel_size, rel_tol=0.01)
+    return has_cubes and bool(gaps.max() < _MOST_UNEVEN * gaps.median()) and not is_dense(scan.beam, grid)
+
+
+def _is_one_object(scan: Scan, knows_levels: bool) -> bool:
+    """Say whether the slices cut one object, and are no batch of unrelated or exactly projected images."""
+    firsts = spread(scan.n_slices - 1, 2 * math.prod(scan.beam.shape), most=7)
+    pairs = torch.stack([scan.load(first, first + 2).sinogram.detach() for first in firsts])
+    if knows_levels and (pairs == 0).float().mean() > _EXACT_AIR:
+        return False
+    between, along = (pairs.diff(dim=axis).square().mean((1, 2, 3)) for axis in (1, -1))
+    return bool((between / along).sqrt().nanmedian() < _MOST_UNLIKE)
+
+
+def _in_space(scan: Scan) -> Scan:
+    beam = scan.beam
+    assert isinstance(beam, ParallelBeam)
+    angles = beam.angles.detach().cpu().double()
+    cos, sin, zero = angles.cos(), angles.sin(), torch.zeros_like(angles)
+    rays, right = torch.stack([sin, -cos, zero], 1), torch.stack([cos, sin, zero], 1)
+    down = torch.stack([zero, zero, zero - scan.slice_spacing], 1)
+    vectors = torch.cat([rays, as_float(beam.offset) * right, as_float(beam.bin_size) * right, down], 1)
+    return scan._with(beam=VectorBeam3D(vectors, scan.n_slices, beam.n_bins, "parallel"), _volume=(scan.n_slices,))

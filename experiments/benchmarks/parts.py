@@ -24,6 +24,7 @@ class Part:
     truth: torch.Tensor
     materials: int = 2
     scored: torch.Tensor | None = None
+    phantom: simulation.Phantom | None = None
 
     def reconstruct(self, **options) -> tt.Reconstruction:
         return tt.reconstruct(self.scan, **{"materials": self.materials, "grid": self.grid} | options)
@@ -68,7 +69,14 @@ def measured(name: str, views: int, own: bool = False) -> Part:
 
 
 def simulated(
-    family: str, views: int, *, size: int = 128, seed: int = 0, cone: bool = True, photons: float = 2e4
+    family: str,
+    views: int,
+    *,
+    size: int = 128,
+    seed: int = 0,
+    cone: bool = True,
+    photons: float = 2e4,
+    hardening: float = 0.15,
 ) -> Part:
     """Return a part from exact chords, with four rays to a detector pixel, beam hardening and counting noise."""
     phantom, grid = FAMILIES[family](0.48 * size, 3 / size, seed=seed), tt.Grid((size,) * 3)
@@ -79,9 +87,9 @@ def simulated(
         cos, sin, zero = angles.cos(), angles.sin(), 0 * angles
         vectors = [sin, -cos, zero, zero, zero, zero, cos / 2, sin / 2, zero, zero, zero, zero - 1 / 2]
         fine = tt.VectorBeam3D(torch.stack(vectors, 1), 2 * size, 2 * size, "parallel")
-    transmitted = simulation.harden(phantom.project(fine), 0.15).neg().exp()
+    transmitted = simulation.harden(phantom.project(fine), hardening).neg().exp()
     b = -transmitted.unflatten(2, (size, 2)).unflatten(0, (size, 2)).mean((1, 4)).log()
     beam = fine.binned(2, 2) if cone else tt.ParallelBeam(angles, size)
     scan = tt.Scan(simulation.add_poisson_noise(b, photons, seed=seed), beam)
     truth = (phantom.image(grid) > 0).to(torch.uint8)
-    return Part(family, scan, grid if cone else tt.Grid((size, size)), truth)
+    return Part(family, scan, grid if cone else tt.Grid((size, size)), truth, phantom=phantom)

@@ -5,6 +5,7 @@ from pathlib import Path
 import torch
 from matplotlib.figure import Figure
 from objects import Case
+from parts import Part
 
 import torchtomo as tt
 
@@ -26,6 +27,29 @@ def headline(path: Path, case: Case, result: tt.Reconstruction, labels: dict[str
         axes.imshow(image, cmap=colours, vmin=0, vmax=float(top))
         axes.set_title(title)
         axes.set_axis_off()
+    figure.savefig(path, dpi=90)
+
+
+def volume(path: Path, part: Part, result: tt.Reconstruction) -> None:
+    """Draw a level and an upright cut through a part by FDK, by the automatic method, and from its full scan."""
+    top, views = len(result.levels) - 1, part.scan.beam.n_views
+    fdk = part.reconstruct(method="fbp", filter="hann").image
+    panels = {
+        f"FDK, {views} views": (fdk, "gray", fdk.quantile(0.999)),
+        f"torchtomo, {views} views, MCC {part.mcc(result.labels):.3f}": (result.labels, "gray", top),
+        "Its uncertainty": (result.uncertainty, "gray_r", 0.5),
+        "The full scan, thresholded": (part.truth, "gray", top),
+    }
+    level, row = (int((part.truth == top).sum(axes).argmax()) for axes in ((1, 2), (0, 2)))
+    rows, cols = ((part.truth > 0).any(0).any(axis).nonzero()[[0, -1], 0] + torch.tensor([-8, 9]) for axis in (1, 0))
+    rows, cols = (slice(*ends.clamp(min=0).tolist()) for ends in (rows, cols))
+    figure = Figure((11, 6.4), layout="constrained")
+    grid = figure.subplots(2, len(panels), height_ratios=[len(part.truth), rows.stop - rows.start])
+    for pair, (title, (array, colours, highest)) in zip(grid.T, panels.items(), strict=True):
+        for axes, cut in zip(pair, (array[:, row, cols], array[level, rows, cols]), strict=True):
+            axes.imshow(cut, cmap=colours, vmin=0, vmax=float(highest))
+            axes.set_axis_off()
+        pair[0].set_title(title)
     figure.savefig(path, dpi=90)
 
 

@@ -41,6 +41,13 @@ class Rtk:
         """FDK of a full turn, with the plain ramp."""
         return self._call(RTK.FDKConeBeamReconstructionFilter[Image].New(), self._empty(), self._data(b))
 
+    def sart(self, b, iterations):
+        """SART, a view at a time, with values kept positive."""
+        method = RTK.SARTConeBeamReconstructionFilter[Image, Image].New()
+        method.SetNumberOfIterations(iterations)
+        method.SetEnforcePositivity(True)
+        return self._call(method, self._empty(), self._data(b))
+
     def _call(self, method, start, given):
         method.SetGeometry(self.geometry)
 

@@ -46,7 +46,9 @@ def test_the_sliders_show_the_volume_and_text_stays_text(visit, tmp_path):
     part = tt.simulation.ball(8.0, 0.05) + tt.simulation.ball(3.0, -0.05, centre=(2, 1, 2))
     np.save(tmp_path / f"{HOSTILE}.npy", tt.simulation.add_poisson_noise(part.project(beam), 1e5).numpy())
     geometry = {"bin_size": 2.0, "source_to_origin": 80, "source_to_detector": 160, "unit": "</script>"}
-    scan = tt.read_scan(tmp_path / f"{HOSTILE}.npy", layout="slices,views,bins", angles="0:180", beam="cone", **geometry)
+    scan = tt.read_scan(
+        tmp_path / f"{HOSTILE}.npy", layout="slices,views,bins", angles="0:180", beam="cone", **geometry
+    )
     result = tt.reconstruct(scan, materials=2, iterations=60, chains=2, output=tmp_path / "out")
     page = visit(tmp_path / "out")
 

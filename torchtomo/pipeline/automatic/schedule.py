@@ -105,7 +105,7 @@ class Schedule:
     chains: int
 
 
-def make_schedule(A: Projector, iterations: int, chains: int) -> Schedule:
+def make_schedule(A: Projector, iterations: int, chains: int, materials: int = 2) -> Schedule:
     """Return the usual schedule: `iterations` steps on the coarsest grid, and then grids twice as fine in turn."""
     coarsest, *finer = coarsening_factors(A)
     dense = is_dense(A.beam, A.grid)
@@ -115,11 +115,18 @@ def make_schedule(A: Projector, iterations: int, chains: int) -> Schedule:
         is_costly = dense and A.beam.n_views >= TUNING.model.least_pooled_views and finer
         legs.append(refining(factor, min(steps, _TUNING.dense_refining_steps) if is_costly else steps))
     if A.grid.ndim == 3:
-        pairs = (_TUNING.most_chain_voxels * leg.factor**3 // (2 * math.prod(A.image_shape)) for leg in legs)
-        legs = [replace(leg, most_chains=2 * max(count, 1)) for leg, count in zip(legs, pairs, strict=True)]
-        firmer = {"separation": _TUNING.volume_separation, "least_edge_weight": _TUNING.volume_edge_weight}
-        legs[1:] = [replace(leg, **firmer) for leg in legs[1:]]
+        # An edge from air to the densest of several materials grows a skin of the others if it is given the time.
+        steps = 0 if dense or materials > 2 else min(_TUNING.volume_refining_steps, iterations)
+        legs = [_in_a_volume(leg, max(math.prod(A.image_shape) // leg.factor**3, 1), steps) for leg in legs]
     return Schedule(tuple(legs), chains)
+
+
+def _in_a_volume(leg: Leg, voxels: int, steps: int) -> Leg:
+    leg = replace(leg, most_chains=2 * max(_TUNING.most_chain_voxels // (2 * voxels), 1))
+    if not leg.refines:
+        return leg
+    steps = min(steps, int(_TUNING.most_refining_voxels / voxels))
+    return replace(leg, steps=max(leg.steps, steps), separation=_TUNING.volume_separation)
 
 
 def grey_schedule(legs: Sequence[Leg]) -> Schedule:

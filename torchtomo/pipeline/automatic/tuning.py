@@ -216,6 +216,10 @@ class ScheduleTuning:
     least_refining_steps: int = 50
     # Steps of one on a dense scan, where the data place the edges at once.
     dense_refining_steps: int = 20
+    # Steps of one in a volume, if that is small: its levels and its flat faces settle far more slowly than edges do.
+    volume_refining_steps: int = 150
+    # Voxels times steps, beyond which such a leg falls back towards the usual steps.
+    most_refining_voxels: float = 3.5e8
     # Voxels of all chains on a leg of a volume: beyond it only the best two go on, whose spread many voxels average.
     most_chain_voxels: int = 2**21
     # Steps on a grid, and on the last of several, for what is not discrete: there they only smooth the interpolation.
@@ -230,8 +234,6 @@ class ScheduleTuning:
     separation: tuple[float, float] = (4.0, 1.0)
     # That weight while a volume is refined: its surfaces are seen edge-on by few rays, and stay blurred with less.
     volume_separation: float = 3.0
-    # Edge weights at least while a volume is refined: clean data otherwise leave its surfaces rough.
-    volume_edge_weight: float = 1.5e-3
     # Of the finding steps, taken with the total variation alone, which is convex and so needs no good start.
     separation_delay: float = 0.25
     # Times that friction stops the image in the finding steps: so little lets it roll out of shallow minima.

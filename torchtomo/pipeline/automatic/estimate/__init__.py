@@ -44,7 +44,7 @@ def estimate(A: Projector, readings: WeightedReadings, request: Request, progres
     noise = max(noise_level(sample), pixel_error(A, sample)) if request.noise is None else request.noise
     model = MeasurementModel(A, calibration or _UNCALIBRATED, noise, knows_levels=bool(request.materials.levels))
     iterations = request.iterations or default_iterations(model.scale(coarsening_factors(A)[0]).A)
-    schedule = make_schedule(A, iterations, request.chains)
+    schedule = make_schedule(A, iterations, request.chains, request.materials.count)
 
     calibrating, choosing = progress.split([calibration is None, smoothness is None])
     thinned = replace(model, most_views=TUNING.model.estimation_views)

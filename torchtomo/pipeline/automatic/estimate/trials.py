@@ -115,6 +115,8 @@ def calibrate(
             if not found().is_discrete:
                 return with_grey_levels(replace(model, calibration=found()), prior, readings, [first, *finer], refining)
 
+    # A coarse volume is too blurred to show mild hardening, but a fine one has the rays to fit it safely.
+    best.curved |= dims == 3 and bool(finer)
     for leg, stretch in zip(finer, refining.split([leg.cost(dims) for leg in finer]), strict=True):
         regression = Regression(model.scale(leg.factor), readings, model.noise)
         descent = best.begin(regression, prior, leg, descent.x, descent.levels)

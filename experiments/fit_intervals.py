@@ -2,9 +2,9 @@
 
     python experiments/fit_intervals.py {fit,check} [--dims 2 3] [--keep FOLDER]
 
-The volumes are castings with pores, brackets and lattices at 96³, from 6, 8 or 12 cone-beam views. The slices are discs
-with holes and foams at 128², from 8 to 24 parallel views. All are beam-hardened and noisy, and their true sizes are those
-of their solids and ellipses. "fit" uses the seeds from 100, and "check" those from 200.
+The volumes are castings with pores, brackets and lattices at 96³, from 6, 8 or 12 cone-beam views. The slices are
+discs with holes and foams at 128², from 8 to 24 parallel views. All are beam-hardened and noisy, and their true sizes
+are those of their solids and ellipses. "fit" uses the seeds from 100, and "check" those from 200.
 """
 
 import argparse
@@ -26,7 +26,7 @@ sys.path.insert(0, str(Path(__file__).parent / "benchmarks"))
 import parts
 from timing import print_table
 
-SEEDS = {"fit": {2: range(100, 140), 3: range(100, 116)}, "check": {2: range(200, 240), 3: range(200, 240)}}
+SEEDS = {"fit": {2: range(100, 128), 3: range(100, 112)}, "check": {2: range(200, 220), 3: range(200, 240)}}
 UNIT_SIZES = {"Ellipse": math.pi, "Ellipsoid": 4 * math.pi / 3, "Cylinder": 2 * math.pi, "Box": 8}
 
 

@@ -9,6 +9,8 @@ import argparse
 import time
 import warnings
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import astra
@@ -16,7 +18,7 @@ import objects
 import pictures
 import torch
 from objects import DISCS, Case
-from timing import print_table
+from timing import best_times, print_table
 
 import torchtomo as tt
 from torchtomo.pipeline.automatic import Calibration
@@ -88,7 +90,25 @@ def exact_images(views: int) -> list[int]:
     return torch.tensor(exact).sum(0).tolist()
 
 
-def seconds(case: Case) -> float:
+def times() -> Iterator[list]:
+    """Yield the shortest of two calls for each scan, beside its yardstick in the same run."""
+    few = objects.disc("ta", views=8)
+    scans = {"90°, 181 views": objects.disc("ta", arc=90), "721 views": objects.disc("ta", arc=360)}
+    calls = {"SIRT": lambda: astra_sirt(few.A, few.b), "8 views": few.reconstruct}
+    best = best_times(calls | {name: case.reconstruct for name, case in scans.items()})
+    yield "8 views", best["8 views"], "100 iterations of ASTRA's SIRT", best["8 views"] / best["SIRT"]
+    for name in scans:
+        yield name, best[name], "8 views", best[name] / best["8 views"]
+    with get_context("spawn").Manager() as manager, ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        together = max(pool.map(at_once, [manager.Barrier(2)] * 2))
+    yield "Two runs of 8 views at once", together, "One after the other", together / (2 * best["8 views"])
+
+
+def at_once(barrier) -> float:
+    """Return the seconds of a run that starts when another process does, each with its default threads."""
+    case = objects.disc("ta", views=8)
+    case.reconstruct()
+    barrier.wait()
     start = time.perf_counter()
     case.reconstruct()
     return time.perf_counter() - start
@@ -125,9 +145,7 @@ def main() -> None:
     if "materials" in options.tables:
         print_table(counts, wrong_pixels([*objects.multilevel(), objects.tooth()], []))
     if "time" in options.tables:
-        cases = {"8 views": objects.disc("ta", views=8), "90°, 181 views": objects.disc("ta", arc=90)}
-        cases["8 views"].reconstruct(iterations=10)  # loads the kernels
-        print_table(["Scan", "Seconds"], ([name, seconds(case)] for name, case in cases.items()))
+        print_table(["Scan", "Seconds", "Against", "Ratio"], times())
 
 
 if __name__ == "__main__":

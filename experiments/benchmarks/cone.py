@@ -1,13 +1,19 @@
 """Time the cone-beam projector and FDK beside RTK and mbirtorch, and measure how they scale.
 
-python experiments/benchmarks/cone.py [rtk] [mbirtorch] [few] [scaling]
+python experiments/benchmarks/cone.py [rtk] [mbirtorch] [few] [scaling] [measured] [large]
 """
 
 import argparse
 import json
 import math
+import tempfile
+import time
+import tomllib
+from pathlib import Path
 
 import numpy as np
+import psutil
+import tifffile
 import torch
 from timing import best_times, in_new_process, peak_memory, print_table
 
@@ -125,12 +131,69 @@ def scaling(size, views):
     print_table(["Measure", "Value"], rows)
 
 
+def measured():
+    """Find the geometry of the measured scans from their readings, and hold FDK against RTK's."""
+    from objects import DATA
+    from rtk_peer import Rtk
+
+    def rows():
+        for name in "molar", "cylinder":
+            folder = DATA / "cone" / name
+            known = tomllib.loads((folder / "geometry.toml").read_text())
+            with tempfile.TemporaryDirectory() as bare:
+                lines = (folder / "geometry.toml").read_text().splitlines()
+                kept = [line for line in lines if not line.startswith(("axis_column", "roll"))]
+                Path(bare, "geometry.toml").write_text("\n".join(kept).replace("angle_step = -", "angle_step = "))
+                Path(bare, "projections.tif").symlink_to(folder / "projections.tif")
+                steps = {step["step"]: step for step in tt.preprocess(tt.read_scan(bare, beam="cone")).steps}
+            axis, roll = steps.get("axis", {}).get("bin", "centre"), steps.get("roll", {}).get("degrees", 0)
+            sense = "right" if ("rotation" in steps) == (known["angle_step"] < 0) else "wrong"
+
+            scan = tt.preprocess(tt.read_scan(folder, beam="cone"), pad=False)
+            grid = scan.default_grid()
+            ours = tt.fbp(tt.Projector(scan.beam, grid), scan.sinogram)
+            theirs = Rtk(scan.beam, grid).fdk(scan.sinogram, short=name == "molar")()
+            seen = tt.simulation.ball(0.47 * grid.shape[-1] * grid.pixel_size).image(grid) > 0
+            correlation = torch.corrcoef(torch.stack([ours[seen], theirs[seen]]))[0, 1]
+            yield name, f"{axis} ({known['axis_column']})", f"{roll} ({known['roll']})", sense, f"{correlation:.4f}"
+
+    print_table(["Scan", "Axis, bin (reference)", "Roll, degrees (reference)", "Sense", "FDK with RTK's"], rows())
+
+
+def large(size, views, memory):
+    """FDK of a ball on the axis, from a file of counts to a TIFF, within a budget."""
+    with tempfile.TemporaryDirectory() as folder:
+        view = tt.simulation.ball(0.4 * size, 1 / size).project(cone(size, 1))[:, 0]
+        counts = (50_000 * view.neg().exp()).round().numpy().astype("u2")
+        np.lib.format.open_memmap(f"{folder}/scan.npy", "w+", "u2", (views, size, size))[:] = counts
+        row = in_new_process(__file__, "--slabs", folder, memory)
+    print_table(
+        [f"{size}³, {views} views, {memory}", "Seconds", "Peak memory, GB", "Slabs", "Value / true"], [["FDK", *row]]
+    )
+
+
+def in_slabs(folder, memory):
+    size, results = np.load(f"{folder}/scan.npy", mmap_mode="r").shape[-1], []
+    distances = {"bin_size": 2.0, "source_to_origin": 3 * size, "source_to_detector": 6 * size}
+    scan = tt.read_scan(f"{folder}/scan.npy", angles="0:360", flats=50_000, beam="cone", **distances)
+    began, before = time.perf_counter(), psutil.Process().memory_info().rss
+    peak = peak_memory(
+        lambda: results.append(tt.reconstruct(scan, method="fbp", output=f"{folder}/out", memory=memory))
+    )
+    seconds, middle = time.perf_counter() - began, slice(3 * size // 8, 5 * size // 8)
+    value = float(tifffile.memmap(f"{folder}/out/image.tif", mode="r")[size // 2, middle, middle].mean()) * size
+    print(json.dumps([seconds, (before + peak) / 1e9, len(results[0].report["chunks"]), value]))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("tables", nargs="*", help="rtk, mbirtorch, few, scaling; by default all")
+    parser.add_argument("tables", nargs="*", help="rtk, mbirtorch, few, scaling, measured, large; by default all")
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
     parser.add_argument("--memory", nargs=2, type=int, help=argparse.SUPPRESS)
+    parser.add_argument("--slabs", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
+    if options.slabs:
+        return in_slabs(*options.slabs)
     if options.memory:
         return memory(*options.memory)
     size, views = (32, 60) if options.quick else (256, 180)
@@ -139,6 +202,8 @@ def main():
         "mbirtorch": lambda: against_mbirtorch(size // 2, views),
         "few": lambda: few_views([16] if options.quick else [48, 128, 256]),
         "scaling": lambda: scaling(size, views),
+        "measured": measured,
+        "large": lambda: large(*((64, 60, "3MB") if options.quick else (1024, 360, "2GB"))),
     }
     if unknown := set(options.tables) - set(tables):
         parser.error(f"there is no table {unknown.pop()!r}; choose from {', '.join(tables)}")

@@ -37,9 +37,14 @@ class Rtk:
         """The transpose of `forward`."""
         return self._call(RTK.JosephBackProjectionImageFilter[Image, Image].New(), self._empty(), self._data(b))
 
-    def fdk(self, b):
-        """FDK of a full turn, with the plain ramp."""
-        return self._call(RTK.FDKConeBeamReconstructionFilter[Image].New(), self._empty(), self._data(b))
+    def fdk(self, b, short=False):
+        """FDK with the plain ramp, of a full turn or with Parker's weights."""
+        data = self._data(b)
+        if short:
+            parker = RTK.ParkerShortScanImageFilter[Image].New(Input=data, Geometry=self.geometry)
+            parker.Update()
+            data = itk.image_duplicator(parker.GetOutput())
+        return self._call(RTK.FDKConeBeamReconstructionFilter[Image].New(), self._empty(), data)
 
     def sart(self, b, iterations):
         """SART, a view at a time, with values kept positive."""

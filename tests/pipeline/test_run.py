@@ -40,9 +40,10 @@ def test_an_object_wider_than_the_detector_keeps_its_value(method, fan):
     if fan:  # so close that the padded grid would reach its source
         beam = tt.FanBeam(angles, 32, bin_size=2.0, source_to_origin=30.0, source_to_detector=60.0)
     scan = tt.Scan(tt.simulation.disc(18.0, 0.02).project(beam), beam)
-    result = tt.reconstruct(tt.preprocess(scan, rings=False), method=method)
+    with pytest.warns(UserWarning, match="wider than the detector"):
+        result = tt.reconstruct(tt.preprocess(scan, rings=False), method=method)
     assert [step["step"] for step in result.report["preprocessing"]] == ["padding"]
-    assert (result.image.shape, result.warnings) == ((32, 32), ())
+    assert (result.image.shape, len(result.warnings)) == ((32, 32), 1)
     assert result.image[8:24, 8:24].mean() == pytest.approx(0.02, rel=0.1)
 
 

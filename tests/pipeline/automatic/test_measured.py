@@ -2,6 +2,7 @@
 
 import matplotlib.image
 import pytest
+import tifffile
 import torch
 
 import torchtomo as tt
@@ -25,3 +26,15 @@ def test_the_htc_discs_from_eight_views(data):
     assert sum(scores) / 4 >= 0.985
     assert sum(caught) / 4 >= 0.8
     assert 0.5 < sum(counts) / 4 < 2
+
+
+def test_the_molar_from_eight_radiographs(data):
+    folder = data / "cone" / "molar"
+    truth, scored = (
+        torch.from_numpy(tifffile.imread(folder / f"{name}.tif")) for name in ("reference_labels", "scoring_mask")
+    )
+    result = tt.reconstruct(tt.read_scan(folder, beam="cone"), materials=3, views=8, grid=tt.Grid((150, 150, 150)))
+    found, truth = result.labels[scored > 0][None], truth[scored > 0][None]
+    assert tt.metrics.mcc(found > 0, truth > 0) >= 0.983
+    assert tt.metrics.mcc(found == 2, truth == 2) >= 0.95
+    assert 0.5 < result.uncertainty[scored > 0].sum() / (found != truth).sum() < 2

@@ -66,7 +66,7 @@ def enclosing_label(image: Array, around: Surroundings, offsets: Array) -> int:
     shared = packed == _repeated(label)
     if len(offsets) > 8 and shared:
         shared = not _differing(image, pixel, offsets, 8, 26, label)
-    return label if shared else -1
+    return int(label) if shared else -1
 
 
 @inline

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...geometry import Beam3D, VectorBeam
 from ...operators import Projector
 from ...solvers.levels import check_levels
+from .tuning import TUNING
 
 
 @dataclass(frozen=True)
@@ -72,8 +73,9 @@ class Calibration:
 
     @property
     def is_discrete(self) -> bool:
-        """False if the spare level is so faint that it stands for something porous, which has no level of its own."""
-        return self.spare_label != 0
+        """False if the spare level stands for something porous, which has no one level: neither a solid nor a haze."""
+        faintest, densest = TUNING.calibration.porous
+        return self.spare is None or not faintest * self.levels[1] <= self.spare <= densest * self.levels[1]
 
     def linearise(self, b: Tensor) -> Tensor:
         """Return the line integrals that the readings `b` stand for."""

@@ -108,8 +108,8 @@ class CalibrationTuning:
     least_spare_interior: float = 0.01
     # Of the most rays that cross any voxel: a grey image's levels are read where there are so many.
     well_seen: float = 0.4
-    # Of the lightest material: the spare level of a grey image stays below this, and so keeps the label of air.
-    most_faint: float = 0.49
+    # Of the lightest material: a spare level in this range is an infill. Below it is a holder, and above it a solid.
+    porous: tuple[float, float] = (0.1, 0.45)
     # Rounds of the first grey image: each gives the next a better contrast, which sets the prior's strength.
     grey_rounds: int = 4
     # Steps in each of those rounds: enough for flat regions to form.

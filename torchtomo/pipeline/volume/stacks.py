@@ -19,7 +19,7 @@ from .job import VolumeJob
 
 _LEAST_SLICES = 16  # fewer have little to tell each other
 _MOST_UNEVEN = 3  # the widest gap between views over the usual one; on a shorter arc a slice's round outline helps more
-_MOST_UNLIKE = 2  # the steps between neighbouring slices over those between neighbouring bins
+_FAR = 4  # slices
 _EXACT_AIR = 0.05  # of the readings: with so many exact zeros and given levels, slices may be recovered exactly
 
 
@@ -52,12 +52,14 @@ def _suits_a_volume(scan: Scan, grid: Grid, method: Method) -> bool:
 
 def _is_one_object(scan: Scan, knows_levels: bool) -> bool:
     """Say whether the slices cut one object, and are no batch of unrelated or exactly projected images."""
-    firsts = spread(scan.n_slices - 1, 2 * math.prod(scan.beam.shape), most=7)
-    pairs = torch.stack([scan.load(first, first + 2).sinogram.detach() for first in firsts])
-    if knows_levels and (pairs == 0).float().mean() > _EXACT_AIR:
+    firsts = spread(scan.n_slices - _FAR, (_FAR + 1) * math.prod(scan.beam.shape), most=7)
+    b = torch.stack([scan.load(first, first + _FAR + 1).sinogram.detach() for first in firsts])
+    if knows_levels and (b == 0).float().mean() > _EXACT_AIR:
         return False
-    between, along = (pairs.diff(dim=axis).square().mean((1, 2, 3)) for axis in (1, -1))
-    return bool((between / along).sqrt().nanmedian() < _MOST_UNLIKE)
+    step = b.diff(dim=1)
+    near, far, along = (part.square().flatten(1).mean(1) for part in (step, b[:, -1] - b[:, 0], step.diff(dim=-1)))
+    # Unrelated images differ as much from their neighbours as from any other. So does noise, but that is rough.
+    return bool(((2 * near > far) & (near > along)).float().mean() < 0.5)
 
 
 def _in_space(scan: Scan) -> Scan:

@@ -48,10 +48,13 @@ def with_grey_levels(
     coverage = model.scale(legs[-1].factor).A.column_sums().to(x)
     values = x[:, coverage > _TUNING.well_seen * coverage.max()]
     classes = torch.bucketize(values, otsu(values, len(model.levels)))
-    spare, *levels = (float(values[classes == label].mean()) for label in range(1, len(model.levels)))
-    if not np.all(np.diff([0, spare, *levels]) > 0):
+    levels = [float(values[classes == label].mean()) for label in range(2, len(model.levels))]
+    if not np.all(np.diff([0, *levels]) > 0):
         return model.calibration
-    return replace(model.calibration, levels=(0.0, *levels), spare=min(spare, _TUNING.most_faint * levels[0]))
+    # Otsu's lowest class after air also holds the blurred edges of the materials, which a median leaves out.
+    spare = float(values[(values > _TUNING.faint * levels[0]) & (classes < 2)].nanmedian().nan_to_num(0))
+    faintest, densest = (share * levels[0] for share in _TUNING.porous)
+    return replace(model.calibration, levels=(0.0, *levels), spare=min(max(spare, faintest), densest))
 
 
 def _spare_index(levels: tuple[float, ...]) -> int:

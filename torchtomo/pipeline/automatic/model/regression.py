@@ -41,7 +41,7 @@ class Regression:
         air = float(readings.b[readings.air].nanmedian().nan_to_num(0))
         # A curve that is flat near zero would be rid of the air's noise, and of a holder. So the fit sees level air.
         levelled = readings.b.where(readings.shadow, air)
-        self._polynomials, terms, regressors, slopes = [], [], [], []
+        self._polynomials, terms, regressors, slopes = [], list[Tensor](), list[Tensor](), []
         for term in _TERMS:
             polynomial = self._largest * term(_LINE / self._largest)
             bend = self._as_calibration(polynomial)

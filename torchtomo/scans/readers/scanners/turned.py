@@ -34,7 +34,7 @@ class Turned:
             stored.append(slice(run.start, run.stop, run.step))
         block = self.array[(*key[:-2], *(stored[::-1] if self.swap else stored))]
         block = block.swapaxes(-2, -1) if self.swap else block
-        return np.flip(block, [axis for axis, reverse in zip((-2, -1), self.reverse, strict=True) if reverse])
+        return np.flip(block, tuple(axis for axis, flip in zip((-2, -1), self.reverse, strict=True) if flip))
 
 
 def turned(array: Array, flips: tuple[bool, bool], quarter_turns: int) -> Array:

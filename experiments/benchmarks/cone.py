@@ -203,7 +203,7 @@ def main():
         "few": lambda: few_views([16] if options.quick else [48, 128, 256]),
         "scaling": lambda: scaling(size, views),
         "measured": measured,
-        "large": lambda: large(*((64, 60, "3MB") if options.quick else (1024, 360, "2GB"))),
+        "large": lambda: large(*((64, 60, "5MB") if options.quick else (1024, 360, "2GB"))),
     }
     if unknown := set(options.tables) - set(tables):
         parser.error(f"there is no table {unknown.pop()!r}; choose from {', '.join(tables)}")

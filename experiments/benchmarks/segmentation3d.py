@@ -22,7 +22,7 @@ EVERY = 12  # slices, of which one is also solved on its own
 
 
 def scores(part: parts.Part, result: tt.Reconstruction) -> list[str]:
-    fdk = part.reconstruct(method="fbp", filter="hann").labels
+    fdk = part.reconstruct(method="fbp", filter="hann", materials=2).labels
     dense = f"{part.mcc(result.labels, 2):.3f}" if part.materials > 2 else ""
     figures = [f"{part.mcc(result.labels):.4f}", dense, f"{part.mcc(fdk):.3f}", f"{part.predicted(result):.2f}"]
     return [*figures, len(result.warnings), f"{result.report['seconds']:.0f}"]

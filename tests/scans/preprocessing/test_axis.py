@@ -27,6 +27,8 @@ SCANS = {
     "half turn": torch.arange(180),
     "half turn with its end": torch.linspace(-90, 90, 91),
     "coarse": torch.arange(0, 180, 5),
+    "steps of 7°": torch.arange(0, 180, 7),
+    "steps of 12° all round": torch.arange(0, 360, 12),
     "fine": torch.arange(0, 180, 0.1),
     "short scan": torch.arange(100, 320, 2),
     "full turn": torch.arange(0, 360, 360 / 181),

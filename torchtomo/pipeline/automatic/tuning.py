@@ -363,15 +363,15 @@ class IntervalTuning:
     """The intervals of measurements, each in an image and in a volume. experiments/fit_intervals.py fits them all."""
 
     # Of the expected wrong pixels at a material's edges: the standard deviation of those that err the same way.
-    material: tuple[float, float] = (0.5, 0.5)
+    material: tuple[float, float] = (0.15, 0.46)
     # The same for one pore or inclusion, whose edge may be too far in or out all round.
-    region: tuple[float, float] = (0.5, 0.5)
+    region: tuple[float, float] = (0.26, 0.97)
     # The same for all pores together.
-    porosity: tuple[float, float] = (0.5, 0.5)
+    porosity: tuple[float, float] = (0.16, 0.85)
     # Of the object: what pores too small to be found may add.
-    missed_porosity: tuple[float, float] = (1e-4, 1e-4)
+    missed_porosity: tuple[float, float] = (0.0, 4.4e-5)
     # Of a region's expected wrong pixels over its surface: the standard deviation of its centre along an axis.
-    centre: tuple[float, float] = (1.0, 1.0)
+    centre: tuple[float, float] = (0.74, 0.61)
 
 
 @dataclass(frozen=True)

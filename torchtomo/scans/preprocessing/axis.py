@@ -25,7 +25,7 @@ class Axis(NamedTuple):
 def find_axis(sinogram: Tensor, beam: Beam) -> float:
     """Return the bin, counted from 0, on which the rotation axis falls.
 
-    A scan of half a turn or more, in steps of at most 6°, measures some lines from both ends, and the axis is where
+    A scan of half a turn or more, in steps of at most 15°, measures some lines from both ends, and the axis is where
     these readings agree. The object may then be wider than the detector. In any other scan the centre of mass has to
     swing about the axis, which takes five views or more, with air on both sides.
 
@@ -60,7 +60,7 @@ def require_axis(sample: Tensor, beam: Beam) -> Axis:
     if (axis := estimate_axis(sample, beam)) is None:
         raise ValueError(
             "the readings do not show the rotation axis: that takes an object, and either half a turn in steps of at "
-            "most 6°, or five views with air on both sides. Check the angles, or give axis= (--axis)."
+            "most 15°, or five views with air on both sides. Check the angles, or give axis= (--axis)."
         )
     return axis
 

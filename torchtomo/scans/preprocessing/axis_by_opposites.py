@@ -9,7 +9,7 @@ from ...geometry import FanBeam, ParallelBeam
 from ..detector import ray_angles
 
 _TURN = 2 * math.pi
-_FINEST_STEP, _WIDEST_STEP = math.radians(0.5), math.radians(6.1)
+_FINEST_STEP, _WIDEST_STEP = math.radians(0.5), math.radians(15.1)
 _MOST_PAIRS = 48
 _LARGEST_MISMATCH = 0.2  # unrelated readings give 1
 

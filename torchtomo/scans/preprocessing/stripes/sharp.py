@@ -17,6 +17,7 @@ _SIGMAS = 5
 _LEAST_STEP = 0.002  # of the contrast
 _WIDEST = 1 / 4  # of the detector
 _MISMATCH = 0.25  # between the two steps, as a share of their sum
+_LEAST_MIRRORED = 0.3  # of a step, which a tube has across the axis
 
 
 def find_sharp_stripes(b: Tensor, scale: Tensor, axes: Tensor) -> list[tuple[int, int, int]]:
@@ -63,7 +64,7 @@ def _borders(steps: np.ndarray, least: float, axes: list[float]) -> list[tuple[i
         tall = np.flatnonzero(abs(lasting) > threshold).tolist()
         borders = [j for j in tall if j not in taken and _stays(values, lasting, j)]
         pairs += _paired(values, borders)
-    is_round = [any(_is_mirrored(steady, pair, axis) for axis in axes) for pair in pairs]
+    is_round = [any(_is_mirrored(steps, steady, pair, axis) for axis in axes) for pair in pairs]
     return [pair for pair, kept in zip(pairs, is_round, strict=True) if not kept]
 
 
@@ -98,11 +99,13 @@ def _paired(steps: np.ndarray, borders: list[int]) -> list[tuple[int, int]]:
     return pairs
 
 
-def _is_mirrored(steady: np.ndarray, pair: tuple[int, int], axis: float) -> bool:
-    """Tell whether both steps are also found across the axis, as those of a tube are."""
+def _is_mirrored(steps: np.ndarray, steady: np.ndarray, pair: tuple[int, int], axis: float) -> bool:
+    """Tell whether there are such steps across the axis too, as there are in a tube.
+
+    The bins sample a wall at another place on each side, so its steps there differ in size, in number and even in sign.
+    """
     for border in pair:
-        mirror = round(2 * axis - border - 1)
-        across = steady[max(0, mirror - 1) : max(0, mirror + 2)]
-        if not (across * -np.sign(steady[border]) > abs(steady[border]) / 2).any():
+        mirror, size = round(2 * axis - border - 1), np.quantile(abs(steps[:, border]), 0.9)
+        if abs(steady[max(0, mirror - 3) : max(0, mirror + 4)]).max(initial=0) <= _LEAST_MIRRORED * size:
             return False
-    return abs(steady[list(pair)]).min() > 0
+    return True

@@ -3,9 +3,9 @@
     python experiments/benchmarks/rings.py [--tuning] [--data DATA] [--times]
 
 The settings of `remove_rings` were chosen on the objects and seeds of --tuning, and on the measured tooth. The default
-objects and seeds played no part in that. Errors are those of the filtered back-projection, against that of the exact
-views, in percent of the solid's value. "Rings" is the RMS of the error's mean on each half circle. algotom gets the
-better, for each scan and each figure, of its default windows (51 and 21) and of small ones (21 and 5).
+objects were looked at too, but with other stripes and noise. Errors are those of the filtered back-projection, against
+that of the exact views, in percent of the solid's value. "Rings" is the RMS of the error's mean on each half circle.
+algotom gets the better, for each scan and each figure, of its default windows (51 and 21) and of small ones (21 and 5).
 """
 
 import argparse
@@ -96,7 +96,7 @@ def simulated(tuning):
         A, value = tt.Projector(beam, beam.default_grid()), 2 / n_bins
         exact = phantom.project(tt.ParallelBeam(angles, n_bins, value))
         for seed in range(2):
-            seed += 10 * number + 1000 * (not tuning)
+            seed += 10 * number + 2000 * (not tuning)
             clean = simulation.add_poisson_noise(exact, (1e5, 2e4)[seed % 2], seed=seed).numpy()
             for kind in KINDS:
                 b = add_stripes(clean, kind, np.random.default_rng([seed, KINDS.index(kind)]))

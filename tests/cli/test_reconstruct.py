@@ -24,7 +24,8 @@ def report(folder="out"):
 def test_from_raw_counts_to_labels(run, raw):
     done = run("reconstruct scan.h5 --materials 2 --views 6 -o out")
     assert done.status == 0
-    assert set(os.listdir("out")) == {"image.tif", "labels.tif", "uncertainty.tif", "preview.png", "report.json"}
+    arrays = {"image.tif", "labels.tif", "uncertainty.tif"}
+    assert set(os.listdir("out")) == arrays | {"measurements.csv", "preview.png", "report.html", "report.json"}
     assert tifffile.imread("out/labels.tif").sum((1, 2)) == pytest.approx([math.pi * 144] * 2, rel=0.04)
     assert report()["levels"] == pytest.approx([0, 0.04], abs=0.003)
     assert report()["beam"]["degrees"] == pytest.approx([0, 30, 60, 90, 120, 150])

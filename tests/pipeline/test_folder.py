@@ -44,7 +44,8 @@ def test_a_result_is_replaced_only_on_request_and_other_files_stay(rod, tmp_path
     (tmp_path / "notes.txt").write_text("mine")
     tt.reconstruct(rod(), method="fbp", materials=2, output=tmp_path)
     before = contents(tmp_path)
-    assert set(before) == {"notes.txt", "image.tif", "labels.tif", "preview.png", "report.json"}
+    products = {"measurements.csv", "preview.png", "report.html", "report.json"}
+    assert set(before) == {"notes.txt", "image.tif", "labels.tif"} | products
     with pytest.raises(FileExistsError, match="--overwrite"):
         tt.reconstruct(rod(), output=tmp_path, **SIRT)
     assert contents(tmp_path) == before
@@ -157,7 +158,7 @@ def test_a_kill_at_any_step_of_replacing_a_result_loses_neither(rod, tmp_path, m
     with monkeypatch.context() as patch:
         patch.setattr(Path, "rename", rename_and_copy)
         new = tt.reconstruct(rod(), output=out, overwrite=True, **SIRT).image
-    assert len(moments) == 7  # four files out, three in
+    assert len(moments) == 10  # six files out, four in
     assert torch.equal(tt.Reconstruction.load(moments[-1]).image, new)
     solved.clear()
     for folder in moments[:-1]:

@@ -56,7 +56,8 @@ def test_a_result_in_plain_zarr_opens_and_is_replaced_whole(tmp_path):
     np.testing.assert_array_equal(old.image, zarr.open_array(folder / "image.zarr")[...])
     np.testing.assert_array_equal(old.labels, old.image > 0.25)
     old.save(folder, format="zarr", overwrite=True)
-    assert {path.name for path in folder.iterdir()} == {"image.zarr", "preview.png", "report.json"}
+    products = {"measurements.csv", "preview.png", "report.html", "report.json"}
+    assert {path.name for path in folder.iterdir()} == {"image.zarr"} | products
     assert torch.equal(tt.Reconstruction.load(folder).labels, old.labels)
     old.save(folder, overwrite=True)
     assert not (folder / "image.zarr").exists()

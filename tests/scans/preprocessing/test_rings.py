@@ -46,3 +46,11 @@ def test_the_wall_of_a_leaning_tube_is_no_fault_of_the_detector(wall):
     b = add_poisson_noise(torch.stack(rows), 1e5)
     assert torch.equal(tt.preprocess(tt.Scan(b, tt.ParallelBeam(BEAM.angles[::2], 96))).sinogram, b)
     assert (tt.scans.remove_rings(b) - b).abs().max() < 0.05 * b.max()
+
+
+@pytest.mark.parametrize("bins", [np.r_[76:84], np.r_[50:56, 104:110]], ids=["over the axis", "in a mirrored pair"])
+@pytest.mark.parametrize("is_stuck", [False, True])
+def test_stripes_that_are_symmetric_by_chance_are_no_tube(bins, is_stuck):
+    b = CLEAN.clone()
+    b[:, bins] = 0.3 if is_stuck else b[:, bins] + 0.15
+    assert (tt.preprocess(tt.Scan(b, BEAM), find_axis=False).sinogram - CLEAN).mean(0).abs().max() < 0.02

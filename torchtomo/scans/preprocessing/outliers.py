@@ -9,6 +9,7 @@ from ...solvers.noise import roughness
 from .profiles import as_sinogram, contrast, heights, is_mirrored, neighbours, symmetry_axes
 
 _LEAST_HEIGHT = 0.05  # of the slice's contrast
+_LEAST_OF_STEP = 1 / 3  # of the larger step to a neighbour, by which an outlier stands out
 _SIGMAS = 8
 _REACH = 4
 
@@ -56,7 +57,7 @@ def find_outliers(sinogram: Tensor, *, axis: float | None = None) -> Tensor:
     is_dead, stands_out = _steady(b, least)
     is_object = is_mirrored(flickers | stands_out, symmetry_axes(b, axis))
     # A pixel that fails in many views is not to be trusted in the others.
-    found = (~is_object & (is_dead | flickers)).expand_as(b).clone()
+    found = _without_corners(b, ~is_object & (is_dead | flickers)).expand_as(b).clone()
 
     places = (spikes & ~found & (height < -3 * least)).nonzero(as_tuple=True)
     found[places] = _is_alone(b, height.masked_fill(found, 0), places)
@@ -67,7 +68,16 @@ def find_dead(b: Tensor, axis: float) -> Tensor:
     """Return True for bins that are outliers in most views, ``(slices, 1, bins)``, judging by a few of them."""
     few = b.detach()[:, :: max(1, b.shape[1] // 16)].float()
     is_dead, stands_out = _steady(few, _least_height(few))
-    return is_dead & ~is_mirrored(stands_out, symmetry_axes(few, axis))
+    return _without_corners(few, is_dead & ~is_mirrored(stands_out, symmetry_axes(few, axis)))
+
+
+def _without_corners(b: Tensor, marked: Tensor) -> Tensor:
+    """Unmark the bins that stand out only as the corner of a step does, such as the border of a wide stripe."""
+    if not marked.any():
+        return marked
+    rises = torch.nn.functional.pad(b.diff().abs_(), (1, 1))
+    height, step = heights(b).abs_(), rises[..., 1:].maximum(rises[..., :-1])
+    return marked & (height.square().sum(1, keepdim=True) > _LEAST_OF_STEP * (height * step).sum(1, keepdim=True))
 
 
 def _least_height(b: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ _MOST_VIEWS = 64  # to judge by
 _RATIO = 3.5  # by which such bins vary less or more than those beside them
 _WIDEST_FLUTTER = 5  # bins
 _LEAST_ERROR = 0.005  # of the contrast
+_ROUNDING = 0.01  # of that error: a bin that swings by less stands still too
 
 
 def find_dead_stripes(b: Tensor, scale: Tensor, axes: Tensor) -> Tensor:
@@ -25,11 +26,13 @@ def find_dead_stripes(b: Tensor, scale: Tensor, axes: Tensor) -> Tensor:
     # Noise turns from view to view, while an object moves on.
     usual = ndimage.median_filter(bends, (1, 2 * _WIDEST_FLUTTER + 1), mode="mirror")
     is_dead = (bends > _RATIO * usual) & (bends > 1.2 * steps) & (bends > 2 * least[:, None])
-    for row, one, smallest in zip(is_dead, readings, least, strict=True):
+    found = torch.from_numpy(is_dead)[:, None].to(b.device)
+    found = found & ~is_mirrored(found, axes) if is_dead.any() else found
+    # No tube makes a run stand still, since what moves on either side of it would show through it.
+    for row, one, smallest in zip(found[:, 0], readings, least, strict=True):
         for run in _stuck_runs(one, smallest):
             row[run] = True
-    found = torch.from_numpy(is_dead)[:, None].to(b.device)
-    return found & ~is_mirrored(found, axes) if is_dead.any() else found
+    return found
 
 
 def _stuck_runs(b: np.ndarray, least: float) -> list[slice]:
@@ -38,7 +41,7 @@ def _stuck_runs(b: np.ndarray, least: float) -> list[slice]:
     stops = np.flatnonzero(swing[1:] > _RATIO * swing[:-1]) + 1
     for start in np.flatnonzero(swing[:-1] > _RATIO * swing[1:]) + 1:
         for stop in stops[(stops > start) & (stops <= start + len(swing) // 8)]:
-            if _RATIO * swing[start:stop].max() < swing[[start - 1, stop]].min():
+            if max(_RATIO * swing[start:stop].max(), _ROUNDING * least) < swing[[start - 1, stop]].min():
                 sides = b[:, [start - 1, stop]]
                 strays = np.maximum(sides.min(1) - b[:, start], b[:, start] - sides.max(1))
                 if np.median(strays) > least:

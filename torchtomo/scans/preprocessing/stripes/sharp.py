@@ -17,6 +17,8 @@ _SIGMAS = 5
 _LEAST_STEP = 0.002  # of the contrast
 _WIDEST = 1 / 4  # of the detector
 _MISMATCH = 0.25  # between the two steps, as a share of their sum
+_NARROWEST_BOX = 4  # bins: a wire's shadow has too few to show its shape
+_MOST_KINK = 0.2  # of a step: the change of slope across it, which is at least 0.4 at a round edge
 _LEAST_MIRRORED = 0.3  # of a step, which a tube has across the axis
 
 
@@ -28,9 +30,12 @@ def find_sharp_stripes(b: Tensor, scale: Tensor, axes: Tensor) -> list[tuple[int
     first = torch.linspace(0, steps.shape[1] - 5, _SECTORS, device=b.device).round().long()
     sectors = median_of_five(steps[:, first[:, None] + torch.arange(5, device=b.device)].movedim(2, -1))[..., 2]
     found = []
-    for index, one in enumerate(sectors.cpu().numpy()):
-        least = _LEAST_STEP * scale[index].item()
-        found += [(index, left + 1, right + 1) for left, right in _borders(one, least, axes[index].flatten().tolist())]
+    for index, (one, rises) in enumerate(zip(sectors.cpu().numpy(), groups.mean(1).diff().cpu().numpy(), strict=True)):
+        steady = np.median(one, 0)
+        for pair in _borders(one, steady, _LEAST_STEP * scale[index].item()):
+            is_round = any(_is_mirrored(one, steady, pair, axis) for axis in axes[index].flatten().tolist())
+            if not is_round or _is_box(rises, pair):
+                found.append((index, pair[0] + 1, pair[1] + 1))
     return found
 
 
@@ -51,9 +56,8 @@ def _steps(b: Tensor) -> Tensor:
     return rises - median_of_five(rises)
 
 
-def _borders(steps: np.ndarray, least: float, axes: list[float]) -> list[tuple[int, int]]:
-    """Return the pairs of borders in the steps (sectors, bins - 1) of one slice."""
-    steady = np.median(steps, 0)
+def _borders(steps: np.ndarray, steady: np.ndarray, least: float) -> list[tuple[int, int]]:
+    """Return the pairs of borders in the steps (sectors, bins - 1) of one slice, whose median is `steady`."""
     changes = steps - steady
     pairs: list[tuple[int, int]] = []
     for values, usual, shortest in (steps, steady, _SECTORS // 2), (changes, changes, _SHORTEST):
@@ -64,8 +68,7 @@ def _borders(steps: np.ndarray, least: float, axes: list[float]) -> list[tuple[i
         tall = np.flatnonzero(abs(lasting) > threshold).tolist()
         borders = [j for j in tall if j not in taken and _stays(values, lasting, j)]
         pairs += _paired(values, borders)
-    is_round = [any(_is_mirrored(steps, steady, pair, axis) for axis in axes) for pair in pairs]
-    return [pair for pair, kept in zip(pairs, is_round, strict=True) if not kept]
+    return pairs
 
 
 def _lasting(steps: np.ndarray, sectors: int) -> np.ndarray:
@@ -97,6 +100,15 @@ def _paired(steps: np.ndarray, borders: list[int]) -> list[tuple[int, int]]:
             free -= {left, right}
             pairs.append((int(left), int(right)))
     return pairs
+
+
+def _is_box(rises: np.ndarray, pair: tuple[int, int]) -> bool:
+    """Tell whether the slope is the same on both sides of each border. At a round edge it goes as a square root."""
+    borders = np.array(pair)
+    if pair[0] < 1 or pair[1] > len(rises) - 2 or pair[1] - pair[0] < _NARROWEST_BOX:
+        return False
+    before, after = rises[borders - 1], rises[borders + 1]
+    return bool((abs(after - before) < _MOST_KINK * abs(rises[borders] - (before + after) / 2)).all())
 
 
 def _is_mirrored(steps: np.ndarray, steady: np.ndarray, pair: tuple[int, int], axis: float) -> bool:

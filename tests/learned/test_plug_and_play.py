@@ -30,6 +30,7 @@ def test_red_gains_by_the_shipped_denoiser(scan):
     assert with_it > without + 2
 
 
+@pytest.mark.slow
 @methods
 def test_with_a_prior_that_changes_nothing_enough_views_give_the_image(scanner, method):
     A, truth = scanner(8, 24), torch.rand(8, 8)

@@ -34,6 +34,7 @@ def test_a_prior_learns(make, data):
     assert after["validation/loss"] < before["validation/loss"] - 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [lambda: learned.FBPUNet((16, 16)), lambda: learned.PrimalDual(2, 8)])
 def test_a_reconstruction_network_learns(scanner, make):
     A = scanner(24, 6)

@@ -76,6 +76,7 @@ def test_its_views_can_be_chosen(case):
     assert_close(dense(part), rows.flatten(0, -2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["art", "sart", "sirt", "cgls", "tv"])
 def test_a_solver_fits_its_data(case, method):
     C, matrix = case

@@ -47,7 +47,13 @@ def random(*shape, device="cpu", dtype=torch.float64):
     return torch.rand(shape, generator=torch.Generator().manual_seed(sum(shape)), dtype=dtype).to(device)
 
 
-@pytest.fixture(params=[*CASES, "matrix"])
+def is_slow(case):
+    """Triton's interpreter is slow, so the quick tests give it one beam."""
+    beam, _, backend = case.split("-")
+    return backend == "triton" and beam != "flat"
+
+
+@pytest.fixture(params=[*(pytest.param(case, marks=[pytest.mark.slow] * is_slow(case)) for case in CASES), "matrix"])
 def case(request, device):
     """An operator, and the same map as a dense tensor of shape (*data_shape, *image_shape)."""
     if request.param == "matrix":

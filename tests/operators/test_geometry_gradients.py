@@ -46,6 +46,7 @@ def learnable(values):
     return [torch.tensor(value, dtype=torch.float64, requires_grad=True) for value in values]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "backend"),
     [*((kind, "numba") for kind in BEAMS), *itertools.product(["flat", "vectors3d"], ["torch", "triton"])],

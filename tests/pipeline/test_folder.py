@@ -50,7 +50,7 @@ def test_a_result_is_replaced_only_on_request_and_other_files_stay(rod, tmp_path
         tt.reconstruct(rod(), output=tmp_path, **SIRT)
     assert contents(tmp_path) == before
     tt.reconstruct(rod(), output=tmp_path, overwrite=True, format="hdf5", **SIRT)
-    assert set(os.listdir(tmp_path)) == {"notes.txt", "image.h5", "preview.png", "report.json"}
+    assert set(os.listdir(tmp_path)) == {"notes.txt", "image.h5", "preview.png", "report.html", "report.json"}
 
 
 def test_an_earlier_result_survives_a_failed_run(rod, tmp_path, contents):

@@ -110,6 +110,7 @@ def test_a_small_budget_makes_small_chunks_and_the_same_volume(rod, solved):
     torch.testing.assert_close(pieces.image[INSIDE].mean((1, 2)), 0.02 + 0.001 * torch.arange(10), rtol=0.03, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("method", ["auto", "fbp"])
 def test_a_stack_is_calibrated_on_the_slices_that_show_the_object(rod, method):

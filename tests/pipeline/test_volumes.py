@@ -54,6 +54,7 @@ def test_fdk_in_slabs_is_fdk_in_one_piece(full, tmp_path, format):
     assert result.image[12:20, 16:20, 8:14].mean() == pytest.approx(0.05, rel=0.03)
 
 
+@pytest.mark.slow
 def test_slabs_resume_under_another_budget(full, tmp_path, monkeypatch, solved):
     solve = Job.solve
 
@@ -79,6 +80,7 @@ def test_slabs_run_on_dask(cone_file, tmp_path, solved):
     torch.testing.assert_close(result.image, tt.reconstruct(tt.read_scan(**cone_file)).image)
 
 
+@pytest.mark.slow
 def test_a_program_for_stacks_of_fans_gets_the_cone_in_its_own_shape(cone_file):
     stack = tt.read_scan(**cone_file)
     assert isinstance(stack.beam, tt.FanBeam)
@@ -156,6 +158,7 @@ def slices():
     return PART.image(tt.Grid((64, 64, 64), 0.5)).unflatten(0, (32, 2)).mean(1)
 
 
+@pytest.mark.slow
 def test_a_stack_of_one_object_is_segmented_as_a_volume(slices):
     result = tt.reconstruct(stack(slices), **QUICK)
     assert (result.report["joined"], result.report["beam"]["type"]) == (True, "ParallelBeam")

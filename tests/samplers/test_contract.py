@@ -56,6 +56,7 @@ def awkward(x, b):
     return b.masked_fill(ignore, torch.nan), {"ignore": ignore, "support": support}
 
 
+@pytest.mark.slow
 @every_sampler
 @pytest.mark.parametrize("masked", [False, True])
 def test_the_two_forms_make_the_same_moves(sample, masked, any_scan, device):

@@ -13,6 +13,7 @@ import torchtomo as tt
 gibbs_triton = pytest.importorskip("torchtomo.kernels.samplers.gibbs_triton")
 
 
+@pytest.mark.slow
 def test_the_sweep_makes_the_moves_of_the_tensor_form(device):
     if device.type == "cpu" and not gibbs_triton.interpreted():
         pytest.skip("Triton takes CPU tensors only in its interpreter")

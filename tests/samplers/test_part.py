@@ -19,6 +19,7 @@ def test_part_has_under_a_third_of_the_error_of_random_search(parallel, phantom)
     assert (aggregated.proposals > aggregated.evaluations).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p1", [0.0, 0.3])
 @pytest.mark.parametrize(("neighbours", "selection"), [(8, "uniform"), (4, "uniform"), (4, "boundary")])
 def test_the_first_move_has_the_distribution_of_algorithms_1_and_2(backend, p1, neighbours, selection):
@@ -40,6 +41,7 @@ def test_the_first_move_has_the_distribution_of_algorithms_1_and_2(backend, p1, 
     assert scipy.stats.chisquare(found[chances > 0], (1500 * chances / chances.sum())[chances > 0]).pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "chance"),
     [({}, 0), ({"p2": 0.3}, 0.3), ({"temperature": 1.0}, 0.3679), ({"temperature": 1.0, "norm": 2}, 0.4931)],

@@ -6,6 +6,7 @@ import torch
 import torchtomo as tt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("move", ["switches", "shifts"])
 @pytest.mark.parametrize(
     ("shape", "levels"), [((2, 5), [0.0, 1.0]), ((2, 4), [0.0, 0.4, 1.0]), ((2, 1, 5), [0.0, 1.0])]

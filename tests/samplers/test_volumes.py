@@ -10,6 +10,7 @@ import torch
 import torchtomo as tt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbours", [6, 26])
 def test_gibbs_samples_the_enumerated_posterior(enumerable, backend, neighbours):
     case = enumerable((2, 2, 3), [0.0, 1.0])
@@ -40,6 +41,7 @@ def test_random_jumps_at_a_temperature_sample_the_volumes_with_that_many_particl
     assert case.p_value(chains.labels, errors) > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbours", [6, 26])
 @pytest.mark.parametrize("selection", ["uniform", "boundary"])
 def test_a_particle_jumps_only_to_where_it_has_no_fewer_neighbours(backend, neighbours, selection):

@@ -170,6 +170,7 @@ def test_zero_readings_give_an_empty_image(method, A, b):
     assert not solve(method, A, 0 * b).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", EVERY)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_rays_that_miss_or_touch_a_corner_do_no_harm(method, dtype):
@@ -179,6 +180,7 @@ def test_rays_that_miss_or_touch_a_corner_do_no_harm(method, dtype):
     assert solve(method, A, b).abs().max() < 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", EVERY)
 @given(
     rows=st.integers(1, 9),
@@ -195,6 +197,7 @@ def test_any_small_geometry_gives_a_finite_image(method, rows, cols, angles, bin
     assert x.isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fbp", "art", "mlem", "tv", "dart"])
 @given(
     shape=st.tuples(*[st.integers(1, 5)] * 3),

@@ -41,6 +41,7 @@ def check(beam, grid, model, slices):
             assert_close(result.double(), expected, rtol=0, atol=3e-5 * float(expected.max()) + 1e-5 * grid.pixel_size)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     kind=st.sampled_from(["parallel", "flat", "arc"]),

@@ -125,6 +125,7 @@ def test_given_levels_are_kept_and_a_wrong_unit_is_named():
     assert any("multiplied by 10" in warning or "multiplied by 9.9" in warning for warning in found.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-6, 1e3])
 def test_the_unit_of_length_does_not_matter(unit):
     A, b = scan(HOLES, parallel(8), hardening=0.3)
@@ -189,6 +190,7 @@ def shuffled_views():
     return A, b[torch.randperm(12, generator=torch.Generator().manual_seed(0))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [dense_insert, smooth_hill, shuffled_views])
 def test_a_model_that_does_not_fit_is_named(case):
     assert any("more materials" in warning for warning in segment(*case(), materials=2, iterations=200).warnings)
@@ -210,6 +212,7 @@ def test_callbacks_see_every_step_and_may_stop_the_run():
     assert found.image.isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "views", "bins"), [((1, 1), 1, 1), ((3, 40), 2, 5), ((200, 190), 3, 20)])
 def test_odd_sizes_give_a_finite_result(shape, views, bins):
     A = tt.Projector(tt.ParallelBeam(torch.arange(views) * 1.0, bins, 12.0), tt.Grid(shape))

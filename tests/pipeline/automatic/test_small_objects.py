@@ -43,6 +43,7 @@ def test_a_small_object_without_noise():
     assert_as_good_as_with_the_level_given(A, A(image), image > 0, 0.3)
 
 
+@pytest.mark.slow
 @settings(max_examples=12, phases=[Phase.generate])
 @given(
     size=st.integers(16, 80),

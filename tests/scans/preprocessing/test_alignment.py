@@ -42,6 +42,7 @@ def test_axis_roll_and_rotation(views, degrees, axis, roll, radius):
     assert torch.equal(beam.angles, truth.angles)
 
 
+@pytest.mark.slow
 def test_a_large_scan_is_judged_by_bands_of_merged_pixels(monkeypatch):
     monkeypatch.setattr(search, "_MOST_READINGS", 1)
     monkeypatch.setattr(search, "_MOST_BINS", 48)
@@ -51,6 +52,7 @@ def test_a_large_scan_is_judged_by_bands_of_merged_pixels(monkeypatch):
     assert torch.equal(beam.angles, truth.angles)
 
 
+@pytest.mark.slow
 def test_a_true_geometry_and_what_was_given_stay():
     truth = cone(90, 360)
     assert found(truth).beam == truth

@@ -66,3 +66,9 @@ def test_a_forked_child_has_threads_of_its_own():
     child.start()
     child.join(60)
     assert child.exitcode == 0
+
+
+def test_a_task_that_runs_alone_runs_once_and_sees_one_thread():
+    seen = []
+    threads.run_alone(lambda: seen.append(threads.thread_count()))
+    assert (seen, threads.thread_count()) == ([1], 3)

@@ -62,6 +62,11 @@ def thread_count() -> int:
     return 1 if getattr(_inside, "task", False) else torch.get_num_threads()
 
 
+def run_alone(task: Callable[[], object]) -> None:
+    """Call a task of many small operations, none of which may then wake the other threads and wait for them."""
+    run_tasks(lambda index: index or task(), 2)
+
+
 def run_tasks(task: Callable[[int], object], count: int, most_threads: int | None = None) -> None:
     """Call ``task(0)`` to ``task(count - 1)`` on up to `thread_count` threads, the caller's among them.
 

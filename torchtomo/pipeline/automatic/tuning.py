@@ -308,6 +308,8 @@ class SearchTuning:
     batch_pixels: int = 2**19
     # Pixels of an image that keeps all threads busy, so that its chains run in turn and need less memory.
     large_image: int = 2**22
+    # Visits in a step of a lone descent: with fewer, its threads would gain little and wait long for a busy core.
+    least_shared_visits: float = 1e7
     # Visits between two reports, about 50 ms: threads seldom wait for each other, and Ctrl-C is still quick.
     report_visits: float = 1e8
 

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ....kernels.threads import run_tasks
+from ....kernels.threads import run_alone, run_tasks
 from ....solvers.differences import blur
 from ..images import from_layers, layers, resample, typical_contrast
 from ..model.misfit import Misfit
@@ -121,7 +121,10 @@ def complete(descents: Sequence[Descent], progress: Progress) -> None:
     visits = first.x.numel() * (first.misfit.A.beam.n_views + TUNING.schedule.image_cost)
     while first.steps_taken < first.leg.steps:
         steps = 1 if progress.stopped else math.ceil(_TUNING.report_visits / visits)
-        run_tasks(partial(_advance, descents, steps), len(descents), None if first.x.is_cpu else 1)
+        if len(descents) == 1 and first.x.is_cpu and visits < _TUNING.least_shared_visits:
+            run_alone(partial(first.advance, steps))
+        else:
+            run_tasks(partial(_advance, descents, steps), len(descents), None if first.x.is_cpu else 1)
         if progress.stopped:
             return
         progress.report(first.done, first.x, first.misfit.relative_residual)

@@ -175,7 +175,8 @@ def large(size, views, memory):
 def in_slabs(folder, memory):
     size, results = np.load(f"{folder}/scan.npy", mmap_mode="r").shape[-1], []
     distances = {"bin_size": 2.0, "source_to_origin": 3 * size, "source_to_detector": 6 * size}
-    scan = tt.read_scan(f"{folder}/scan.npy", angles="0:360", flats=50_000, beam="cone", **distances)
+    stated = {"layout": "views,slices,bins", "angles": "0:360", "flats": 50_000, "beam": "cone"}
+    scan = tt.read_scan(f"{folder}/scan.npy", **stated, **distances)
     began, before = time.perf_counter(), psutil.Process().memory_info().rss
     peak = peak_memory(
         lambda: results.append(tt.reconstruct(scan, method="fbp", output=f"{folder}/out", memory=memory))

@@ -102,7 +102,7 @@ class Method:
         if self.is_fbp:
             return (24 if self.materials else 10) * voxels + 10 * rays
         if self.function is automatic.segment:
-            return 100 * voxels + 4 * 32 * rays
+            return max(100, 52 + 16 * (self.materials or 0)) * voxels + 4 * 32 * rays
         return self.bytes_per_slice(voxels, rays)
 
 

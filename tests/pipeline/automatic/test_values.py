@@ -1,5 +1,6 @@
 """The model, the prior and the schedule are values that the search takes as they come."""
 
+import gc
 from dataclasses import dataclass, replace
 
 import pytest
@@ -14,6 +15,7 @@ from torchtomo.pipeline.automatic.progress import Progress
 from torchtomo.pipeline.automatic.readings import WeightedReadings
 from torchtomo.pipeline.automatic.schedule import Schedule, finding, make_schedule, refining
 from torchtomo.pipeline.automatic.search import search
+from torchtomo.pipeline.automatic.search.descent import Descent
 from torchtomo.pipeline.automatic.vote import vote
 from torchtomo.simulation import add_poisson_noise, crescent
 
@@ -90,3 +92,14 @@ def test_gibbs_is_cooled_to_the_noise_that_was_estimated():
     report = tt.reconstruct(scan, method="gibbs", materials=2, iterations=5).report
     assert report["estimates"]["noise"][-1] == pytest.approx(0.1, rel=0.3)
     assert report["settings"]["noise"] == report["estimates"]["noise"]
+
+
+def test_a_search_frees_its_images_without_the_garbage_collector():
+    A = projector(8)
+    gc.collect()
+    gc.disable()
+    try:
+        wrong(A, PART.project(A.beam), schedule=Schedule((finding(2, 20), refining(1, 10)), 2))
+        assert not [one for one in gc.get_objects() if type(one) is Descent]
+    finally:
+        gc.enable()

@@ -87,6 +87,9 @@ class Descent:
             self.x, self.ahead = self.prior.step(self, self.misfit.gradient(self.ahead), self._force)
             if self._refit and self.steps_taken % _TUNING.renewal == 0:
                 self._refit(self)
+        if self.steps_taken == self.leg.steps:
+            # The forces refer to this descent, and that cycle would keep its images until Python collects garbage.
+            self._forces = self._force = None
 
     def energy(self, misfit: Misfit | None = None) -> Tensor:
         """Return each chain's misfit, or another one, plus its prior, in the units of `edge_weight`."""

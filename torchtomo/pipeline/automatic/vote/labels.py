@@ -33,10 +33,13 @@ def tally(x: Tensor, calibration: Calibration, dims: int) -> Tally:
         parts = label_shares(chain, calibration, dims)
         total += parts
         squares.addcmul_(parts, parts)
+        del parts  # in a volume, each of these arrays counts
     mean = total.div_(len(x))
     share, labels = mean.max(0, keepdim=True)
     variance = 4 * (squares.gather(0, labels) - len(x) * share**2).clamp_(min=0)[0] / max(1, len(x) - 1)
-    blurred = blur(mean, dims).gather(0, labels)[0]
+    for part in mean:
+        part.copy_(blur(part, dims))
+    blurred = mean.gather(0, labels)[0]
     variance = blur(variance, dims, TUNING.uncertainty.spread_blur)
     return Tally(labels[0].to(torch.uint8), 2 * share[0] - 1, 2 * blurred - 1, variance)
 

@@ -40,7 +40,7 @@ def volume(path: Path, part: Part, result: tt.Reconstruction) -> None:
         "Its uncertainty": (result.uncertainty, "gray_r", 0.5),
         "The full scan, thresholded": (part.truth, "gray", top),
     }
-    level, row = (int((part.truth == top).sum(axes).argmax()) for axes in ((1, 2), (0, 2)))
+    level, row = int((part.truth == top).sum((1, 2)).argmax()), int((part.truth > 0).sum((0, 2)).argmax())
     rows, cols = ((part.truth > 0).any(0).any(axis).nonzero()[[0, -1], 0] + torch.tensor([-8, 9]) for axis in (1, 0))
     rows, cols = (slice(*ends.clamp(min=0).tolist()) for ends in (rows, cols))
     figure = Figure((11, 6.4), layout="constrained")

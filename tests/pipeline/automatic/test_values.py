@@ -103,3 +103,11 @@ def test_a_search_frees_its_images_without_the_garbage_collector():
         assert not [one for one in gc.get_objects() if type(one) is Descent]
     finally:
         gc.enable()
+
+
+def test_an_exact_fit_overrules_a_false_curve(monkeypatch):
+    A, false = projector(6), Calibration([0, 0.05], (0.0, 0.9, 0.1), 2.0)
+    monkeypatch.setattr("torchtomo.pipeline.automatic.estimate.calibrate", lambda *_: false)
+    found = segment(A, A(0.05 * TRUTH), levels=[0, 0.05])
+    assert torch.equal(found.labels > 0, TRUTH)
+    assert (found.calibration, found.warnings) == (Calibration([0, 0.05]), ())

@@ -110,12 +110,14 @@ def _three_stages(
     estimating, *searching = progress.split([request.estimation_cost(), *map(len, parts)])
 
     model, prior, schedule, settings = estimate(A, readings, request, estimating)
-    votes = []
+    votes, is_exact = [], True
     for part, stretch in zip(parts, searching, strict=True):
         start = None if starts is None else starts[part]
         chains = search(model, prior.of_images(part), readings[part], schedule, request.seed, stretch.on(part), start)
         votes.append(vote(chains, model))
+        is_exact &= not chains.is_floating_point()
         del chains  # they are the largest array, and the next search needs the memory
     result = Vote(*map(torch.cat, zip(*votes, strict=True)))
+    model = model.as_read() if is_exact else model
     residual, warnings = advise(model, readings, result)
     return Segmentation(*result, residual, model.calibration, settings, warnings)

@@ -1,6 +1,6 @@
 """The measurement model: the readings that an image should give. It knows neither the prior nor the schedule."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
@@ -47,6 +47,11 @@ class MeasurementModel:
         for _ in range(_NEWTON_STEPS):
             b = b - (self.calibration.linearise(b) - lines) / self.calibration.slope(b).clamp(min=1e-6)
         return b
+
+    def as_read(self) -> "MeasurementModel":
+        """Return the model with these levels that takes the readings and the axis as they are."""
+        plain = Calibration(self.calibration.levels)
+        return self if plain == self.calibration else replace(self, calibration=plain)
 
     def misfit(self, readings: WeightedReadings, factor: int, *, pooled: bool = False) -> Misfit:
         """Return the misfit of images on a coarser grid. If it may be `pooled`, it is wherever that saves time."""

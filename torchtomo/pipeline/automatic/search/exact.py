@@ -7,7 +7,6 @@ from itertools import pairwise
 from torch import Tensor
 
 from ....solvers.levels import nearest_label
-from ..calibration import Calibration
 from ..model import MeasurementModel
 from ..prior import Prior
 from ..progress import Progress
@@ -22,7 +21,7 @@ _TUNING = TUNING.exact
 def is_noise_free(model: MeasurementModel, readings: WeightedReadings) -> bool:
     """Say whether the readings could be the exact projections of images of levels that were given."""
     A = model.A
-    if not model.knows_levels or model.calibration != Calibration(model.levels) or model.scale(1).A is not A:
+    if not model.knows_levels or model.scale(1).A is not A:
         return False
     if A.beam.n_views < _TUNING.least_views or math.prod(A.image_shape) > _TUNING.most_pixels:
         return False

@@ -22,7 +22,7 @@ class Vote(NamedTuple):
 def vote(chains: Tensor, model: MeasurementModel) -> Vote:
     """Return what the result of `search` agrees on."""
     if not chains.is_floating_point():  # the labels of an exact fit, which leaves no doubt
-        image = torch.tensor(model.levels, dtype=torch.float32, device=chains.device)[chains[0]]
+        image = torch.tensor(model.calibration.levels, dtype=torch.float32, device=chains.device)[chains[0]]
         return Vote(image, chains[0].to(torch.uint8), torch.zeros_like(image))
     votes = tally(chains, model.calibration, model.A.grid.ndim)
     tuning = TUNING.uncertainty

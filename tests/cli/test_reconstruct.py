@@ -36,6 +36,7 @@ def test_from_raw_counts_to_labels(run, raw):
     assert EventAccumulator(str(logs)).Reload().Tags()["scalars"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_estimates_can_be_reused_and_changed_one_by_one(run, raw):
     line = "reconstruct scan.h5 --views 6 --slices 0 -q --no-log"

@@ -122,6 +122,7 @@ def test_first_and_second_derivatives(case, device):
     assert gradgradcheck(function, x, fast_mode=True, nondet_tol=1e-12)
 
 
+@pytest.mark.slow
 def test_function_transforms(case, device):
     A, dense = case
     x, b = random(2, *A.image_shape, device=device).movedim(0, 1).contiguous(), random(*A.data_shape, 2, device=device)

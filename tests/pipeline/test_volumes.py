@@ -46,6 +46,7 @@ def cone_file(tmp_path):
     return {"path": tmp_path / "cone.npy", **options, **DISTANCES}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("format", ["tiff", "zarr"])
 def test_fdk_in_slabs_is_fdk_in_one_piece(full, tmp_path, format):
     result = tt.reconstruct(full, output=tmp_path, format=format, memory="800kB")
@@ -111,6 +112,7 @@ def test_the_extent_fits_an_object_in_view_and_holds_one_that_leaves_it():
     assert min(extent.x - 20, extent.top - 17, -17 - extent.bottom) > 0
 
 
+@pytest.mark.slow
 def test_a_part_from_six_views():
     beam = cone(6)
     result = tt.reconstruct(tt.Scan(add_poisson_noise(harden(PART.project(beam), 0.2), 1e5), beam), **QUICK)

@@ -6,6 +6,7 @@ import torch
 import torchtomo as tt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("squared", [True, False])
 def test_at_a_fixed_temperature_it_samples_the_enumerated_distribution(enumerable, backend, squared):
     case, prototype, temperature = enumerable((3, 3), [0.0, 1.0]), torch.ones(3, 3).triu(), 1.5 if squared else 0.6
@@ -24,6 +25,7 @@ def test_it_samples_three_levels(enumerable):
     assert case.p_value(chains.labels, case.residuals.square().sum(1)) > 1e-3
 
 
+@pytest.mark.slow
 def test_tempering_samples_the_enumerated_distribution_from_behind_a_barrier(enumerable):
     case = enumerable((3, 3), [0.0, 1.0])
     options = {"smoothness": 1.0, "temperature": 1.0, "cooling": 1, "squared": False, "x0": torch.ones(3, 3)}

@@ -8,6 +8,7 @@ import torchtomo as tt
 CHAINS = 6000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"neighbours": 4, "temperature": 1.5}, pytest.param({"tempering": [1, 3]}, marks=pytest.mark.slow)],

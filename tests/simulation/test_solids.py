@@ -67,6 +67,7 @@ def test_oversampling_gives_the_covered_volume():
     torch.testing.assert_close(image, torch.full((2, 2, 2), math.pi / 6), atol=1e-3, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", PARTS)
 @pytest.mark.parametrize("seed", range(3))
 def test_a_part_is_of_one_material_and_fits_its_ball(make, seed):

@@ -94,6 +94,7 @@ def test_gibbs_is_cooled_to_the_noise_that_was_estimated():
     assert report["settings"]["noise"] == report["estimates"]["noise"]
 
 
+@pytest.mark.slow
 def test_a_search_frees_its_images_without_the_garbage_collector():
     A = projector(8)
     gc.collect()

@@ -25,6 +25,7 @@ def found(truth, b=None, **options):
     return tt.preprocess(tt.Scan(measured(truth) if b is None else b, told), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("views", "degrees", "axis", "roll", "radius"),
     [

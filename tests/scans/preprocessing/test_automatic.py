@@ -33,6 +33,7 @@ PHANTOMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("phantom", PHANTOMS)
 @pytest.mark.parametrize(("views", "turns"), [(1, 0.5), (4, 0.5), (8, 0.5), (30, 0.1), (90, 0.5), (120, 1)])
 def test_clean_scans_are_left_alone(phantom, views, turns):

@@ -37,6 +37,7 @@ SCANS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["parallel", "flat", "arc"])
 @pytest.mark.parametrize("scan", SCANS)
 def test_the_axis_is_found_within_half_a_bin(kind, scan):

@@ -86,7 +86,7 @@ def _write_scan(path: Path, phantom: Phantom, beam: ParallelBeam | ConeBeam, see
 
 def _score(result: Reconstruction, truth: Tensor) -> Score:
     assert result.labels is not None
-    return Score(mcc(result.labels.reshape(1, -1), truth.reshape(1, -1)).item(), int((result.labels != truth).sum()))
+    return Score(mcc(result.labels, truth, dims=truth.ndim).item(), int((result.labels != truth).sum()))
 
 
 def _draw(path: Path, truth: Tensor, fbp: Reconstruction, result: Reconstruction, scores: Sequence[Score]) -> None:

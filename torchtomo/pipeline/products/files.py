@@ -42,11 +42,11 @@ def write_products(store: FileStore, report: dict[str, Any], mesh: str | None, m
             store.read("labels"), store.read("uncertainty") if "uncertainty" in store.names else None, report
         )
         write_whole(store.partial(files["measurements"]), csv_bytes(measurements))
-    for label in range(1, len(report["levels"]) if mesh else 0):
-        assert mesh is not None
-        write_whole(
-            store.partial(files[f"mesh_{label}"]), mesh_bytes(*surface(store.read("image"), label, report), mesh)
-        )
+    if mesh:
+        image = store.read("image")
+        for label in range(1, len(report["levels"])):
+            write_whole(store.partial(files[f"mesh_{label}"]), mesh_bytes(*surface(image, label, report), mesh))
+        del image  # the page reads its own copy
 
     report = {**report, "warnings": warnings, "files": store.files | files}
     save_preview(store.partial(files["preview"]), store.cuts(), store.shape, report)

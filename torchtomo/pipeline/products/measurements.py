@@ -86,7 +86,7 @@ def measure(
     shape = labels.shape[-2:] if labels.size == math.prod(labels.shape[-2:]) else (-1, *labels.shape[-2:])
     labels = labels.reshape(shape)
     doubt = np.zeros(labels.shape, np.float32) if uncertainty is None else uncertainty.reshape(shape)
-    steps = np.array([-grid["slice_spacing"], -grid["pixel_size"], grid["pixel_size"]][-labels.ndim :])
+    steps = signed_steps(grid, labels.ndim)
     ruler = _Ruler(labels.shape, steps, grid["unit"], None if uncertainty is None else tuning)
 
     materials = range(1, len(report["levels"]))
@@ -96,6 +96,11 @@ def measure(
     regions = [_enclosed(label, labels, doubt, near_outside) for label in (0, *materials)]
     rows.append(ruler.porosity(regions[0], labels.size - int(is_outside.sum())))
     return (*rows, *(row for each in regions for row in ruler.regions(each)))
+
+
+def signed_steps(grid: Mapping[str, Any], dims: int) -> np.ndarray:
+    """Return how z, y and x change from one slice, row and column of a report's grid to the next: the last `dims`."""
+    return np.array([-grid["slice_spacing"], -grid["pixel_size"], grid["pixel_size"]][-dims:])
 
 
 def csv_bytes(measurements: Iterable[Measurement]) -> bytes:

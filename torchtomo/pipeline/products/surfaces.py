@@ -9,6 +9,7 @@ import torch
 
 from ..automatic import Calibration
 from ..automatic.vote.labels import label_shares
+from .measurements import signed_steps
 
 MESH_FORMATS = ("stl", "ply")
 
@@ -37,8 +38,7 @@ def surface(image: np.ndarray, label: int, report: Mapping[str, Any]) -> tuple[n
     if filled.max() < 0.5:
         return np.zeros((0, 3)), np.zeros((0, 3), np.int64)
     places, triangles, _, _ = marching_cubes(filled, 0.5)
-    grid = report["grid"]
-    steps = np.array([-grid["slice_spacing"], -grid["pixel_size"], grid["pixel_size"]])
+    steps = signed_steps(report["grid"], 3)
     return ((places - (np.array(filled.shape) - 1) / 2) * steps)[:, ::-1].copy(), triangles.astype(np.int64)
 
 

@@ -85,6 +85,8 @@ PREPROCESSING = [
     _correction("pad", "Pad for an object wider than the detector."),
     Option("--pad-bins", "Or add so many bins at each end.", callback=_parse_margins, metavar="N[,N]"),
     _correction("find-axis", "Find the rotation axis."),
+    _correction("check-geometry", "Test the sense and the span of the rotation, and fan against parallel."),
+    _correction("align-views", "Undo a tilted axis, and each view's shift, error of angle and brightness."),
 ]
 
 SECTIONS = {

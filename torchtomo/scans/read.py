@@ -160,6 +160,7 @@ def read_scan(
         warnings=tuple(raw.warnings),
         steps=steps,
         _settled=CORRECTIONS if raw.is_corrected else frozenset(["find_axis"] if "axis" in values else []),
+        _supposed=frozenset({"rotation", *{"beam"} & set(raw.assumed), *["angles"] * raw.guesses_angles} - set(values)),
     )
     if (percentile := options.get("open_beam_percentile")) and options.get("flats") is None:
         scan = level_by_percentile(scan, percentile)
@@ -186,6 +187,7 @@ def _with_rows(stack: Scan, values: dict[str, Any], hints: dict[str, float]) -> 
         warnings=stack.warnings,
         steps=stack.steps,
         _settled=CORRECTIONS if stack._settled == CORRECTIONS else frozenset(),
+        _supposed=stack._supposed,
         _unaligned=frozenset({*ALIGNMENT, *hints} - set(values)),
     )
     return cone if wish == "cone" else with_cone(stack, cone)

@@ -22,7 +22,9 @@ if TYPE_CHECKING:
     from .cones import _Cone
 
 ALIGNMENT = frozenset({"axis", "roll", "rotation"})  # what the readings of a cone can show of its geometry
-CORRECTIONS = frozenset({"lost_views", "open_beam", "find_axis", "outliers", "rings", "pad"})
+CORRECTIONS = frozenset(
+    {"lost_views", "open_beam", "check_geometry", "find_axis", "outliers", "rings", "align_views", "pad"}
+)
 
 _COPIES = 6  # of a slice's readings, in float32, that reading and preprocessing hold at their peak
 _SAMPLE_READINGS = 2**23
@@ -83,6 +85,8 @@ class Scan:
     _settled: frozenset[str] = frozenset()  # the corrections that `preprocess` need not consider again
     _volume: tuple[int, ...] = ()  # (slices,) of the volume that a beam in space is to give, or () for one image
     _unaligned: frozenset[str] = frozenset()  # the parts of a cone's geometry that nobody has vouched for
+    _supposed: frozenset[str] = frozenset()  # which of "angles", "beam" and "rotation" nothing has stated
+    _doubts: tuple[str, ...] = ()  # those of the warnings that say that its geometry is wrong
     _cone: "_Cone | None" = None  # what a stack of fans stands for
     _view_numbers: Tensor | None = None  # in the scan as it was read, once some views are left out
     _bytes_read = 0  # for one slice, before any binning or cropping

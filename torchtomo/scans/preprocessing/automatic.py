@@ -18,6 +18,9 @@ from .corrections import (
     correct_rings,
     correct_truncation,
 )
+from .geometry.rivals import check_geometry
+from .geometry.tilt import correct_tilt
+from .geometry.views import align_rows, align_views
 from .given import (
     as_margins,
     as_wish,
@@ -31,15 +34,20 @@ from .selection import as_binning, keep_bins, keep_slices, keep_views, merge
 
 _MOST_IGNORED = 0.05
 
-# The axis comes before the faults of the detector, since what is symmetric about it is no fault.
-_CORRECTIONS = {
-    "lost_views": ("lost views", correct_lost_views),
-    "open_beam": ("open beam", correct_open_beam),
-    "find_axis": ("axis", correct_axis),
-    "outliers": ("dead and hot pixels", correct_outliers),
-    "rings": ("rings", correct_rings),
-    "pad": ("padding", correct_truncation),
-}
+# Each has its option and its step. The axis comes before the faults of the detector, since what is symmetric about it is
+# no fault. Those stay in their bins only until the views are moved.
+_CORRECTIONS = (
+    ("lost_views", "lost views", correct_lost_views),
+    ("open_beam", "open beam", correct_open_beam),
+    ("check_geometry", "geometry", check_geometry),
+    ("find_axis", "axis", correct_axis),
+    ("outliers", "dead and hot pixels", correct_outliers),
+    ("rings", "rings", correct_rings),
+    ("align_views", "tilt", correct_tilt),
+    ("align_views", "vertical shifts", align_rows),
+    ("align_views", "view errors", align_views),
+    ("pad", "padding", correct_truncation),
+)
 # Views go last, since the levels of the open beam count them.
 _GIVEN = {
     "rings": with_ring_offsets,
@@ -64,6 +72,8 @@ def preprocess(
     pad: bool | int | tuple[int, int] | None = None,
     lost_views: Any = None,
     axis: float | None = None,
+    check_geometry: bool | None = None,
+    align_views: bool | None = None,
 ) -> Scan:
     """Choose a part of a scan, and correct it where the data call for that.
 
@@ -103,6 +113,12 @@ def preprocess(
         Or the views to leave out, such as ``[3, 70]`` or ``"3,70:74"``.
     axis : float, optional
         The bin on which the rotation axis falls.
+    check_geometry : bool, optional
+        Test the other sense of rotation, a full turn against a half, and a fan against parallel rays. One that fits
+        clearly better replaces what was only supposed. What was stated is kept with a warning, unless this is True.
+    align_views : bool, optional
+        Undo the tilt of a stack's axis, and each view's own shift, error of angle and brightness. If `find_axis` is
+        False, so is this by default.
 
     Returns
     -------
@@ -123,7 +139,13 @@ def preprocess(
             f"preprocess takes a Scan, not a {type(scan).__name__}. Use read_scan(path) or Scan(sinogram, beam)."
         )
     given = {"lost_views": lost_views, "open_beam": open_beam, "outliers": outliers, "rings": rings, "pad": pad}
-    wishes = {name: as_wish(wish) for name, wish in (given | {"find_axis": find_axis}).items()}
+    switches = {"check_geometry": check_geometry, "align_views": align_views}
+    if align_views is None and as_wish(find_axis) is False:
+        switches["align_views"] = False
+    wishes = {name: as_wish(wish) for name, wish in (given | switches | {"find_axis": find_axis}).items()}
+    for name in switches:
+        if _is_value(wishes[name]):
+            raise ValueError(f"{name} is {switches[name]!r}, but must be True, False or None.")
     if _is_value(wishes["find_axis"]) or (find_axis and axis is not None):
         raise ValueError(
             f"find_axis is {find_axis!r}, but must be True, False or None, and not True beside axis=, which sets it."
@@ -140,7 +162,7 @@ def preprocess(
         scan = keep_bins(scan, crop)
 
     sample, is_masked = None, False
-    for name, (step, correct) in _CORRECTIONS.items():
+    for name, step, correct in _CORRECTIONS:
         if name == "pad" and merged != (1, 1):
             scan, sample = merge(scan, *merged), None
         wish = wishes[name]

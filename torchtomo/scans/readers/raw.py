@@ -102,6 +102,7 @@ class RawScan:
     geometry: dict[str, float | str] = field(default_factory=dict)
     hints: dict[str, float] = field(default_factory=dict)  # a cone's geometry, where the data have the last word
     is_corrected: bool = False  # by its authors, the axis included
+    guesses_angles: bool = False  # so that the readings may overrule them
     found: dict[str, str] = field(default_factory=dict)
     assumed: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)

@@ -107,6 +107,7 @@ def _own_angles(unit: str | None, raw: RawScan, path: Path) -> Angles:
             f"Give angles= (--angles): {_HOW}.{passed_over}"
         )
     raw.assumed["angles"] = f"{raw.usual_angles}, as usual for {raw.format}; angles= (--angles) gives others"
+    raw.guesses_angles = True
     if passed_over:
         raw.warnings.append(
             f"the file's angles cannot be used, so {raw.usual_angles} is assumed.{passed_over} "

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...solvers.levels import extremes, nearest_label
+from .tuning import TUNING
 
 
 def typical_contrast(levels: Sequence[float]) -> float:
@@ -31,6 +32,25 @@ def flattened(x: Tensor, levels: Sequence[float], dims: int) -> Tensor:
     labels = nearest_label(x, values)
     lightest, densest = extremes(labels.to(torch.uint8), dims)
     return torch.where(lightest == densest, values[labels], x)
+
+
+def shares(x: Tensor, levels: Sequence[float], dims: int) -> Tensor:
+    """Return the share of each material in each pixel: ``(materials, *x.shape)``.
+
+    A pixel on the edge between two materials can have the value of a third. So it is split between the nearest
+    levels, below and above, of the materials that fill some block of pixels nearby.
+    """
+    low, high = torch.full_like(x, levels[0]), torch.full_like(x, levels[-1])
+    if len(levels) > 2:
+        nearest = nearest_label(x, x.new_tensor(levels)).to(torch.uint8)
+        lightest, densest = extremes(nearest, dims, TUNING.uncertainty.mixture_reach)
+    for label, level in enumerate(levels[1:-1], 1):
+        centres = extremes((nearest == label).to(torch.uint8), dims)[0]  # of blocks three pixels wide
+        is_present = (lightest >= label) | (densest <= label) | (extremes(centres, dims, 2)[1] > 0)
+        low = low.masked_fill_(is_present & (level <= x), level)
+        high = high.masked_fill_(is_present & (level > x) & (level < high), level)
+    upper = ((x - low) / (high - low)).clamp_(0, 1)
+    return torch.stack([(low == level) * (1 - upper) + (high == level) * upper for level in levels])
 
 
 def resample(x: Tensor, shape: Sequence[int]) -> Tensor:

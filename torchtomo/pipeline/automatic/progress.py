@@ -52,6 +52,10 @@ class Progress:
         """Whether a callback asked to stop. The legs that are left then take one step each."""
         return self.run is not None and self.run.stopped
 
+    @property
+    def is_watched(self) -> bool:
+        return self.run is not None and bool(self.run.monitor)
+
     def split(self, costs: Sequence[float]) -> list["Progress"]:
         """Return consecutive stretches whose lengths are as the `costs`."""
         unit = (self.end - self.start) / (sum(costs) or 1)
@@ -62,11 +66,11 @@ class Progress:
         """Return this stretch, spent on other images of the run."""
         return replace(self, images=images)
 
-    def report(self, done: float, x: Tensor, residual: Callable[[Tensor], Tensor]) -> None:
+    def report(self, done: float, x: Tensor, residual: Callable[[], Tensor]) -> None:
         """Say that the share `done` of this stretch has led to `x`, of shape (chains, images, ...) on any grid."""
         if (run := self.run) is None or not run.monitor:
             return
-        run.latest = image, scalars = cache(lambda: run.show(self.images, x)), cache(lambda: {"residual": residual(x)})
+        run.latest = image, scalars = cache(lambda: run.show(self.images, x)), cache(lambda: {"residual": residual()})
         due = int(REPORTS * (self.start + done * (self.end - self.start)))
         while run.reported < min(due, REPORTS - 1) and not run.stopped:
             run.reported += 1

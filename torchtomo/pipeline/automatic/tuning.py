@@ -5,7 +5,7 @@ units where a gradient step on the misfit has length 1. A *visit* is one pixel o
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 Taps = tuple[int, ...]
 
@@ -40,8 +40,10 @@ class NoiseTuning:
 
     # Times what the air's noise implies for the shadow: more than this is fine structure, which looks like noise.
     most_over_air: float = 1.2
-    # Of the shadow's noise: air that is quieter than this has been clipped or simulated, and says nothing.
-    quiet_air: float = 0.1
+    # Of the shadow's noise: air that is quieter than this says nothing, if it is clipped and if it is not.
+    quiet_air: tuple[float, float] = (0.1, 0.005)
+    # Of the air's readings: if more are exactly alike, it has been clipped or simulated.
+    most_alike: float = 0.2
     # Of the shadow's rays: if fewer have all their neighbours in the shadow, its differences measure edges.
     least_interior: float = 0.75
     # Of a typical reading: the noise assumed where neither the air nor the shadow shows it.
@@ -110,6 +112,8 @@ class CalibrationTuning:
     well_seen: float = 0.4
     # Of the lightest material: a spare level in this range is an infill. Below it is a holder, and above it a solid.
     porous: tuple[float, float] = (0.1, 0.45)
+    # Of the largest reading: a ray above this passes through the object, even if metal in it sets that reading.
+    faint_shadow: float = 0.02
     # Rounds of the first grey image: each gives the next a better contrast, which sets the prior's strength.
     grey_rounds: int = 4
     # Steps in each of those rounds: enough for flat regions to form.
@@ -138,6 +142,84 @@ class CalibrationTuning:
     ridge: float = 1e-5
     # Of a shift's squared size: if a move of the object mimics all but this, as on a short arc, it is not fitted.
     least_axis_evidence: float = 0.1
+
+
+@dataclass(frozen=True)
+class ContestTuning:
+    """The choice between models. A *score* is the logarithm of the edges' length plus half that of the misfit."""
+
+    # Mean square of a residual over the noise, added to the misfit: far below it a model only fits the noise.
+    least_misfit: float = 2.0
+    # Score that a further material has to gain, and that one which was asked for has to lose to be left empty.
+    by_a_material: float = 0.1
+    # Score that a material which was asked for has to gain if it does not look like one.
+    by_an_unlikely_material: float = 0.25
+    # Score that a spectrum has to gain over a curve, for a search that takes twice as long.
+    by_a_spectrum: float = 0.08
+    # Mean square of a residual over the noise: above it a spectrum is tried, and above four times it two more materials.
+    poor_fit: float = 1.5
+    # Densest level over lightest, from which a spectrum is tried.
+    wide_contrast: float = 5.0
+    # Of the densest level: a grey image that rises above it holds something rare that the levels have missed.
+    missed_peak: float = 1.5
+    # A reading: a larger one would leave no photons, so it is in another unit and no spectrum applies.
+    darkest: float = 15.0
+    # Of its pixels: a material that is not the densest has so many off its edges, where a skin on the others has none.
+    least_interior: float = 0.1
+    # Of the higher of two levels: the lower is less, or they are one material that hardening makes vary.
+    most_alike: float = 0.88
+    # Of the object's attenuation: a lightest material with less is a haze of scatter.
+    least_mass: float = 0.03
+    # Materials, air included, at which "auto" stops.
+    most_materials: int = 8
+
+
+@dataclass(frozen=True)
+class ViewTuning:
+    """The fit of each view's own shift and angle to the shapes."""
+
+    # Views: with fewer, moving a view explains any wrong shape.
+    least_views: int = 5
+    # Of the misfit: what the errors have to explain with the shapes held, for a fit to be tried.
+    least_explained: float = 0.08
+    # Steps of that fit.
+    steps: int = 200
+    # Factor on each correction, since the shapes have taken up a part of the errors.
+    boldness: float = 1.5
+    # Bins and radians: the usual size of an error, which holds those that the shapes do not show.
+    usual: tuple[float, float] = (1.0, math.radians(1))
+    # Of the misfit without them, which the errors have to get below.
+    clearly_better: float = 0.8
+
+
+@dataclass
+class SpectrumTuning:
+    """The model of several materials under a spectrum."""
+
+    energies: tuple[float, ...] = (0.6, 1.0, 1.6)
+    weights: tuple[float, ...] = (0.25, 0.45, 0.3)
+    powers: tuple[float, float] = (0.5, 2.0)
+    metal: float = 10.0
+    scatter: float = 0.003
+    edge_error: float = 0.08
+    distrust: float = 3.0
+    independent: float = 100.0
+    fresh: float = 0.1
+    power_iterations: tuple[int, int] = (8, 2)
+    margin: float = 1.5
+    fit_steps: int = 2
+    spread: float = 1.0
+    damping: float = 1e-4
+    most_change: float = 0.2
+    step_share: float = 0.4
+    most_momentum: float = 0.95
+    peak_pixels: int = 8
+    faded: float = 0.3
+    least_missing: float = 0.25
+    least_ratio: float = 1.3
+    seed: float = 0.4
+    full: float = 0.9
+    sharpening: float = 1.3
 
 
 @dataclass(frozen=True)
@@ -412,6 +494,9 @@ class Tuning:
     noise: NoiseTuning = NoiseTuning()
     outline: OutlineTuning = OutlineTuning()
     calibration: CalibrationTuning = CalibrationTuning()
+    contest: ContestTuning = ContestTuning()
+    views: ViewTuning = ViewTuning()
+    spectrum: SpectrumTuning = field(default_factory=SpectrumTuning)
     smoothness: SmoothnessTuning = SmoothnessTuning()
     model: ModelTuning = ModelTuning()
     schedule: ScheduleTuning = ScheduleTuning()

@@ -18,7 +18,8 @@ def with_scaled_shift(options: dict[str, Any], scale: float) -> dict[str, Any]:
     """Return a method's options for bins that are `scale` times as many: a calibration's shift counts bins."""
     if not (calibration := options.get("calibration")):
         return options
-    return options | {"calibration": calibration | {"shift": calibration["shift"] * scale}}
+    shifts = {"view_shifts": [shift * scale for shift in own] for own in [calibration.get("view_shifts")] if own}
+    return options | {"calibration": calibration | {"shift": calibration["shift"] * scale} | shifts}
 
 
 def refined(coarse: Tensor, whole: Slab, slab: Slab) -> Tensor:

@@ -16,7 +16,8 @@ from ..detector import Circular, axis_of, with_axis, with_detector
 from ..readings import Mapped, Readings
 from ..scan import Scan
 from .alignment.correction import align_cone
-from .axis import LEAST_BINS, estimate_axis, require_axis
+from .axis import LEAST_BINS, Axis, estimate_axis, require_axis
+from .geometry.plane import Plane
 from .interior import is_interior
 from .lost_views import find_lost_views
 from .open_beam import Background, ends, ends_in_air, find_background
@@ -82,17 +83,25 @@ def correct_axis(scan: Scan, readings: Readings, insist: bool) -> Scan:
         axis = require_axis(sample, beam)
     elif not isinstance(beam, ParallelBeam | FanBeam) or beam.requires_grad:
         return scan
-    elif (estimate := estimate_axis(sample, beam)) is None:
+    elif (estimate := _best_axis(scan, sample, beam)) is None:
         note = "the detector's centre, since the readings do not show it; axis= (--axis) gives it"
         return scan._with(assumed=scan.assumed | {"axis": note})
     else:
         axis = estimate
     shift = axis.bin - axis_of(beam)
-    if not insist and abs(shift) <= max(_LEAST_SHIFT if axis.method == "opposite rays" else 1, 4 * axis.error):
+    if not insist and abs(shift) <= max(1 if axis.method == "centre of mass" else _LEAST_SHIFT, 4 * axis.error):
         note = f"the detector's centre; the readings put it {abs(shift):.2f} ± {axis.error:.2f} bins from there"
         return scan._with(assumed=scan.assumed | {"axis": note})
     step = {"step": "axis", "bin": round(axis.bin, 2), "error": _short(axis.error), "method": axis.method}
     return scan._after(step, beam=with_axis(beam, round(axis.bin, 2)))
+
+
+def _best_axis(scan: Scan, sample: Tensor, beam: ParallelBeam | FanBeam) -> Axis | None:
+    estimate = estimate_axis(sample, beam)
+    if estimate and estimate.method == "opposite rays":
+        return estimate
+    plane = Plane.of(scan, sample)
+    return (plane and plane.axis()) or estimate
 
 
 def correct_outliers(scan: Scan, readings: Readings, insist: bool) -> Scan:

@@ -1,5 +1,6 @@
 """The first stage: estimate what the caller did not give, and return the three values that steer a search."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,10 +14,11 @@ from ..readings import WeightedReadings, choose_sample, signal
 from ..request import Network, Request
 from ..schedule import Schedule, coarsening_factors, default_iterations, grey_schedule, make_schedule
 from ..tuning import TUNING
+from .calibrate import calibrate, count_materials
 from .noise import noise_level, pixel_error
 from .outline import find_circle
 from .smoothness import choose_smoothness
-from .trials import calibrate
+from .trials import Evidence
 
 _UNCALIBRATED = Calibration((0, 1))
 
@@ -48,16 +50,22 @@ def estimate(A: Projector, readings: WeightedReadings, request: Request, progres
 
     calibrating, choosing = progress.split([calibration is None, smoothness is None])
     thinned = replace(model, most_views=TUNING.model.estimation_views)
+    evidence = Evidence(thinned, edges.of_images(chosen), sample, request.noise is not None)
     if calibration is None:
-        prior, stretch = edges.of_images(chosen), calibrating.on(chosen)
-        calibration = calibrate(thinned, prior, sample, request.materials, schedule, stretch)
-        model, thinned = replace(model, calibration=calibration), replace(thinned, calibration=calibration)
+        calibration = calibrate(evidence, request.materials, schedule, calibrating.on(chosen))
+    noise = evidence.fine_noise if calibration.spectrum else noise
+    model, thinned = (replace(one, calibration=calibration, noise=noise) for one in (model, thinned))
+    schedule = make_schedule(A, iterations, request.chains, len(calibration.attenuations))
     if smoothness is None:
         one = [chosen[int(signals[chosen].argmax())]]
         shorter = make_schedule(A, max(int(iterations * TUNING.smoothness.step_share), min(iterations, 100)), 1)
         prior, stretch = edges.of_images(one), choosing.on(one)
         smoothness = choose_smoothness(thinned, prior, readings[one], shorter, request.seed, stretch)
 
+    learned = None if calibration.spectrum else learned  # the network knows no coats
+    if calibration.spectrum:  # its first coats are nearly right
+        finding = replace(schedule.legs[0], steps=math.ceil(TUNING.spectrum.step_share * iterations))
+        schedule = replace(schedule, legs=(finding, *schedule.legs[1:]))
     if not calibration.is_discrete:
         schedule = grey_schedule(schedule.legs)
     if learned and A.beam.n_views > TUNING.learned.few_views:  # the network then finds the shapes on its own

@@ -20,7 +20,9 @@ def noise_level(readings: WeightedReadings) -> float:
     through, typical = _median(sizes[shadow]), _median(readings.b[shadow])
     # Fine structure looks like noise. The air has none, and counting statistics say how much noisier the shadow is.
     most = _TUNING.most_over_air * _noise_of_air(readings) * math.exp(min(typical, _DARKEST) / 2)
-    if most > _TUNING.quiet_air * through:
+    air = readings.b[readings.air]
+    is_clipped = not len(air) or (air == air.median()).sum() > _TUNING.most_alike * len(air)
+    if most > _TUNING.quiet_air[not is_clipped] * through:
         return min(through, most)
     # Air that is much quieter still has been clipped or simulated, or the shadows are so narrow that they are all edge.
     is_narrow = readings.roughness(shadow).isfinite().sum() < _TUNING.least_interior * shadow.sum()

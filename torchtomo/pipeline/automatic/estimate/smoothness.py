@@ -13,7 +13,8 @@ from ..progress import Progress
 from ..readings import WeightedReadings
 from ..schedule import Schedule
 from ..search.chains import run_chains
-from ..search.descent import Descent, complete
+from ..search.coated import begin_descent
+from ..search.descent import complete
 from ..tuning import TUNING
 
 _TUNING = TUNING.smoothness
@@ -38,7 +39,7 @@ def choose_smoothness(
     finding, trying = progress.split([sum(leg.cost(dims) for leg in coarse), len(candidates) * last.cost(dims)])
     x = run_chains(model, prior, shown, Schedule(tuple(coarse), chains=1), seed, finding)
     misfit, test = model.misfit(shown, last.factor), model.misfit(hidden, last.factor)
-    descents = [Descent(misfit, replace(prior, smoothness=value), last, x, model.levels) for value in candidates]
+    descents = [begin_descent(misfit, replace(prior, smoothness=value), last, x, model.levels) for value in candidates]
     complete(descents, trying)
     return _lowest_point(candidates, [float(test.energy(one.x).clamp(min=1e-30).log().mean()) for one in descents])
 

@@ -1,4 +1,4 @@
-"""A spare level, for the part of a volume that none of the materials asked for describes, such as an infill.
+"""A spare level, for the part of an object that none of the materials asked for describes, such as an infill.
 
 Without one, the search would imitate that part with clumps of the other materials, and misjudge their levels.
 """
@@ -18,14 +18,16 @@ from ..progress import Progress
 from ..readings import WeightedReadings
 from ..schedule import Leg, grey_schedule
 from ..search.chains import run_chains
-from ..search.descent import Descent
 from ..tuning import TUNING
+from .trials import CurveTrial, Trial
 
 _TUNING = TUNING.calibration
 
 
-def needs_spare(richer: Descent, energy_ratio: float) -> bool:
-    """Say whether a descent with one more level is clearly better, and not only at the voxels that edges cut."""
+def needs_spare(trial: Trial, poorer: Trial) -> bool:
+    """Say whether a curve with one more level is clearly better, and not only at the voxels that edges cut."""
+    assert isinstance(trial, CurveTrial) and isinstance(poorer, CurveTrial)
+    richer, energy_ratio = trial.descent, trial.energy_of_object() / poorer.energy_of_object()
     labels = nearest_label(richer.x, richer.x.new_tensor(richer.levels)).to(torch.uint8)
     lightest, densest = extremes(labels, richer.dims)
     spare = _spare_index(richer.levels)

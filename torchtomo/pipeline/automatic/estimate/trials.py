@@ -1,153 +1,194 @@
-"""Estimate the levels, the beam-hardening curve and the axis, together with an image that they explain."""
+"""Trials: hypotheses about a scan, each of which is refitted while a descent finds the images that go with it."""
 
-import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from torch import Tensor
 
 from ..calibration import Calibration
-from ..images import flattened, layers, typical_contrast
+from ..coats import all_shares, sharpened
+from ..images import flattened, layers, shares
 from ..model import MeasurementModel
-from ..model.regression import Regression, typical_corrections
+from ..model.misfit import Misfit
+from ..model.regression import Regression
+from ..model.spectral import SpectralMisfit, edge_weights, usual_spectrum
 from ..prior import Prior
-from ..progress import Progress
 from ..readings import WeightedReadings
-from ..request import Materials
-from ..schedule import Leg, Schedule, finding
-from ..search.descent import Descent, complete
+from ..schedule import Leg
+from ..search.coated import CoatedDescent
+from ..search.descent import Descent
 from ..tuning import TUNING
-from .levels import flat_levels, grey_images
-from .spare import needs_spare, with_grey_levels, with_spare
+from .noise import noise_level, pixel_error
 
 _TUNING = TUNING.calibration
 
 
-@dataclass
-class _Trial:
-    """A hypothesis about a scan, which is refitted while a descent finds the images that go with it.
+@dataclass(frozen=True)
+class Evidence:
+    """What all trials are fitted to. Unless the noise `is_given`, each kind of trial has its own estimate."""
 
-    Unless it is `curved`, its corrections stay zero. If it is `fixed`, its levels keep their ratios. Trials' energies
-    compare only if they share a `contrast`.
+    model: MeasurementModel
+    prior: Prior
+    readings: WeightedReadings
+    noise_is_given: bool = False
+    _regressions: dict[int, Regression] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def dims(self) -> int:
+        return self.model.A.grid.ndim
+
+    @cached_property
+    def fine_noise(self) -> float:
+        """The noise with the pixel error of a typical ray's material, and not that of the densest."""
+        if self.noise_is_given:
+            return self.model.noise
+        readings = self.readings
+        typical = float(readings.b[readings.shadow].median()) if readings.shadow.any() else 0.0
+        lightest = float(readings.b[readings.b > _TUNING.faint_shadow * readings.largest].median())
+        return max(noise_level(readings), pixel_error(self.model.A, readings) * min(typical, lightest) / readings.largest)
+
+    def regression(self, factor: int) -> Regression:
+        if factor not in self._regressions:
+            self._regressions[factor] = Regression(self.model.scale(factor), self.readings, self.model.noise)
+        return self._regressions[factor]
+
+    def chi_square(self, residual: Tensor, factor: int) -> float:
+        """Return the mean square of a residual in the readings' unit, over that of noise and square pixels."""
+        scale, noise = self.model.scale(factor), self.fine_noise
+        b, weights = scale.average(self.readings.b, self.readings.weights)
+        misfit = Misfit(scale, b, edge_weights(b, weights, noise * factor**0.5, self.dims), noise)
+        shadow = int((weights * b > _TUNING.faint_shadow * self.readings.largest * weights).sum())
+        return float((residual * misfit.weigh(residual)).sum()) / max(shadow, 1) / (noise**2 * factor)
+
+
+class Trial(ABC):
+    """A hypothesis with its `descent`, which is yet to be completed after the start and after `go_on`."""
+
+    evidence: Evidence
+    descent: Descent
+
+    @abstractmethod
+    def go_on(self, leg: Leg) -> None:
+        """Begin another leg, from the images that were found."""
+
+    @abstractmethod
+    def calibration(self) -> Calibration: ...
+
+    @abstractmethod
+    def shares(self) -> Tensor:
+        """Return each material's share of each pixel: ``(materials, images, *grid)``."""
+
+    @abstractmethod
+    def residual(self) -> Tensor:
+        """Return what the images leave of the readings, in their unit, once each material is made uniform."""
+
+
+class CurveTrial(Trial):
+    """Levels and one curve. Unless it is `curved`, its corrections stay zero. Levels that are `given` keep their ratios.
+
+    Trials' energies compare only if they share a `contrast`.
     """
 
-    corrections: np.ndarray
-    curved: bool
-    fixed: bool
-    contrast: float
+    def __init__(
+        self,
+        evidence: Evidence,
+        leg: Leg,
+        x: Tensor,
+        levels: Sequence[float],
+        corrections: np.ndarray,
+        contrast: float,
+        given: tuple[float, ...] | None = None,
+    ) -> None:
+        self.evidence, self.corrections, self.contrast, self.given = evidence, corrections, contrast, given
+        self.curved = bool(corrections.any())
+        self._begin(leg, x, levels)
 
-    def begin(self, regression: Regression, prior: Prior, leg: Leg, x: Tensor, levels: Sequence[float]) -> Descent:
-        def refit(descent: Descent) -> None:
-            # Were the curve held while the shapes form, they would take up its error as false cracks and wide holes.
-            curve = self.curved and (not leg.refines or descent.done > _TUNING.curve_delay)
-            # Nor may the image's own cupping stand in for the curve, once the shapes are known.
-            x = flattened(descent.x[0], descent.levels, descent.dims) if leg.refines else descent.x[0]
-            levels, self.corrections = regression.fit(
-                descent.misfit, x, descent.levels, self.corrections, ratios=not self.fixed, curve=curve
-            )
-            descent.relevel(levels)
-            if not self.fixed:
-                descent.levels = _with_top_attained(descent.x, levels)
-            if curve:
-                descent.misfit = regression.misfit(self.corrections)
+    def go_on(self, leg: Leg) -> None:
+        self._begin(leg, self.descent.x, self.descent.levels)
 
-        misfit, leg = regression.misfit(self.corrections), replace(leg, most_edge_weight=_TUNING.most_edge_weight)
-        is_free = self.curved or not self.fixed
-        return Descent(misfit, prior, leg, x, levels, contrast=self.contrast, refit=refit if is_free else None)
+    def calibration(self) -> Calibration:
+        if not self.curved:
+            return Calibration(self.descent.levels)
+        fit = self._regression.calibration(self.descent.levels, self.corrections, self.given)
+        return fit if abs(fit.shift) >= _TUNING.least_shift[self.evidence.dims - 2] else replace(fit, shift=0.0)
 
-    def energy(self, regression: Regression, descent: Descent) -> float:
-        return float(descent.energy(regression.as_measured(self.corrections)))
+    def shares(self) -> Tensor:
+        return shares(self.descent.x[0], self.descent.levels, self.evidence.dims)
 
-    def energy_of_object(self, regression: Regression, descent: Descent) -> float:
+    def residual(self) -> Tensor:
+        x = flattened(self.descent.x[0], self.descent.levels, self.evidence.dims)
+        return self._regression.measured_residual(self.corrections, x)
+
+    def energy(self) -> float:
+        return float(self.descent.energy(self._regression.as_measured(self.corrections)))
+
+    def energy_of_object(self) -> float:
         """Return the energy less the misfit of the rays beside the object, which no hypothesis lowers."""
-        return max(self.energy(regression, descent) - float(descent.misfit_energy(regression.of_air())), 1e-30)
+        return max(self.energy() - float(self.descent.misfit_energy(self._regression.of_air())), 1e-30)
+
+    def _begin(self, leg: Leg, x: Tensor, levels: Sequence[float]) -> None:
+        self._regression = self.evidence.regression(leg.factor)
+        misfit, leg = self._regression.misfit(self.corrections), replace(leg, most_edge_weight=_TUNING.most_edge_weight)
+        refit = self._refit if self.curved or not self.given else None
+        self.descent = Descent(misfit, self.evidence.prior, leg, x, levels, contrast=self.contrast, refit=refit)
+
+    def _refit(self, descent: Descent) -> None:
+        # Were the curve held while the shapes form, they would take up its error as false cracks and wide holes.
+        curve = self.curved and (not descent.leg.refines or descent.done > _TUNING.curve_delay)
+        # Nor may the image's own cupping stand in for the curve, once the shapes are known.
+        x = flattened(descent.x[0], descent.levels, descent.dims) if descent.leg.refines else descent.x[0]
+        levels, self.corrections = self._regression.fit(
+            descent.misfit, x, descent.levels, self.corrections, ratios=not self.given, curve=curve
+        )
+        descent.relevel(levels)
+        if not self.given:
+            descent.levels = _with_top_attained(descent.x, levels)
+        if curve:
+            descent.misfit = self._regression.misfit(self.corrections)
 
 
-def calibrate(
-    model: MeasurementModel,
-    prior: Prior,
-    readings: WeightedReadings,
-    materials: Materials,
-    schedule: Schedule,
-    progress: Progress,
-) -> Calibration:
-    """Return the calibration that explains the readings best. Levels that are given are kept."""
-    given, dims = materials.levels, model.A.grid.ndim
-    if not readings.shadow.any():
-        if given:
-            return Calibration(given)
-        raise ValueError("no reading is above zero, so there is no object whose levels could be estimated.")
-    first, *finer = _legs(model, schedule)
-    starts = [typical_corrections(hardening) for hardening in (0.0, *_TUNING.hardenings)]
-    seeks_spare = dims == 3 and not given
-    coarse = [first.cost(dims) * runs for runs in (1, len(starts), seeks_spare)]
-    guessing, trying, sparing, refining = progress.split([*coarse, sum(leg.cost(dims) for leg in finer)])
+class SpectrumTrial(Trial):
+    """A spectrum, and a coat for each material. Levels that are `given` are only reported."""
 
-    regression = Regression(model.scale(first.factor), readings, model.noise)
-    greys = grey_images([regression.misfit(start) for start in starts], prior, materials.count, guessing)
-    flats = [flat_levels(x, dims, materials.count) for x in greys]
-    trials, descents = [], []
-    for start, x, flat in zip(starts, greys, flats, strict=True):
-        curved = bool(start.any())
-        levels = [level * (flat[-1] / given[-1] if curved else 1) for level in given] if given else flat
-        trials.append(_Trial(start, curved, bool(given), typical_contrast(flats[0])))
-        descents.append(trials[-1].begin(regression, prior, first, x, levels))
-    complete(descents, trying)
-    bins = model.scale(first.factor).averaging.bins
-    chosen = _choose(regression, trials, descents, _margin_for_a_curve(readings, bins))
-    best, descent = trials[chosen], descents[chosen]
-    if given and not best.curved:
-        return Calibration(given)
+    descent: CoatedDescent
 
-    def found() -> Calibration:
-        fit = regression.calibration(descent.levels, best.corrections, given)
-        fit = fit if best.curved else Calibration(descent.levels)
-        fit = with_spare(fit) if len(fit.levels) > materials.count else fit
-        return fit if abs(fit.shift) >= _TUNING.least_shift[dims - 2] else replace(fit, shift=0.0)
+    def __init__(
+        self, evidence: Evidence, leg: Leg, coats: Tensor, levels: list[float], given: tuple[float, ...] | None = None
+    ) -> None:
+        self.evidence, self.given, self._levels, self._usual = evidence, given, levels, usual_spectrum(levels)
+        self._begin(leg, coats, Calibration(tuple(levels), spectrum=self._usual))
 
-    if seeks_spare:
-        richer, x = replace(best, corrections=starts[chosen]), greys[chosen]
-        rival = richer.begin(regression, prior, first, x, flat_levels(x, dims, materials.count + 1))
-        complete([rival], sparing)
-        if needs_spare(rival, richer.energy_of_object(regression, rival) / best.energy_of_object(regression, descent)):
-            best, descent = richer, rival
-            if not found().is_discrete:
-                return with_grey_levels(replace(model, calibration=found()), prior, readings, [first, *finer], refining)
+    def go_on(self, leg: Leg) -> None:
+        self._begin(leg, self.descent.x, Calibration(tuple(self._levels), spectrum=self.descent.misfit.spectrum))
 
-    # A coarse volume is too blurred to show mild hardening, but a fine one has the rays to fit it safely.
-    best.curved |= dims == 3 and bool(finer)
-    for leg, stretch in zip(finer, refining.split([leg.cost(dims) for leg in finer]), strict=True):
-        regression = Regression(model.scale(leg.factor), readings, model.noise)
-        descent = best.begin(regression, prior, leg, descent.x, descent.levels)
-        complete([descent], stretch)
-    return found()
+    def calibration(self) -> Calibration:
+        levels = [0.0]
+        for level in self.descent.misfit.levels(self.descent.x[0]):
+            levels.append(max(level, (1 + _TUNING.least_contrast) * levels[-1], 1e-30))
+        return Calibration(self.given or tuple(levels), spectrum=self.descent.misfit.spectrum)
 
+    def shares(self) -> Tensor:
+        return all_shares(self.descent.x[0], self.evidence.dims)
 
-def _legs(model: MeasurementModel, schedule: Schedule) -> list[Leg]:
-    """Return the legs of a calibration: a short one that finds the shapes, and the finer ones that are worth it."""
-    first, *finer = schedule.legs
-    if model.A.grid.ndim == 3:
-        finer = [leg for leg in finer if math.prod(model.A.image_shape) / leg.factor**3 <= _TUNING.most_voxels]
-    return [finding(first.factor, max(int(first.steps * _TUNING.trial_share), _TUNING.least_trial_steps)), *finer]
+    def residual(self) -> Tensor:
+        misfit = self.descent.misfit
+        return misfit.predict(flattened(self.descent.x[0], (0, 1), self.evidence.dims)) - misfit.b
 
+    def _begin(self, leg: Leg, coats: Tensor, calibration: Calibration) -> None:
+        evidence, leg = self.evidence, replace(leg, most_edge_weight=_TUNING.most_edge_weight)
+        assert calibration.spectrum is not None
+        scale = evidence.model.scale(leg.factor)
+        b, weights = scale.average(evidence.readings.b, evidence.readings.weights)
+        misfit = SpectralMisfit(scale, b, weights, evidence.fine_noise, calibration.spectrum)
+        self.descent = CoatedDescent(misfit, evidence.prior, leg, coats, self._levels, refit=self._refit)
 
-def _choose(regression: Regression, trials: list[_Trial], descents: list[Descent], margin: float) -> int:
-    """Return which trial has the lowest energy. The first is straight, with a `margin` on what a curve changes."""
-    energies = [trial.energy(regression, descent) for trial, descent in zip(trials, descents, strict=True)]
-    energies[0] -= (1 - margin) * trials[0].energy_of_object(regression, descents[0])
-    return energies.index(min(energies))
-
-
-def _margin_for_a_curve(readings: WeightedReadings, bins_per_pixel: int) -> float:
-    """Return the share of the straight line's energy below which a curve is believed.
-
-    A curve can explain a little of any misfit. It can also trade a pixel of the outline for density, which gains the
-    more the smaller the object is.
-    """
-    widths = readings.shadow.sum(-1)
-    width = float(widths[widths > 0].float().mean()) / bins_per_pixel
-    return max(min(_TUNING.clearly_better, 1 - _TUNING.traded_width / width), _TUNING.surely_better)
+    def _refit(self, descent: Descent) -> None:
+        # Fitted to coats as they are, a material's attenuation would rise while its coat fades.
+        coats = sharpened(descent.x[0], TUNING.spectrum.sharpening)
+        descent.misfit = self.descent.misfit.refitted(coats, self._usual)
 
 
 def _with_top_attained(x: Tensor, levels: Sequence[float]) -> tuple[float, ...]:

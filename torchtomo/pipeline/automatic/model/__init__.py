@@ -6,10 +6,12 @@ from torch import Tensor
 
 from ....operators import Projector
 from ..calibration import Calibration
+from ..images import shares
 from ..readings import WeightedReadings
 from ..tuning import TUNING
 from .misfit import Misfit, PooledMisfit
 from .scales import Scale
+from .spectral import SpectralMisfit
 
 _NEWTON_STEPS = 8
 
@@ -17,6 +19,8 @@ _NEWTON_STEPS = 8
 @dataclass(frozen=True)
 class MeasurementModel:
     """``calibration.linearise(reading) = A(x) + noise``, with the detector moved by the calibration's shift.
+
+    If the calibration has a spectrum, that gives the readings, and the misfit is one of coats.
 
     The search asks a model only for its `levels`, its `noise` and its `misfit` on each grid. It `knows_levels` if they
     were given and not fitted. With `most_views` it makes do with so many of the views, evenly spread.
@@ -38,11 +42,13 @@ class MeasurementModel:
         """Return the scan as it is seen on a grid whose pixels are `factor` times as wide."""
         key = factor, most_views or self.most_views
         if key not in self._scales:
-            self._scales[key] = Scale(self.A, factor, self.calibration.shift, key[1])
+            self._scales[key] = Scale(self.calibration.align_views(self.A), factor, self.calibration.shift, key[1])
         return self._scales[key]
 
     def expected_readings(self, x: Tensor) -> Tensor:
         """Return the readings of ``scale(1)`` that images on the final grid should give."""
+        if spectrum := self.calibration.spectrum:
+            return spectrum.readings(self.scale(1).A(shares(x, self.levels, self.A.grid.ndim)[1:]))
         b = lines = self.scale(1).A(x)
         for _ in range(_NEWTON_STEPS):
             b = b - (self.calibration.linearise(b) - lines) / self.calibration.slope(b).clamp(min=1e-6)
@@ -55,6 +61,9 @@ class MeasurementModel:
 
     def misfit(self, readings: WeightedReadings, factor: int, *, pooled: bool = False) -> Misfit:
         """Return the misfit of images on a coarser grid. If it may be `pooled`, it is wherever that saves time."""
+        if spectrum := self.calibration.spectrum:
+            scale = self.scale(factor)
+            return SpectralMisfit(scale, *scale.average(readings.b, readings.weights), self.noise, spectrum)
         lines, scale = self.calibration.linearise(readings.b), self.scale(factor)
         misfit = Misfit(scale, *scale.average(lines, readings.weights), self.noise)
         if not pooled or scale.A.beam.n_views < TUNING.model.least_pooled_views:

@@ -1,36 +1,16 @@
 """Join the rays of a scan that a grid cannot tell apart: neighbouring bins, rows and views."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import ClassVar
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ....geometry import Beam, Beam3D, Grid, VectorBeam3D
 from ....geometry.beam3d import corners
+from ....geometry.pencils import PencilBeam
 from ....geometry.values import as_float
 from ..tuning import TUNING
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class _AveragedBeam(Beam):
-    """Groups of the views and bins of `fine`."""
-
-    _per_view: ClassVar[tuple[str, ...]] = ("pencils", "angles")
-
-    fine: Beam
-    pencils: Tensor
-    angles: Tensor
-    n_bins: int
-    bin_size: float
-    offset: float
-
-    def pencil(self) -> Tensor:
-        return self.pencils
-
-    def coordinates(self, positions: Tensor) -> Tensor:
-        return self.fine.coordinates(positions)
 
 
 class Averaging:
@@ -59,7 +39,7 @@ class Averaging:
             (n_bins, spare), bin_size = divmod(fine.n_bins, self.bins), as_float(fine.bin_size)
             pencils, angles = self._mean_of_views(fine.pencil()), self._mean_of_views(fine.angles)
             offset = as_float(fine.offset) - spare * bin_size / 2
-            self.beam = _AveragedBeam(fine, pencils, angles, n_bins, self.bins * bin_size, offset)
+            self.beam = PencilBeam(fine, pencils, angles, n_bins, self.bins * bin_size, offset)
 
     def shifted_beam(self, shift: float) -> Beam | Beam3D:
         """Return `beam` with its detector moved by `shift` of the fine bins."""

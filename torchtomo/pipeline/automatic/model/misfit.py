@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ....operators import Projector
 from .scales import Scale
 
 
@@ -33,9 +34,13 @@ class Misfit:
         """Apply `W`: the root of the weights, the scale's filter along the detector, and that root again."""
         return self.scale.filter(self._root * residual).mul_(self._root)
 
+    def predict(self, x: Tensor) -> Tensor:
+        """Return what `b` should be for these images."""
+        return self.A(x)
+
     def energy(self, x: Tensor) -> Tensor:
         """Return the misfit of each image."""
-        residual = self.A(x) - self.b
+        residual = self.predict(x) - self.b
         return (residual * self.weigh(residual)).sum(self._data_axes) / 2
 
     def gradient(self, x: Tensor) -> Tensor:
@@ -46,9 +51,15 @@ class Misfit:
         """Return the size of each image's residual as a share of the readings."""
         residual, size = (
             torch.linalg.vector_norm(self._root * values, dim=self._data_axes)
-            for values in (self.A(x) - self.b, self.b)
+            for values in (self.predict(x) - self.b, self.b)
         )
         return residual / size.clamp(min=1e-30)
+
+    def through(self, A: Projector) -> Self:
+        """Return the misfit with a projector whose views are slightly moved."""
+        moved = copy.copy(self)
+        moved.A = A
+        return moved
 
     def perturbed(self, draw: Callable[[Sequence[int]], Tensor]) -> Self:
         """Return the misfit in which each chain's readings are off by `draw(shape)` times their noise."""

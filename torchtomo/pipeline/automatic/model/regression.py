@@ -73,10 +73,14 @@ class Regression:
     def as_measured(self, corrections: np.ndarray) -> Misfit:
         """Return `misfit` in the unit of the readings, where a curve gains nothing by flattening their noise."""
         corrected = self.misfit(corrections)
-        slope = 1 + torch.tensordot(self._readings.new_tensor(corrections[:-1]), self._term_slopes, 1)
-        misfit = Misfit(self._scale, corrected.b, self._weights / slope.square(), self._noise)
+        misfit = Misfit(self._scale, corrected.b, self._weights / self._slope(corrections).square(), self._noise)
         misfit.A = corrected.A
         return misfit
+
+    def measured_residual(self, corrections: np.ndarray, x: Tensor) -> Tensor:
+        """Return the residual of images in the unit of the readings."""
+        corrected = self.misfit(corrections)
+        return (corrected.A(x) - corrected.b) / self._slope(corrections)
 
     def of_air(self) -> Misfit:
         """Return the misfit of the rays beside the object, which no curve changes."""
@@ -117,6 +121,9 @@ class Regression:
         gain = given[-1] / levels[-1] if given else float(b @ b / (b @ self._as_calibration(curve).linearise(b)))
         scaled = tuple(given or gain * np.array(levels))
         return Calibration(scaled, tuple(gain * curve.coef.astype(float)), self._largest, float(corrections[-1]))
+
+    def _slope(self, corrections: np.ndarray) -> Tensor:
+        return 1 + torch.tensordot(self._readings.new_tensor(corrections[:-1]), self._term_slopes, 1)
 
     def _motion(self, misfit: Misfit, x: Tensor) -> tuple[list[Tensor], Tensor]:
         """Return how the projections change with a move of the object along each axis, and with the detector's shift.

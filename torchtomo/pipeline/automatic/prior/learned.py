@@ -6,6 +6,7 @@ level further.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import count
 from typing import TYPE_CHECKING
 
@@ -56,7 +57,7 @@ class LearnedPrior(Prior):
             bias = blur(blur(draws.independent(belief.probabilities.shape[1:]), 2), 2)
             self._revise(belief, size * bias.repeat_interleave(x.shape[1], 0))
             x = from_layers(belief.probabilities.transpose(0, 1), levels).unflatten(0, (chains, -1))
-            progress.report((index + 1) / _TUNING.rounds, x, misfit.relative_residual)
+            progress.report((index + 1) / _TUNING.rounds, x, partial(misfit.relative_residual, x))
             if progress.stopped:
                 break
         return x, replace(self, proposed=belief.probabilities.unflatten(0, (chains, -1)))

@@ -30,7 +30,7 @@ def search(
     if start is not None:
         return run_chains(model, prior, readings, replace(schedule, legs=schedule.legs[-1:]), seed, progress, start)
     # An exact fit proves itself, so it is sought even if the calibration took wrong shapes for hardening.
-    if is_noise_free(as_read := model.as_read(), readings):
+    if not model.calibration.spectrum and is_noise_free(as_read := model.as_read(), readings):
         trying, progress = progress.split([1, 1])
         if (labels := exact_labels(as_read, prior, readings, schedule, seed, trying)) is not None:
             return labels[None]

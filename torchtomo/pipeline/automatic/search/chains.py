@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..coats import touching_coats
 from ..model import MeasurementModel
 from ..model.misfit import Misfit
 from ..prior import Prior
@@ -12,8 +13,10 @@ from ..progress import Progress
 from ..readings import WeightedReadings
 from ..schedule import Leg, Schedule
 from ..tuning import TUNING
+from .coated import begin_descent
 from .descent import Descent, complete
 from .draws import Draws
+from .seeds import first_coats
 
 _TUNING = TUNING.search
 
@@ -29,7 +32,12 @@ def run_chains(
 ) -> Tensor:
     """Return each chain's images after the last leg, ``(chains, images, *grid)``. Edge pixels stay partly filled."""
     dims = model.A.grid.ndim
-    if start is None:
+    if model.calibration.spectrum and start is not None:
+        start = touching_coats(start, model.levels, dims)
+    elif model.calibration.spectrum:
+        scale, prior = model.scale(schedule.legs[0].factor), Prior(prior.smoothness, prior.coupling)
+        start = first_coats(scale, prior, readings, model.noise, model.levels)[0][0]
+    elif start is None:
         start = readings.b.new_full((len(readings), *[1] * dims), model.levels[0])
     x = start.expand(schedule.chains, *start.shape)
     stretches = progress.split([leg.cost(dims) * len(x[: leg.most_chains]) for leg in schedule.legs])
@@ -61,16 +69,16 @@ def _run_leg(
     def begin(batch: range) -> Descent:
         chains, draws = slice(batch.start, batch.stop), Draws(key, batch, len(start), start)
         own = misfit.perturbed(lambda shape: _TUNING.perturbation * draws.paired(shape)) if leg.refines else misfit
-        return Descent(own, prior, leg, start[chains], levels, draws=draws, chains=chains)
+        return begin_descent(own, prior, leg, start[chains], levels, draws=draws, chains=chains)
 
-    x, energies = start.new_empty(*start.shape[:2], *misfit.A.image_shape), []
+    x, energies = start.new_empty(*start.shape[: -len(misfit.A.image_shape)], *misfit.A.image_shape), []
     turns = _turns(x, misfit.ties_chains)
     for batches, stretch in zip(turns, progress.split([1] * len(turns)), strict=True):
         descents = [begin(batch) for batch in batches]
         complete(descents, stretch)
         for descent in descents:
             x[descent.chains] = descent.x
-            energies += [] if leg.refines else [descent.energy()]
+            energies += [] if leg.refines else [descent.energy(misfit)]
     return x if leg.refines else _keep_the_best(x, torch.cat(energies))
 
 

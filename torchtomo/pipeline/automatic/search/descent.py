@@ -31,8 +31,6 @@ class Descent:
     ----------
     x, ahead : Tensor
         The images, and where momentum is about to carry them.
-    edge_weight : float
-        The prior's strength, in units where the misfit's curvature and the contrast are 1.
     chains : slice
         Which of a search's chains these are.
     """
@@ -56,8 +54,6 @@ class Descent:
         self.contrast = contrast or (levels[-1] - levels[0] if leg.is_grey else typical_contrast(levels))
         if leg.is_grey:
             self.levels = (levels[0], _NO_LIMIT * self.contrast)
-        strength = leg.prior_share * prior.smoothness * (misfit.noise / self.contrast) ** 2 / self.lipschitz
-        self.edge_weight = min(max(strength, leg.least_edge_weight), leg.most_edge_weight)
 
         self.x = resample(start, misfit.A.image_shape).contiguous()
         self.ahead, self.steps_taken = self.x.clone(), 0
@@ -65,6 +61,12 @@ class Descent:
         self.support = None if support is None else support.to(self.x)
         self._forces: list[Callable[[], Tensor]] | None = None
         self._force: Tensor | None = None
+
+    @property
+    def edge_weight(self) -> float:
+        """The prior's strength, in units where the misfit's curvature and the contrast are 1."""
+        strength = self.leg.prior_share * self.prior.smoothness * (self.misfit.noise / self.contrast) ** 2
+        return min(max(strength / self.lipschitz, self.leg.least_edge_weight), self.leg.most_edge_weight)
 
     @property
     def done(self) -> float:
@@ -84,12 +86,16 @@ class Descent:
             self.steps_taken += 1
             if is_due:
                 self._renew_force()
-            self.x, self.ahead = self.prior.step(self, self.misfit.gradient(self.ahead), self._force)
+            self._step(self.misfit.gradient(self.ahead))
             if self._refit and self.steps_taken % _TUNING.renewal == 0:
                 self._refit(self)
         if self.steps_taken == self.leg.steps:
             # The forces refer to this descent, and that cycle would keep its images until Python collects garbage.
             self._forces = self._force = None
+
+    def images(self) -> Tensor:
+        """Return each chain's attenuations."""
+        return self.x
 
     def energy(self, misfit: Misfit | None = None) -> Tensor:
         """Return each chain's misfit, or another one, plus its prior, in the units of `edge_weight`."""
@@ -103,6 +109,9 @@ class Descent:
         """Give the materials new levels, and keep their shapes and the speed of the descent."""
         x = from_layers(layers(self.x, self.levels), levels)
         self.x, self.ahead, self.levels = x, self.ahead.add_(x).sub_(self.x), tuple(levels)
+
+    def _step(self, gradient: Tensor) -> None:
+        self.x, self.ahead = self.prior.step(self, gradient, self._force)
 
     def _renew_force(self) -> None:
         if self._forces is None:
@@ -130,7 +139,8 @@ def complete(descents: Sequence[Descent], progress: Progress) -> None:
             run_tasks(partial(_advance, descents, steps), len(descents), None if first.x.is_cpu else 1)
         if progress.stopped:
             return
-        progress.report(first.done, first.x, first.misfit.relative_residual)
+        if progress.is_watched:
+            progress.report(first.done, first.images(), partial(first.misfit.relative_residual, first.x))
 
 
 def _advance(descents: Sequence[Descent], steps: int, index: int) -> None:

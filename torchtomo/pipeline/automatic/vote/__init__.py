@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..coats import as_image
 from ..model import MeasurementModel
 from ..tuning import TUNING
 from .labels import tally
@@ -28,4 +29,7 @@ def vote(chains: Tensor, model: MeasurementModel) -> Vote:
     tuning = TUNING.uncertainty
     if not model.calibration.is_discrete:
         tuning = replace(tuning, least_spread=tuning.grey_spread)
-    return Vote(chains.mean(0), votes.labels, votes.uncertainty(tuning))
+    image = chains.mean(0)
+    if model.calibration.spectrum:
+        image = as_image(chains, model.levels, model.A.grid.ndim).mean(0)
+    return Vote(image, votes.labels, votes.uncertainty(tuning))

@@ -24,7 +24,8 @@ def advise(model: MeasurementModel, readings: WeightedReadings, result: Vote) ->
     """Return the result's residual, as a share of the linearised readings, and the warnings that it calls for."""
     misfit, levels = model.misfit(readings, 1), model.levels
     lines, used, contrast = misfit.b, misfit.weights > 0, typical_contrast(levels)
-    residual = (misfit.A(result.image) - lines).double() * used
+    predicted = model.expected_readings(result.image) if model.calibration.spectrum else misfit.A(result.image)
+    residual = (predicted - lines).double() * used
     shadow = used & (lines > TUNING.readings.shadow * lines.max())
     by_pixels = TUNING.noise.pixel_error * contrast * model.A.grid.pixel_size
     expected = model.noise**2 / misfit.weights[shadow].double() + by_pixels**2

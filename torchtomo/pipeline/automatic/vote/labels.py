@@ -1,14 +1,15 @@
 """Turn the chains' images into a label for each pixel, and the probability that it is wrong."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ....solvers.differences import blur
-from ....solvers.levels import extremes, nearest_label
+from ....solvers.levels import nearest_label
 from ..calibration import Calibration
+from ..coats import all_shares
+from ..images import shares
 from ..tuning import TUNING, UncertaintyTuning
 
 
@@ -28,7 +29,7 @@ class Tally(NamedTuple):
 
 def tally(x: Tensor, calibration: Calibration, dims: int) -> Tally:
     """Count the votes of the chains, which are the first axis of `x`."""
-    total, squares = x.new_zeros(2, len(calibration.levels), *x.shape[1:])
+    total, squares = x.new_zeros(2, len(calibration.levels), x.shape[1], *x.shape[-dims:])
     for chain in x:
         parts = label_shares(chain, calibration, dims)
         total += parts
@@ -45,28 +46,9 @@ def tally(x: Tensor, calibration: Calibration, dims: int) -> Tally:
 
 
 def label_shares(x: Tensor, calibration: Calibration, dims: int) -> Tensor:
-    """Return each label's share of each pixel. That of a spare level goes to the nearest."""
-    parts = shares(x, calibration.attenuations, dims)
-    if calibration.spare is None:
+    """Return each label's share of each pixel, from images or coats. That of a spare level goes to the nearest."""
+    parts = all_shares(x, dims) if calibration.spectrum else shares(x, calibration.attenuations, dims)
+    if calibration.attenuations == calibration.levels:
         return parts
     labels = nearest_label(x.new_tensor(calibration.attenuations), x.new_tensor(calibration.levels))
-    return x.new_zeros(len(calibration.levels), *x.shape).index_add_(0, labels, parts)
-
-
-def shares(x: Tensor, levels: Sequence[float], dims: int) -> Tensor:
-    """Return the share of each material in each pixel: ``(materials, *x.shape)``.
-
-    A pixel on the edge between two materials can have the value of a third. So it is split between the nearest
-    levels, below and above, of the materials that fill some block of pixels nearby.
-    """
-    low, high = torch.full_like(x, levels[0]), torch.full_like(x, levels[-1])
-    if len(levels) > 2:
-        nearest = nearest_label(x, x.new_tensor(levels)).to(torch.uint8)
-        lightest, densest = extremes(nearest, dims, TUNING.uncertainty.mixture_reach)
-    for label, level in enumerate(levels[1:-1], 1):
-        centres = extremes((nearest == label).to(torch.uint8), dims)[0]  # of blocks three pixels wide
-        is_present = (lightest >= label) | (densest <= label) | (extremes(centres, dims, 2)[1] > 0)
-        low = low.masked_fill_(is_present & (level <= x), level)
-        high = high.masked_fill_(is_present & (level > x) & (level < high), level)
-    upper = ((x - low) / (high - low)).clamp_(0, 1)
-    return torch.stack([(low == level) * (1 - upper) + (high == level) * upper for level in levels])
+    return x.new_zeros(len(calibration.levels), *parts.shape[1:]).index_add_(0, labels, parts)

@@ -10,17 +10,18 @@ from torch import Tensor
 
 from ....geometry import ConeBeam, FanBeam, ParallelBeam
 from ....geometry.values import as_float
-from ...detector import central_row_of, with_axis
+from ...detector import axis_of, central_row_of, with_axis
 from ...scan import Scan
-from ..axis import LEAST_BINS
+from ..axis import LEAST_BINS, Axis
 from ..axis_by_mass import axis_by_mass
 from ..profiles import median_of_five, noise
-from .consistency import Fit, Lattice
+from .consistency import POOR, Fit, Lattice
 
 _LEAST_VIEWS = 4
 _FEW_VIEWS = 25  # odd, so that those of a full turn are not each other's opposites
 _EDGE = 0.05  # of the highest reading: a view that ends lower ends in air
 _SPIKE = 0.5  # of the highest reading: a bin that stands out from its neighbours by more is faulty
+_CLEARLY = 0.5  # of the misfit about the stated axis
 _LEVEL = 0.01  # radians: rays this near to the source's plane are those of a fan
 _WIDE_ARC = math.radians(120)  # over less, a moved axis looks like a moved object
 
@@ -80,6 +81,20 @@ class Plane:
     def fit(self, *errors: str) -> Fit:
         """Fit the axis if the views show it, and these errors of each view."""
         return self.lattice.fit(self.b, {*errors, "axis"} if self.shows_axis else set(errors))
+
+    def axis(self) -> Axis | None:
+        """Return the axis about which the views agree best, if they agree clearly better than about the stated one."""
+        if not self.whole or not self.shows_axis:
+            return None
+        few = self.of_views(self.few_views())
+        stated, centred = few.lattice.fit(few.b, {"gains"}).misfit, few.centred()
+        fit = centred.lattice.fit(few.b, {"gains", "axis"})
+        if not fit.misfit < min(_CLEARLY * stated, POOR):
+            return None
+        # The misfit grows in proportion to the axis's error, and equals the fit's own at about this error.
+        axis = axis_of(centred.beam) - float(fit.shifts[0])
+        error = abs(axis - axis_of(self.beam)) * fit.misfit / stated / 4
+        return Axis(axis, error, "consistency") if 0 <= axis <= self.beam.n_bins - 1 else None
 
     def centred(self) -> "Plane":
         """Return the plane with its axis about where the centre of mass puts it, from where a fit can go on."""

@@ -1,4 +1,4 @@
-"""A first guess at the levels, from the flat parts of a grey image."""
+"""A grey image to start from, and a first guess at the levels from its flat parts."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,8 +14,8 @@ from ..prior import Prior
 from ..prior.phase_field import total_variation
 from ..progress import Progress
 from ..schedule import grey
-from ..search.descent import Descent, complete
 from ..tuning import TUNING
+from .descent import Descent, complete
 
 _TUNING = TUNING.calibration
 

@@ -1,0 +1,141 @@
+"""Trials compete: curves with each other, the best of them with a spectrum, and numbers of materials."""
+
+import math
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ....solvers.levels import extremes
+from ..images import typical_contrast
+from ..model.regression import typical_corrections
+from ..prior import Prior
+from ..prior.phase_field import total_variation
+from ..progress import Progress
+from ..readings import WeightedReadings
+from ..schedule import Leg
+from ..search.descent import complete
+from ..search.grey import flat_levels, grey_images
+from ..search.seeds import first_coats, peak_of
+from ..tuning import TUNING
+from .trials import CurveTrial, Evidence, SpectrumTrial, Trial
+
+_TUNING = TUNING.contest
+_STARTS = [typical_corrections(hardening) for hardening in (0.0, *TUNING.calibration.hardenings)]
+
+
+class Entry(NamedTuple):
+    """A trial with the mean square of its residual over the noise, and its score, which is the lower the better.
+
+    It `is_likely` if each of its materials looks like one: no skin on the others, no haze, and no twin of another.
+    """
+
+    trial: Trial
+    levels: tuple[float, ...]
+    misfit: float
+    score: float
+    is_likely: bool
+
+    @classmethod
+    def of(cls, trial: Trial) -> "Entry":
+        dims, parts, levels = trial.evidence.dims, trial.shares(), trial.calibration().levels
+        labels = parts.max(0).indices.to(torch.uint8)
+        lightest, densest = extremes(labels, dims)
+        pixels, interiors = (
+            chosen.bincount(minlength=len(parts)).cpu().numpy()[1:] for chosen in (labels.flatten(), labels[lightest == densest])
+        )
+        masses = pixels * levels[1:]
+        is_likely = (
+            pixels.all()
+            and (interiors >= _TUNING.least_interior * pixels)[:-1].all()
+            and masses[0] >= _TUNING.least_mass * masses.sum()
+            and all(low < _TUNING.most_alike * high for low, high in pairwise(levels))
+        )
+        misfit = trial.evidence.chi_square(trial.residual(), trial.descent.leg.factor)
+        length = float(total_variation(parts, dims).sum()) / 2 + 1
+        score = math.log(length) + math.log(misfit + _TUNING.least_misfit) / 2
+        return cls(trial, levels, misfit, score if math.isfinite(score) else math.inf, bool(is_likely))
+
+    def gains_over(self, poorer: "Entry") -> bool:
+        """Say whether the data call for this entry's further materials."""
+        return self.is_likely and self.score < poorer.score - _TUNING.by_a_material
+
+    def is_no_better_than(self, poorer: "Entry") -> bool:
+        """Say whether the data clearly do without this entry's further material."""
+        return poorer.score - self.score < (-_TUNING.by_a_material if self.is_likely else _TUNING.by_an_unlikely_material)
+
+
+@dataclass
+class Contest:
+    """Runs trials on the first `leg`, and keeps what they can share. `curves` comes first."""
+
+    evidence: Evidence
+    leg: Leg
+    _greys: list[Tensor] = field(default_factory=list)
+    _contrast: float = 1.0
+    _start: int = 0  # which of the curves has won
+
+    def curves(self, count: int, given: tuple[float, ...] | None, progress: Progress) -> Entry:
+        """Return the best of a straight line and several curves."""
+        guessing, trying = progress.split([1, len(_STARTS)])
+        regression = self.evidence.regression(self.leg.factor)
+        self._greys = grey_images([regression.misfit(start) for start in _STARTS], self.evidence.prior, count, guessing)
+        flats, trials = [flat_levels(x, self.evidence.dims, count) for x in self._greys], []
+        self._contrast = typical_contrast(flats[0])
+        for start, x, flat in zip(_STARTS, self._greys, flats, strict=True):
+            levels = [level * (flat[-1] / given[-1] if start.any() else 1) for level in given] if given else flat
+            trials.append(CurveTrial(self.evidence, self.leg, x, levels, start, self._contrast, given))
+        complete([trial.descent for trial in trials], trying)
+        margin = _margin_for_a_curve(self.evidence.readings, self.evidence.model.scale(self.leg.factor).averaging.bins)
+        energies = [trial.energy() for trial in trials]
+        energies[0] -= (1 - margin) * trials[0].energy_of_object()
+        self._start = energies.index(min(energies))
+        return Entry.of(trials[self._start])
+
+    def other_counts(self, counts: list[int], progress: Progress) -> list[Entry]:
+        """Return a trial for each number of materials, from the curve that has won."""
+        x, start, trials = self._grey(self._start), _STARTS[self._start], []
+        for levels in (flat_levels(x, self.evidence.dims, count) for count in counts):
+            trials.append(CurveTrial(self.evidence, self.leg, x, levels, start, self._contrast))
+        complete([trial.descent for trial in trials], progress)
+        return [Entry.of(trial) for trial in trials]
+
+    def with_spectrum(self, curve: Entry, given: tuple[float, ...] | None, progress: Progress) -> Entry:
+        """Return the better of an entry and a spectrum of as many materials, which is tried if there is cause."""
+        evidence, levels, grey = self.evidence, curve.levels, self._grey(0)
+        has_cause = self.misses_something(curve) or levels[-1] > _TUNING.wide_contrast * levels[1]
+        if len(levels) < 3 or levels[0] or not has_cause or evidence.readings.largest > _TUNING.darkest:
+            return curve
+        scale, prior = evidence.model.scale(self.leg.factor), Prior(evidence.prior.smoothness)
+        start = first_coats(scale, prior, evidence.readings, evidence.fine_noise, len(levels), grey)
+        trial = SpectrumTrial(evidence, self.leg, *start, given)
+        complete([trial.descent], progress)
+        entry = Entry.of(trial)
+        return entry if entry.score < curve.score - _TUNING.by_a_spectrum else curve
+
+    def misses_something(self, entry: Entry) -> bool:
+        """Say whether an entry fits poorly, or has no level for the highest values of the grey image."""
+        return entry.misfit > _TUNING.poor_fit or peak_of(self._grey(0)) > _TUNING.missed_peak * entry.levels[-1]
+
+    def _grey(self, index: int) -> Tensor:
+        """Return a grey image without the peaks on a round outline, where all that lies outside it has gone."""
+        grey, support = self._greys[index], self.evidence.prior.support(self.evidence.model.scale(self.leg.factor))
+        if support is None:
+            return grey
+        inside = extremes(support.to(grey), self.evidence.dims, 4)[0]
+        return grey.clamp(max=peak_of(grey * inside))
+
+
+def _margin_for_a_curve(readings: WeightedReadings, bins_per_pixel: int) -> float:
+    """Return the share of the straight line's energy below which a curve is believed.
+
+    A curve can explain a little of any misfit. It can also trade a pixel of the outline for density, which gains the
+    more the smaller the object is.
+    """
+    widths = readings.shadow.sum(-1)
+    width = float(widths[widths > 0].float().mean()) / bins_per_pixel
+    tuning = TUNING.calibration
+    return max(min(tuning.clearly_better, 1 - tuning.traded_width / width), tuning.surely_better)

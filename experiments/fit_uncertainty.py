@@ -54,7 +54,7 @@ def votes(case: objects.Case) -> tuple[Tally, torch.Tensor]:
     """Return the chains' votes, and which of their labels are wrong."""
     readings = WeightedReadings.of(case.A, case.b)
     model, prior, schedule, _ = estimate(case.A, readings, Request.of(len(case.shares)), Progress())
-    counted = tally(search(model, prior, readings, schedule, 0, Progress()), model.calibration, 2)
+    counted = tally(search(model, prior, readings, schedule, 0, Progress()).chains, model.calibration, 2)
     return counted, counted.labels != case.truth
 
 

@@ -10,7 +10,7 @@ from ..pipeline.catalogue import METHODS
 from .printing import brief, print_rows
 from .scan_options import SECTIONS, open_scan
 from .sections import Command, Option
-from .values import override, parse_levels, parse_settings
+from .values import override, parse_levels, parse_materials, parse_settings
 from .watching import WATCHING, tensor_board
 
 _PATH = click.Path(path_type=Path)
@@ -19,7 +19,7 @@ _ALSO_OF_METHODS = {"levels", "iterations", "chains", "coupling", "prior"}  # am
 
 _RESULT = [
     Option("-o --output", "The folder to write to.", type=_PATH, metavar="DIR", required=True),
-    Option("--materials", "Segment into K materials, air included.", type=int, metavar="K"),
+    Option("--materials", "Segment into K materials, air included, or `auto`.", callback=parse_materials, metavar="K"),
     Option("--levels", "Or give each one's attenuation per length.", callback=parse_levels, metavar="A,B,..."),
     Option("--size", "Pixels along a side. By default as wide as the detector.", type=int, metavar="N"),
     Option("--pixel-size", "By default one bin at the rotation axis.", type=float, metavar="P"),
@@ -113,7 +113,9 @@ def _summary(report: dict[str, Any], output: Path) -> dict[str, str]:
     grid, unit = report["grid"], report["grid"]["unit"]
     chosen = report["settings"].get("method")
     method = report["method"] + (f" ({chosen})" if chosen else "")
+    unsaid = [reason for reason in report["reasons"] if reason not in report["warnings"]]
     rows = {
+        "Verdict": ". ".join([report["verdict"], *unsaid[:1]]),
         "Method": f"{method}, {report['beam']['n_views']} views, {report['seconds']:.1f} s",
         "Grid": f"{' × '.join(map(str, grid['shape']))} pixels of {grid['pixel_size']:.6g} {unit or ''}",
         "Residual": f"{report['residual']:.2%}",

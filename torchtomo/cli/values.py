@@ -18,6 +18,16 @@ def parse_levels(context: click.Context, option: click.Parameter, text: str | No
         raise click.BadParameter(f"{text!r} is not a list of numbers such as 0,0.035.") from None
 
 
+def parse_materials(context: click.Context, option: click.Parameter, text: str | None) -> int | str | None:
+    """Read a whole number, or the word auto."""
+    if text is None or text.strip().lower() == "auto":
+        return text and "auto"
+    try:
+        return int(text)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is neither a whole number nor auto.") from None
+
+
 def parse_widths(context: click.Context, option: click.Parameter, text: str | None) -> list[int] | None:
     """Read whole numbers that commas or spaces separate."""
     try:

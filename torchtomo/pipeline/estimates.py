@@ -10,7 +10,7 @@ from ..metrics import otsu
 from ..monitoring import Callbacks
 from ..operators import Projector
 from . import automatic
-from .automatic.estimate import Estimate, estimate
+from .automatic.estimate import Estimate, estimate, number_of_materials
 from .automatic.grey import shared_weight
 from .automatic.progress import watch
 from .automatic.readings import WeightedReadings
@@ -46,6 +46,13 @@ def estimate_options(
         found["weight"] = shared_weight(*calibrated(method, A, b)[:2], ignore)
         found |= {"method": "tv"} if method.name == "auto" and "prior" not in method.given else {}
     return {name: value for name, value in found.items() if name in {*lacks, "method"}}
+
+
+def count_materials(method: Method, A: Projector, b: Tensor, ignore: Tensor | None) -> int:
+    """Return how many materials the readings call for, air included."""
+    given = {name: method.given[name] for name in ("noise", "outline") if name in method.given}
+    request = Request.of(2, **given if method.function is automatic.segment else {})
+    return number_of_materials(A, WeightedReadings.of(A, b, ignore), request)
 
 
 def segment_options(method: Method) -> dict[str, Any]:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..monitoring import Callbacks
+from ..operators import Projector
 from ..scans import Scan
 from .chunks import Memory
 from .methods import Method
@@ -64,6 +65,10 @@ class Job(ABC):
         """Estimate what all chunks share."""
 
     @abstractmethod
+    def sample(self, memory: Memory) -> tuple[Projector, Tensor, Tensor | None]:
+        """Return a projector, readings and a mask that stand for the whole scan, and fit the budget."""
+
+    @abstractmethod
     def _rows(self, slices: range) -> range:
         """Return the rows of the scan that some slices of the result need."""
 
@@ -89,7 +94,8 @@ class Job(ABC):
             "repaired": repaired,
             "estimates": solution.estimates,
             "settings": solution.settings,
-            "warnings": list(solution.warnings),
+            "warnings": [finding.sentence for finding in solution.findings],
+            "verdicts": [finding.verdict for finding in solution.findings],
         }
         if "labels" in arrays:
             figures["pixels"] = arrays["labels"].flatten().bincount(minlength=self.method.materials or 0).tolist()

@@ -19,6 +19,7 @@ from .products.measurements import Measurement, measure
 from .products.surfaces import check_mesh, surface
 from .report import read_report
 from .stores import DTYPES, NESTED_LABELS, Chunk
+from .verdict import Verdict
 from .views import Views
 
 
@@ -86,6 +87,16 @@ class Reconstruction:
         return self.report["residual"]
 
     @property
+    def verdict(self) -> Verdict | None:
+        """Whether the result is "sound", "doubtful" or "failed". None if its report has no verdict."""
+        return self.report.get("verdict")
+
+    @property
+    def reasons(self) -> tuple[str, ...]:
+        """Why the result is not sound, the gravest first: each likely cause, and what to try."""
+        return tuple(self.report.get("reasons", ()))
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """Reasons to doubt the scan or the result, in words."""
         return tuple(self.report["warnings"])
@@ -140,8 +151,9 @@ class Reconstruction:
     def __repr__(self) -> str:
         shape = " × ".join(map(str, self.report["grid"]["shape"]))
         kind = "grey-valued" if self.report["levels"] is None else f"{len(self.report['levels'])} materials"
-        warned = "".join(f"\n  Warning: {warning}" for warning in self.warnings)
-        return f"<Reconstruction by {self.report['method']}: {shape}, {kind}, residual {self.residual:.2%}{warned}>"
+        said = f", {self.verdict}" if self.verdict else ""
+        said += "".join(f"\n  Warning: {warning}" for warning in dict.fromkeys((*self.reasons, *self.warnings)))
+        return f"<Reconstruction by {self.report['method']}: {shape}, {kind}, residual {self.residual:.2%}{said}>"
 
     def _array(self, name: str) -> Tensor:
         array = self._arrays[name]

@@ -10,10 +10,14 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
+from ..geometry import Grid
 from ..scans.readings import repair_warning
+from . import automatic
+from .automatic.directions import is_dense
 from .catalogue import canonical
 from .job import Job
 from .plain import plain
+from .verdict import Finding, worst
 
 REPORT = "report.json"
 
@@ -63,7 +67,10 @@ def make_report(job: Job, figures: dict[range, Any], seconds: float) -> dict[str
     repaired = sum(chunk["repaired"] for chunk in chunks)
     middle = chunks[len(chunks) // 2]
     estimates = job.method.estimates or middle["estimates"]
+    findings = _findings(figures)
     report: dict[str, Any] = {
+        "verdict": None,
+        "reasons": [],
         "format": _FORMAT,
         "format_version": _VERSION,
         "torchtomo_version": __version__,
@@ -71,7 +78,11 @@ def make_report(job: Job, figures: dict[range, Any], seconds: float) -> dict[str
         "levels": middle["settings"]["levels"] if job.method.materials else None,
         "fractions": None,
         "expected_wrong_pixels": None,
-        "warnings": [*scan.warnings, *([repair_warning(repaired)] if repaired else []), *_warnings(figures)],
+        "warnings": [
+            *scan.warnings,
+            *([repair_warning(repaired)] if repaired else []),
+            *(one.sentence for one in findings),
+        ],
         "estimates": {name: value for name, value in estimates.items() if name not in job.method.given},
         "settings": middle["settings"],
         **describe(job),
@@ -82,10 +93,10 @@ def make_report(job: Job, figures: dict[range, Any], seconds: float) -> dict[str
     # FBP of a padded scan leaves out what lies around the grid, and so cannot fit.
     judged = job.method.name == "auto" and not job.method.materials and not (scan.padding.any() and job.method.is_fbp)
     if judged and report["residual"] > _POOR_FIT:
-        report["warnings"].append(
-            f"The image leaves {report['residual']:.0%} of the scan unexplained: the scan is mostly noise, the grid is "
-            "smaller than the object, or the angles, the axis or the kind of data are wrong."
-        )
+        report["warnings"].append(_unexplained(report["residual"]))
+    findings = [*(Finding(*doubt) for doubt in scan._doubts), *findings, *_about_the_method(job, report["residual"])]
+    doubts = sorted((one for one in findings if one.verdict != "sound"), key=lambda one: one.verdict != "failed")
+    report["verdict"], report["reasons"] = worst(one.verdict for one in doubts), [one.sentence for one in doubts]
     if "pixels" in chunks[0]:
         report["fractions"] = np.sum([chunk["pixels"] for chunk in chunks], 0) / math.prod(job.shape)
     if "wrong_pixels" in chunks[0]:
@@ -134,14 +145,43 @@ def reusable_options(path: Path, method: str | None = None) -> dict[str, Any]:
     return options
 
 
-def _warnings(figures: dict[range, Any]) -> list[str]:
+def _findings(figures: dict[range, Any]) -> list[Finding]:
     """Give each kind of warning once, though every chunk may have said it with its own numbers."""
-    kinds: dict[str, list[tuple[range, str]]] = {}
+    kinds: dict[str, list[tuple[range, Finding]]] = {}
     for slices, chunk in figures.items():
-        for sentence in chunk["warnings"]:
-            kinds.setdefault(re.sub(r"[\d.]+", "", sentence), []).append((slices, sentence))
-    sentences = []
-    for (slices, sentence), *others in kinds.values():
-        more = f" and {sum(len(other) for other, _ in others)} more" if others else ""
-        sentences.append(f"Slices {slices[0]} to {slices[-1]}{more}: {sentence}" if len(figures) > 1 else sentence)
-    return sentences
+        verdicts = chunk.get("verdicts", ["doubtful"] * len(chunk["warnings"]))  # a resumed chunk may have none
+        for finding in map(Finding, verdicts, chunk["warnings"]):
+            kinds.setdefault(re.sub(r"[\d.,]+", "", finding.sentence), []).append((slices, finding))
+    findings = []
+    for kind in kinds.values():
+        verdict = worst(finding.verdict for _, finding in kind)
+        slices, (_, sentence) = next(one for one in kind if one[1].verdict == verdict)
+        others = sum(len(other) for other, _ in kind) - len(slices)
+        where = f"Slices {slices[0]} to {slices[-1]}{f' and {others} more' if others else ''}: "
+        findings.append(Finding(verdict, where + sentence if len(figures) > 1 else sentence))
+    return findings
+
+
+def _unexplained(residual: float) -> str:
+    return (
+        f"The image leaves {min(residual, 1):.0%} of the scan unexplained: the scan is mostly noise, the grid is "
+        "smaller than the object, or the angles, the axis or the kind of data are wrong."
+    )
+
+
+def _about_the_method(job: Job, residual: float) -> list[Finding]:
+    """Judge a result whose method has no checks of its own. It was asked for by name, so none of this is warned of."""
+    method, beam = job.method, job.scan.beam
+    if method.function is automatic.segment:
+        return []
+    if residual > _POOR_FIT and not (job.scan.padding.any() and method.is_fbp):
+        way_out = "" if method.name == "auto" else f" Or {method.name} needs more views or iterations."
+        return [Finding("failed", _unexplained(residual) + way_out)]
+    if is_dense(beam, Grid(job.shape[-2:], job.pixel_size)):
+        return []
+    sentence = (
+        f"{beam.n_views} views at these angles do not fix an image of this size, and nothing has checked what "
+        f"{'the total variation' if method.name == 'auto' else method.name} filled in. Scan more views or, for an "
+        "object of a few materials, use method='auto' with materials= (--materials)."
+    )
+    return [Finding("doubtful", sentence)]

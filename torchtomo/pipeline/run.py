@@ -5,7 +5,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -17,8 +17,10 @@ from ..monitoring import Callbacks, ProgressBar, Step
 from ..monitoring.callback import as_callbacks
 from ..scans import Scan, preprocess
 from ..scans.scan import CORRECTIONS
+from .automatic.request import is_auto
 from .chunks import Memory, check_result_fits
 from .cluster import Cluster, check_cluster, connect
+from .estimates import count_materials
 from .folder import check_format, open_store, publish, unfinished_plans
 from .job import Job
 from .methods import choose_method
@@ -36,7 +38,7 @@ from .volume.stacks import joined_stack
 def reconstruct(
     scan: Scan,
     *,
-    materials: int | None = None,
+    materials: int | Literal["auto"] | None = None,
     levels: Sequence[float] | Tensor | None = None,
     method: str = "auto",
     grid: Grid | None = None,
@@ -60,13 +62,14 @@ def reconstruct(
     The scan is corrected as `preprocess` would by default; call that first to choose otherwise. A stack is calibrated
     once, on a few slices, and then solved in chunks. A cone is solved in one piece or, past `memory`, in slabs. So is
     one that `read_scan` gave as a stack of fans, and a stack of parallel slices that "auto" segments from few views.
-    Reasons to doubt the result are warned of, and kept in it.
+    The result has a `verdict`. Reasons to doubt it are warned of, and kept in it.
 
     Parameters
     ----------
     scan : Scan
-    materials : int, optional
-        How many, air included. With neither this nor `levels`, the result is a grey-valued image.
+    materials : int or "auto", optional
+        How many, air included, or "auto" to let the data say. With neither this nor `levels`, the result is a
+        grey-valued image.
     levels : sequence of float, optional
         The attenuation per length of each material, ascending.
     method : str
@@ -133,14 +136,22 @@ def reconstruct(
     if views is not None or scan._settled != CORRECTIONS:
         scan = preprocess(scan, views=views)
     grid = grid or result_grid(scan, is_plane)
-    chosen = choose_method(method, scan.beam, grid, materials, levels, seed, options)
-    joined = None if model else joined_stack(scan, grid, chosen, device, memory, unfinished)
-    job: Job = joined or (StackJob if scan.beam.ndim == 2 else VolumeJob).of(scan, grid, model, chosen, device)
-    check_mesh(mesh, job.shape, chosen.materials is not None)
+
+    def job_for(count: int | None) -> Job:
+        chosen = choose_method(method, scan.beam, grid, count, levels, seed, options)
+        joined = None if model else joined_stack(scan, grid, chosen, device, memory, unfinished)
+        return joined or (StackJob if scan.beam.ndim == 2 else VolumeJob).of(scan, grid, model, chosen, device)
+
+    counts = is_auto(materials) and levels is None and options.get("calibration") is None
+    job = job_for(2 if counts else None if isinstance(materials, str) else materials)
+    check_mesh(mesh, job.shape, job.method.materials is not None)
     if mesh and output is None:
         raise ValueError("mesh= writes files, so it needs output=. In memory, call the result's surface(label).")
     job.chunks(memory)  # which refuses too small a budget before anything is written
     watchers = as_callbacks(callbacks)
+    if counts:
+        with torch.no_grad():
+            job = job_for(count_materials(job.method, *job.sample(memory)))
 
     if output is None:
         check_result_fits(job.shape, job.method.arrays)
@@ -153,7 +164,7 @@ def reconstruct(
         plan = {**describe(job), "arrays": job.method.arrays, "scan": job.digest_of_scan()}
         if digest := job.digest_of_prior():
             plan["prior"] = digest
-        products = product_files(chosen.materials or 0, mesh).values()
+        products = product_files(job.method.materials or 0, mesh).values()
         with open_store(
             Path(output), plan, format=format, overwrite=overwrite, inputs=scan.files, products=products
         ) as store:

@@ -13,13 +13,15 @@ from ..samplers import Chains
 from ..solvers.levels import nearest_label
 from . import automatic
 from .automatic.grey import grey_image
+from .automatic.images import shares
 from .automatic.label_energies import learned_energies
 from .automatic.model import MeasurementModel
 from .automatic.readings import WeightedReadings
 from .automatic.vote.advice import about_calibration, compare_with_sirt
 from .estimates import calibrated, estimate_options, otsu_levels, segment_options
 from .methods import Method, as_calibration
-from .views import compare_views
+from .verdict import Finding
+from .views import compare_views, paired_views, shown_views
 from .volume.rays import explained_rows
 
 _MULTIPLICATIVE = {"mart", "mart_ap", "mlem"}
@@ -38,7 +40,7 @@ class Solution:
     residual: float
     estimates: dict[str, Any]
     settings: dict[str, Any] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
 
 
 def solve(
@@ -62,8 +64,15 @@ def _segment(method: Method, A: Projector, b: Tensor, supplied: dict[str, Any]) 
     arrays = {"image": found.image, "labels": found.labels, "uncertainty": found.uncertainty}
     estimates = {**found.settings, "calibration": found.calibration.to_dict()}
     settings = {**found.settings, "levels": found.calibration.levels}
-    views = compare_views(found.calibration.align(A), found.image, found.calibration.linearise(b))
-    return Solution(arrays, views, found.residual, estimates, settings, found.warnings)
+    A, calibration = found.calibration.align(A), found.calibration
+    if calibration.spectrum:
+        shown = shown_views(A.beam.n_views)
+        paths = A.subset(shown)(shares(found.image, calibration.attenuations, A.grid.ndim)[1:])
+        views = paired_views(b[..., shown, :], calibration.spectrum.readings(paths))
+    else:
+        views = compare_views(A, found.image, calibration.linearise(b))
+    findings = tuple(map(Finding, found.verdicts, found.warnings))
+    return Solution(arrays, views, found.residual, estimates, settings, findings)
 
 
 def _by_name(method: Method, A: Projector, b: Tensor, supplied: dict[str, Any]) -> Solution:
@@ -94,11 +103,14 @@ def _by_name(method: Method, A: Projector, b: Tensor, supplied: dict[str, Any]) 
         if "levels" not in options:
             estimates["levels"] = options["levels"] = settings["levels"] = otsu_levels(image, method.materials)
         arrays |= _label(answer, options["levels"], method.is_discrete)
-    warnings = []
-    if model:
+    findings = []
+    if model and model.calibration.spectrum:
+        sentence = f"The materials harden the beam too differently for {method.name}, which has one level for each."
+        findings = [Finding("failed", f"{sentence} Use method='auto' (--method auto), which fits a spectrum.")]
+    elif model:
         measured = WeightedReadings.of(model.A, readings, ignore)
-        warnings = compare_with_sirt(model, measured, image.float()) + about_calibration(model.calibration, measured)
-    return Solution(arrays, *_fit(method, A, image, b, ignore), estimates, settings, tuple(warnings))
+        findings = compare_with_sirt(model, measured, image.float()) + about_calibration(model.calibration, measured)
+    return Solution(arrays, *_fit(method, A, image, b, ignore), estimates, settings, tuple(findings))
 
 
 def _fitted_model(method: Method, A: Projector) -> MeasurementModel | None:
@@ -115,10 +127,10 @@ def _label(answer: Tensor | Chains, levels: list[float], is_discrete: bool) -> d
     if not isinstance(answer, Chains):
         return {"labels": labels}
     if is_discrete:
-        shares = answer.probabilities
+        votes = answer.probabilities
     else:
-        shares = torch.stack([(labels == label).to(images.dtype).mean(0) for label in range(len(levels))], 1)
-    share, winner = shares.max(1)
+        votes = torch.stack([(labels == label).to(images.dtype).mean(0) for label in range(len(levels))], 1)
+    share, winner = votes.max(1)
     return {"labels": winner.to(torch.uint8), "uncertainty": 1 - share}
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 
 from ..geometry import FanBeam, Grid
 from ..geometry.values import as_float
@@ -53,14 +54,17 @@ class StackJob(Job):
         # A stack no larger than the sample is one chunk, which calibrates itself.
         if not self.method.lacks or self.n_slices <= min(size, TUNING.readings.sample):
             return Shared({})
-        sample = [self.scan.load(index, index + 1) for index in self._sample(size)]
-        b = torch.cat([scan.sinogram for scan in sample])
-        ignore = torch.cat([ignored(scan) for scan in sample])
-        inputs = self.projector, *self._on_device(b, ignore if ignore.any() else None)
+        inputs = self.sample(memory)
         with torch.no_grad():
             if "levels" in self.method.lacks:  # a grey-valued method's can only be read from its image
                 return Shared(plain(solve(self.method, *inputs, callbacks).estimates))
             return Shared(plain(estimate_options(self.method, *inputs, callbacks)))
+
+    def sample(self, memory: Memory) -> tuple[Projector, Tensor, Tensor | None]:
+        sample = [self.scan.load(index, index + 1) for index in self._sample(self._chunk_size(memory))]
+        b = torch.cat([scan.sinogram for scan in sample])
+        ignore = torch.cat([ignored(scan) for scan in sample])
+        return self.projector, *self._on_device(b, ignore if ignore.any() else None)
 
     def _rows(self, slices: range) -> range:
         return range(max(slices.start - self._halo, 0), min(slices.stop + self._halo, self.n_slices))

@@ -40,7 +40,12 @@ def compare_views(A: Projector, image: Tensor, b: Tensor, *, is_partial: bool = 
         predicted[:, rows] = A(image).to(b)
     else:
         predicted = A(image).to(b)
-    return torch.stack([b, predicted]).reshape(2, -1, *b.shape[-2:])
+    return paired_views(b, predicted)
+
+
+def paired_views(b: Tensor, predicted: Tensor) -> Tensor:
+    """Return the `Views.readings` of the views that are shown, as they were measured and as they are predicted."""
+    return torch.stack([b, predicted.to(b)]).reshape(2, -1, *b.shape[-2:])
 
 
 def thinned_views(readings: Tensor, first_row: int, n_rows: int) -> Views:

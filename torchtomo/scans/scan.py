@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import torch
@@ -86,7 +86,7 @@ class Scan:
     _volume: tuple[int, ...] = ()  # (slices,) of the volume that a beam in space is to give, or () for one image
     _unaligned: frozenset[str] = frozenset()  # the parts of a cone's geometry that nobody has vouched for
     _supposed: frozenset[str] = frozenset()  # which of "angles", "beam" and "rotation" nothing has stated
-    _doubts: tuple[str, ...] = ()  # those of the warnings that say that its geometry is wrong
+    _doubts: tuple[tuple[Literal["doubtful", "failed"], str], ...] = ()  # warnings that bear on a result's verdict
     _cone: "_Cone | None" = None  # what a stack of fans stands for
     _view_numbers: Tensor | None = None  # in the scan as it was read, once some views are left out
     _bytes_read = 0  # for one slice, before any binning or cropping
@@ -207,6 +207,10 @@ class Scan:
         scan = copy.copy(self)
         vars(scan).update(changes)
         return scan
+
+    def _doubted(self, verdict: Literal["doubtful", "failed"], sentence: str) -> Self:
+        """Return the scan with a warning that allows no result a better verdict than this."""
+        return self._with(warnings=(*self.warnings, sentence), _doubts=(*self._doubts, (verdict, sentence)))
 
     def _after(
         self, step: dict[str, Any], function: Callable[[Readings], Readings] | None = None, **changes: Any

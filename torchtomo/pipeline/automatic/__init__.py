@@ -7,5 +7,6 @@ steer the second: a measurement `model`, a `prior` and a `schedule`. Every tuned
 from .calibration import Calibration
 from .segment import segment
 from .segmentation import Segmentation
+from .spectrum import Spectrum
 
-__all__ = ["Calibration", "Segmentation", "segment"]
+__all__ = ["Calibration", "Segmentation", "Spectrum", "segment"]

@@ -59,3 +59,9 @@ def resample(x: Tensor, shape: Sequence[int]) -> Tensor:
     images = x.reshape(-1, 1, *x.shape[-dims:])
     images = functional.interpolate(images, tuple(shape), mode={2: "bilinear", 3: "trilinear"}[dims])
     return images.reshape(*x.shape[:-dims], *shape)
+
+
+def shrink(x: Tensor, shape: Sequence[int]) -> Tensor:
+    """Return images on a coarser grid of the same extent, as the means of their pixels."""
+    images = functional.interpolate(x.reshape(-1, 1, *x.shape[-len(shape) :]), tuple(shape), mode="area")
+    return images.reshape(*x.shape[: -len(shape)], *shape)

@@ -25,6 +25,13 @@ class Materials:
     calibration: Calibration | None = None
 
 
+def is_auto(materials: object) -> bool:
+    """Say whether the number of materials is left to the data."""
+    if isinstance(materials, str) and materials != "auto":
+        raise TypeError(f"materials (air included) must be a whole number or 'auto', but it is {materials!r}.")
+    return isinstance(materials, str)
+
+
 def reconcile(count: int | None, levels: Sequence[float] | Tensor | None, calibration: object) -> Materials | None:
     """Return what three arguments say of the materials together, or None if none is given."""
     if calibration is not None and not isinstance(calibration, Calibration):

@@ -37,6 +37,10 @@ class Leg:
         How many chains take this leg at most. They are those that found the shapes of lowest energy.
     is_grey : bool
         Whether the pixels are free of the levels, and may take any value above that of air.
+    bias : float
+        The size of a smooth random force that stays, and so leads each chain to other shapes where the data allow any.
+    refund : float
+        The share of the coarse edges' length that a finding leg comes to give back, as a refining one does.
     """
 
     factor: int
@@ -52,6 +56,8 @@ class Leg:
     pools_chains: bool = False
     most_chains: int | None = None
     is_grey: bool = False
+    bias: float = 0.0
+    refund: float = 0.0
 
     def separation_at(self, done: float) -> float:
         """Return the weight of the mixing energy once the share `done` of the steps is taken."""
@@ -99,10 +105,14 @@ def grey(factor: int, steps: int) -> Leg:
 
 @dataclass(frozen=True)
 class Schedule:
-    """The legs that each of so many chains runs through, from coarse to fine."""
+    """The legs that each of so many chains runs through, from coarse to fine. The `probe` is one for further chains.
+
+    Those look for other shapes that fit as well, and serve only the uncertainty.
+    """
 
     legs: tuple[Leg, ...]
     chains: int
+    probe: Leg | None = None
 
 
 def make_schedule(A: Projector, iterations: int, chains: int, materials: int = 2) -> Schedule:
@@ -110,6 +120,8 @@ def make_schedule(A: Projector, iterations: int, chains: int, materials: int = 2
     coarsest, *finer = coarsening_factors(A)
     dense = is_dense(A.beam, A.grid)
     legs = [replace(finding(coarsest, iterations), pools_chains=dense)]
+    if direction_gaps(A.beam).max() > _TUNING.missing_wedge:
+        legs[0] = replace(legs[0], refund=_TUNING.wedge_refund)
     for index, factor in enumerate(finer or [1]):
         steps = max(int(iterations * _TUNING.refining_share / 2**index), min(iterations, _TUNING.least_refining_steps))
         is_costly = dense and A.beam.n_views >= TUNING.model.least_pooled_views and finer
@@ -118,7 +130,9 @@ def make_schedule(A: Projector, iterations: int, chains: int, materials: int = 2
         # An edge from air to the densest of several materials grows a skin of the others if it is given the time.
         steps = 0 if dense or materials > 2 else min(_TUNING.volume_refining_steps, iterations)
         legs = [_in_a_volume(leg, max(math.prod(A.image_shape) // leg.factor**3, 1), steps) for leg in legs]
-    return Schedule(tuple(legs), chains)
+    steps = max(round(_TUNING.probe_share * iterations), min(iterations, _TUNING.least_finding_steps))
+    probe = replace(finding(coarsest, steps), bias=_TUNING.probe_bias, most_chains=min(legs[0].most_chains or 4, 4))
+    return Schedule(tuple(legs), chains, None if dense or chains < 2 else probe)
 
 
 def _in_a_volume(leg: Leg, voxels: int, steps: int) -> Leg:

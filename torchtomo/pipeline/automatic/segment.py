@@ -1,6 +1,8 @@
 """A segmentation with nothing to tune: estimate, search, vote."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -8,10 +10,11 @@ from torch import Tensor
 from ...monitoring.callback import Callbacks
 from ...operators import Projector
 from .calibration import Calibration
-from .estimate import estimate
+from .estimate import estimate, number_of_materials
+from .prior.learned import LearnedPrior
 from .progress import Progress, watch
 from .readings import WeightedReadings
-from .request import Network, Request
+from .request import Materials, Network, Request, is_auto
 from .search import search
 from .segmentation import Segmentation
 from .vote import Vote, vote
@@ -23,7 +26,7 @@ def segment(
     A: Projector,
     b: Tensor,
     *,
-    materials: int | None = None,
+    materials: int | Literal["auto"] | None = None,
     levels: Sequence[float] | Tensor | None = None,
     calibration: Calibration | None = None,
     noise: float | None = None,
@@ -48,7 +51,7 @@ def segment(
     A : Projector
     b : Tensor, ``(..., *A.data_shape)``
         Readings as line integrals. They may be hardened, and air need not read exactly zero.
-    materials : int, optional
+    materials : int or "auto", optional
         How many there are, air included. One of `materials`, `levels` and `calibration` is needed.
     levels : sequence of float, optional
         Their attenuations per length, ascending.
@@ -90,8 +93,12 @@ def segment(
     (True, 0.05)
     """
     tunable = {"noise": noise, "smoothness": smoothness, "iterations": iterations, "chains": chains, "seed": seed}
-    request = Request.of(materials, levels, calibration, prior, coupling=coupling, outline=outline, **tunable)
+    counts = is_auto(materials) and levels is None and calibration is None
+    count = 2 if counts else None if isinstance(materials, str) else materials
+    request = Request.of(count, levels, calibration, prior, coupling=coupling, outline=outline, **tunable)
     readings, b = WeightedReadings.of(A, b, ignore), A.check_data(b)
+    if counts:
+        request = replace(request, materials=Materials(number_of_materials(A, readings, request)))
     shape = (*b.shape[: -len(A.data_shape)], *A.image_shape)
     if start is not None and start.shape != shape:
         raise ValueError(f"start must have the shape of the images, {shape}, but it has {tuple(start.shape)}.")
@@ -113,11 +120,12 @@ def _three_stages(
     votes, is_exact = [], True
     for part, stretch in zip(parts, searching, strict=True):
         start = None if starts is None else starts[part]
-        chains = search(model, prior.of_images(part), readings[part], schedule, request.seed, stretch.on(part), start)
-        votes.append(vote(chains, model))
-        is_exact &= not chains.is_floating_point()
-        del chains  # they are the largest array, and the next search needs the memory
+        found = search(model, prior.of_images(part), readings[part], schedule, request.seed, stretch.on(part), start)
+        votes.append(vote(found, model, has_network=isinstance(prior, LearnedPrior)))
+        is_exact &= found.is_exact
+        del found  # the chains are the largest array, and the next search needs the memory
     result = Vote(*map(torch.cat, zip(*votes, strict=True)))
     model = model.as_read() if is_exact else model
-    residual, warnings = advise(model, readings, result)
-    return Segmentation(*result, residual, model.calibration, settings, warnings)
+    residual, findings = advise(model, readings, result)
+    warnings, verdicts = tuple(one.sentence for one in findings), tuple(one.verdict for one in findings)
+    return Segmentation(*result, residual, model.calibration, settings, warnings, verdicts)

@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ..verdict import Verdict, worst
 from .calibration import Calibration
 
 
@@ -27,7 +28,9 @@ class Segmentation:
     settings : dict
         The other arguments of `segment`, given or estimated.
     warnings : tuple of str
-        Reasons to doubt the result.
+        Reasons to doubt the result, and what else the user should know.
+    verdicts : tuple of str
+        The best `verdict` that each of the warnings allows.
 
     Examples
     --------
@@ -45,6 +48,12 @@ class Segmentation:
     calibration: Calibration
     settings: dict[str, Any]
     warnings: tuple[str, ...]
+    verdicts: tuple[Verdict, ...] = ()
+
+    @property
+    def verdict(self) -> Verdict:
+        """Whether the result is "sound", "doubtful" or "failed"."""
+        return worst(self.verdicts)
 
     @property
     def levels(self) -> Tensor:

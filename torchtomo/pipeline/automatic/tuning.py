@@ -5,7 +5,7 @@ units where a gradient step on the misfit has length 1. A *visit* is one pixel o
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 Taps = tuple[int, ...]
 
@@ -86,6 +86,8 @@ class CalibrationTuning:
 
     # The growth of the curve's slope in each trial: an image can hide a wrong curve, and the fit then stays near it.
     hardenings: tuple[float, ...] = (0.1, 0.35, 0.7)
+    # Factor on the first levels of each of those trials: the grey image of a thin object is faint, and they would stay.
+    boosts: tuple[float, ...] = (1.0, 1.25, 1.5)
     # Of the straight line's energy: a curve explains a little of any misfit, so it has to do better than this.
     clearly_better: float = 0.96
     # Pixels of the object's width that a curve can trade for density, which gains it more the smaller the object is.
@@ -158,6 +160,8 @@ class ContestTuning:
     by_a_spectrum: float = 0.08
     # Mean square of a residual over the noise: above it a spectrum is tried, and above four times it two more materials.
     poor_fit: float = 1.5
+    # Times the misfit, unless that is below 1: a richer model that fits worse has only bought short edges with it.
+    most_worse: float = 1.3
     # Densest level over lightest, from which a spectrum is tried.
     wide_contrast: float = 5.0
     # Of the densest level: a grey image that rises above it holds something rare that the levels have missed.
@@ -165,7 +169,7 @@ class ContestTuning:
     # A reading: a larger one would leave no photons, so it is in another unit and no spectrum applies.
     darkest: float = 15.0
     # Of its pixels: a material that is not the densest has so many off its edges, where a skin on the others has none.
-    least_interior: float = 0.1
+    least_interior: float = 0.2
     # Of the higher of two levels: the lower is less, or they are one material that hardening makes vary.
     most_alike: float = 0.88
     # Of the object's attenuation: a lightest material with less is a haze of scatter.
@@ -192,34 +196,55 @@ class ViewTuning:
     clearly_better: float = 0.8
 
 
-@dataclass
+@dataclass(frozen=True)
 class SpectrumTuning:
-    """The model of several materials under a spectrum."""
+    """The model of several materials under a spectrum, and the search for their coats."""
 
+    # Of the mean energy, and of the open beam: the three energies that a fit starts from, about those of a tube.
     energies: tuple[float, ...] = (0.6, 1.0, 1.6)
     weights: tuple[float, ...] = (0.25, 0.45, 0.3)
+    # The power of the energy with which attenuation usually falls, in the lightest material and in a metal.
     powers: tuple[float, float] = (0.5, 2.0)
+    # Times the lightest level: a material so dense is a metal.
     metal: float = 10.0
+    # Of the open beam: the scatter that a fit starts from.
     scatter: float = 0.003
-    edge_error: float = 0.08
-    distrust: float = 3.0
+    # Gauss-Newton steps of one fit: the shapes change too much for more to pay.
+    fit_steps: int = 2
+    # Natural logarithms: how far a part of the spectrum usually strays, at most strays, and moves in one step.
+    spread: float = 1.0
+    furthest: float = 1.0
+    most_change: float = 0.2
+    # Readings whose errors are independent, at most: those of a model are shared by many rays.
     independent: float = 100.0
-    fresh: float = 0.1
+    # Of each unknown's curvature, added to it, since several energies can stand in for each other.
+    damping: float = 1e-4
+    # Factor on the coats' contrast for a fit: more would tie the edges to the pixels.
+    sharpening: float = 1.3
+    # Of the step in the readings over three bins: the error that square pixels and a bin's mean make there.
+    edge_error: float = 0.08
+    # Times the mean square residual of the rays through the densest material, added to their variance.
+    distrust: float = 3.0
+    # Power iterations for the coats' curvatures, at first and at each renewal, and the factor on their result.
     power_iterations: tuple[int, int] = (8, 2)
     margin: float = 1.5
-    fit_steps: int = 2
-    spread: float = 1.0
-    damping: float = 1e-4
-    most_change: float = 0.2
-    step_share: float = 0.4
+    # Of the last eigenvector: the noise that is added to it, since a coat may have grown.
+    fresh: float = 0.1
+    # Momentum at most: with more, a pin overshoots until it is gone.
     most_momentum: float = 0.95
-    peak_pixels: int = 8
-    faded: float = 0.3
-    least_missing: float = 0.25
-    least_ratio: float = 1.3
+    # Of the finding steps, which coats need since the first ones are nearly right.
+    step_share: float = 0.4
+    # Of a pixel: a coat grows from where it fills so much, and begins anew where the one below fills so much.
     seed: float = 0.4
     full: float = 0.9
-    sharpening: float = 1.3
+    # Pixels whose mean is a grey image's peak: those of one thin pin.
+    peak_pixels: int = 8
+    # Of the densest material's contrast: what a grey image shows of it at least, where it is rare.
+    faded: float = 0.3
+    # Of the rays through the object: if fewer miss the densest material, they do not show the others.
+    least_missing: float = 0.25
+    # Times the level below it, which the first guess at the densest is at least.
+    least_ratio: float = 1.3
 
 
 @dataclass(frozen=True)
@@ -326,6 +351,14 @@ class ScheduleTuning:
     refining_momentum: float = 0.92
     # Edge weights: the random force at the start, a little more than holds a flat region together.
     temperature: float = 1.3
+    # Radians: a gap between directions of view from which thin walls are lost to the prior, and not to the data.
+    missing_wedge: float = math.radians(100)
+    # Of the coarse edges' length, given back while finding over such a gap: more lets shapes grow along the rays.
+    wedge_refund: float = 0.7
+    # Of the finding steps, for the probes: they only have to show where shapes are open.
+    probe_share: float = 0.4
+    # Edge weights: the probes' random force, with which they differ about as much as a result does from the truth.
+    probe_bias: float = 0.3
 
 
 @dataclass(frozen=True)
@@ -350,6 +383,8 @@ class PriorTuning:
     most_random_flux: float = 0.8
     # Of the flux that would make the chains samples of the prior: all of it would leave specks that do not cancel.
     perturbation: float = 0.3
+    # Of a probe's steps, after which its random force is gone.
+    bias_end: float = 0.9
 
 
 @dataclass(frozen=True)
@@ -382,6 +417,8 @@ class SearchTuning:
     renewal: int = 10
     # Of the lowest energy: a chain that ends above this has wrong shapes, and is replaced.
     nearly_as_low: float = 1.025
+    # Factor on the levels of half the probes: on a short arc, estimated levels are up to a quarter too low.
+    probed_level: float = 1.15
     # Of the noise, added to each refining chain's readings: all of it would leave specks that do not cancel.
     perturbation: float = 0.5
     # Chains that share one pass over the projector's weights, as its kernels allow.
@@ -434,10 +471,20 @@ class UncertaintyTuning:
     spread: float = 0.5
     # The scale of the logistic where all chains agree, in shares of a pixel.
     least_spread: float = 0.1
+    # That scale in a slice has two parts: a constant, and one per pixel of its width, for what the geometry is off.
+    slice_spread: tuple[float, float] = (0.07, 0.11 / 512)
     # That scale where the labels are cut from a grey image, whose edges are blurred.
     grey_spread: float = 0.17
     # A Gaussian of about 2 pixels: eight chains give a steady variance only over such an area.
     spread_blur: Taps = (1, 4, 8, 13, 15, 13, 8, 4, 1)
+    # Of a pixel: a probe that moves less of it to other materials only places an edge a little differently.
+    least_change: float = 0.6
+    # Of the share of probes that give a pixel to another material: the chance that it is wrong, and with a network.
+    probed: tuple[float, float] = (0.85, 0.6)
+    # Of the energy of the shapes that were found: a probe with so much more counts for 1/e.
+    probe_tolerance: float = 0.03
+    # Probes that the shapes which were found count for, beside those that are as good as they.
+    own_weight: float = 0.4
     # Pixels: a value this near to a lighter and to a denser material may be a mixture of the two.
     mixture_reach: int = 2
 
@@ -462,18 +509,22 @@ class IntervalTuning:
 class AdviceTuning:
     """When a result warns."""
 
-    # Times what noise and square pixels explain: good fits of measured scans stay below this.
-    most_misfit: float = 2.5
+    # Times what noise and square pixels explain: good fits of measured scans stay below the first, and the second is none.
+    most_misfit: tuple[float, float] = (2.5, 6.0)
     # Times the measured noise: a good fit may exceed SIRT's residual by this, since SIRT also fits the noise.
     noise_over_sirt: float = 1.5
     # Of the readings: and by this, which square pixels cost an object only a few of them wide.
     pixels_over_sirt: float = 0.08
     # Iterations of that SIRT: its residual falls little after them.
     sirt_iterations: int = 50
-    # Of the object: expected wrong pixels beyond this mean wrong shapes.
-    most_doubt: float = 0.03
-    # Expected wrong pixels per pixel of edge: fewer are only the pixels that an edge cuts.
-    most_doubt_on_edges: float = 0.6
+    # Of the object: expected wrong pixels beyond these are doubtful and failed, if they mean wrong shapes.
+    most_doubt: tuple[float, float] = (0.05, 0.25)
+    # Expected wrong pixels per pixel of edge: fewer are only the pixels that an edge cuts, and no wrong shapes.
+    most_doubt_on_edges: float = 0.5
+    # Of the object: if the pixels that edges cut are more, it is too thin for the grid.
+    most_on_edges: float = 0.15
+    # Expected wrong pixels that are never worth a warning, as in a slice that only grazes an object.
+    few_wrong: float = 25.0
     # Contrasts: a pixel further than this from its level is grey.
     grey: float = 0.15
     # Of the object: more grey than this, away from edges, is another material or none.
@@ -496,7 +547,7 @@ class Tuning:
     calibration: CalibrationTuning = CalibrationTuning()
     contest: ContestTuning = ContestTuning()
     views: ViewTuning = ViewTuning()
-    spectrum: SpectrumTuning = field(default_factory=SpectrumTuning)
+    spectrum: SpectrumTuning = SpectrumTuning()
     smoothness: SmoothnessTuning = SmoothnessTuning()
     model: ModelTuning = ModelTuning()
     schedule: ScheduleTuning = ScheduleTuning()

@@ -41,7 +41,8 @@ function showHeading() {
     `${report.method}, ${report.beam.n_views} views, ${report.grid.shape.join(" × ")} pixels of ` +
     `${brief(report.grid.pixel_size)} ${report.grid.unit ?? ""}, residual ${(100 * report.residual).toFixed(2)}%` +
     (wrong === null ? "." : `, about ${Math.round(wrong).toLocaleString("en")} wrong pixels expected.`);
-  for (const warning of report.warnings) add(byId("warnings"), "li", warning);
+  if (report.verdict) Object.assign(byId("verdict"), { textContent: `Verdict: ${report.verdict}`, className: report.verdict });
+  for (const warning of new Set([...(report.reasons ?? []), ...report.warnings])) add(byId("warnings"), "li", warning);
 }
 
 async function showCuts() {

@@ -100,6 +100,11 @@ class VolumeJob(Job):
             shared.estimates.update({name: found[name] for name in _OF_FINE_READINGS & set(found)})
         return shared
 
+    def sample(self, memory: Memory) -> tuple[Projector, Tensor, Tensor | None]:
+        if len(self.chunks(memory)) == 1:
+            return self._inputs(self._whole, self._load(self._whole.rows))
+        return self._coarse_copy(self._budget(memory))[1:]
+
     def _rows(self, slices: range) -> range:
         return self.slabs.around(slices).rows
 
@@ -136,8 +141,8 @@ class VolumeJob(Job):
         coarse = torch.from_numpy(np.load(self.start)) if isinstance(self.start, Path) else self.start
         return refined(coarse, self._whole, slab)[None].to(like)
 
-    def _solve_coarsely(self, budget: int, callbacks: Callbacks) -> Shared:
-        """Estimate on the finest copy of the whole volume that fits the budget."""
+    def _coarse_copy(self, budget: int) -> tuple[int, Projector, Tensor, Tensor | None]:
+        """Return the finest copy of the whole volume that fits the budget, after how many times as coarse it is."""
         whole, factor = self._whole, 2
         while factor < max(whole.grid.shape) and self._bytes(whole, factor) > budget:
             factor += 1
@@ -149,6 +154,10 @@ class VolumeJob(Job):
         A = Projector(scan.beam.raised(-whole.height), coarse_grid(whole.grid, factor))
         b, ignore = (None if part is None else part[None].to(self.device) for part in (scan.sinogram, scan.ignore))
         assert b is not None
+        return factor, A, b, ignore
+
+    def _solve_coarsely(self, budget: int, callbacks: Callbacks) -> Shared:
+        factor, A, b, ignore = self._coarse_copy(budget)
         method, start = replace(self.method, given=with_scaled_shift(self.method.given, 1 / factor)), None
         if method.function is automatic.segment or "levels" in method.lacks:
             solution = solve(method, A, b, ignore, callbacks)

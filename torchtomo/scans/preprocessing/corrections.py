@@ -151,11 +151,13 @@ def correct_truncation(scan: Scan, readings: Readings, insist: bool) -> Scan:
     if not insist and not is_inside and not _is_dense(beam) and beam.ndim == 2:  # a volume is widened as it needs
         if min(shares) < 1:
             return scan
-        return _warn(scan, "the object seems wider than the detector. Use a grid that holds it, or pad=True (--pad).")
+        return scan._doubted(
+            "doubtful", "the object seems wider than the detector. Use a grid that holds it, or pad=True (--pad)."
+        )
     before, after = (_room(beam) if share > 0.5 else 0 for share in shares)
     if before and after and not insist:
-        scan = _warn(
-            scan,
+        scan = scan._doubted(
+            "doubtful",
             "the object is wider than the detector, so the views were padded. A scan of its interior shows the "
             "details, but leaves their level uncertain.",
         )

@@ -34,30 +34,21 @@ class Estimate(NamedTuple):
 
 def estimate(A: Projector, readings: WeightedReadings, request: Request, progress: Progress) -> Estimate:
     """Return the model, the prior and the schedule that all images share, from a few of the images and the views."""
-    outlines = [find_circle(A.beam, readings[[index]]) for index in range(len(readings) if request.outline else 0)]
-    smoothness = (
-        TUNING.smoothness.for_volumes if request.smoothness is None and A.grid.ndim == 3 else request.smoothness
-    )
-    edges = Prior(TUNING.smoothness.usual if smoothness is None else smoothness, 0.0, tuple(outlines))
+    edges, chosen, evidence, iterations = _survey(A, readings, request)
     learned = None if request.network is None else with_network(edges, request.network, A, readings)
-    signals, calibration = signal(readings.b), request.materials.calibration
-    chosen = choose_sample(signals)
-    sample = readings[chosen]
-    noise = max(noise_level(sample), pixel_error(A, sample)) if request.noise is None else request.noise
-    model = MeasurementModel(A, calibration or _UNCALIBRATED, noise, knows_levels=bool(request.materials.levels))
-    iterations = request.iterations or default_iterations(model.scale(coarsening_factors(A)[0]).A)
+    calibration, smoothness = request.materials.calibration, request.smoothness
+    smoothness = edges.smoothness if A.grid.ndim == 3 else smoothness
     schedule = make_schedule(A, iterations, request.chains, request.materials.count)
 
     calibrating, choosing = progress.split([calibration is None, smoothness is None])
-    thinned = replace(model, most_views=TUNING.model.estimation_views)
-    evidence = Evidence(thinned, edges.of_images(chosen), sample, request.noise is not None)
     if calibration is None:
         calibration = calibrate(evidence, request.materials, schedule, calibrating.on(chosen))
-    noise = evidence.fine_noise if calibration.spectrum else noise
-    model, thinned = (replace(one, calibration=calibration, noise=noise) for one in (model, thinned))
+    noise = evidence.fine_noise if calibration.spectrum else evidence.model.noise
+    thinned = replace(evidence.model, calibration=calibration, noise=noise)
+    model = replace(thinned, most_views=None)
     schedule = make_schedule(A, iterations, request.chains, len(calibration.attenuations))
     if smoothness is None:
-        one = [chosen[int(signals[chosen].argmax())]]
+        one = [chosen[int(signal(evidence.readings.b).argmax())]]
         shorter = make_schedule(A, max(int(iterations * TUNING.smoothness.step_share), min(iterations, 100)), 1)
         prior, stretch = edges.of_images(one), choosing.on(one)
         smoothness = choose_smoothness(thinned, prior, readings[one], shorter, request.seed, stretch)
@@ -65,7 +56,8 @@ def estimate(A: Projector, readings: WeightedReadings, request: Request, progres
     learned = None if calibration.spectrum else learned  # the network knows no coats
     if calibration.spectrum:  # its first coats are nearly right
         finding = replace(schedule.legs[0], steps=math.ceil(TUNING.spectrum.step_share * iterations))
-        schedule = replace(schedule, legs=(finding, *schedule.legs[1:]))
+        probe = schedule.probe and replace(schedule.probe, steps=math.ceil(schedule.probe.steps / 2))
+        schedule = replace(schedule, legs=(finding, *schedule.legs[1:]), probe=probe)
     if not calibration.is_discrete:
         schedule = grey_schedule(schedule.legs)
     if learned and A.beam.n_views > TUNING.learned.few_views:  # the network then finds the shapes on its own
@@ -75,6 +67,25 @@ def estimate(A: Projector, readings: WeightedReadings, request: Request, progres
     if A.grid.ndim == 2:
         settings |= {"coupling": request.coupling, "outline": request.outline}
     return Estimate(model, prior, schedule, settings)
+
+
+def number_of_materials(A: Projector, readings: WeightedReadings, request: Request) -> int:
+    """Return how many materials the readings call for, air included. What `request` says of them plays no part."""
+    _, _, evidence, iterations = _survey(A, readings, request)
+    return count_materials(evidence, make_schedule(A, iterations, 1))
+
+
+def _survey(A: Projector, readings: WeightedReadings, request: Request) -> tuple[Prior, list[int], Evidence, int]:
+    """Return the prior before its strength is chosen, the images to estimate on with their evidence, and the steps."""
+    outlines = [find_circle(A.beam, readings[[index]]) for index in range(len(readings) if request.outline else 0)]
+    usual = TUNING.smoothness.for_volumes if A.grid.ndim == 3 else TUNING.smoothness.usual
+    edges = Prior(usual if request.smoothness is None else request.smoothness, 0.0, tuple(outlines))
+    sample = readings[chosen := choose_sample(signal(readings.b))]
+    noise = max(noise_level(sample), pixel_error(A, sample)) if request.noise is None else request.noise
+    model = MeasurementModel(A, request.materials.calibration or _UNCALIBRATED, noise, bool(request.materials.levels))
+    iterations = request.iterations or default_iterations(model.scale(coarsening_factors(A)[0]).A)
+    thinned = replace(model, most_views=TUNING.model.estimation_views)
+    return edges, chosen, Evidence(thinned, edges.of_images(chosen), sample, request.noise is not None), iterations
 
 
 def with_network(edges: Prior, network: Network, A: Projector, readings: WeightedReadings) -> LearnedPrior:

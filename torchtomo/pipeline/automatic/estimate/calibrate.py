@@ -33,14 +33,16 @@ def calibrate(evidence: Evidence, materials: Materials, schedule: Schedule, prog
     return replace(calibration, view_shifts=errors.view_shifts, view_angles=errors.view_angles)
 
 
-def count_materials(evidence: Evidence, schedule: Schedule, progress: Progress) -> int:
+def count_materials(evidence: Evidence, schedule: Schedule) -> int:
     """Return how many materials the readings call for, air included."""
     if not evidence.readings.shadow.any():
         raise ValueError("no reading is above zero, so there is no object whose materials could be counted.")
     contest = Contest(evidence, _legs(evidence, schedule)[0])
-    best, count = contest.curves(2, None, progress), 2
+    best, count = contest.curves(2, None, Progress()), 2
     # Where the fit is poor, two more materials may help though one does not.
-    while count < TUNING.contest.most_materials and count - len(best.levels) <= (best.misfit > 4 * TUNING.contest.poor_fit):
+    while count < TUNING.contest.most_materials and count - len(best.levels) <= (
+        best.misfit > 4 * TUNING.contest.poor_fit
+    ):
         count += 1
         richer = contest.with_spectrum(contest.curves(count, None, Progress()), None, Progress())
         best = richer if richer.gains_over(best) else best
@@ -80,6 +82,8 @@ def _winner(contest: Contest, count: int, given: tuple[float, ...] | None, progr
         return _winner(contest, count - 1, None, Progress())
     if contest.evidence.dims == 3 and best is curve and needs_spare(richer.trial, curve.trial):
         return richer, best
+    if best is curve and (richer.gains_over(best) or best.misfit > TUNING.contest.poor_fit):
+        best = contest.again(best, richer)
     if contest.misses_something(best):
         richer = contest.with_spectrum(richer, None, Progress())
     return richer if richer.gains_over(best) else best, best

@@ -1,11 +1,10 @@
 """Trials compete: curves with each other, the best of them with a spectrum, and numbers of materials."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -45,7 +44,8 @@ class Entry(NamedTuple):
         labels = parts.max(0).indices.to(torch.uint8)
         lightest, densest = extremes(labels, dims)
         pixels, interiors = (
-            chosen.bincount(minlength=len(parts)).cpu().numpy()[1:] for chosen in (labels.flatten(), labels[lightest == densest])
+            chosen.bincount(minlength=len(parts)).cpu().numpy()[1:]
+            for chosen in (labels.flatten(), labels[lightest == densest])
         )
         masses = pixels * levels[1:]
         is_likely = (
@@ -59,13 +59,18 @@ class Entry(NamedTuple):
         score = math.log(length) + math.log(misfit + _TUNING.least_misfit) / 2
         return cls(trial, levels, misfit, score if math.isfinite(score) else math.inf, bool(is_likely))
 
+    def beats(self, other: "Entry", margin: float) -> bool:
+        return self.score < other.score - margin and self.misfit < max(_TUNING.most_worse * other.misfit, 1)
+
     def gains_over(self, poorer: "Entry") -> bool:
         """Say whether the data call for this entry's further materials."""
-        return self.is_likely and self.score < poorer.score - _TUNING.by_a_material
+        return self.is_likely and self.beats(poorer, _TUNING.by_a_material)
 
     def is_no_better_than(self, poorer: "Entry") -> bool:
         """Say whether the data clearly do without this entry's further material."""
-        return poorer.score - self.score < (-_TUNING.by_a_material if self.is_likely else _TUNING.by_an_unlikely_material)
+        return poorer.score - self.score < (
+            -_TUNING.by_a_material if self.is_likely else _TUNING.by_an_unlikely_material
+        )
 
 
 @dataclass
@@ -85,8 +90,13 @@ class Contest:
         self._greys = grey_images([regression.misfit(start) for start in _STARTS], self.evidence.prior, count, guessing)
         flats, trials = [flat_levels(x, self.evidence.dims, count) for x in self._greys], []
         self._contrast = typical_contrast(flats[0])
-        for start, x, flat in zip(_STARTS, self._greys, flats, strict=True):
-            levels = [level * (flat[-1] / given[-1] if start.any() else 1) for level in given] if given else flat
+        boosts = (1.0, *TUNING.calibration.boosts) if count == 2 else [1.0] * len(_STARTS)
+        for start, x, flat, boost in zip(_STARTS, self._greys, flats, boosts, strict=True):
+            levels = (
+                [level * (flat[-1] / given[-1] if start.any() else 1) for level in given]
+                if given
+                else [boost * level for level in flat]
+            )
             trials.append(CurveTrial(self.evidence, self.leg, x, levels, start, self._contrast, given))
         complete([trial.descent for trial in trials], trying)
         margin = _margin_for_a_curve(self.evidence.readings, self.evidence.model.scale(self.leg.factor).averaging.bins)
@@ -103,6 +113,18 @@ class Contest:
         complete([trial.descent for trial in trials], progress)
         return [Entry.of(trial) for trial in trials]
 
+    def again(self, entry: Entry, richer: Entry) -> Entry:
+        """Return the better of a curve and the same materials sought anew, from the shapes of a `richer` one.
+
+        A further level eases the way out of wrong shapes. If that is all that it did, it is not needed afterwards.
+        """
+        assert isinstance(richer.trial, CurveTrial)
+        descent, leg = richer.trial.descent, replace(self.leg, steps=2 * self.leg.steps)
+        levels = [level * descent.levels[-1] / entry.levels[-1] for level in entry.levels]
+        trial = CurveTrial(self.evidence, leg, descent.x, levels, richer.trial.corrections, self._contrast)
+        complete([trial.descent], Progress())
+        return min(entry, Entry.of(trial), key=lambda one: one.score)
+
     def with_spectrum(self, curve: Entry, given: tuple[float, ...] | None, progress: Progress) -> Entry:
         """Return the better of an entry and a spectrum of as many materials, which is tried if there is cause."""
         evidence, levels, grey = self.evidence, curve.levels, self._grey(0)
@@ -114,7 +136,7 @@ class Contest:
         trial = SpectrumTrial(evidence, self.leg, *start, given)
         complete([trial.descent], progress)
         entry = Entry.of(trial)
-        return entry if entry.score < curve.score - _TUNING.by_a_spectrum else curve
+        return entry if entry.beats(curve, _TUNING.by_a_spectrum) else curve
 
     def misses_something(self, entry: Entry) -> bool:
         """Say whether an entry fits poorly, or has no level for the highest values of the grey image."""

@@ -20,6 +20,7 @@ from ..readings import WeightedReadings
 from ..schedule import Leg
 from ..search.coated import CoatedDescent
 from ..search.descent import Descent
+from ..spectrum import Spectrum
 from ..tuning import TUNING
 from .noise import noise_level, pixel_error
 
@@ -46,9 +47,10 @@ class Evidence:
         if self.noise_is_given:
             return self.model.noise
         readings = self.readings
-        typical = float(readings.b[readings.shadow].median()) if readings.shadow.any() else 0.0
-        lightest = float(readings.b[readings.b > _TUNING.faint_shadow * readings.largest].median())
-        return max(noise_level(readings), pixel_error(self.model.A, readings) * min(typical, lightest) / readings.largest)
+        if not readings.shadow.any():
+            return self.model.noise
+        typical = float(readings.b[readings.b > _TUNING.faint_shadow * readings.largest].median())
+        return max(noise_level(readings), pixel_error(self.model.A, readings) * typical / readings.largest)
 
     def regression(self, factor: int) -> Regression:
         if factor not in self._regressions:
@@ -159,10 +161,10 @@ class SpectrumTrial(Trial):
         self, evidence: Evidence, leg: Leg, coats: Tensor, levels: list[float], given: tuple[float, ...] | None = None
     ) -> None:
         self.evidence, self.given, self._levels, self._usual = evidence, given, levels, usual_spectrum(levels)
-        self._begin(leg, coats, Calibration(tuple(levels), spectrum=self._usual))
+        self._begin(leg, coats, self._usual)
 
     def go_on(self, leg: Leg) -> None:
-        self._begin(leg, self.descent.x, Calibration(tuple(self._levels), spectrum=self.descent.misfit.spectrum))
+        self._begin(leg, self.descent.x, self.descent.misfit.spectrum)
 
     def calibration(self) -> Calibration:
         levels = [0.0]
@@ -177,12 +179,11 @@ class SpectrumTrial(Trial):
         misfit = self.descent.misfit
         return misfit.predict(flattened(self.descent.x[0], (0, 1), self.evidence.dims)) - misfit.b
 
-    def _begin(self, leg: Leg, coats: Tensor, calibration: Calibration) -> None:
-        evidence, leg = self.evidence, replace(leg, most_edge_weight=_TUNING.most_edge_weight)
-        assert calibration.spectrum is not None
+    def _begin(self, leg: Leg, coats: Tensor, spectrum: Spectrum) -> None:
+        evidence = self.evidence
         scale = evidence.model.scale(leg.factor)
         b, weights = scale.average(evidence.readings.b, evidence.readings.weights)
-        misfit = SpectralMisfit(scale, b, weights, evidence.fine_noise, calibration.spectrum)
+        misfit = SpectralMisfit(scale, b, weights, evidence.fine_noise, spectrum)
         self.descent = CoatedDescent(misfit, evidence.prior, leg, coats, self._levels, refit=self._refit)
 
     def _refit(self, descent: Descent) -> None:

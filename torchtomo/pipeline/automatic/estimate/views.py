@@ -47,11 +47,15 @@ class _Errors:
         misfit, x = descent.misfit, flattened(descent.x[0], descent.levels, descent.dims)
         # Steps of half a pixel, at the detector and at the grid's edge, see past the pixels' own corners.
         steps = np.diag([self._bins / 2, 1 / max(self._A.image_shape[-2:])])[..., None]
-        slopes = [(self._predict(misfit, x, step) - self._predict(misfit, x, -step)) / (2 * step.sum()) for step in steps]
+        slopes = [
+            (self._predict(misfit, x, step) - self._predict(misfit, x, -step)) / (2 * step.sum()) for step in steps
+        ]
         columns = torch.stack([*slopes, misfit.b - misfit.predict(x)]).flatten(1, -3)
         weighed = misfit.weigh(columns.view(3, *misfit.b.shape)).flatten(1, -3)
         products = torch.einsum("aivb,civb->acv", columns.double(), weighed.double()).cpu().numpy()
-        normal = self._patterns.T @ np.block([[np.diag(products[a, c]) for c in (0, 1)] for a in (0, 1)]) @ self._patterns
+        normal = (
+            self._patterns.T @ np.block([[np.diag(products[a, c]) for c in (0, 1)] for a in (0, 1)]) @ self._patterns
+        )
         right, total = self._patterns.T @ products[:2, 2].ravel(), products[2, 2].sum() + 1e-300
         pull = total / self._A.beam.n_views / 10
         change = np.linalg.solve(normal + pull * np.eye(len(normal)), right - pull * self._sizes)
@@ -78,18 +82,18 @@ def view_errors(trial: Trial, progress: Progress) -> Calibration | None:
         return None
     errors = _Errors(start.misfit, fits_axis=shows_axis(beam))
     explained = errors.correction(start)[1]
-    if DEBUG: print("   explained", round(explained, 2))
-    if explained < _TUNING.least_explained:
+    misfit = trial.evidence.chi_square(trial.residual(), start.leg.factor)
+    if explained < _TUNING.least_explained and misfit < TUNING.contest.poor_fit:
         return None
     leg, levels = refining(start.leg.factor, _TUNING.steps), getattr(start, "attenuations", start.levels)
-    held, free = (begin_descent(start.misfit, start.prior, leg, start.x, levels, refit=fit) for fit in (None, errors.refit))
+    held, free = (
+        begin_descent(start.misfit, start.prior, leg, start.x, levels, refit=fit) for fit in (None, errors.refit)
+    )
     complete([held, free], progress)
-    if DEBUG: print("   energy", float(free.energy() / held.energy()), errors.values.std(1) * [1, 57.3], errors.values[0].mean())
     before, after = (float(one.misfit_energy(one.misfit)) for one in (held, free))
-    if DEBUG: print("   misfit", after / before)
     if after > _TUNING.clearly_better * before or free.energy() > held.energy():
         return None
     (shifts, angles), calibration = errors.values.round(5).tolist(), trial.calibration()
-    return replace(calibration, view_shifts=tuple(shift + calibration.shift for shift in shifts), view_angles=tuple(angles))
-import os
-DEBUG = os.environ.get("DEBUG")
+    return replace(
+        calibration, view_shifts=tuple(shift + calibration.shift for shift in shifts), view_angles=tuple(angles)
+    )

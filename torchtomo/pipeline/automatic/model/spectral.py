@@ -85,12 +85,13 @@ class SpectralMisfit(Misfit):
             products = (stacked.flatten(1).double() @ self.weigh(stacked).flatten(1).double().T).cpu().numpy()
             normal, right = products[:-1, :-1], products[:-1, -1]
             pull = max(self.noise**2, products[-1, -1] / _TUNING.independent) / _TUNING.spread**2
-            away = unknowns - home
-            falls = away[len(spectrum.weights) + 1 : -1].reshape(len(paths), -1)
-            falls -= falls.mean(1, keepdims=True)  # a material's level is free
+            away = _away(unknowns, home, len(spectrum.weights))
             damping = _TUNING.damping * normal.diagonal() + pull
             change = np.linalg.solve(normal + np.diag(damping), right - pull * away)
             unknowns = unknowns + change / max(abs(change).max() / _TUNING.most_change, 1)
+            # Left free, a soft energy would grow without bound to imitate the edges of a pin.
+            away = _away(unknowns, home, len(spectrum.weights))
+            unknowns += np.where(abs(away) > _TUNING.furthest, np.sign(away) * _TUNING.furthest - away, 0)
             spectrum = _unpacked(unknowns, len(spectrum.weights))
         refitted = copy.copy(self)
         refitted.spectrum = spectrum
@@ -113,10 +114,22 @@ def usual_spectrum(levels: list[float]) -> Spectrum:
     return Spectrum(tuple(weights), tuple(map(tuple, attenuations)), _TUNING.scatter)
 
 
+def _away(unknowns: np.ndarray, home: np.ndarray, energies: int) -> np.ndarray:
+    """Return how far each unknown is from its usual value. The scatter and each material's level have none."""
+    away = unknowns - home
+    falls = away[energies + 1 : -1].reshape(-1, energies)
+    falls -= falls.mean(1, keepdims=True)
+    away[:energies] -= away[:energies].mean()
+    away[energies] = min(away[energies], 0)
+    return away
+
+
 def _packed(spectrum: Spectrum) -> np.ndarray:
     """Return the logarithms of the shares and of how far each attenuation exceeds the next, and the offset."""
     falls = -np.diff(spectrum.attenuations, append=0)
-    return np.append(np.log(np.clip([*spectrum.weights, spectrum.scatter, *falls.ravel()], 1e-30, None)), spectrum.offset)
+    return np.append(
+        np.log(np.clip([*spectrum.weights, spectrum.scatter, *falls.ravel()], 1e-30, None)), spectrum.offset
+    )
 
 
 def _unpacked(unknowns: np.ndarray, energies: int) -> Spectrum:

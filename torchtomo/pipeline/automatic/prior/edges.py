@@ -81,7 +81,9 @@ class Prior:
     def forces(self, descent: "Descent") -> list[Force]:
         """Return the terms that change slowly, so that a descent renews them only now and then."""
         if not descent.leg.refines:
-            return [self._fill_rim(descent)] if any(self.outlines) else []
+            forces = [self._fill_rim(descent)] if any(self.outlines) else []
+            forces += [_bias(descent, descent.draws)] if descent.leg.bias and descent.draws else []
+            return [*forces, _growing_refund(descent)] if descent.leg.refund else forces
         refund = [lambda: _refund_coarse_edges(descent.x, descent.dims, descent.contrast)]
         return [*refund, self._perturb(descent, descent.draws)] if descent.draws else refund
 
@@ -102,6 +104,23 @@ class Prior:
         flux = draws.paired((descent.dims, *descent.x.shape[1:])).movedim(1, 0)
         force = divergence(flux).mul_(_TUNING.perturbation * size)
         return lambda: force
+
+
+def _bias(descent: "Descent", draws: "Draws") -> Force:
+    field = draws.paired(descent.x.shape[1:])
+    for _ in range(2):
+        field = blur(field, descent.dims, TUNING.uncertainty.spread_blur)
+    field *= descent.leg.bias / field.square().mean().sqrt().clamp(min=1e-30)
+    # It ends early, so that each chain settles where it has been led.
+    return lambda: field * min(max((_TUNING.bias_end - descent.done) / 0.2, 0), 1)
+
+
+def _growing_refund(descent: "Descent") -> Force:
+    def force() -> Tensor:
+        share = descent.leg.refund * min(2 * descent.done, 1)
+        return _refund_coarse_edges(descent.x, descent.dims, descent.contrast).mul_(share)
+
+    return force
 
 
 def _refund_coarse_edges(x: Tensor, dims: int, contrast: float) -> Tensor:

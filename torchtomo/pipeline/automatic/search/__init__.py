@@ -1,16 +1,33 @@
 """The second stage: search for the images of low energy, from coarse to fine, in several chains."""
 
+from collections import deque
 from dataclasses import replace
+from itertools import chain
+from typing import NamedTuple
 
 from torch import Tensor
 
+from ..coats import touching_coats
 from ..model import MeasurementModel
 from ..prior import Prior
 from ..progress import Progress
 from ..readings import WeightedReadings
 from ..schedule import Schedule
-from .chains import run_chains
+from .chains import after_each_leg, first_images, run_chains
 from .exact import exact_labels, is_noise_free
+from .probes import Probes, run_probes
+
+
+class Found(NamedTuple):
+    """Each chain's images on the final grid, ``(chains, images, *grid)``, and the probes.
+
+    Under a spectrum they are coats. If one image of the levels fits noise-free readings, it `is_exact`, and given as
+    its labels.
+    """
+
+    chains: Tensor
+    probes: Probes | None = None
+    is_exact: bool = False
 
 
 def search(
@@ -21,17 +38,22 @@ def search(
     seed: int,
     progress: Progress,
     start: Tensor | None = None,
-) -> Tensor:
-    """Return each chain's images on the final grid, ``(chains, images, *grid)``.
-
-    If noise-free readings are fitted exactly by one image of the levels alone, that is returned as integer labels.
-    Images to `start` from take the place of all legs but the last.
-    """
+) -> Found:
+    """Return what the chains find. Images to `start` from take the place of all legs but the last."""
+    dims, probe = model.A.grid.ndim, schedule.probe
     if start is not None:
-        return run_chains(model, prior, readings, replace(schedule, legs=schedule.legs[-1:]), seed, progress, start)
+        start = touching_coats(start, model.levels, dims) if model.calibration.spectrum else start
+        last = replace(schedule, legs=schedule.legs[-1:])
+        return Found(run_chains(model, prior, readings, last, seed, progress, start))
     # An exact fit proves itself, so it is sought even if the calibration took wrong shapes for hardening.
     if not model.calibration.spectrum and is_noise_free(as_read := model.as_read(), readings):
         trying, progress = progress.split([1, 1])
         if (labels := exact_labels(as_read, prior, readings, schedule, seed, trying)) is not None:
-            return labels[None]
-    return run_chains(model, prior, readings, schedule, seed, progress)
+            return Found(labels[None], is_exact=True)
+    start = first_images(model, prior, readings, schedule.legs[0])
+    costs = [sum(leg.cost(dims) for leg in schedule.legs), probe.cost(dims) / 2 if probe else 0]
+    searching, probing = progress.split(costs)
+    legs = after_each_leg(model, prior, readings, schedule, seed, searching, start)
+    shapes = next(legs)
+    chains = deque(chain([shapes], legs), 1).pop()
+    return Found(chains, probe and run_probes(model, prior, readings, probe, seed, probing, start, shapes))

@@ -1,11 +1,12 @@
 """Take all chains through the legs of a schedule."""
 
 import math
+from collections import deque
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from ..coats import touching_coats
 from ..model import MeasurementModel
 from ..model.misfit import Misfit
 from ..prior import Prior
@@ -30,15 +31,25 @@ def run_chains(
     progress: Progress,
     start: Tensor | None = None,
 ) -> Tensor:
-    """Return each chain's images after the last leg, ``(chains, images, *grid)``. Edge pixels stay partly filled."""
+    """Return each chain's images after the last leg, ``(chains, images, *grid)``. Edge pixels stay partly filled.
+
+    Under a spectrum they are coats, and so is `start`.
+    """
+    return deque(after_each_leg(model, prior, readings, schedule, seed, progress, start), 1).pop()
+
+
+def after_each_leg(
+    model: MeasurementModel,
+    prior: Prior,
+    readings: WeightedReadings,
+    schedule: Schedule,
+    seed: int,
+    progress: Progress,
+    start: Tensor | None = None,
+) -> Iterator[Tensor]:
+    """Yield what `run_chains` would return if each leg were the last."""
     dims = model.A.grid.ndim
-    if model.calibration.spectrum and start is not None:
-        start = touching_coats(start, model.levels, dims)
-    elif model.calibration.spectrum:
-        scale, prior = model.scale(schedule.legs[0].factor), Prior(prior.smoothness, prior.coupling)
-        start = first_coats(scale, prior, readings, model.noise, model.levels)[0][0]
-    elif start is None:
-        start = readings.b.new_full((len(readings), *[1] * dims), model.levels[0])
+    start = first_images(model, prior, readings, schedule.legs[0]) if start is None else start
     x = start.expand(schedule.chains, *start.shape)
     stretches = progress.split([leg.cost(dims) * len(x[: leg.most_chains]) for leg in schedule.legs])
     for number, (leg, stretch) in enumerate(zip(schedule.legs, stretches, strict=True)):
@@ -48,7 +59,14 @@ def run_chains(
         if not leg.refines:
             draws = Draws((seed, number, 1), range(chains), chains, x)
             x, prior = prior.propose(x, misfit, leg, model.levels, draws, stretch)
-    return x
+        yield x
+
+
+def first_images(model: MeasurementModel, prior: Prior, readings: WeightedReadings, leg: Leg) -> Tensor:
+    """Return what a search starts from: air or, under a spectrum, the first coats."""
+    if model.calibration.spectrum:
+        return first_coats(model.scale(leg.factor), Prior(prior.smoothness), readings, model.noise, model.levels)[0][0]
+    return readings.b.new_full((len(readings), *[1] * model.A.grid.ndim), model.levels[0])
 
 
 def _run_leg(
@@ -79,7 +97,7 @@ def _run_leg(
         for descent in descents:
             x[descent.chains] = descent.x
             energies += [] if leg.refines else [descent.energy(misfit)]
-    return x if leg.refines else _keep_the_best(x, torch.cat(energies))
+    return _keep_the_best(x, torch.cat(energies)) if energies else x
 
 
 def _turns(x: Tensor, tied: bool) -> list[list[range]]:

@@ -46,7 +46,8 @@ class CoatedDescent(Descent):
         start, self.attenuations = resample(start, misfit.A.image_shape), attenuations
         misfit = misfit.measure(start, _allowed(start, misfit.scale.grid.ndim))
         edges = Prior(prior.smoothness, prior.coupling)
-        leg = replace(leg, momentum=min(leg.momentum, _TUNING.most_momentum))
+        most = min(leg.most_edge_weight, TUNING.calibration.most_edge_weight)
+        leg = replace(leg, momentum=min(leg.momentum, _TUNING.most_momentum), most_edge_weight=most)
         super().__init__(misfit, edges, leg, start, (0.0, 1.0), draws=draws, chains=chains, refit=refit)
 
     def images(self) -> Tensor:

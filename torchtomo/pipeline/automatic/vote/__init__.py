@@ -1,5 +1,6 @@
 """The third stage: the chains vote on each pixel, and the result is checked against the readings."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,8 +9,9 @@ from torch import Tensor
 
 from ..coats import as_image
 from ..model import MeasurementModel
+from ..search import Found
 from ..tuning import TUNING
-from .labels import tally
+from .labels import probes_dissent, tally
 
 
 class Vote(NamedTuple):
@@ -20,16 +22,21 @@ class Vote(NamedTuple):
     uncertainty: Tensor
 
 
-def vote(chains: Tensor, model: MeasurementModel) -> Vote:
-    """Return what the result of `search` agrees on."""
-    if not chains.is_floating_point():  # the labels of an exact fit, which leaves no doubt
-        image = torch.tensor(model.calibration.levels, dtype=torch.float32, device=chains.device)[chains[0]]
+def vote(found: Found, model: MeasurementModel, has_network: bool = False) -> Vote:
+    """Return what the chains agree on."""
+    chains, calibration, dims = found.chains, model.calibration, model.A.grid.ndim
+    if found.is_exact:
+        image = torch.tensor(calibration.attenuations, dtype=torch.float32, device=chains.device)[chains[0]]
         return Vote(image, chains[0].to(torch.uint8), torch.zeros_like(image))
-    votes = tally(chains, model.calibration, model.A.grid.ndim)
-    tuning = TUNING.uncertainty
-    if not model.calibration.is_discrete:
+    votes, tuning = tally(chains, calibration, dims), TUNING.uncertainty
+    if not calibration.is_discrete:
         tuning = replace(tuning, least_spread=tuning.grey_spread)
-    image = chains.mean(0)
-    if model.calibration.spectrum:
-        image = as_image(chains, model.levels, model.A.grid.ndim).mean(0)
-    return Vote(image, votes.labels, votes.uncertainty(tuning))
+    elif dims == 2:
+        fixed, per_pixel = tuning.slice_spread
+        tuning = replace(tuning, least_spread=math.hypot(fixed, per_pixel * max(model.A.grid.shape)))
+    uncertainty = votes.uncertainty(tuning)
+    if found.probes is not None:
+        dissent = probes_dissent(found.probes, votes.labels, calibration, dims).mul_(tuning.probed[has_network])
+        uncertainty += dissent.mul_(1 - 2 * uncertainty)
+    image = as_image(chains, model.levels, dims) if calibration.spectrum else chains
+    return Vote(image.mean(0), votes.labels, uncertainty)

@@ -8,7 +8,9 @@ from torch import Tensor
 
 from ....solvers.levels import extremes
 from ....solvers.sirt import sirt
+from ...verdict import Finding, Verdict
 from ..calibration import Calibration
+from ..directions import direction_gaps
 from ..estimate.noise import noise_level
 from ..images import typical_contrast
 from ..model import MeasurementModel
@@ -18,29 +20,32 @@ from . import Vote
 
 _TUNING = TUNING.advice
 _CAUSES = "There may be more materials than were asked for, the geometry may be wrong, or the object is not discrete"
+_OTHER_COUNT = "Try materials='auto' (--materials auto)"
 
 
-def advise(model: MeasurementModel, readings: WeightedReadings, result: Vote) -> tuple[float, tuple[str, ...]]:
-    """Return the result's residual, as a share of the linearised readings, and the warnings that it calls for."""
-    misfit, levels = model.misfit(readings, 1), model.levels
-    lines, used, contrast = misfit.b, misfit.weights > 0, typical_contrast(levels)
-    predicted = model.expected_readings(result.image) if model.calibration.spectrum else misfit.A(result.image)
+def advise(model: MeasurementModel, readings: WeightedReadings, result: Vote) -> tuple[float, list[Finding]]:
+    """Return the result's residual, as a share of the linearised readings, and what there is to say of the result."""
+    misfit, levels, spectrum = model.misfit(readings, 1), model.levels, model.calibration.spectrum
+    lines, used = misfit.b, misfit.weights > 0
+    predicted = model.expected_readings(result.image) if spectrum else misfit.A(result.image)
     residual = (predicted - lines).double() * used
     shadow = used & (lines > TUNING.readings.shadow * lines.max())
-    by_pixels = TUNING.noise.pixel_error * contrast * model.A.grid.pixel_size
+    by_pixels = TUNING.noise.pixel_error * typical_contrast(levels) * model.A.grid.pixel_size
     expected = model.noise**2 / misfit.weights[shadow].double() + by_pixels**2
     excess = float((residual[shadow].square() / expected).mean().sqrt().nan_to_num(0))
 
-    warnings = []
-    if excess > _TUNING.most_misfit:
-        warnings.append(f"The residual stays at {excess:.1f} times the noise. {_CAUSES} or reaches beyond the grid.")
-    warnings += compare_with_sirt(model, readings, result.image)
-    warnings += _about_shapes(result, levels, model.A.grid.ndim, fits=not warnings)
-    warnings += about_calibration(model.calibration, readings)
-    return float(residual.norm() / (lines * used).double().norm().clamp(min=1e-300)), tuple(warnings)
+    findings = []
+    if excess > _TUNING.most_misfit[0]:
+        sentence = f"The residual stays at {excess:.1f} times the noise. {_CAUSES} or reaches beyond the grid."
+        verdict: Verdict = "failed" if excess > _TUNING.most_misfit[1] else "doubtful"
+        findings.append(Finding(verdict, f"{sentence} {_OTHER_COUNT}, and check the angles and the distances."))
+    findings += compare_with_sirt(model, readings, result.image)
+    findings += _about_shapes(result, model, fits=not findings)
+    findings += about_calibration(model.calibration, readings)
+    return float(residual.norm() / (lines * used).double().norm().clamp(min=1e-300)), findings
 
 
-def compare_with_sirt(model: MeasurementModel, readings: WeightedReadings, image: Tensor) -> list[str]:
+def compare_with_sirt(model: MeasurementModel, readings: WeightedReadings, image: Tensor) -> list[Finding]:
     """Warn if an image explains the readings worse than SIRT's, by more than noise and square pixels account for.
 
     The readings are compared as they were measured, where neither a curve nor an overstated noise can hide a residual.
@@ -59,50 +64,78 @@ def compare_with_sirt(model: MeasurementModel, readings: WeightedReadings, image
     theirs = unexplained(A(sirt(A, b, iterations=_TUNING.sirt_iterations, ignore=weights == 0)))
     if ours <= math.hypot(theirs, _TUNING.noise_over_sirt * noise, _TUNING.pixels_over_sirt):
         return []
-    return [
-        f"The result leaves {min(ours, 1):.0%} of the readings unexplained, and plain SIRT only {theirs:.0%}. "
-        "The levels may be wrong, or there may be more materials than were asked for."
-    ]
+    sentence = (
+        f"The result leaves {min(ours, 1):.0%} of the readings unexplained, and plain SIRT only {min(theirs, 1):.0%}. "
+        "The levels may be wrong, or there may be more materials than were asked for. "
+        f"{_OTHER_COUNT}."
+    )
+    return [Finding("failed", sentence)]
 
 
-def about_calibration(calibration: Calibration, readings: WeightedReadings) -> list[str]:
-    """Warn of levels that are nearly equal, and of corrections so large that the scan's description may be wrong."""
-    levels, warnings = calibration.levels, []
+def about_calibration(calibration: Calibration, readings: WeightedReadings) -> list[Finding]:
+    """Tell of materials that are missing or left over, and of corrections that put the scan's description in doubt."""
+    findings, count = [], len(calibration.levels)
+    levels = calibration.levels[: count - calibration.empty]
+    if calibration.empty:
+        labels = f"Label {count - 1} is" if calibration.empty == 1 else f"Labels {len(levels)} to {count - 1} are"
+        sentence = f"The scan shows fewer materials than were asked for: {len(levels)}, air included."
+        findings.append(Finding("sound", f"{sentence} {labels} left empty. Give levels= (--levels) to insist."))
     for label in range(1, len(levels)):
-        if levels[label] - levels[label - 1] < _TUNING.least_contrast * (levels[-1] - levels[0]):
-            warnings.append(f"Materials {label - 1} and {label} can hardly be told apart. There may be fewer of them.")
+        span = levels[label] if calibration.spectrum else levels[-1]
+        if levels[label] - levels[label - 1] < _TUNING.least_contrast * (span - levels[0]):
+            sentence = f"Materials {label - 1} and {label} can hardly be told apart. There may be fewer of them."
+            findings.append(Finding("doubtful", sentence))
     if (spare := calibration.spare) is not None:
-        warnings.append(
-            f"Part of the object has none of the {len(levels)} levels: it attenuates about {spare:.3g}. That is a "
-            "further material, or one that is not discrete at this resolution, such as an infill or a foam. It has "
-            f"label {calibration.spare_label}, the nearest. "
-            + ("Ask for one more material." if calibration.is_discrete else "The labels are cut from a grey image.")
+        sentence = (
+            f"Part of the object has none of the {count} levels: it attenuates about {spare:.3g}. So there are more "
+            "materials than were asked for, or one is not discrete at this resolution, such as an infill or a foam. "
+            f"It has label {calibration.spare_label}, the nearest. Ask for one more material."
+        )
+        findings.append(
+            Finding("doubtful", sentence + " The labels are cut from a grey image." * (not calibration.is_discrete))
         )
     b = readings.b.double()
     gain = float(((calibration.linearise(b) * b).sum() / b.square().sum()).nan_to_num(1))
     if abs(gain - 1) > _TUNING.most_gain:
-        warnings.append(f"The readings had to be multiplied by {gain:.3g} to fit the levels. Check their unit.")
+        sentence = f"The readings had to be multiplied by {gain:.3g} to fit the levels. Check their unit."
+        findings.append(Finding("doubtful", sentence))
     if abs(calibration.shift) > _TUNING.most_shift:
-        warnings.append(f"The detector was moved by {calibration.shift:+.1f} bins to fit. Check the rotation axis.")
-    return warnings
+        sentence = f"The detector was moved by {calibration.shift:+.1f} bins to fit. Check the rotation axis."
+        findings.append(Finding("sound", sentence))
+    return findings
 
 
-def _about_shapes(result: Vote, levels: tuple[float, ...], dims: int, fits: bool) -> list[str]:
-    (image, labels, uncertainty), tolerance, warnings = result, _TUNING.grey * typical_contrast(levels), []
-    solid = max(1, int((image > levels[0] + tolerance).sum()))
+def _about_shapes(result: Vote, model: MeasurementModel, fits: bool) -> list[Finding]:
+    (image, labels, uncertainty), levels, dims, findings = result, model.levels, model.A.grid.ndim, []
+    contrast = levels[1] - levels[0] if model.calibration.spectrum else typical_contrast(levels)
+    solid = max(1, int((image > levels[0] + _TUNING.grey * min(contrast, levels[1] - levels[0])).sum()))
     lightest, densest = extremes(labels, dims, 2)
-    between = torch.stack([(image - level).abs_() > tolerance for level in levels]).all(0)
+    between = torch.stack([(image - level).abs_() > _TUNING.grey * contrast for level in levels]).all(0)
     grey = int((between & (lightest == densest)).sum()) / solid
     if fits and grey > _TUNING.most_grey:
-        warnings.append(f"Far from any edge, {min(grey, 1):.0%} of the object lies between the levels. {_CAUSES}.")
-    wrong, edge_pixels = float(uncertainty.sum()), _edge_pixels(labels, dims)
-    if wrong > _TUNING.most_doubt * solid and wrong > _TUNING.most_doubt_on_edges * edge_pixels:
-        warnings.append(
-            f"The chains disagree widely: expect wrong labels on an area as large as {min(wrong / solid, 1):.0%} of "
-            "the object. The scan has too few views or too much noise for this object, or the materials do not "
-            "describe it."
+        sentence = f"Far from any edge, {min(grey, 1):.0%} of the object lies between the levels. {_CAUSES}."
+        findings.append(Finding("doubtful", f"{sentence} {_OTHER_COUNT}, or none for a grey image."))
+    wrong = float(uncertainty.sum())
+    share = min(wrong / max(int((labels > 0).sum()), 1), 1)
+    if wrong < _TUNING.few_wrong:
+        return findings
+    if share > _TUNING.most_doubt[0] and wrong > _TUNING.most_doubt_on_edges * _edge_pixels(labels, dims):
+        has_wedge = direction_gaps(model.A.beam).max() > TUNING.schedule.missing_wedge
+        cause = "covers too short an arc" if has_wedge else "has too few views or too much noise"
+        sentence = (
+            f"The chains disagree widely: expect wrong labels on an area as large as {share:.0%} of the object. The "
+            f"scan {cause} for this object, or the materials do not describe it. Scan "
+            f"{'a wider arc' if has_wedge else 'more views'}"
+            f"{'' if model.knows_levels else ', or give levels= (--levels)'}."
         )
-    return warnings
+        findings.append(Finding("failed" if share > _TUNING.most_doubt[1] else "doubtful", sentence))
+    elif share > _TUNING.most_on_edges:
+        sentence = (
+            f"The object is so thin that the pixels along its edges, which may go either way, put {share:.0%} of it "
+            "in doubt. Scan more views at a finer resolution."
+        )
+        findings.append(Finding("doubtful", sentence))
+    return findings
 
 
 def _edge_pixels(labels: Tensor, dims: int) -> int:

@@ -9,7 +9,8 @@ from ....solvers.differences import blur
 from ....solvers.levels import nearest_label
 from ..calibration import Calibration
 from ..coats import all_shares
-from ..images import shares
+from ..images import resample, shares, shrink
+from ..search.probes import Probes
 from ..tuning import TUNING, UncertaintyTuning
 
 
@@ -43,6 +44,21 @@ def tally(x: Tensor, calibration: Calibration, dims: int) -> Tally:
     blurred = mean.gather(0, labels)[0]
     variance = blur(variance, dims, TUNING.uncertainty.spread_blur)
     return Tally(labels[0].to(torch.uint8), 2 * share[0] - 1, 2 * blurred - 1, variance)
+
+
+def probes_dissent(probes: Probes, labels: Tensor, calibration: Calibration, dims: int) -> Tensor:
+    """Return the share of the probes that have other materials than the `labels` about each pixel.
+
+    A probe counts for less the more its energy exceeds that of the shapes which were found.
+    """
+    tuning, coarse = TUNING.uncertainty, probes.images.shape[-dims:]
+    own = torch.stack([shrink((labels == label).to(probes.images), coarse) for label in range(len(calibration.levels))])
+    changes = torch.stack([label_shares(x, calibration, dims).sub_(own).abs_().sum(0) / 2 for x in probes.images])
+    weights = ((1 - probes.energies).clamp(max=0) / tuning.probe_tolerance).exp().nan_to_num(0)
+    dissent = torch.tensordot(
+        weights / (weights.sum() + tuning.own_weight), (changes > tuning.least_change).to(weights), 1
+    )
+    return resample(blur(dissent, dims), labels.shape[-dims:])
 
 
 def label_shares(x: Tensor, calibration: Calibration, dims: int) -> Tensor:

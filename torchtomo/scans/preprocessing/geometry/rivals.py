@@ -17,6 +17,7 @@ from .consistency import GOOD, POOR
 from .plane import Plane
 
 _CLEARLY = 0.5  # of the stated geometry's misfit, which a rival has to get below
+_SURELY = 4  # times better: the stated geometry is then wrong
 _NEAREST = 1.0  # detectors between a source and the axis
 _FIRST_FAN = 0.3  # the detector's width over that distance, for the first fan that is tried
 
@@ -55,7 +56,7 @@ def check_geometry(scan: Scan, readings: Readings, insist: bool) -> Scan:
     is_open = insist or set(doubts) <= scan._supposed
     if not is_open or (isinstance(scan.beam, ConeBeam) and "beam" in doubts):
         sentence = f"{said}. The geometry was kept as stated: check {options}."
-        return scan._with(warnings=(*scan.warnings, sentence), _doubts=(*scan._doubts, sentence))
+        return scan._doubted("failed" if ratio > _SURELY else "doubtful", sentence)
     assert isinstance(scan.beam, ParallelBeam | FanBeam | ConeBeam)
     beam = rival.applied(scan.beam)
     step = {"step": "geometry", "angles_times": round(rival.turn, 6), "beam": type(beam).__name__}

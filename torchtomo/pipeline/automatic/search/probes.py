@@ -1,0 +1,58 @@
+"""Probes: chains that are pushed towards other shapes, to see whether the data would allow those as well."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..model import MeasurementModel
+from ..model.misfit import Misfit
+from ..prior import Prior
+from ..prior.phase_field import total_variation
+from ..progress import Progress
+from ..readings import WeightedReadings
+from ..schedule import Leg
+from ..tuning import TUNING
+from .coated import begin_descent
+from .descent import complete
+from .draws import Draws
+
+
+class Probes(NamedTuple):
+    """Their images on the coarsest grid, and the energy of each over that of the shapes which the search has found."""
+
+    images: Tensor
+    energies: Tensor
+
+
+def run_probes(
+    model: MeasurementModel,
+    prior: Prior,
+    readings: WeightedReadings,
+    leg: Leg,
+    seed: int,
+    progress: Progress,
+    start: Tensor,
+    found: Tensor,
+) -> Probes:
+    """Run the probes from `start`, with only the prior on edges, and compare them with the images that were `found`.
+
+    Half of them have higher levels, if those were estimated: too low a level fills in what the views leave open.
+    """
+    edges, misfit = Prior(prior.smoothness, prior.coupling, prior.outlines), model.misfit(readings, leg.factor)
+    count, is_free = leg.most_chains or 2, not model.calibration.spectrum and not model.knows_levels
+    factors, descents = [1.0, TUNING.search.probed_level if is_free else 1.0][: count // 2], []
+    for pair, factor in enumerate(factors):
+        draws = Draws((seed, 0, 2), range(2 * pair, 2 * pair + 2), count, start)
+        levels = [factor * level for level in model.levels]
+        descents.append(begin_descent(misfit, edges, leg, start.expand(2, *start.shape), levels, draws=draws))
+    complete(descents, progress)
+    energies = torch.cat([_energy(misfit, descent.x, descent.contrast) for descent in descents])
+    images = torch.cat([descent.x / factor for descent, factor in zip(descents, factors, strict=True)])
+    return Probes(images, energies / _energy(misfit, found, descents[0].contrast).min().clamp(min=1e-30))
+
+
+def _energy(misfit: Misfit, x: Tensor, contrast: float) -> Tensor:
+    """Return each chain's energy at the usual strength of the prior, in which an edge costs the same at any level."""
+    lengths = total_variation(x, misfit.scale.grid.ndim).flatten(1).sum(1) / contrast
+    return misfit.energy(x).sum(1) / max(misfit.noise**2, 1e-30) + TUNING.smoothness.usual * lengths

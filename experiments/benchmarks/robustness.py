@@ -2,7 +2,7 @@
 
     python experiments/benchmarks/robustness.py [--first N] [--count N] [--workers N] [--rows FILE]
 
-It needs the extra "spectra". `specimens` makes the scans. Numbers below 1000 are those that the settings were chosen on.
+It needs the extra "spectra". `specimens` makes the scans. The settings were chosen on numbers below 1000.
 """
 
 import argparse

@@ -86,7 +86,7 @@ class CalibrationTuning:
 
     # The growth of the curve's slope in each trial: an image can hide a wrong curve, and the fit then stays near it.
     hardenings: tuple[float, ...] = (0.1, 0.35, 0.7)
-    # Factor on the first levels of each of those trials: the grey image of a thin object is faint, and they would stay.
+    # Factor on the first level of each of those trials: a thin object's grey image is faint, and it would stay.
     boosts: tuple[float, ...] = (1.0, 1.25, 1.5)
     # Of the straight line's energy: a curve explains a little of any misfit, so it has to do better than this.
     clearly_better: float = 0.96
@@ -158,7 +158,7 @@ class ContestTuning:
     by_an_unlikely_material: float = 0.25
     # Score that a spectrum has to gain over a curve, for a search that takes twice as long.
     by_a_spectrum: float = 0.08
-    # Mean square of a residual over the noise: above it a spectrum is tried, and above four times it two more materials.
+    # Mean square of a residual over the noise: above it a spectrum is tried, and above 4 times it two more materials.
     poor_fit: float = 1.5
     # Times the misfit, unless that is below 1: a richer model that fits worse has only bought short edges with it.
     most_worse: float = 1.3
@@ -213,7 +213,7 @@ class SpectrumTuning:
     fit_steps: int = 2
     # Natural logarithms: how far a part of the spectrum usually strays, at most strays, and moves in one step.
     spread: float = 1.0
-    furthest: float = 1.0
+    furthest: float = 1.2
     most_change: float = 0.2
     # Readings whose errors are independent, at most: those of a model are shared by many rays.
     independent: float = 100.0
@@ -509,7 +509,7 @@ class IntervalTuning:
 class AdviceTuning:
     """When a result warns."""
 
-    # Times what noise and square pixels explain: good fits of measured scans stay below the first, and the second is none.
+    # Times what noise and square pixels explain: good fits of measured scans stay below the first. The second is none.
     most_misfit: tuple[float, float] = (2.5, 6.0)
     # Times the measured noise: a good fit may exceed SIRT's residual by this, since SIRT also fits the noise.
     noise_over_sirt: float = 1.5

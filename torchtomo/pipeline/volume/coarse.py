@@ -18,8 +18,10 @@ def with_scaled_shift(options: dict[str, Any], scale: float) -> dict[str, Any]:
     """Return a method's options for bins that are `scale` times as many: a calibration's shift counts bins."""
     if not (calibration := options.get("calibration")):
         return options
-    shifts = {"view_shifts": [shift * scale for shift in own] for own in [calibration.get("view_shifts")] if own}
-    return options | {"calibration": calibration | {"shift": calibration["shift"] * scale} | shifts}
+    scaled = {"shift": calibration["shift"] * scale}
+    if "view_shifts" in calibration:
+        scaled["view_shifts"] = [shift * scale for shift in calibration["view_shifts"]]
+    return options | {"calibration": calibration | scaled}
 
 
 def refined(coarse: Tensor, whole: Slab, slab: Slab) -> Tensor:

@@ -34,8 +34,8 @@ from .selection import as_binning, keep_bins, keep_slices, keep_views, merge
 
 _MOST_IGNORED = 0.05
 
-# Each has its option and its step. The axis comes before the faults of the detector, since what is symmetric about it is
-# no fault. Those stay in their bins only until the views are moved.
+# Each has its option and its step. The axis comes before the faults of the detector, since what is symmetric about it
+# is no fault. Those stay in their bins only until the views are moved.
 _CORRECTIONS = (
     ("lost_views", "lost views", correct_lost_views),
     ("open_beam", "open beam", correct_open_beam),

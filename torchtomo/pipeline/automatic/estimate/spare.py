@@ -26,7 +26,8 @@ _TUNING = TUNING.calibration
 
 def needs_spare(trial: Trial, poorer: Trial) -> bool:
     """Say whether a curve with one more level is clearly better, and not only at the voxels that edges cut."""
-    assert isinstance(trial, CurveTrial) and isinstance(poorer, CurveTrial)
+    assert isinstance(trial, CurveTrial)
+    assert isinstance(poorer, CurveTrial)
     richer, energy_ratio = trial.descent, trial.energy_of_object() / poorer.energy_of_object()
     labels = nearest_label(richer.x, richer.x.new_tensor(richer.levels)).to(torch.uint8)
     lightest, densest = extremes(labels, richer.dims)

@@ -89,7 +89,7 @@ class Trial(ABC):
 
 
 class CurveTrial(Trial):
-    """Levels and one curve. Unless it is `curved`, its corrections stay zero. Levels that are `given` keep their ratios.
+    """Levels and one curve. Unless it is `curved`, its corrections stay zero. `given` levels keep their ratios.
 
     Trials' energies compare only if they share a `contrast`.
     """

@@ -118,7 +118,7 @@ def _away(unknowns: np.ndarray, home: np.ndarray, energies: int) -> np.ndarray:
     """Return how far each unknown is from its usual value. The scatter and each material's level have none."""
     away = unknowns - home
     falls = away[energies + 1 : -1].reshape(-1, energies)
-    falls -= falls.mean(1, keepdims=True)
+    falls -= falls[:, -1:].copy()
     away[:energies] -= away[:energies].mean()
     away[energies] = min(away[energies], 0)
     return away

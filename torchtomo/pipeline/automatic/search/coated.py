@@ -26,7 +26,7 @@ class CoatedDescent(Descent):
     """A descent in which each coat is an image of two levels, 0 and 1. `attenuations` are the materials' levels.
 
     Spread thinly, a dense material imitates a light one at a fraction of the cost in edges. So a coat may grow from
-    where it fills half of a pixel, and may begin anew only on the material just below it. The densest never begins anew.
+    where it fills half of a pixel, and may begin anew only on the material just below it. The densest never does.
     """
 
     misfit: SpectralMisfit

@@ -1,4 +1,4 @@
-"""Rival readings of a scan's description: the other sense of rotation, a full turn or a half, a fan or parallel rays."""
+"""Rival readings of a scan: the other sense of rotation, a full turn or a half, a fan or parallel rays."""
 
 import math
 import warnings

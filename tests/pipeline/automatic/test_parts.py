@@ -22,8 +22,8 @@ def weighed(b, beam):
 
 
 def vote(x, levels):
-    votes = tally(x, Calibration(levels), 2)
-    return votes.labels, votes.uncertainty()
+    votes = tally(x[:, None], Calibration(levels), 2)
+    return votes.labels[0], votes.uncertainty()[0]
 
 
 def fan(degrees, bins=301):

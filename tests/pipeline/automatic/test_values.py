@@ -8,7 +8,7 @@ import torch
 
 import torchtomo as tt
 from torchtomo.pipeline.automatic import Calibration, segment
-from torchtomo.pipeline.automatic.estimate import trials
+from torchtomo.pipeline.automatic.estimate.calibrate import calibrate
 from torchtomo.pipeline.automatic.model import MeasurementModel
 from torchtomo.pipeline.automatic.prior import Prior
 from torchtomo.pipeline.automatic.progress import Progress
@@ -80,8 +80,8 @@ def test_the_threads_play_no_part():
 
 def test_a_stack_is_calibrated_once(rod, monkeypatch):
     calls = []
-    calibrate = "torchtomo.pipeline.automatic.estimate.calibrate"
-    monkeypatch.setattr(calibrate, lambda *arguments: calls.append(1) or trials.calibrate(*arguments))
+    name = "torchtomo.pipeline.automatic.estimate.calibrate"
+    monkeypatch.setattr(name, lambda *arguments: calls.append(1) or calibrate(*arguments))
     assert len(tt.reconstruct(rod(6, views=6), materials=2, iterations=20, chains=1).report["chunks"]) == 2
     assert calls == [1]
 

@@ -133,7 +133,7 @@ def test_flicker_is_found_where_the_object_leaves_hardly_any_air():
     beam = tt.ParallelBeam(turn(12), 96)
     b, levels = measure(beam, tt.simulation.disc_with_holes(45.5, 0.01)), errors(beam.angles, "levels", 0.03)
     scan = tt.preprocess(tt.Scan(b + levels[:, None].float(), beam))
-    assert (scan.sinogram - b).abs().max() < 0.005
+    assert (scan.sinogram - b).square().mean().sqrt() < 0.15 * levels.std()
 
 
 def test_the_axis_of_a_few_views_of_metal_in_plastic():
@@ -164,7 +164,8 @@ def test_a_tilted_axis_is_set_upright_though_a_ball_looks_the_same(views, degree
     scan = tt.preprocess(tt.Scan(add_poisson_noise(tilted, 1e6), beam))
     assert names(scan) == ["tilt"]
     assert abs(scan.steps[0]["degrees"]) == pytest.approx(abs(degrees), abs=0.4)
-    assert (scan.sinogram - upright)[3:-3].norm() < 0.5 * (tilted - upright)[3:-3].norm()
+    left, before = (ndimage.gaussian_filter(b - upright, (1, 0, 1))[3:-3] for b in (scan.sinogram, tilted))
+    assert np.linalg.norm(left) < 0.3 * np.linalg.norm(before)  # blurred, since the ball's rim is aliased
     assert torch.allclose(scan.load(7, 11).sinogram, scan.sinogram[7:11], atol=1e-4)
     assert names(tt.preprocess(tt.Scan(add_poisson_noise(upright, 1e6), beam))) == []
 

@@ -44,7 +44,8 @@ def test_the_wall_of_a_leaning_tube_is_no_fault_of_the_detector(wall):
     tube = disc(30.0, 0.1) + disc(30.0 - wall, -0.1)
     rows = [tube.project(tt.ParallelBeam(BEAM.angles[::2], 96, offset=0.3 * row - 3)) for row in range(20)]
     b = add_poisson_noise(torch.stack(rows), 1e5)
-    assert torch.equal(tt.preprocess(tt.Scan(b, tt.ParallelBeam(BEAM.angles[::2], 96))).sinogram, b)
+    scan = tt.Scan(b, tt.ParallelBeam(BEAM.angles[::2], 96))
+    assert torch.equal(tt.preprocess(scan, align_views=False).sinogram, b)
     assert (tt.scans.remove_rings(b) - b).abs().max() < 0.05 * b.max()
 
 

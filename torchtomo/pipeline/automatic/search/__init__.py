@@ -56,4 +56,4 @@ def search(
     legs = after_each_leg(model, prior, readings, schedule, seed, searching, start)
     shapes = next(legs)
     chains = deque(chain([shapes], legs), 1).pop()
-    return Found(chains, probe and run_probes(model, prior, readings, probe, seed, probing, start, shapes))
+    return Found(chains, run_probes(model, prior, readings, probe, seed, probing, start, shapes) if probe else None)

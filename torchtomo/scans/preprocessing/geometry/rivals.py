@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 
 from ....geometry import ConeBeam, FanBeam, ParallelBeam
 from ....geometry.values import as_float
@@ -78,8 +79,10 @@ def best_rival(plane: Plane) -> tuple[Rival, float] | None:
     if not GOOD < stated < math.inf:
         return None
     # A wrong span outweighs every other error, so it is settled first.
-    misfits |= {Rival(turn): misfit(Rival(turn)) for turn in _spans(plane) if stated > 5 * GOOD}
-    turn = _simplest(misfits).turn
+    senses = (1, -1) if isinstance(few.beam, FanBeam) else (1,)
+    turns = [sense * turn for turn in _spans(plane) for sense in senses if stated > 5 * GOOD]
+    misfits |= {Rival(turn): misfit(Rival(turn)) for turn in turns}
+    turn = abs(_simplest(misfits).turn)
     if isinstance(few.beam, FanBeam):
         misfits |= {rival: misfit(rival) for rival in (Rival(-turn), Rival(turn, 0.0))}
     else:
@@ -93,6 +96,10 @@ def best_rival(plane: Plane) -> tuple[Rival, float] | None:
     best = _simplest(misfits)
     if best == Rival() or misfits[best] > POOR:
         return None
+    if best.fan:  # the parabola holds only for narrow fans
+        bounds, turn = (best.fan / 2, min(2 * best.fan, 1 / _NEAREST)), best.turn
+        closer = optimize.minimize_scalar(lambda fan: misfit(Rival(turn, fan)), bounds=bounds, options={"xatol": 0.005})
+        misfits[best := Rival(turn, float(closer.x))] = float(closer.fun)
     # A few views that are merely out of place may look like anything.
     return (best, stated / misfits[best]) if misfits[best] < few.centred().fit("shifts").misfit else None
 

@@ -110,7 +110,7 @@ def _vertical_shifts(scan: Scan) -> torch.Tensor | None:
     pieces = (scan._source.read(range(scan.n_slices)[first : first + size]) for first in rows[::size])
     masses = torch.cat([piece.sinogram.detach().sum(-1).cpu() for piece in pieces]).double().numpy().T
     # In a cone the magnification changes with the angle, and with it each row's mass.
-    phases = beam.angles.detach().cpu().double().numpy()[:, None] * np.arange(3 if isinstance(beam, ConeBeam) else 1)
+    phases = beam.angles.detach().cpu().double().numpy()[:, None] * np.arange(2 if isinstance(beam, ConeBeam) else 1)
     smooth = np.hstack([np.cos(phases), np.sin(phases)])
     smoothing, down, left = smooth @ np.linalg.pinv(smooth), np.zeros(len(masses)), []
     for _ in range(10):

@@ -44,8 +44,8 @@ class Warped:
     def read(self, slices: range) -> Readings:
         if slices.step > 1 and len(slices) > 1:
             parts = [self.read(range(index, index + 1)) for index in slices]
-            faults = [torch.zeros_like(b, dtype=torch.uint8) if own is None else own for b, own in parts]
-            return Readings(torch.cat([part.sinogram for part in parts]), torch.cat(faults))
+            masks = [torch.zeros_like(b, dtype=torch.uint8) if own is None else own for b, own in parts]
+            return Readings(torch.cat([part.sinogram for part in parts]), torch.cat(masks))
         rows = range(max(slices[0] - self.reach, 0), min(slices[-1] + 1 + self.reach, self.n_slices))
         b, faults = self.source.read(rows)
         moved = self._resampled(b, slices, rows, "bicubic")

@@ -122,3 +122,18 @@ def test_a_long_name_in_any_script_gets_a_log_folder(run, raw, tmp_path):
     assert run(f"reconstruct {name} --method sirt --iterations 2 -o out").status == 0
     (folder,) = (tmp_path / "logs").iterdir()
     assert folder.name.startswith("断层" * 10)
+
+
+@pytest.mark.slow
+def test_the_materials_are_counted_and_the_verdict_is_printed(run, raw):
+    done = run("reconstruct scan.h5 --materials auto --views 6 --slices 0 --chains 2 -q --no-log -o out")
+    assert (done.status, report()["materials"]) == (0, 2)
+    assert ["Verdict", "sound"] in [line.split() for line in done.out.splitlines()]
+
+
+@pytest.mark.slow
+def test_an_empty_label_has_no_size_and_no_surface(run, raw):
+    done = run("reconstruct scan.h5 --materials 3 --views 6 --chains 2 --mesh -q --no-log -o out")
+    assert (done.status, report()["fractions"][2]) == (0, 0)
+    assert "Label 2 is left empty" in done.err
+    assert Path("out/material-1.stl").exists()

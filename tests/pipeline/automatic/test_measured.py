@@ -38,3 +38,12 @@ def test_the_molar_from_eight_radiographs(data):
     assert tt.metrics.mcc(found > 0, truth > 0) >= 0.983
     assert tt.metrics.mcc(found == 2, truth == 2) >= 0.95
     assert 0.5 < result.uncertainty[scored > 0].sum() / (found != truth).sum() < 2
+
+
+def test_four_levels_of_the_shale_do_not_collapse(data):
+    scan = tt.read_scan(data / "shale" / "shale_prj.tiff", angles="0..180")
+    scan, levels = tt.preprocess(scan, crop="55:311", binning=2), [0, 0.333, 0.66, 1]
+    truth, few = tt.reconstruct(scan, method="fbp", levels=levels).labels, tt.preprocess(scan, views=20)
+    given, found = (tt.reconstruct(few, chains=4, **known) for known in ({"levels": levels}, {"materials": 4}))
+    assert (found.labels != truth).sum() < 1.5 * (given.labels != truth).sum()
+    assert found.levels.tolist() == pytest.approx(levels, abs=0.05)

@@ -110,6 +110,8 @@ def test_steel_pins_in_plastic_are_counted_and_found():
     assert result.levels[1] == pytest.approx(0.0235, rel=0.1)
     again = tt.reconstruct(scan, **json.loads(json.dumps(result.report["estimates"])))
     assert torch.equal(again.labels, result.labels)
+    with pytest.warns(UserWarning, match="lies in what is labelled as air"):
+        assert tt.reconstruct(scan, levels=[0, 0.8], chains=2).verdict != "sound"
     with pytest.warns(UserWarning, match="too differently for dart"):
         assert tt.reconstruct(scan, materials=3, method="dart", iterations=1).verdict == "failed"
 
@@ -126,6 +128,7 @@ def test_steel_pins_in_a_volume_of_which_one_stands_out():
     b = add_poisson_noise(polychromatic(paths, [PLASTIC, STEEL], SIGNAL, dims=3), 1e5).float()
     truth = torch.where(whole.image(grid) > 0, 2, body.image(grid).long())
     result = tt.reconstruct(tt.Scan(b, cone), materials=3, grid=grid, chains=2)
+    assert result.verdict == "sound"
     assert "spectrum" in result.report["estimates"]["calibration"]
     assert (result.labels != truth).sum() < 0.06 * (truth > 0).sum()
     assert (result.labels[:8] == 1).sum() < 0.1 * (truth[:8] == 2).sum()  # no skin of plastic on the bare pin

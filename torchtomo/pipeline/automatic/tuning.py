@@ -162,6 +162,8 @@ class ContestTuning:
     poor_fit: float = 1.5
     # Times the misfit, unless that is below 1: a richer model that fits worse has only bought short edges with it.
     most_worse: float = 1.3
+    # Times the misfit, or 1 if that is more: a poorer model that fits so much worse lacks a material.
+    far_worse: float = 5.0
     # Densest level over lightest, from which a spectrum is tried.
     wide_contrast: float = 5.0
     # Of the densest level: a grey image that rises above it holds something rare that the levels have missed.
@@ -529,6 +531,8 @@ class AdviceTuning:
     grey: float = 0.15
     # Of the object: more grey than this, away from edges, is another material or none.
     most_grey: float = 0.1
+    # Of the object's attenuation: if more lies in the air, away from edges, a light material has been missed.
+    most_in_air: float = 0.2
     # Of the span of the levels: two that are closer differ by no more than hardening makes one vary.
     least_contrast: float = 0.05
     # Of the readings: a larger gain is no hardening, but another unit.

@@ -64,13 +64,14 @@ class Entry(NamedTuple):
 
     def gains_over(self, poorer: "Entry") -> bool:
         """Say whether the data call for this entry's further materials."""
-        return self.is_likely and self.beats(poorer, _TUNING.by_a_material)
+        # Leaving out a light material altogether saves all its edges, which no score makes up for.
+        is_needed = poorer.misfit > _TUNING.far_worse * max(self.misfit, 1)
+        return self.is_likely and (is_needed or self.beats(poorer, _TUNING.by_a_material))
 
     def is_no_better_than(self, poorer: "Entry") -> bool:
         """Say whether the data clearly do without this entry's further material."""
-        return poorer.score - self.score < (
-            -_TUNING.by_a_material if self.is_likely else _TUNING.by_an_unlikely_material
-        )
+        margin = -_TUNING.by_a_material if self.is_likely else _TUNING.by_an_unlikely_material
+        return poorer.score - self.score < margin and not self.gains_over(poorer)
 
 
 @dataclass

@@ -39,8 +39,9 @@ def advise(model: MeasurementModel, readings: WeightedReadings, result: Vote) ->
         sentence = f"The residual stays at {excess:.1f} times the noise. {_CAUSES} or reaches beyond the grid."
         verdict: Verdict = "failed" if excess > _TUNING.most_misfit[1] else "doubtful"
         findings.append(Finding(verdict, f"{sentence} {_OTHER_COUNT}, and check the angles and the distances."))
-    findings += compare_with_sirt(model, readings, result.image)
-    findings += _about_shapes(result, model, fits=not findings)
+    if not spectrum:  # which is fitted to the readings as they are, and mistrusts those at a metal's edge
+        findings += compare_with_sirt(model, readings, result.image)
+    findings += _about_shapes(result, model, fits=not findings) or _about_the_air(result, model)
     findings += about_calibration(model.calibration, readings)
     return float(residual.norm() / (lines * used).double().norm().clamp(min=1e-300)), findings
 
@@ -136,6 +137,16 @@ def _about_shapes(result: Vote, model: MeasurementModel, fits: bool) -> list[Fin
         )
         findings.append(Finding("doubtful", sentence))
     return findings
+
+
+def _about_the_air(result: Vote, model: MeasurementModel) -> list[Finding]:
+    above, is_air = result.image - model.levels[0], extremes(result.labels, model.A.grid.ndim, 2)[1] == 0
+    total = float(above.sum())
+    share = float(above.mul_(is_air).sum()) / total if total > 0 and model.calibration.spare is None else 0
+    if share <= _TUNING.most_in_air or not result.labels.any():
+        return []
+    sentence = f"{min(share, 1):.0%} of the attenuation lies in what is labelled as air: a lighter material, or scatter."
+    return [Finding("doubtful", f"{sentence} {_OTHER_COUNT}, or one more.")]
 
 
 def _edge_pixels(labels: Tensor, dims: int) -> int:

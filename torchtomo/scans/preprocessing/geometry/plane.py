@@ -92,8 +92,9 @@ class Plane:
         if not fit.misfit < min(_CLEARLY * stated, POOR):
             return None
         # The misfit grows in proportion to the axis's error, and equals the fit's own at about this error.
+        # Many views average a part of that away.
         axis = axis_of(centred.beam) - float(fit.shifts[0])
-        error = abs(axis - axis_of(self.beam)) * fit.misfit / stated / 4
+        error = abs(axis - axis_of(self.beam)) * fit.misfit / stated * max(1 / 4, _LEAST_VIEWS / few.beam.n_views)
         return Axis(axis, error, "consistency") if 0 <= axis <= self.beam.n_bins - 1 else None
 
     def centred(self) -> "Plane":

@@ -19,6 +19,7 @@ from .plane import Plane
 
 _CLEARLY = 0.5  # of the stated geometry's misfit, which a rival has to get below
 _SURELY = 4  # times better: the stated geometry is then wrong
+_LEAST_VIEWS = 6  # with fewer, a rival may be clearly better by chance, and has to be surely so
 _NEAREST = 1.0  # detectors between a source and the axis
 _FIRST_FAN = 0.3  # the detector's width over that distance, for the first fan that is tried
 
@@ -100,6 +101,8 @@ def best_rival(plane: Plane) -> tuple[Rival, float] | None:
         bounds, turn = (best.fan / 2, min(2 * best.fan, 1 / _NEAREST)), best.turn
         closer = optimize.minimize_scalar(lambda fan: misfit(Rival(turn, fan)), bounds=bounds, options={"xatol": 0.005})
         misfits[best := Rival(turn, float(closer.x))] = float(closer.fun)
+    if few.beam.n_views < _LEAST_VIEWS and stated < _SURELY * misfits[best]:
+        return None
     # A few views that are merely out of place may look like anything.
     return (best, stated / misfits[best]) if misfits[best] < few.centred().fit("shifts").misfit else None
 

@@ -15,8 +15,9 @@ from .plane import Plane
 from .warp import Warped
 
 _CLEARLY = 0.5  # of the misfit without it, which a kind of error has to get below
-_LEAST_VIEWS_FOR_ANGLES = 24  # with fewer, hardening in several materials passes for wrong angles
+_MANY_VIEWS = 24  # with fewer, hardening in several materials passes for wrong angles, and a drift for jitter
 _LEAST_SHIFT = 0.25  # bins or rows, RMS: resampling would cost more sharpness than it gains
+_LEAST_DRIFT = 0.5  # bins, RMS: hardening and a holder mimic a smaller shift that changes slowly
 _MOST_GAIN = 0.05  # RMS
 _GROUP = 72  # views that are fitted together
 _PIECE = 2**28  # bytes
@@ -38,7 +39,7 @@ def align_views(scan: Scan, readings: Readings, insist: bool) -> Scan:
     if "angles" in kinds:
         beam = with_detector(beam, angles=beam.angles + torch.from_numpy(errors["angles"]).to(beam.angles))
         figures["degrees"] = math.degrees(errors["angles"].std())
-    if "shifts" in kinds and (insist or errors["shifts"].std() > _LEAST_SHIFT):
+    if "shifts" in kinds and (insist or _are_worth_undoing(errors["shifts"][plane.angles.argsort()])):
         mean = float(errors["shifts"].mean())
         beam = with_axis(beam, round(min(max(axis_of(beam) - mean, 0), beam.n_bins - 1), 2))
         right = torch.from_numpy(errors["shifts"] - mean)
@@ -47,6 +48,11 @@ def align_views(scan: Scan, readings: Readings, insist: bool) -> Scan:
     if not figures:
         return scan
     return scan._after(step | {name: float(f"{size:.3g}") for name, size in figures.items()}, _source=source, beam=beam)
+
+
+def _are_worth_undoing(shifts: np.ndarray) -> bool:
+    jitter = np.diff(shifts).std() / math.sqrt(2)
+    return bool(shifts.std() > _LEAST_DRIFT or (len(shifts) >= _MANY_VIEWS and jitter > _LEAST_SHIFT))
 
 
 def _kinds_of_error(plane: Plane, insist: bool) -> list[str]:
@@ -59,7 +65,7 @@ def _kinds_of_error(plane: Plane, insist: bool) -> list[str]:
         ends = plane.b[..., [0, -1]].mean((0, 2))
         if (ends - plane.fit("shifts", "levels").levels).std() < _CLEARLY * ends.std():
             kinds, misfit = ["levels"], plane.fit("gains", "levels").misfit
-    for kind in ["shifts", "angles"][: 1 + (plane.beam.n_views >= _LEAST_VIEWS_FOR_ANGLES)]:
+    for kind in ["shifts", "angles"][: 1 + (plane.beam.n_views >= _MANY_VIEWS)]:
         better = plane.fit("gains", *kinds, kind).misfit
         if better < _CLEARLY * misfit or (insist and kind == "shifts" and better < math.inf):
             kinds, misfit = [*kinds, kind], better

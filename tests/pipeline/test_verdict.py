@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import torchtomo as tt
-from torchtomo.simulation import add_poisson_noise, disc
+from torchtomo.simulation import Ellipse, Phantom, add_poisson_noise
 
 pytestmark = pytest.mark.usefixtures("no_drawing")
 
@@ -56,10 +56,22 @@ def test_thin_walls_are_right_or_owned_up_to(views, is_enough, recwarn):
     assert is_enough or "more views" in " ".join(result.reasons)
 
 
+def arc_of(part, degrees):
+    beam = tt.ParallelBeam(torch.arange(0, degrees + 1, 2).deg2rad(), 64)
+    result = tt.reconstruct(tt.Scan(add_poisson_noise(part.project(beam), 1e4), beam), materials=2)
+    return result, (result.labels != (part.image(tt.Grid((64, 64))) > 0)).sum()
+
+
 @pytest.mark.slow
 def test_shapes_that_a_short_arc_leaves_open_are_counted_as_uncertain():
-    beam = tt.ParallelBeam(torch.arange(11) * math.radians(2), 64)
-    part = tt.simulation.crescent(26.0, 0.04) + disc(5.0, 0.04, centre=(14.0, 3.0))
     with pytest.warns(UserWarning, match="too short an arc"):
-        result = tt.reconstruct(tt.Scan(add_poisson_noise(part.project(beam), 1e4), beam), materials=2)
-    assert 0.4 < result.uncertainty.sum() / (result.labels != (part.image(tt.Grid((64, 64))) > 0)).sum() < 2.5
+        result, wrong = arc_of(tt.simulation.foam(26.0, 0.04, holes=12), 20)
+    assert 0.5 < result.uncertainty.sum() / wrong < 2
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_an_oval_on_a_short_arc_is_not_stretched_to_twice_its_size_and_is_not_called_sound():
+    result, wrong = arc_of(Phantom([Ellipse(0.04, (24, 14), (0, 0), 0.5), Ellipse(-0.04, (5, 4), (3, 0), 0.5)]), 30)
+    assert wrong < 0.4 * math.pi * 24 * 14
+    assert "along the rays" in " ".join(result.reasons)

@@ -35,3 +35,8 @@ def shows_axis(beam: BaseBeam) -> bool:
     moves = np.stack([np.cos(angles), np.sin(angles)], axis=1)
     unexplained = 1 - moves @ np.linalg.lstsq(moves, np.ones_like(angles))[0]
     return beam.n_bins > 2 and bool(np.mean(unexplained**2) > TUNING.calibration.least_axis_evidence)
+
+
+def is_short_arc(beam: BaseBeam) -> bool:
+    """Say whether so many directions are missing that the prior, and not the data, settles the shapes along them."""
+    return bool(direction_gaps(beam).max() > TUNING.schedule.missing_wedge)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from ...operators import Projector
-from .directions import direction_gaps, is_dense
+from .directions import direction_gaps, is_dense, is_short_arc
 from .tuning import TUNING
 
 _TUNING = TUNING.schedule
@@ -41,6 +41,8 @@ class Leg:
         The size of a smooth random force that stays, and so leads each chain to other shapes where the data allow any.
     refund : float
         The share of the coarse edges' length that a finding leg comes to give back, as a refining one does.
+    keeps_margin : bool
+        Whether the grid's outermost rows and columns stay air. Edges there are free, so they attract open shapes.
     """
 
     factor: int
@@ -58,6 +60,7 @@ class Leg:
     is_grey: bool = False
     bias: float = 0.0
     refund: float = 0.0
+    keeps_margin: bool = False
 
     def separation_at(self, done: float) -> float:
         """Return the weight of the mixing energy once the share `done` of the steps is taken."""
@@ -120,8 +123,8 @@ def make_schedule(A: Projector, iterations: int, chains: int, materials: int = 2
     coarsest, *finer = coarsening_factors(A)
     dense = is_dense(A.beam, A.grid)
     legs = [replace(finding(coarsest, iterations), pools_chains=dense)]
-    if direction_gaps(A.beam).max() > _TUNING.missing_wedge:
-        legs[0] = replace(legs[0], refund=_TUNING.wedge_refund)
+    if is_short := is_short_arc(A.beam):
+        legs[0] = replace(legs[0], refund=_TUNING.wedge_refund, keeps_margin=True)
     for index, factor in enumerate(finer or [1]):
         steps = max(int(iterations * _TUNING.refining_share / 2**index), min(iterations, _TUNING.least_refining_steps))
         is_costly = dense and A.beam.n_views >= TUNING.model.least_pooled_views and finer
@@ -132,7 +135,7 @@ def make_schedule(A: Projector, iterations: int, chains: int, materials: int = 2
         legs = [_in_a_volume(leg, max(math.prod(A.image_shape) // leg.factor**3, 1), steps) for leg in legs]
     steps = max(round(_TUNING.probe_share * iterations), min(iterations, _TUNING.least_finding_steps))
     probe = replace(finding(coarsest, steps), bias=_TUNING.probe_bias, most_chains=min(legs[0].most_chains or 4, 4))
-    return Schedule(tuple(legs), chains, None if dense or chains < 2 else probe)
+    return Schedule(tuple(legs), chains, None if dense or chains < 2 else replace(probe, keeps_margin=is_short))
 
 
 def _in_a_volume(leg: Leg, voxels: int, steps: int) -> Leg:

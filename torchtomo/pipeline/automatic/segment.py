@@ -18,7 +18,7 @@ from .request import Materials, Network, Request, is_auto
 from .search import search
 from .segmentation import Segmentation
 from .vote import Vote, vote
-from .vote.advice import advise
+from .vote.advice import about_the_arc, advise
 
 
 @torch.no_grad()
@@ -127,5 +127,6 @@ def _three_stages(
     result = Vote(*map(torch.cat, zip(*votes, strict=True)))
     model = model.as_read() if is_exact else model
     residual, findings = advise(model, readings, result)
+    findings += [] if is_exact else about_the_arc(model, prior)
     warnings, verdicts = tuple(one.sentence for one in findings), tuple(one.verdict for one in findings)
     return Segmentation(*result, residual, model.calibration, settings, warnings, verdicts)

@@ -176,6 +176,10 @@ class ContestTuning:
     most_alike: float = 0.88
     # Of the object's attenuation: a lightest material with less is a haze of scatter.
     least_mass: float = 0.03
+    # On a short arc the levels are raised by this factor, up to so many times, while the misfit falls to this share.
+    raise_by: float = 1.15
+    most_raises: int = 7
+    worth_raising: float = 0.9
     # Materials, air included, at which "auto" stops.
     most_materials: int = 8
 
@@ -419,7 +423,7 @@ class SearchTuning:
     renewal: int = 10
     # Of the lowest energy: a chain that ends above this has wrong shapes, and is replaced.
     nearly_as_low: float = 1.025
-    # Factor on the levels of half the probes: on a short arc, estimated levels are up to a quarter too low.
+    # Factor on the levels of half the probes: on a short arc, estimated levels may be so much too low.
     probed_level: float = 1.15
     # Of the noise, added to each refining chain's readings: all of it would leave specks that do not cancel.
     perturbation: float = 0.5
@@ -525,6 +529,8 @@ class AdviceTuning:
     most_doubt_on_edges: float = 0.5
     # Of the object: if the pixels that edges cut are more, it is too thin for the grid.
     most_on_edges: float = 0.15
+    # Radians: over a shorter arc, simulated objects that are not round came out up to a quarter too long or short.
+    least_arc: float = math.radians(38)
     # Expected wrong pixels that are never worth a warning, as in a slice that only grazes an object.
     few_wrong: float = 25.0
     # Contrasts: a pixel further than this from its level is grey.

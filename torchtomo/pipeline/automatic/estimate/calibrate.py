@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from ..calibration import Calibration
+from ..directions import is_short_arc
 from ..progress import Progress
 from ..request import Materials
 from ..schedule import Leg, Schedule, finding
@@ -55,9 +56,11 @@ def _calibrate_as_stated(
     """Also return a trial with no spare level, which could hide the errors of the views."""
     (first, *finer), given, dims = legs, materials.levels, evidence.dims
     trying, refining = progress.split([7 * first.cost(dims), sum(leg.cost(dims) for leg in finer)])
-    winner, plain = _winner(Contest(evidence, first), materials.count, given, trying)
+    winner, plain = _winner(contest := Contest(evidence, first), materials.count, given, trying)
     trial = winner.trial
     if isinstance(trial, CurveTrial):
+        if not given and is_short_arc(evidence.model.A.beam) and not any(evidence.prior.outlines):
+            trial = contest.unstretched(trial, replace(first, refund=TUNING.schedule.wedge_refund, keeps_margin=True))
         if given and not trial.curved:
             return Calibration(given), trial
         if not (found := _as_asked(trial.calibration(), materials.count)).is_discrete:

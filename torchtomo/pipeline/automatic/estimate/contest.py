@@ -126,6 +126,22 @@ class Contest:
         complete([trial.descent], Progress())
         return min(entry, Entry.of(trial), key=lambda one: one.score)
 
+    def unstretched(self, trial: CurveTrial, leg: Leg) -> CurveTrial:
+        """Return the trial with the lowest levels that fit about as well as any higher ones.
+
+        On a short arc a faint object that is stretched along the rays fits nearly as well as the true one, and a fit
+        that starts from a grey image ends there. Levels that are too high fit too, with a shrunken object.
+        """
+        best = trial
+        for step in range(_TUNING.most_raises):
+            denser = trial.denser(self._greys[self._start], leg, _TUNING.raise_by**step)
+            complete([denser.descent], Progress())
+            if denser.misfit() < _TUNING.worth_raising * best.misfit():
+                best = denser
+            elif step:
+                break
+        return best
+
     def with_spectrum(self, curve: Entry, given: tuple[float, ...] | None, progress: Progress) -> Entry:
         """Return the better of an entry and a spectrum of as many materials, which is tried if there is cause."""
         evidence, levels, grey = self.evidence, curve.levels, self._grey(0)

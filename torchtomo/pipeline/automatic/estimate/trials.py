@@ -124,6 +124,17 @@ class CurveTrial(Trial):
         x = flattened(self.descent.x[0], self.descent.levels, self.evidence.dims)
         return self._regression.measured_residual(self.corrections, x)
 
+    def denser(self, start: Tensor, leg: Leg, factor: float) -> "CurveTrial":
+        """Return a trial from `start` whose levels are higher by this factor, and are held while it finds shapes."""
+        levels = [factor * level for level in self.descent.levels]
+        trial = CurveTrial(self.evidence, leg, start, levels, self.corrections, factor * self.contrast)
+        trial.descent.refit = None
+        return trial
+
+    def misfit(self) -> float:
+        """Return the misfit of the images as they are, in the unit of the readings."""
+        return float(self._regression.as_measured(self.corrections).energy(self.descent.x).sum())
+
     def energy(self) -> float:
         return float(self.descent.energy(self._regression.as_measured(self.corrections)))
 

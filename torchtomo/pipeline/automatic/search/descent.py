@@ -49,7 +49,7 @@ class Descent:
         refit: Callable[["Descent"], None] | None = None,
     ) -> None:
         self.misfit, self.prior, self.leg, self.levels = misfit, prior, leg, tuple(levels)
-        self.draws, self.chains, self._refit = draws, chains, refit
+        self.draws, self.chains, self.refit = draws, chains, refit
         self.dims, self.lipschitz = misfit.scale.grid.ndim, misfit.lipschitz
         self.contrast = contrast or (levels[-1] - levels[0] if leg.is_grey else typical_contrast(levels))
         if leg.is_grey:
@@ -59,6 +59,9 @@ class Descent:
         self.ahead, self.steps_taken = self.x.clone(), 0
         support = prior.support(misfit.scale)
         self.support = None if support is None else support.to(self.x)
+        if leg.keeps_margin and self.support is None:
+            self.support = self.x.new_zeros(self.x.shape[1:])
+            self.support[..., 1:-1, 1:-1] = 1
         self._forces: list[Callable[[], Tensor]] | None = None
         self._force: Tensor | None = None
 
@@ -87,8 +90,8 @@ class Descent:
             if is_due:
                 self._renew_force()
             self._step(self.misfit.gradient(self.ahead))
-            if self._refit and self.steps_taken % _TUNING.renewal == 0:
-                self._refit(self)
+            if self.refit and self.steps_taken % _TUNING.renewal == 0:
+                self.refit(self)
         if self.steps_taken == self.leg.steps:
             # The forces refer to this descent, and that cycle would keep its images until Python collects garbage.
             self._forces = self._force = None

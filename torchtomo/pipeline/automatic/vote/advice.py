@@ -10,10 +10,11 @@ from ....solvers.levels import extremes
 from ....solvers.sirt import sirt
 from ...verdict import Finding, Verdict
 from ..calibration import Calibration
-from ..directions import direction_gaps
+from ..directions import direction_gaps, is_short_arc
 from ..estimate.noise import noise_level
 from ..images import typical_contrast
 from ..model import MeasurementModel
+from ..prior import Prior
 from ..readings import WeightedReadings
 from ..tuning import TUNING
 from . import Vote
@@ -44,6 +45,18 @@ def advise(model: MeasurementModel, readings: WeightedReadings, result: Vote) ->
     findings += _about_shapes(result, model, fits=not findings) or _about_the_air(result, model)
     findings += about_calibration(model.calibration, readings)
     return float(residual.norm() / (lines * used).double().norm().clamp(min=1e-300)), findings
+
+
+def about_the_arc(model: MeasurementModel, prior: Prior) -> list[Finding]:
+    """Warn of an arc so short that a stretched object of lower levels fits as well. A round outline rules that out."""
+    arc = math.pi - float(direction_gaps(model.A.beam).max())
+    if arc > _TUNING.least_arc or (prior.outlines and all(prior.outlines)):
+        return []
+    sentence = (
+        f"Views over only {math.degrees(arc):.0f}° hardly show how far the object reaches along the rays, so it may be "
+        "stretched or squeezed beyond what the uncertainty says. Scan a wider arc."
+    )
+    return [Finding("doubtful", sentence)]
 
 
 def compare_with_sirt(model: MeasurementModel, readings: WeightedReadings, image: Tensor) -> list[Finding]:
@@ -121,7 +134,7 @@ def _about_shapes(result: Vote, model: MeasurementModel, fits: bool) -> list[Fin
     if wrong < _TUNING.few_wrong:
         return findings
     if share > _TUNING.most_doubt[0] and wrong > _TUNING.most_doubt_on_edges * _edge_pixels(labels, dims):
-        has_wedge = direction_gaps(model.A.beam).max() > TUNING.schedule.missing_wedge
+        has_wedge = is_short_arc(model.A.beam)
         cause = "covers too short an arc" if has_wedge else "has too few views or too much noise"
         sentence = (
             f"The chains disagree widely: expect wrong labels on an area as large as {share:.0%} of the object. The "

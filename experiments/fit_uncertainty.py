@@ -1,90 +1,103 @@
-"""Refit the three constants of `UncertaintyTuning`, by the likelihood of the wrong pixels in scans of known truth.
+"""Refit the constants of `UncertaintyTuning` for slices, by the likelihood of the wrong pixels in scans of known truth.
 
-    python experiments/fit_uncertainty.py [--simulated-only]
+    python experiments/fit_uncertainty.py [--simulated-only] [--keep FILE]
 
-It fits on seven simulated scans, the tooth from 20 views, and the HTC discs ta to tc from 6 to 12 views and a 90° arc.
-The objects that the benchmark keeps aside are none of them. Every scan counts alike, whatever its size.
+It fits on 60 of the specimens that are for tuning, on the tooth, and on the HTC discs from few views and short arcs.
+Every scan counts alike, whatever its size. It needs the extra "spectra".
 """
 
 import argparse
 import math
 import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from multiprocessing import get_context
 from pathlib import Path
+from statistics import median
 
 import torch
 from scipy.optimize import minimize
 from torch.nn import functional
 
 import torchtomo as tt
-from torchtomo import simulation
 from torchtomo.pipeline.automatic.estimate import estimate
 from torchtomo.pipeline.automatic.progress import Progress
 from torchtomo.pipeline.automatic.readings import WeightedReadings
 from torchtomo.pipeline.automatic.request import Request
 from torchtomo.pipeline.automatic.search import search
 from torchtomo.pipeline.automatic.tuning import TUNING, UncertaintyTuning
-from torchtomo.pipeline.automatic.vote.labels import Tally, tally
+from torchtomo.pipeline.automatic.vote import doubt
+from torchtomo.pipeline.automatic.vote.labels import tally
 
 sys.path.insert(0, str(Path(__file__).parent / "benchmarks"))
 import objects
+import specimens
 from timing import print_table
 
-FITTED = ("blurred", "spread", "least_spread")
+FITTED = ("probed", "probe_tolerance", "own_weight")
+SCANS = [{"views": 6}, {"views": 10}, {"arc": 90}, {"arc": 60, "start": 70}, {"arc": 30, "start": 200}]
+MEASURED = ["tooth", *((name, scan) for scan in SCANS for name in objects.DISCS[:3])]
 
 
-def simulated():
-    fine = tt.Grid((512, 512), 0.5)
-    for seed, (views, photons, materials) in enumerate(
-        [(6, 1e5, 2), (8, 3e3, 2), (12, 1e3, 2), (16, 1e4, 2), (9, 1e5, 3), (14, 1e4, 3), (20, 3e4, 4)]
-    ):
-        image = simulation.blobs(fine.shape, torch.linspace(0, 0.012, materials).tolist(), scale=0.045, seed=seed)
-        A = objects.parallel(views, 256, 256)
-        b = simulation.add_poisson_noise(simulation.harden(tt.Projector(A.beam, fine)(image), 0.15), photons, seed=seed)
-        yield objects.Case(f"blobs {seed}", A, b, functional.avg_pool2d(objects.one_hot(image), 2))
+def votes(which: int | str | tuple[str, dict]) -> tuple:
+    """Return a scan's group, which of its labels are wrong, and the arguments of `doubt`."""
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    if isinstance(which, int):
+        group, _, case = specimens.specimen(which)
+    else:
+        group, case = "measured", objects.tooth() if which == "tooth" else objects.disc(which[0], **which[1])
+    scan = tt.preprocess(tt.Scan(case.b, case.A.beam))
+    A = tt.Projector(scan.beam, case.A.grid)
+    readings = WeightedReadings.of(A, scan.sinogram)
+    model, prior, schedule, _ = estimate(A, readings, Request.of(len(case.shares)), Progress())
+    found = search(model, prior, readings, schedule, 0, Progress())
+    counted = tally(found.chains, model.calibration, 2)
+    return group, counted.labels != case.truth, (counted, found.probes, model.calibration, 2)
 
 
-def measured():
-    yield objects.tooth()
-    yield from (objects.disc(name, views=views) for name, views in [("ta", 6), ("tb", 8), ("tc", 12)])
-    yield objects.disc("ta", arc=90)
+def loss(runs: list[tuple], tuning: UncertaintyTuning) -> float:
+    """Return the cross-entropy for each wrong pixel, plus the squared logarithm of predicted over true wrong pixels.
+
+    No pixel counts as surer than one in a thousand.
+    """
+    total = 0.0
+    for _, wrong, arguments in runs:
+        uncertainty, share = doubt(*arguments, tuning), wrong.float().mean()
+        total += float(functional.binary_cross_entropy(uncertainty.clamp(min=1e-3), wrong.float()) / share)
+        total += math.log(uncertainty.mean() / share) ** 2
+    return total / len(runs)
 
 
-def votes(case: objects.Case) -> tuple[Tally, torch.Tensor]:
-    """Return the chains' votes, and which of their labels are wrong."""
-    readings = WeightedReadings.of(case.A, case.b)
-    model, prior, schedule, _ = estimate(case.A, readings, Request.of(len(case.shares)), Progress())
-    counted = tally(search(model, prior, readings, schedule, 0, Progress()).chains, model.calibration, 2)
-    return counted, counted.labels != case.truth
-
-
-def loss(runs: list[tuple[Tally, torch.Tensor]], tuning: UncertaintyTuning) -> float:
-    """Return the cross-entropy for each wrong pixel. No pixel counts as surer than one in a thousand."""
-    entropies = (
-        functional.binary_cross_entropy(counted.uncertainty(tuning).clamp(min=1e-3), wrong.float())
-        / wrong.float().mean()
-        for counted, wrong in runs
-    )
-    return float(sum(entropies)) / len(runs)
+def tuned(logarithms) -> UncertaintyTuning:
+    fixed, per_pixel, *others = (float(f"{math.exp(value):.2g}") for value in logarithms)
+    return replace(TUNING.uncertainty, slice_spread=(fixed, per_pixel), **dict(zip(FITTED, others, strict=True)))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--simulated-only", action="store_true", help="for a machine without the measured scans")
-    cases = [*simulated(), *([] if parser.parse_args().simulated_only else measured())]
-    runs, present = [votes(case) for case in cases], TUNING.uncertainty
+    parser.add_argument("--keep", type=Path, help="a file for the votes, which a later fit then starts from")
+    options, present = parser.parse_args(), TUNING.uncertainty
+    if options.keep and options.keep.exists():
+        runs = torch.load(options.keep, weights_only=False)
+    else:
+        with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+            runs = list(pool.map(votes, [*([] if options.simulated_only else MEASURED), *range(60)]))
+        if options.keep:
+            torch.save(runs, options.keep)
 
-    def tuned(values) -> UncertaintyTuning:
-        return replace(present, **dict(zip(FITTED, map(float, values), strict=True)))
-
-    start, bounds = [getattr(present, name) for name in FITTED], [(0, 1), (0, 5), (0.01, 1)]
-    best = minimize(lambda values: loss(runs, tuned(values)), start, method="Nelder-Mead", bounds=bounds, tol=1e-2).x
-    rows = []
+    start = torch.tensor([*present.slice_spread, *(getattr(present, name) for name in FITTED)]).log()
+    limits = {"initial_simplex": torch.cat([start[None], start - 0.5 * torch.eye(len(start))]), "maxfev": 100}
+    best = minimize(lambda values: loss(runs, tuned(values)), start, method="Nelder-Mead", options=limits).x
+    groups, rows = sorted({run[0] for run in runs}), []
     for name, tuning in ("present", present), ("refitted", tuned(best)):
-        ratios = [float(counted.uncertainty(tuning).sum() / wrong.sum()) for counted, wrong in runs]
-        typical = math.prod(ratios) ** (1 / len(ratios))
-        rows.append([name, *(getattr(tuning, each) for each in FITTED), loss(runs, tuning), typical])
-    print_table(["Constants", *FITTED, "Cross-entropy", "Predicted / true"], rows)
+        ratios = [(group, float(doubt(*rest, tuning).sum() / wrong.sum())) for group, wrong, rest in runs]
+        medians = [median(ratio for own, ratio in ratios if own == group) for group in groups]
+        constants = [str(getattr(tuning, each)) for each in ("slice_spread", *FITTED)]
+        rows.append([name, *constants, loss(runs, tuning), *medians])
+    print_table(["Constants", "slice_spread", *FITTED, "Loss", *(f"Predicted, {group}" for group in groups)], rows)
 
 
 if __name__ == "__main__":

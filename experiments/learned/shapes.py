@@ -8,6 +8,7 @@ Each prints a table and draws docs/images/learned-NAME.png.
 
 import argparse
 import os
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -54,7 +55,7 @@ def compare(cases):
     """Return the truth and the two results for each object of each case."""
     found = {}
     for case, scan, grid, truth in cases:
-        without = tt.reconstruct(scan, materials=2, grid=grid)
+        without = tt.reconstruct(scan, materials=2, grid=grid, prior=False)
         # The estimates do not depend on the prior, so passing them on only saves time.
         with_it = tt.reconstruct(scan, materials=2, grid=grid, prior="learned", **without.report["estimates"])
         found.setdefault(case, []).append((truth, (without, with_it)))
@@ -94,6 +95,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("name", choices=["measured", "outside"])
     name = parser.parse_args().name
+    warnings.simplefilter("ignore")
     found = compare({"measured": measured, "outside": outside}[name]())
     print_table(found)
     draw(found, ROOT / "docs" / "images" / f"learned-{name}.png")

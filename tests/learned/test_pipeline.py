@@ -17,6 +17,7 @@ def small(scanner):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
 def test_the_prior_removes_wrong_pixels_from_hardened_short_arcs():
     beam, grid = tt.ParallelBeam(torch.linspace(20, 50, 16).deg2rad(), 136), tt.Grid((128, 128))
     wrong = torch.zeros(2)
@@ -25,7 +26,7 @@ def test_the_prior_removes_wrong_pixels_from_hardened_short_arcs():
         b = tt.simulation.harden(tt.Projector(beam, tt.Grid((512, 512), 0.25))(0.02 * fine), 0.2)
         scan = tt.Scan(tt.simulation.add_poisson_noise(b, 1e5), beam)
         truth = torch.nn.functional.avg_pool2d(fine[None], 4)[0] > 0.5
-        without = tt.reconstruct(scan, materials=2, grid=grid, chains=2, smoothness=3)
+        without = tt.reconstruct(scan, materials=2, grid=grid, chains=2, smoothness=3, prior=False)
         with_it = tt.reconstruct(scan, materials=2, grid=grid, prior="learned", **without.report["estimates"], chains=2)
         wrong += torch.stack([(result.labels != truth).sum() for result in (without, with_it)])
     assert wrong[1] < 0.8 * wrong[0]

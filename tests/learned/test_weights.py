@@ -69,6 +69,7 @@ def test_another_network_is_not_saved(tmp_path):
 
 
 def test_without_the_extra_the_error_says_what_to_install():
-    script = "import sys; sys.modules['lightning'] = None; import torchtomo as tt; tt.learned"
+    script = "import sys; sys.modules['lightning'] = None; import torchtomo as tt; "
+    script += "tt.learned.load_prior('shapes'); tt.learned.train"
     error = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
-    assert 'need lightning: in torchtomo\'s folder, run pip install ".[learned]"' in error
+    assert 'train needs lightning: in torchtomo\'s folder, run pip install ".[learned]"' in error

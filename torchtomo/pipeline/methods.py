@@ -151,7 +151,8 @@ def _check_options(method: Method) -> None:
         if name not in (*known, "levels", "calibration"):
             raise ValueError(_unknown_option(method, name, known))
         if name == "prior":
-            if not (callable(value) or isinstance(value, str | os.PathLike)):
+            is_off = value is False and method.function is automatic.segment
+            if not (is_off or callable(value) or isinstance(value, str | os.PathLike)):
                 raise TypeError(f"prior must be 'learned', a path or a network, but it is a {type(value).__name__}.")
             continue
         if isinstance(value, str) and not re.search(r"\b(str|Literal)\b", str(parameters[name].annotation)):

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from torch import Tensor
 
@@ -64,7 +64,7 @@ class Request:
     iterations: int | None = None
     coupling: float = 0.0
     outline: bool = True
-    network: Network | None = None
+    network: Network | Literal[False] | None = None
     chains: int = 8
     seed: int = 0
 
@@ -90,7 +90,7 @@ class Request:
         materials: int | None = None,
         levels: Sequence[float] | Tensor | None = None,
         calibration: Calibration | None = None,
-        prior: Network | None = None,
+        prior: Network | Literal[False] | None = None,
         **options: Any,
     ) -> "Request":
         """Return the request that keywords of `segment` make."""

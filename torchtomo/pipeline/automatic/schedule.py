@@ -28,6 +28,7 @@ class Leg:
         The range to which the weight of the total variation is held, relative to the misfit's largest curvature.
     separation, delay : float
         The weight of the mixing energy is zero for the share `delay` of the steps, and then rises to `separation`.
+        With a negative delay it has begun to rise before the leg.
     momentum : float
     temperature : float
         The size of a random force on the pixels, which dies down towards the last step.
@@ -84,6 +85,12 @@ def finding(factor: int, steps: int) -> Leg:
         delay=_TUNING.separation_delay,
         temperature=_TUNING.temperature,
     )
+
+
+def settling(leg: Leg) -> Leg:
+    """Return a short finding leg that keeps the shapes which it starts from, as far as the data allow them."""
+    steps, temperature = math.ceil(_TUNING.settling_share * leg.steps), leg.temperature / 2
+    return replace(leg, steps=steps, delay=-1.0, temperature=temperature, momentum=_TUNING.settling_momentum)
 
 
 def refining(factor: int, steps: int) -> Leg:

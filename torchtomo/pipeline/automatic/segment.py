@@ -11,7 +11,6 @@ from ...monitoring.callback import Callbacks
 from ...operators import Projector
 from .calibration import Calibration
 from .estimate import estimate, number_of_materials
-from .prior.learned import LearnedPrior
 from .progress import Progress, watch
 from .readings import WeightedReadings
 from .request import Materials, Network, Request, is_auto
@@ -34,7 +33,7 @@ def segment(
     iterations: int | None = None,
     coupling: float = 0.0,
     outline: bool = True,
-    prior: Network | None = None,
+    prior: Network | Literal[False] | None = None,
     ignore: Tensor | None = None,
     chains: int = 8,
     seed: int = 0,
@@ -67,8 +66,9 @@ def segment(
         How strongly neighbouring slices are drawn to agree, relative to neighbouring pixels.
     outline : bool
         Whether to take the object for round where all its shadows are those of one circle.
-    prior : "learned", path or callable, optional
-        A shape prior to find the shapes with, as for `torchtomo.learned.label_energies`.
+    prior : "learned", path, callable or False, optional
+        A shape prior that proposes shapes, as for `torchtomo.learned.label_energies`. By default the shipped one does
+        for a round object of one material on an arc under 80°, and with False none ever does.
     ignore : bool Tensor, like `b`, optional
         Rays to leave out.
     chains : int
@@ -121,7 +121,7 @@ def _three_stages(
     for part, stretch in zip(parts, searching, strict=True):
         start = None if starts is None else starts[part]
         found = search(model, prior.of_images(part), readings[part], schedule, request.seed, stretch.on(part), start)
-        votes.append(vote(found, model, has_network=isinstance(prior, LearnedPrior)))
+        votes.append(vote(found, model))
         is_exact &= found.is_exact
         del found  # the chains are the largest array, and the next search needs the memory
     result = Vote(*map(torch.cat, zip(*votes, strict=True)))

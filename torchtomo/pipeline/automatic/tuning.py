@@ -361,6 +361,9 @@ class ScheduleTuning:
     missing_wedge: float = math.radians(100)
     # Of the coarse edges' length, given back while finding over such a gap: more lets shapes grow along the rays.
     wedge_refund: float = 0.7
+    # Of the finding steps, and the momentum, with which proposed shapes settle: enough to fit, too little to melt.
+    settling_share: float = 0.25
+    settling_momentum: float = 0.97
     # Of the finding steps, for the probes: they only have to show where shapes are open.
     probe_share: float = 0.4
     # Edge weights: the probes' random force, with which they differ about as much as a result does from the truth.
@@ -401,18 +404,14 @@ class LearnedTuning:
     rounds: int = 24
     # Views: with no more, the network alone stays undecided, where a descent settles on shapes that fit.
     few_views: int = 7
-    # Renewals of the forces for each round that guides a descent: the image has to move in between.
-    renewals_per_round: int = 4
-    # Of the descent's image, which the belief adopts in each such round: the rest is the network's own memory.
-    adopted: float = 0.7
     # Of the chains' mean, in each chain's start after a descent: where chains disagree, the network decides anew.
     pooled: float = 0.5
     # Log-odds: the random bias that makes chains differ, from a blank start and after a descent.
     temperature: tuple[float, float] = (4.0, 2.0)
     # Of the rounds, after which that bias is gone, so that the last rounds clean up.
     cooling: float = 0.8
-    # Edge weights: the network's force while refining, half of that while finding, so that the data place the edges.
-    hold: float = 0.5
+    # Pixels across the coarsest grid, from which the shipped network is used unasked: it was trained on 128.
+    least_width: int = 96
 
 
 @dataclass(frozen=True)
@@ -423,6 +422,8 @@ class SearchTuning:
     renewal: int = 10
     # Of the lowest energy: a chain that ends above this has wrong shapes, and is replaced.
     nearly_as_low: float = 1.025
+    # Of that energy: proposed shapes above it are dropped. Right ones were up to 4% above wrong ones on short arcs.
+    believed: float = 1.05
     # Factor on the levels of half the probes: on a short arc, estimated levels may be so much too low.
     probed_level: float = 1.15
     # Of the noise, added to each refining chain's readings: all of it would leave specks that do not cancel.
@@ -485,8 +486,8 @@ class UncertaintyTuning:
     spread_blur: Taps = (1, 4, 8, 13, 15, 13, 8, 4, 1)
     # Of a pixel: a probe that moves less of it to other materials only places an edge a little differently.
     least_change: float = 0.6
-    # Of the share of probes that give a pixel to another material: the chance that it is wrong, and with a network.
-    probed: tuple[float, float] = (0.85, 0.6)
+    # Of the share of probes that give a pixel to another material: the chance that it is wrong.
+    probed: float = 0.85
     # Of the energy of the shapes that were found: a probe with so much more counts for 1/e.
     probe_tolerance: float = 0.03
     # Probes that the shapes which were found count for, beside those that are as good as they.

@@ -41,7 +41,8 @@ def joined_stack(
 
 
 def _suits_a_volume(scan: Scan, grid: Grid, method: Method) -> bool:
-    if method.function is not automatic.segment or {"coupling", "prior", "start"} & set(method.given):
+    given = {name for name, value in method.given.items() if value is not False}
+    if method.function is not automatic.segment or {"coupling", "prior", "start"} & given:
         return False
     if type(scan.beam) is not ParallelBeam or len(scan.shape) != 3 or scan.n_slices < _LEAST_SLICES or grid.ndim != 2:
         return False

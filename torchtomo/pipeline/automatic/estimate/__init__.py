@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from ....operators import Projector
 from ..calibration import Calibration
+from ..directions import is_short_arc
 from ..model import MeasurementModel
 from ..prior import Prior
 from ..prior.learned import LearnedPrior
@@ -35,7 +36,8 @@ class Estimate(NamedTuple):
 def estimate(A: Projector, readings: WeightedReadings, request: Request, progress: Progress) -> Estimate:
     """Return the model, the prior and the schedule that all images share, from a few of the images and the views."""
     edges, chosen, evidence, iterations = _survey(A, readings, request)
-    learned = None if request.network is None else with_network(edges, request.network, A, readings)
+    network = _usual_network(A, edges, request) if request.network is None else request.network
+    learned = None if network is None or network is False else with_network(edges, network, A, readings)
     calibration, smoothness = request.materials.calibration, request.smoothness
     smoothness = edges.smoothness if A.grid.ndim == 3 else smoothness
     schedule = make_schedule(A, iterations, request.chains, request.materials.count)
@@ -60,8 +62,6 @@ def estimate(A: Projector, readings: WeightedReadings, request: Request, progres
         schedule = replace(schedule, legs=(finding, *schedule.legs[1:]), probe=probe)
     if not calibration.is_discrete:
         schedule = grey_schedule(schedule.legs)
-    if learned and A.beam.n_views > TUNING.learned.few_views:  # the network then finds the shapes on its own
-        schedule = replace(schedule, legs=(replace(schedule.legs[0], steps=0), *schedule.legs[1:]))
     prior = replace(learned or edges, smoothness=smoothness, coupling=request.coupling)
     settings = {"noise": noise, "smoothness": smoothness, "iterations": iterations, "chains": request.chains}
     if A.grid.ndim == 2:
@@ -88,9 +88,16 @@ def _survey(A: Projector, readings: WeightedReadings, request: Request) -> tuple
     return edges, chosen, Evidence(thinned, edges.of_images(chosen), sample, request.noise is not None), iterations
 
 
+def _usual_network(A: Projector, edges: Prior, request: Request) -> Network | None:
+    """Return the shipped prior for discs on a short arc, whose true shapes have no shorter edges than wrong ones."""
+    is_wide = min(A.grid.shape) / coarsening_factors(A)[0] >= TUNING.learned.least_width
+    is_round = A.grid.ndim == 2 and bool(edges.outlines) and all(edges.outlines)
+    return "learned" if is_round and is_wide and request.materials.count == 2 and is_short_arc(A.beam) else None
+
+
 def with_network(edges: Prior, network: Network, A: Projector, readings: WeightedReadings) -> LearnedPrior:
     """Return the prior on edges together with a learned one, on the device of the readings."""
-    from ....learned.calling import resolve  # only here is the extra needed
+    from ....learned.calling import resolve
 
     if A.grid.ndim != 2:
         raise ValueError("a learned shape prior knows slices, not volumes. Leave prior out, or reconstruct slices.")

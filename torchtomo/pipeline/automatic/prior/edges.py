@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from ..model.misfit import Misfit
     from ..model.scales import Scale
     from ..progress import Progress
-    from ..schedule import Leg
     from ..search.descent import Descent
     from ..search.draws import Draws
 
@@ -88,10 +87,10 @@ class Prior:
         return [*refund, self._perturb(descent, descent.draws)] if descent.draws else refund
 
     def propose(
-        self, x: Tensor, misfit: "Misfit", leg: "Leg", levels: tuple[float, ...], draws: "Draws", progress: "Progress"
-    ) -> tuple[Tensor, "Prior"]:
-        """Return the shapes to refine, given all chains' images after a finding leg, and their prior."""
-        return x, self
+        self, x: Tensor, misfit: "Misfit", levels: tuple[float, ...], draws: "Draws", progress: "Progress"
+    ) -> Tensor | None:
+        """Return other shapes for all chains, given their images after a finding leg, or None if there are none."""
+        return None
 
     def _fill_rim(self, descent: "Descent") -> Force:
         """Return the force that fills the rim of a round outline with any material."""

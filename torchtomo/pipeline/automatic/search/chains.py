@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from ..model.misfit import Misfit
 from ..prior import Prior
 from ..progress import Progress
 from ..readings import WeightedReadings
-from ..schedule import Leg, Schedule
+from ..schedule import Leg, Schedule, settling
 from ..tuning import TUNING
 from .coated import begin_descent
 from .descent import Descent, complete
@@ -56,9 +57,11 @@ def after_each_leg(
         chains = len(x := x[: leg.most_chains])
         misfit = model.misfit(readings, leg.factor, pooled=leg.pools_chains and chains > 2)
         x = _run_leg(misfit, prior, leg, x, model.levels, (seed, number), stretch)
-        if not leg.refines:
+        if not leg.refines and not progress.stopped:
             draws = Draws((seed, number, 1), range(chains), chains, x)
-            x, prior = prior.propose(x, misfit, leg, model.levels, draws, stretch)
+            if (proposed := prior.propose(x, misfit, model.levels, draws, Progress())) is not None:
+                proposed = _run_leg(misfit, prior, settling(leg), proposed, model.levels, (seed, number, 3), Progress())
+                x = proposed if _is_believed(proposed, x, misfit, prior, leg, model.levels) else x
         yield x
 
 
@@ -98,6 +101,19 @@ def _run_leg(
             x[descent.chains] = descent.x
             energies += [] if leg.refines else [descent.energy(misfit)]
     return _keep_the_best(x, torch.cat(energies)) if energies else x
+
+
+def _is_believed(
+    proposed: Tensor, found: Tensor, misfit: Misfit, prior: Prior, leg: Leg, levels: tuple[float, ...]
+) -> bool:
+    """Say whether proposed shapes have nearly as low an energy as those that were found."""
+    ended = replace(leg, steps=1, delay=0.0)
+    lowest = []
+    for x in proposed, found:
+        descent = begin_descent(misfit, prior, ended, x, levels)
+        descent.steps_taken = ended.steps
+        lowest.append(float(descent.energy().min()))
+    return lowest[0] <= _TUNING.believed * lowest[1]
 
 
 def _turns(x: Tensor, tied: bool) -> list[list[range]]:

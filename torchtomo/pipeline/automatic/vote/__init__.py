@@ -7,11 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..calibration import Calibration
 from ..coats import as_image
 from ..model import MeasurementModel
 from ..search import Found
-from ..tuning import TUNING
-from .labels import probes_dissent, tally
+from ..search.probes import Probes
+from ..tuning import TUNING, UncertaintyTuning
+from .labels import Tally, probes_dissent, tally
 
 
 class Vote(NamedTuple):
@@ -22,21 +24,29 @@ class Vote(NamedTuple):
     uncertainty: Tensor
 
 
-def vote(found: Found, model: MeasurementModel, has_network: bool = False) -> Vote:
+def vote(found: Found, model: MeasurementModel) -> Vote:
     """Return what the chains agree on."""
     chains, calibration, dims = found.chains, model.calibration, model.A.grid.ndim
     if found.is_exact:
         image = torch.tensor(calibration.attenuations, dtype=torch.float32, device=chains.device)[chains[0]]
         return Vote(image, chains[0].to(torch.uint8), torch.zeros_like(image))
-    votes, tuning = tally(chains, calibration, dims), TUNING.uncertainty
+    votes = tally(chains, calibration, dims)
+    uncertainty = doubt(votes, found.probes, calibration, dims, TUNING.uncertainty)
+    image = as_image(chains, model.levels, dims) if calibration.spectrum else chains
+    return Vote(image.mean(0), votes.labels, uncertainty)
+
+
+def doubt(
+    votes: Tally, probes: Probes | None, calibration: Calibration, dims: int, tuning: UncertaintyTuning
+) -> Tensor:
+    """Return the probability that each label is wrong, by the chains and the probes."""
     if not calibration.is_discrete:
         tuning = replace(tuning, least_spread=tuning.grey_spread)
     elif dims == 2:
         fixed, per_pixel = tuning.slice_spread
-        tuning = replace(tuning, least_spread=math.hypot(fixed, per_pixel * max(model.A.grid.shape)))
+        tuning = replace(tuning, least_spread=math.hypot(fixed, per_pixel * max(votes.labels.shape[-2:])))
     uncertainty = votes.uncertainty(tuning)
-    if found.probes is not None:
-        dissent = probes_dissent(found.probes, votes.labels, calibration, dims).mul_(tuning.probed[has_network])
+    if probes is not None:
+        dissent = probes_dissent(probes, votes.labels, calibration, dims, tuning).mul_(tuning.probed)
         uncertainty += dissent.mul_(1 - 2 * uncertainty)
-    image = as_image(chains, model.levels, dims) if calibration.spectrum else chains
-    return Vote(image.mean(0), votes.labels, uncertainty)
+    return uncertainty

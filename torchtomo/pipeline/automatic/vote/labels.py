@@ -46,12 +46,14 @@ def tally(x: Tensor, calibration: Calibration, dims: int) -> Tally:
     return Tally(labels[0].to(torch.uint8), 2 * share[0] - 1, 2 * blurred - 1, variance)
 
 
-def probes_dissent(probes: Probes, labels: Tensor, calibration: Calibration, dims: int) -> Tensor:
+def probes_dissent(
+    probes: Probes, labels: Tensor, calibration: Calibration, dims: int, tuning: UncertaintyTuning
+) -> Tensor:
     """Return the share of the probes that have other materials than the `labels` about each pixel.
 
     A probe counts for less the more its energy exceeds that of the shapes which were found.
     """
-    tuning, coarse = TUNING.uncertainty, probes.images.shape[-dims:]
+    coarse = probes.images.shape[-dims:]
     own = torch.stack([shrink((labels == label).to(probes.images), coarse) for label in range(len(calibration.levels))])
     changes = torch.stack([label_shares(x, calibration, dims).sub_(own).abs_().sum(0) / 2 for x in probes.images])
     weights = ((1 - probes.energies).clamp(max=0) / tuning.probe_tolerance).exp().nan_to_num(0)

@@ -126,7 +126,9 @@ def from_skimage(sinogram: Any, theta: Any = None, *, size: int | None = None) -
     size = n_bins if size is None else check_count("size", size)
     beam: Beam = ParallelBeam(angles, n_bins, offset=-_past_middle(n_bins))
     if size % 2 == 0:
-        beam = VectorBeam(_as_vectors(beam).vectors + torch.tensor([0, 0, 0.5, -0.5, 0, 0]), n_bins, "parallel")
+        beam = VectorBeam(
+            _as_vectors(beam).vectors + torch.tensor([0, 0, 0.5, -0.5, 0, 0], device="cpu"), n_bins, "parallel"
+        )
     return sinogram.mT.contiguous(), beam, Grid((size, size))
 
 

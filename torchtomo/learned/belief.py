@@ -34,7 +34,9 @@ class Belief:
     def __init__(self, A: Projector, b: Tensor, noise: Tensor, levels: Sequence[float], outline: Tensor) -> None:
         self.A, self.age, self._pixel = A, 0, A.grid.pixel_size
         self._outline = outline.to(b)[:, None].expand(-1, len(levels) - 1, -1, -1)
-        self.probabilities = self._outline * (1 - torch.arange(1, len(levels)).to(b)[:, None, None] / len(levels))
+        self.probabilities = self._outline * (
+            1 - torch.arange(1, len(levels), device="cpu").to(b)[:, None, None] / len(levels)
+        )
         self._first = self._past = torch.zeros_like(self.probabilities)
         self._orient(A.beam.angles.detach().cpu().double(), b)
 
@@ -90,7 +92,7 @@ class Belief:
         # Below this frequency, in cycles per detector, neighbouring views tell the same.
         crossover = min(1 / float(steps.median()), 30) if len(steps) else 1
         self._padded = 2 ** math.ceil(math.log2(1.5 * like.shape[-1]))
-        frequency = torch.fft.rfftfreq(self._padded).to(like) * like.shape[-1] + 0.5
+        frequency = torch.fft.rfftfreq(self._padded, device="cpu").to(like) * like.shape[-1] + 0.5
         self._ramp = frequency / (frequency + crossover)
 
     def _correction(self, variance: Tensor) -> Tensor:

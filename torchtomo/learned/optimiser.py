@@ -39,7 +39,7 @@ class Muon(torch.optim.AdamW):
     def _orthogonal_step(self, weight: Tensor, gradient: Tensor, rate: float, decay: float) -> None:
         state = self.state[weight]
         if not state:
-            state.update(step=torch.zeros(()), momentum=torch.zeros_like(weight))
+            state.update(step=torch.zeros((), device="cpu"), momentum=torch.zeros_like(weight))
         matrix = gradient.lerp(state["momentum"].lerp_(gradient, 1 - _MOMENTUM), _MOMENTUM).flatten(1)
         tall = matrix.shape[0] > matrix.shape[1]
         x = (matrix.T if tall else matrix) / (matrix.norm() + 1e-12)

@@ -164,7 +164,9 @@ class _Steps:
             else:
                 rough = problem.start()
             self.peak = problem.by_slice(rough.abs()).amax(-1).clamp(min=tiny)
-            signs = torch.randint(2, A.data_shape, generator=torch.Generator().manual_seed(0)).to(b) * 2 - 1
+            signs = (
+                torch.randint(2, A.data_shape, generator=torch.Generator().manual_seed(0), device="cpu").to(b) * 2 - 1
+            )
             # The mean diagonal of Aᵀ weights A: how firmly the readings hold one pixel.
             self.firmness = problem.by_slice(A.T(self.weights.sqrt() * signs).square()).mean(-1).clamp(min=tiny)
         self.start = problem.start(rough)

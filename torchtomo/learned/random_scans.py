@@ -31,15 +31,15 @@ def random_scan(images: Tensor, circles: list[Circle | None], size: int, rng: Ge
 
     generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
     largest = b.amax((1, 2), keepdim=True).clamp(min=1)
-    t, faults = b / largest, torch.randn(4, len(b), 1, 1, generator=generator) * rng.uniform(0, 1.5)
+    t, faults = b / largest, torch.randn(4, len(b), 1, 1, generator=generator, device="cpu") * rng.uniform(0, 1.5)
     b = b + largest * (0.002 * faults[0] + t * (0.02 * faults[1] + (1 - t) * (0.05 * faults[2] + 0.05 * faults[3] * t)))
     noise = log_uniform(rng, 0.03, 0.4 if rng.random() < 0.7 else 2.5) / (len(levels) - 1)
-    b = b + noise * torch.randn(b.shape, generator=generator)
+    b = b + noise * torch.randn(b.shape, generator=generator, device="cpu")
     outlines = [_outline(circle if rng.random() < 0.7 else None, size, rng) for circle in circles]
     return {
         "A": Projector(_beam(angles, bins, bin_size, source), Grid((size, size)), "joseph"),
         "sinogram": b,
-        "noise": torch.tensor(noise * log_uniform(rng, 0.6, 1.5)),
+        "noise": torch.tensor(noise * log_uniform(rng, 0.6, 1.5), device="cpu"),
         "levels": levels,
         "outline": torch.stack(outlines),
         "layers": functional.avg_pool2d(layers, 4),
@@ -50,11 +50,13 @@ def _random_angles(rng: Generator) -> Tensor:
     kind, start = rng.random(), rng.uniform(0, 2 * math.pi)
     if kind < 0.5:
         views = round(log_uniform(rng, 2.6, 8) if kind < 0.38 else log_uniform(rng, 8, 16 if kind < 0.47 else 64))
-        steps = torch.arange(views) + rng.choice([0, 0, 0.3]) * torch.from_numpy(rng.uniform(-1, 1, views))
+        steps = torch.arange(views, device="cpu") + rng.choice([0, 0, 0.3]) * torch.from_numpy(
+            rng.uniform(-1, 1, views)
+        )
         return start + steps * math.pi / views
     arc = log_uniform(rng, 20, 130)
     views = max(4, round(arc / (rng.uniform(1.5, 2.5) if rng.random() < 0.75 else rng.uniform(3, 12))))
-    return start + torch.linspace(0, math.radians(arc), min(views, 48), dtype=torch.float64)
+    return start + torch.linspace(0, math.radians(arc), min(views, 48), dtype=torch.float64, device="cpu")
 
 
 def _beam(angles: Tensor, bins: int, bin_size: float, source: float | None) -> Beam:
@@ -65,7 +67,7 @@ def _beam(angles: Tensor, bins: int, bin_size: float, source: float | None) -> B
 
 def _outline(circle: Circle | None, size: int, rng: Generator) -> Tensor:
     if circle is None:
-        return torch.ones(size, size)
-    axis = torch.arange(size) + 0.5 - size / 2
+        return torch.ones(size, size, device="cpu")
+    axis = torch.arange(size, device="cpu") + 0.5 - size / 2
     centre, radius = complex(circle[0]) * size / 2, circle[1] * size / 2
     return (torch.hypot(axis - centre.real, axis[:, None] - centre.imag) < radius + rng.uniform(0.4, 1.5)).float()

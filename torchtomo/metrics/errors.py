@@ -119,7 +119,7 @@ def ssim(image: Tensor, reference: Tensor, *, data_range: float | None = None, d
     if min(image.shape[-dims:]) < 11:
         needed = " × ".join(["11"] * dims)
         raise ValueError(f"SSIM's window needs at least {needed} pixels, got {tuple(image.shape[-dims:])}. Use psnr.")
-    window = torch.softmax(-torch.arange(-5, 6, dtype=torch.float64).square() / (2 * 1.5**2), 0).tolist()
+    window = torch.softmax(-torch.arange(-5, 6, dtype=torch.float64, device="cpu").square() / (2 * 1.5**2), 0).tolist()
 
     def local_mean(values: Tensor) -> Tensor:
         for axis in last_axes(dims):

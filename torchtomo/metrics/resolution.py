@@ -85,7 +85,7 @@ def gap_mtf(image: Tensor, grid: Grid, frequencies: Tensor, *, radius: float = 5
     start = outer - 1 / (2 * v)
     angle = ((start**2 + shift**2 - inner**2) / (2 * start * shift)).clamp(-1, 1).acos()
     angle = torch.stack([angle, -angle])[..., None]
-    steps = torch.linspace(0, 1, _SAMPLES, dtype=torch.float64)
+    steps = torch.linspace(0, 1, _SAMPLES, dtype=torch.float64, device="cpu")
     images = image.reshape(1, -1, *grid.shape).to(torch.promote_types(image.dtype, torch.float32))
 
     def profile(first: Tensor, length: Tensor | float) -> Tensor:

@@ -57,8 +57,8 @@ class EarlyStop(Callback):
 
     def start(self, method: str, total: int | None, settings: Mapping[str, object]) -> None:
         self._deadline = time.monotonic() + self._seconds
-        self._to_beat = torch.tensor(math.inf)
-        self._waited = torch.tensor(0)
+        self._to_beat = torch.tensor(math.inf, device="cpu")
+        self._waited = torch.tensor(0, device="cpu")
 
     def __call__(self, step: Step) -> bool:
         name = self._scalar or next(iter(step.scalars), None)

@@ -49,7 +49,11 @@ class Scaled(Composed):
     def __init__(self, factor: Any, A: LinearOperator) -> None:
         super().__init__(A.image_shape, A.data_shape, A.view_axis)
         self.A = A
-        factor = torch.tensor(factor, dtype=torch.float64) if isinstance(factor, int | float) else as_floating(factor)
+        factor = (
+            torch.tensor(factor, dtype=torch.float64, device="cpu")
+            if isinstance(factor, int | float)
+            else as_floating(factor)
+        )
         padded = (1,) * (len(A.data_shape) - factor.ndim) + tuple(factor.shape)
         if factor.ndim > len(A.data_shape) or any(m not in (1, n) for m, n in zip(padded, A.data_shape, strict=True)):
             raise ValueError(
@@ -242,7 +246,9 @@ class Stack(Composed):
 
     def _matrix(self, dtype: torch.dtype) -> scipy.sparse.sparray:
         parts = self._parts()
-        rays = torch.arange(math.prod(self.data_shape)).split([math.prod(part.data_shape) for part in parts])
+        rays = torch.arange(math.prod(self.data_shape), device="cpu").split(
+            [math.prod(part.data_shape) for part in parts]
+        )
         order = self._join([numbers.view(part.data_shape) for part, numbers in zip(parts, rays, strict=True)])
         return scipy.sparse.vstack([part._matrix(dtype) for part in parts], format="csr")[order.flatten().numpy()]
 

@@ -117,7 +117,9 @@ class LinearOperator(nn.Module, ABC):
         It stops when an iteration changes the estimate by less than ``tolerance``, relatively.
         """
         # A positive start is close to the leading vector of any projector; the random part serves other matrices.
-        x = torch.rand(self.image_shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0)).to(device)
+        x = torch.rand(
+            self.image_shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0), device="cpu"
+        ).to(device)
         square = largest_eigenvalue(lambda x: self.T(self(x)), x, iterations=iterations, tolerance=2 * tolerance)
         return math.sqrt(square)
 

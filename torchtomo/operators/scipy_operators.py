@@ -39,7 +39,12 @@ def to_scipy(A: LinearOperator, dtype: torch.dtype, device: Device) -> scipy.spa
     forward, adjoint = products(A), products(A.T)
     shape = math.prod(A.data_shape), math.prod(A.image_shape)
     return scipy.sparse.linalg.LinearOperator(
-        shape, forward, adjoint, matmat=forward, rmatmat=adjoint, dtype=torch.empty(0, dtype=dtype).numpy().dtype
+        shape,
+        forward,
+        adjoint,
+        matmat=forward,
+        rmatmat=adjoint,
+        dtype=torch.empty(0, dtype=dtype, device="cpu").numpy().dtype,
     )
 
 
@@ -117,8 +122,8 @@ class _FromSciPy(Composed):
     def _shows_negative_entries(self) -> bool:
         """Try images that light from one pixel up to all of them. Without a negative entry, no reading is negative."""
         pixels, random = self.operator.shape[1], torch.Generator().manual_seed(0)
-        ranks = torch.stack([torch.randperm(pixels, generator=random) for _ in range(_PROBES)])
-        lit = ranks < torch.logspace(0, 1, _PROBES, base=pixels)[:, None]
+        ranks = torch.stack([torch.randperm(pixels, generator=random, device="cpu") for _ in range(_PROBES)])
+        lit = ranks < torch.logspace(0, 1, _PROBES, base=pixels, device="cpu")[:, None]
         readings = _products(lit.double(), False, self.operator)
         return bool((readings.amin(1) < -_ROUNDING * readings.abs().amax(1)).any())
 

@@ -42,7 +42,7 @@ def ray_weights(
     # From here on the axes are (ray, step, pixel near the ray).
     by_rows = walks_by_rows(lines[:, 1])[:, None, None]
     n_steps, n_across = torch.where(by_rows, rows, cols), torch.where(by_rows, cols, rows)
-    step = torch.arange(max(rows, cols))[:, None]
+    step = torch.arange(max(rows, cols), device="cpu")[:, None]
     t = step + 0.5 - n_steps.double() / 2
     starts, slopes = walk(lines[:, None], by_rows)
     starts = starts + n_across.double() / 2
@@ -68,7 +68,7 @@ def ray_weights(
 def matrix(pencil: Tensor, coordinates: Tensor, grid: Grid, model: int, dtype: torch.dtype) -> scipy.sparse.csr_array:
     """Return the whole matrix, computed in float64 a few rays at a time."""
     pieces = []
-    for rays in torch.arange(len(pencil) * len(coordinates)).split(max(1, 2**17 // max(grid.shape))):
+    for rays in torch.arange(len(pencil) * len(coordinates), device="cpu").split(max(1, 2**17 // max(grid.shape))):
         ray, pixel, weight = ray_weights(rays, pencil, coordinates, grid, model)
         shape = len(rays), grid.shape[0] * grid.shape[1]
         index = torch.int32 if shape[1] < 2**31 else torch.int64
@@ -80,7 +80,7 @@ def matrix(pencil: Tensor, coordinates: Tensor, grid: Grid, model: int, dtype: t
 def estimate_count(pencil: Tensor, coordinates: Tensor, grid: Grid, model: int) -> float:
     """Estimate the number of weights in the matrix from a sample of its rays."""
     n_rays = len(pencil) * len(coordinates)
-    sample = torch.randint(n_rays, (64,), generator=torch.Generator().manual_seed(0))
+    sample = torch.randint(n_rays, (64,), generator=torch.Generator().manual_seed(0), device="cpu")
     return len(ray_weights(sample, pencil, coordinates, grid, model)[0]) * n_rays / len(sample)
 
 
@@ -109,7 +109,7 @@ def _strip_areas(edges: Tensor, slopes: Tensor, n_across: Tensor) -> tuple[Tenso
     reach = slopes.abs() / 2
     first = (edges - reach).amin(-1, keepdim=True).floor().clamp(min=0)
     last = torch.minimum((edges + reach).amax(-1, keepdim=True), n_across)
-    pixel = first + torch.arange(int((last - first).max().clamp(min=0)) + 1)
+    pixel = first + torch.arange(int((last - first).max().clamp(min=0)) + 1, device="cpu")
 
     def area_before(side: int) -> Tensor:
         # A slanted edge cuts a triangle off where it passes a side of the pixel; a straight one cuts nothing off.

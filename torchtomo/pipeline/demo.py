@@ -37,7 +37,7 @@ def run_demo(
 ) -> dict[str, Score]:
     """Write the scan, its result and a picture to `folder`, and return the scores of FBP and of the result."""
     folder = folder.expanduser()
-    angles, pixel = torch.arange(views, dtype=torch.float64) * torch.pi / views, _WIDTH / size
+    angles, pixel = torch.arange(views, dtype=torch.float64, device="cpu") * torch.pi / views, _WIDTH / size
     beam: ParallelBeam | ConeBeam
     if is_slice:
         phantom, beam = disc_with_holes(_RADIUS, _ATTENUATION, seed=seed), ParallelBeam(angles, size, pixel)

@@ -39,7 +39,11 @@ def estimate_options(
         }
         model = _first_stage(A, b, ignore, options, method.seed, callbacks).model
         # A sampler that starts at the true noise freezes, so it is cooled down to that.
-        one_pixel = min(torch.tensor(model.levels).diff().tolist()) * A.grid.pixel_size * math.sqrt(A.beam.n_views)
+        one_pixel = (
+            min(torch.tensor(model.levels, device="cpu").diff().tolist())
+            * A.grid.pixel_size
+            * math.sqrt(A.beam.n_views)
+        )
         noise = [max(_HIDDEN * one_pixel, model.noise), model.noise]
         found = {"calibration": model.calibration.to_dict(), "noise": noise}
     if "weight" in lacks:

@@ -74,7 +74,11 @@ class Reconstruction:
             return None
         image = self._arrays["image"]
         levels = self.report["levels"]
-        return image.new_tensor(levels) if isinstance(image, Tensor) else torch.tensor(levels, dtype=torch.float32)
+        return (
+            image.new_tensor(levels)
+            if isinstance(image, Tensor)
+            else torch.tensor(levels, dtype=torch.float32, device="cpu")
+        )
 
     @property
     def grid(self) -> Grid:

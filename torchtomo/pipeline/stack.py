@@ -95,7 +95,7 @@ class StackJob(Job):
         n_slices = self.scan.n_slices
         # The stretches do not depend on `size`, so that another memory budget gives the same calibration.
         spacing = max(_LONGEST, math.ceil(n_slices / _SURVEYED_CHUNKS))
-        signals = torch.zeros(n_slices, dtype=torch.float64)
+        signals = torch.zeros(n_slices, dtype=torch.float64, device="cpu")
         for first in range(0, n_slices, spacing):
             end = min(first + _LONGEST, n_slices)
             for start in range(first, end, size):

@@ -64,7 +64,7 @@ def stored_columns(A: LinearOperator, lattice: Lattice, dtype: torch.dtype, devi
     matrix = A.to_sparse(dtype=dtype, device=torch.device("cpu")).detach()
     arrays = matrix.values(), matrix.col_indices(), matrix.crow_indices()
     by_rows = scipy.sparse.csr_array(tuple(array.numpy() for array in arrays), shape=tuple(matrix.shape))
-    return Columns.of(by_rows, lattice.inner(torch.arange(lattice.size)).flatten(), lattice.size, device)
+    return Columns.of(by_rows, lattice.inner(torch.arange(lattice.size, device="cpu")).flatten(), lattice.size, device)
 
 
 def entries(system: System, pixel: Tensor) -> tuple[Tensor, Tensor]:
@@ -72,7 +72,10 @@ def entries(system: System, pixel: Tensor) -> tuple[Tensor, Tensor]:
     if system.geometry is None:
         rays, values, first, end = system.rays, system.values, system.starts[pixel], system.starts[pixel + 1]
     else:
-        starts, sizes = torch.arange(len(pixel) + 1) * system.longest, torch.empty(len(pixel), dtype=torch.int64)
+        starts, sizes = (
+            torch.arange(len(pixel) + 1, device="cpu") * system.longest,
+            torch.empty(len(pixel), dtype=torch.int64, device="cpu"),
+        )
         rays, values = (array.new_zeros(len(pixel) * system.longest) for array in (system.rays, system.values))
         compute_columns(system.geometry, *(part.contiguous().numpy() for part in (pixel, starts, rays, values, sizes)))
         first, end = starts[:-1], starts[:-1] + sizes

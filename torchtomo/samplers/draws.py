@@ -35,8 +35,8 @@ class Draws:
                 f"{most:,} draws of each chain would need {needed / 1e9:,.1f} GB, and {free / 1e9:.1f} GB are free. "
                 "Raise thin, or lower the budget."
             )
-        self.images = torch.empty(most, self.rows, *inputs.lattice.shape, dtype=dtype)
-        self.energies = torch.empty(most, self.rows, dtype=torch.float64)
+        self.images = torch.empty(most, self.rows, *inputs.lattice.shape, dtype=dtype, device="cpu")
+        self.energies = torch.empty(most, self.rows, dtype=torch.float64, device="cpu")
 
     def due(self, clock: int) -> int:
         """Return the time of the first draw after `clock`."""

@@ -325,6 +325,6 @@ def _sweep_order(lattice: Lattice, device: torch.device) -> Tensor:
 
     In a sweep from top to bottom, the first rows would change so as to explain all the misfit of the start.
     """
-    rows = lattice.inner(torch.arange(lattice.size)).flatten(0, -2)
-    order = (torch.arange(len(rows)) * (math.sqrt(5) - 1) / 2).frac().argsort(stable=True)
+    rows = lattice.inner(torch.arange(lattice.size, device="cpu")).flatten(0, -2)
+    order = (torch.arange(len(rows), device="cpu") * (math.sqrt(5) - 1) / 2).frac().argsort(stable=True)
     return rows[order].flatten().to(device)

@@ -24,7 +24,7 @@ from .moves import per_chain
 from .options import Numbers, nearest_labels
 from .voxels import FramedProjector, voxel_columns
 
-GREY = torch.zeros(0)  # stands for the levels of an image of grey values, which has none
+GREY = torch.zeros(0, device="cpu")  # stands for the levels of an image of grey values, which has none
 
 # A Projector's weights cannot change unless its beam is learned, so its columns are kept as long as it lives.
 _known_columns: WeakKeyDictionary[LinearOperator, dict[object, Columns]] = WeakKeyDictionary()
@@ -117,7 +117,7 @@ class Inputs:
     def view_rays(self) -> Tensor:
         """The numbers of each view's rays, ``(views, rays)``, on the CPU. Data of unknown form are one view."""
         shape = self.A.data_shape
-        rays = torch.arange(math.prod(shape), dtype=torch.int32).view(shape)
+        rays = torch.arange(math.prod(shape), dtype=torch.int32, device="cpu").view(shape)
         has_views = len(shape) == 2 or len(shape) == self.lattice.ndim == 3 or self.A.view_axis > 0
         return rays.movedim(self.A.view_axis, 0).flatten(1).contiguous() if has_views else rays.view(1, -1)
 
@@ -135,7 +135,9 @@ class Inputs:
     def mask(self, name: str, mask: Tensor | None) -> Tensor:
         """Return a mask of pixels, framed and by item. None stands for all pixels."""
         shape = self.lattice.shape
-        mask = check_mask(name, torch.tensor(True) if mask is None else mask, (*self.batch, *shape), self.device)
+        mask = check_mask(
+            name, torch.tensor(True, device="cpu") if mask is None else mask, (*self.batch, *shape), self.device
+        )
         assert mask is not None
         return self.lattice.frame(self.by_item(mask, shape))
 

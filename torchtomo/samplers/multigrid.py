@@ -71,9 +71,9 @@ class Blocks:
         if inputs.volume:
             dtype = inputs.columns.values.dtype
             return voxel_columns(*inputs.volume, self.side, dtype, inputs.device, inputs.needs_matrix)
-        pixels = torch.arange(inputs.lattice.size)
+        pixels = torch.arange(inputs.lattice.size, device="cpu")
         parts, corners = finer.corners(pixels), self.corners(pixels)
-        blocks = finer.inherit(torch.arange(corners.numel()).view(1, *corners.shape))
+        blocks = finer.inherit(torch.arange(corners.numel(), device="cpu").view(1, *corners.shape))
         matrix = finer.columns.to_scipy(inputs.data.shape[1])
         places = parts.flatten().numpy().astype(np.int32), blocks.flatten().numpy().astype(np.int32)
         merge = scipy.sparse.csc_array((np.ones(parts.numel(), matrix.dtype), places), (len(pixels), corners.numel()))

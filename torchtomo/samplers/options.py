@@ -19,9 +19,9 @@ SCHEDULE_LENGTH = 1000  # values of a geometric schedule over a budget of evalua
 def numbers(name: str, value: float | Numbers, positive: bool = False) -> Tensor:
     """Return one or several finite numbers, none negative, as a float64 vector on the CPU."""
     try:
-        values = torch.atleast_1d(as_tensor(value, torch.zeros(0, dtype=torch.float64))).detach()
+        values = torch.atleast_1d(as_tensor(value, torch.zeros(0, dtype=torch.float64, device="cpu"))).detach()
     except (TypeError, ValueError):
-        values = torch.zeros(0)
+        values = torch.zeros(0, device="cpu")
     if values.ndim > 1 or not len(values):
         raise ValueError(f"{name} must be a number or a list of numbers, but it is {' '.join(repr(value).split())}.")
     wrong = values[~(values.isfinite() & (values > 0 if positive else values >= 0))]
@@ -49,5 +49,5 @@ def schedule(name: str, value: float | Numbers, length: int = SCHEDULE_LENGTH, p
         return values
     if not values.all():
         raise ValueError(f"{name}=(first, last) is a geometric schedule and must be positive, not {values.tolist()}.")
-    remaining = torch.arange(length, dtype=torch.float64).flip(0) / max(1, length - 1)
+    remaining = torch.arange(length, dtype=torch.float64, device="cpu").flip(0) / max(1, length - 1)
     return values[1] * (values[0] / values[1]) ** remaining

@@ -30,8 +30,8 @@ def voxel_columns(
     if math.prod(beam.shape) >= 2**31:
         raise ValueError(f"the samplers take under 2³¹ rays, but the beam has {beam.shape}; use fewer views or bin it.")
     geometry = _geometry(beam, grid, side)
-    starts = torch.zeros(Lattice(grid.shape).size + 1, dtype=torch.int64)
-    entries = torch.empty(0, dtype=torch.int32), torch.empty(0, dtype=dtype)
+    starts = torch.zeros(Lattice(grid.shape).size + 1, dtype=torch.int64, device="cpu")
+    entries = torch.empty(0, dtype=torch.int32, device="cpu"), torch.empty(0, dtype=dtype, device="cpu")
     sizes = _fill(geometry, starts, *entries)
     longest, count = int(sizes.max()), int(sizes.sum())
     if not count:
@@ -41,7 +41,7 @@ def voxel_columns(
     elif count * (4 + dtype.itemsize) > min(_MOST_STORED, psutil.virtual_memory().available / 4):
         return Columns(starts.new_zeros(0), *entries, longest, count, geometry)
     torch.cumsum(sizes, 0, out=starts[1:])
-    entries = torch.empty(count, dtype=torch.int32), torch.empty(count, dtype=dtype)
+    entries = torch.empty(count, dtype=torch.int32, device="cpu"), torch.empty(count, dtype=dtype, device="cpu")
     _fill(geometry, starts, *entries)
     return Columns(starts.to(device), entries[0].to(device), entries[1].to(device), longest, count)
 
@@ -49,8 +49,10 @@ def voxel_columns(
 def _geometry(beam: Beam3D, grid: Grid, side: int) -> Geometry:
     rays, matrices = weights3d.to_rays(beam, grid).detach(), weights3d.to_matrices(beam, grid).detach()
     walked = np.zeros((beam.n_views, 3), bool)
-    for view in torch.arange(beam.n_views):
-        axes, _, _ = weights3d.walk(rays, torch.arange(beam.n_rows)[:, None], view, torch.arange(beam.n_bins))
+    for view in torch.arange(beam.n_views, device="cpu"):
+        axes, _, _ = weights3d.walk(
+            rays, torch.arange(beam.n_rows, device="cpu")[:, None], view, torch.arange(beam.n_bins, device="cpu")
+        )
         walked[int(view), axes[..., 0].numpy()] = True
     arrays, (slices, rows, cols) = (rays.contiguous().numpy(), matrices.contiguous().numpy(), walked), grid.shape
     return Geometry(*arrays, beam.n_rows, beam.n_bins, slices, rows, cols, grid.pixel_size, side)
@@ -78,14 +80,14 @@ class FramedProjector(scipy.sparse.linalg.LinearOperator):
 
     @torch.no_grad()
     def _matvec(self, x: np.ndarray) -> np.ndarray:
-        return self._A(self._lattice.unframe(torch.tensor(x).flatten())).numpy().ravel()
+        return self._A(self._lattice.unframe(torch.tensor(x, device="cpu").flatten())).numpy().ravel()
 
     @torch.no_grad()
     def _rmatvec(self, b: np.ndarray) -> np.ndarray:
-        return self._lattice.frame(self._A.T(torch.tensor(b).view(self._A.data_shape))).numpy().ravel()
+        return self._lattice.frame(self._A.T(torch.tensor(b, device="cpu").view(self._A.data_shape))).numpy().ravel()
 
     @torch.no_grad()
     def back_projections(self, b: np.ndarray) -> Iterator[np.ndarray]:
         """Yield the back-projection of each view of `b` on its own."""
-        for view, readings in enumerate(torch.tensor(b).view(self._A.data_shape).split(1, 1)):
+        for view, readings in enumerate(torch.tensor(b, device="cpu").view(self._A.data_shape).split(1, 1)):
             yield self._lattice.frame(self._A.subset([view]).T(readings)).numpy().ravel()

@@ -140,7 +140,7 @@ class Scan:
     @property
     def padding(self) -> Tensor:
         """True for each bin that padding added, ``(bins,)``."""
-        bins = torch.arange(self.beam.n_bins)
+        bins = torch.arange(self.beam.n_bins, device="cpu")
         return (bins < self._margins[0]) | (bins >= self.beam.n_bins - self._margins[1])
 
     def default_grid(self, size: int | None = None, pixel_size: float | None = None) -> Grid:

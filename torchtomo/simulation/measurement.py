@@ -93,7 +93,9 @@ def add_gaussian_noise(
         raise ValueError("give the size of the noise as either sigma= (absolute) or relative= (0.05 for 5%).")
     if not 0 <= size < math.inf:
         raise ValueError(f"the size of the noise must be zero or positive, got {size}.")
-    noise = size * torch.randn(b.shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+    noise = size * torch.randn(
+        b.shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64, device="cpu"
+    )
     if relative is not None:
         axes = tuple(range(-min(check_count("dims", dims), b.ndim), 0))
         noise *= b.detach().cpu().double().square().nanmean(axes, keepdim=True).sqrt()

@@ -92,7 +92,7 @@ class Phantom:
             Line integrals, computed in float64 and returned in ``dtype`` (torch's default unless given).
         """
         self._check_axes("beam", beam.ndim)
-        data = torch.zeros(beam.shape, dtype=torch.float64)
+        data = torch.zeros(beam.shape, dtype=torch.float64, device="cpu")
         if isinstance(beam, Beam3D):
             poses, matrices = beam.poses(), beam.matrices().detach()
             for solid in (shape for shape in self.ellipses if isinstance(shape, Solid)):
@@ -110,7 +110,7 @@ class Phantom:
 
     def _draw(self, axes: list[Tensor]) -> Tensor:
         """Return the values at all combinations of the given x, y and perhaps z, with x along the last axis."""
-        image = torch.zeros([len(positions) for positions in reversed(axes)], dtype=torch.float64)
+        image = torch.zeros([len(positions) for positions in reversed(axes)], dtype=torch.float64, device="cpu")
         for shape in self.ellipses:
             windows = list(map(_within, axes, shape.centre, shape._reach()))
             points = [axes[i][window].reshape(-1, *[1] * i) for i, window in enumerate(windows)]
@@ -131,7 +131,7 @@ def _add_shadow(data: Tensor, solid: Solid, poses: Tensor, matrices: Tensor, is_
     n_rows, n_views, n_bins = data.shape
     bin_at, row_at, w = (matrices @ solid._corners().T).unbind(1)
     bins, rows = _window(bin_at, w, n_bins)[:, None, :], _window(row_at, w, n_rows)[:, :, None]
-    for views in torch.arange(n_views).split(max(1, _AT_A_TIME // (rows.shape[1] * bins.shape[2]))):
+    for views in torch.arange(n_views, device="cpu").split(max(1, _AT_A_TIME // (rows.shape[1] * bins.shape[2]))):
         first, centre, bin_step, row_step = poses[views].permute(1, 2, 0)[..., None, None]
         across, down = bins[views].double() - (n_bins - 1) / 2, rows[views].double() - (n_rows - 1) / 2
         pixels = centre + across * bin_step + down * row_step
@@ -145,7 +145,7 @@ def _add_shadow(data: Tensor, solid: Solid, poses: Tensor, matrices: Tensor, is_
 def _window(scaled: Tensor, w: Tensor, size: int) -> Tensor:
     """Return a run of indices for each view, all of one length, that spans the corners at ``scaled / w``."""
     if (w <= 0).any():
-        return torch.arange(size).expand(len(w), -1)
+        return torch.arange(size, device="cpu").expand(len(w), -1)
     first, last = ((scaled / w).amin(1).floor().clamp(0, size - 1), (scaled / w).amax(1).ceil().clamp(0, size - 1))
     length = int((last - first).max()) + 1
-    return first.long().clamp(max=size - length)[:, None] + torch.arange(length)
+    return first.long().clamp(max=size - length)[:, None] + torch.arange(length, device="cpu")

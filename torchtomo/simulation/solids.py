@@ -51,7 +51,7 @@ class Solid(ABC):
 
     def _corners(self) -> Tensor:
         """Return the corners of the box around the solid, as eight rows ``(x, y, z, 1)``."""
-        signs = torch.tensor(list(itertools.product((-1, 1), repeat=3)), dtype=torch.float64)
+        signs = torch.tensor(list(itertools.product((-1, 1), repeat=3)), dtype=torch.float64, device="cpu")
         return torch.nn.functional.pad(signs @ self._frame().T + signs.new_tensor(self.centre), (0, 1), value=1)
 
     def _to_unit(self, vectors: _Vectors, origin: Triple = (0.0, 0.0, 0.0)) -> _Vectors:
@@ -124,7 +124,7 @@ class Box(Solid):
 
 
 def _dot(u: _Vectors, v: _Vectors) -> Tensor:
-    return sum((a * b for a, b in zip(u, v, strict=True)), torch.zeros((), dtype=torch.float64))
+    return sum((a * b for a, b in zip(u, v, strict=True)), torch.zeros((), dtype=torch.float64, device="cpu"))
 
 
 def _is_between_faces(coordinate: Tensor) -> Tensor:

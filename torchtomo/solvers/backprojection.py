@@ -104,7 +104,7 @@ def _kernel(values: Tensor, transpose: bool, maps: Tensor, bins: int, rows: int,
 
 def _samples(maps: Tensor, bins: int, images: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield which of the flattened bins each pixel reads and with what weight, ``(some views, rows, cols)``."""
-    i, j = (torch.arange(n).to(images) for n in images.shape[1:])
+    i, j = (torch.arange(n, device="cpu").to(images) for n in images.shape[1:])
     for chunk in torch.arange(len(maps), device=images.device).split(max(1, _CHUNK // images.numel())):
         m = maps.to(images)[chunk].T[..., None, None]
         depth = (m[3] + m[4] * i[:, None] + m[5] * j).clamp(min=kernels.LEAST_DEPTH)
@@ -137,7 +137,7 @@ def _volume_kernel(
 
 def _sample_volumes(views: Tensor, volumes: Tensor, maps: Tensor, transpose: bool) -> None:
     """Add each view's back-projection to `volumes`, or the transpose of that to `views`, in plain torch."""
-    k, i, j = (torch.arange(n).to(volumes) for n in volumes.shape[1:])
+    k, i, j = (torch.arange(n, device="cpu").to(volumes) for n in volumes.shape[1:])
     (bins, rows), volumes = views.shape[2:], volumes.flatten(2)
     for view, m in zip(views.unbind(1), maps, strict=True):
         depth = (m[3] + m[4] * i[:, None] + m[5] * j).clamp(min=kernels.LEAST_DEPTH).flatten()

@@ -116,7 +116,7 @@ def _iterates(
     if problem.x0 is None:
         x = solve(x, everywhere, _FIRST_STEPS, 0, 0)
     # Wrong pixels add to the squared misfit almost independently, as random signs do on average.
-    signs = (torch.randint(2, A.image_shape, generator=random) * 2 - 1).to(x) * everywhere
+    signs = (torch.randint(2, A.image_shape, generator=random, device="cpu") * 2 - 1).to(x) * everywhere
     per_pixel = total(problem.project(signs).square()) / total(everywhere).clamp(min=1)
 
     for iteration in count():
@@ -130,7 +130,7 @@ def _iterates(
         edges, descent = torch.ne(*extremes(image, dims)), problem.inside(A.T(misfit))
         gain = torch.where(torch.where(descent > 0, labels < len(levels) - 1, labels > 0), descent.abs(), 0)
         suspects = gain > _SUSPECT * problem.over_image(problem.by_slice(gain).amax(-1))
-        chosen = (torch.rand(A.image_shape, generator=random) < free_fraction).to(x.device)
+        chosen = (torch.rand(A.image_shape, generator=random, device="cpu") < free_fraction).to(x.device)
         free = (edges | suspects | chosen) & everywhere & (wrong >= _EXACT)
         share = (wrong / total(edges).clamp(min=1)).clamp(max=1)
         x = solve(torch.where(free, x, image), free, sweeps, smoothing, share)

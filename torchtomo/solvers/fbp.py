@@ -99,7 +99,7 @@ def _in_plane(
     views, first, spacing = ramp(b), ramp.first, ramp.spacing
     if isinstance(beam, FanBeam) and beam.detector == "arc":
         # Resampled finely onto a line, an arc needs no arctangent for each pixel.
-        flat = torch.arange(-ramp.reach, ramp.reach + spacing, spacing / 2, dtype=torch.float64)
+        flat = torch.arange(-ramp.reach, ramp.reach + spacing, spacing / 2, dtype=torch.float64, device="cpu")
         angles = (flat / ramp.source).atan()
         views = interpolate(views, ((angles * ramp.source - first) / spacing).to(b)) * angles.cos().square().to(b)
         first, spacing = -ramp.reach, spacing / 2

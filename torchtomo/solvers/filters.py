@@ -42,7 +42,7 @@ class RampFilter:
         arc_step = spacing / self.source if isinstance(beam, FanBeam) and beam.detector == "arc" else 0.0
         # Pixels wider than bins would otherwise pick up the noise of single bins.
         box_width = math.sqrt(max(0, (grid.pixel_size / spacing) ** 2 - 1))
-        frequency = torch.fft.rfftfreq(size, dtype=torch.float64)
+        frequency = torch.fft.rfftfreq(size, dtype=torch.float64, device="cpu")
         self._response = (
             _ramp(size, arc_step) * WINDOWS[window](frequency) * torch.sinc(box_width * frequency) / spacing
         )
@@ -62,7 +62,7 @@ def _ramp(size: int, arc_step: float) -> Tensor:
     """Return the ramp's spectrum for unit bins. `arc_step` is the angle between them on an arc, or else zero."""
     # Sampling the ramp in space and not in frequency gets the mean right (Kak and Slaney, "Principles of
     # Computerized Tomographic Imaging", chapter 3).
-    lag = torch.fft.fftfreq(size, 1 / size, dtype=torch.float64).round()
+    lag = torch.fft.fftfreq(size, 1 / size, dtype=torch.float64, device="cpu").round()
     kernel = torch.where(lag % 2 == 1, -1 / (math.pi * lag).square(), 0)
     turns = lag * arc_step / math.pi
     kernel = torch.where(turns.abs() < 0.99, kernel / turns.sinc().square(), 0)

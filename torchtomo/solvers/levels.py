@@ -13,7 +13,11 @@ WIDEST_BLUR = 10.0  # pixels; the time that a blur takes grows with the square o
 def check_levels(levels: object, like: Tensor | None = None) -> Tensor:
     """Return finite, rising levels in a tensor of their own: like `like`, or else in float64 on the CPU."""
     try:
-        values = as_tensor(levels, torch.empty(0, dtype=torch.float64) if like is None else like).detach().clone()
+        values = (
+            as_tensor(levels, torch.empty(0, dtype=torch.float64, device="cpu") if like is None else like)
+            .detach()
+            .clone()
+        )
     except (TypeError, ValueError):
         raise TypeError(f"levels must be a list of numbers, such as [0, 1], but it is {levels!r}.") from None
     if not (values.ndim == 1 and 2 <= len(values) <= MOST_LEVELS and values.isfinite().all()):

@@ -100,7 +100,10 @@ def mart_ap(
 
     x = problem.positive_start("mart_ap")
     sweep, dims = multiplicative_sweep(problem, backend), len(A.image_shape)
-    rays, factors = torch.arange(problem.n_rays), torch.full((problem.n_rays,), float(relaxation), dtype=torch.float64)
+    rays, factors = (
+        torch.arange(problem.n_rays, device="cpu"),
+        torch.full((problem.n_rays,), float(relaxation), dtype=torch.float64, device="cpu"),
+    )
 
     def iterates(x: Tensor) -> Iterator[Segmented]:
         clusters = values.expand(*problem.batch_shape, -1)

@@ -78,7 +78,7 @@ class Orbit:
 
     def row_heights(self) -> Tensor:
         """Return how far each row of the upright detector lies above the source."""
-        return (self.level_row - torch.arange(self.n_rows, dtype=torch.float64)) * self.row_size
+        return (self.level_row - torch.arange(self.n_rows, dtype=torch.float64, device="cpu")) * self.row_size
 
     def upright(self, images: Tensor, views: slice) -> Tensor:
         """Return the images ``(..., views, rows, bins)`` of some views as the upright detector sees them."""

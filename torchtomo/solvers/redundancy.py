@@ -48,7 +48,7 @@ def ray_shares(beam: ParallelBeam | FanBeam) -> Tensor:
 def shares_of_kept_views(beam: ParallelBeam | FanBeam, kept: Tensor) -> Tensor:
     """Return the `ray_shares` of each scan that has only the views `kept`: from (..., views) to (..., views, bins)."""
     patterns, pattern_of = kept.reshape(-1, beam.n_views).cpu().unique(dim=0, return_inverse=True)
-    shares = torch.zeros(len(patterns), *beam.shape, dtype=torch.float64)
+    shares = torch.zeros(len(patterns), *beam.shape, dtype=torch.float64, device="cpu")
     for slot, views in zip(shares, patterns, strict=True):
         if views.any():
             slot[views] = ray_shares(beam[views.nonzero()[:, 0]])

@@ -27,7 +27,7 @@ def relaxations(
     if isinstance(relaxation, Distribution):
         # Its own `sample` would draw from torch's global state. The extremes are checked, so that luck plays no part.
         checked(relaxation.icdf(like.new_tensor([1e-12, 1 - 1e-12])))
-        return (relaxation.icdf(torch.rand(n_rays, dtype=like.dtype, generator=random)) for _ in count())
+        return (relaxation.icdf(torch.rand(n_rays, dtype=like.dtype, generator=random, device="cpu")) for _ in count())
     if callable(relaxation):
         return (checked(relaxation(iteration)).expand(n_rays) for iteration in count(1))
     schedule = checked(relaxation)

@@ -151,5 +151,5 @@ def _rows(A: LinearOperator, dtype: torch.dtype) -> Rows:
         lines = pixel_lines(A.beam, A.grid).reshape(-1, 3)
     else:
         rays = to_rays(A.beam, A.grid).detach().contiguous().numpy()
-    empty = np.empty(0, np.int64), np.empty(0, np.int32), torch.empty(0, dtype=dtype).numpy()
+    empty = np.empty(0, np.int64), np.empty(0, np.int32), torch.empty(0, dtype=dtype, device="cpu").numpy()
     return Rows(*empty, lines, rays, A.beam.n_bins, (slices, rows, cols), pitch, A.grid.pixel_size, A.model == "joseph")

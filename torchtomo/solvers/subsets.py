@@ -24,7 +24,12 @@ def generator(seed: int) -> torch.Generator:
 def visits(count: int, order: str, random: torch.Generator) -> Iterator[Tensor]:
     """Return an endless supply of orders in which to visit `count` things, one for each iteration."""
     check_choice("order", order, ("cyclic", "random"))
-    return (torch.randperm(count, generator=random) if order == "random" else torch.arange(count) for _ in repeat(0))
+    return (
+        torch.randperm(count, generator=random, device="cpu")
+        if order == "random"
+        else torch.arange(count, device="cpu")
+        for _ in repeat(0)
+    )
 
 
 @dataclass

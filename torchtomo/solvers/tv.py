@@ -103,7 +103,9 @@ def _default_weight(problem: Problem, weights: Tensor) -> Tensor:
     # Exact zeros are air that has been clipped, and say nothing of the noise.
     measured = problem.by_slice(roughness(b, used & (b != 0))).nanmedian(-1).values
     noise = torch.maximum(noise, measured.nan_to_num(0))
-    signs = torch.randint(2, problem.A.data_shape, generator=torch.Generator().manual_seed(0)).to(b) * 2 - 1
+    signs = (
+        torch.randint(2, problem.A.data_shape, generator=torch.Generator().manual_seed(0), device="cpu").to(b) * 2 - 1
+    )
     spread = problem.by_slice(problem.A.T(weights * signs))
     return noise * torch.linalg.vector_norm(spread, dim=-1) / math.sqrt(spread.shape[-1])
 

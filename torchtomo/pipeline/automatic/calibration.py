@@ -146,7 +146,9 @@ class Calibration:
                 f"the calibration has the errors of {len(self.view_shifts)} views, but the scan has {A.beam.n_views}. "
                 "They hold only for the scan that they were fitted to: leave out view_shifts and view_angles."
             )
-        beam = moved_views(A.beam, torch.tensor(self.view_shifts), torch.tensor(self.view_angles))
+        beam = moved_views(
+            A.beam, torch.tensor(self.view_shifts, device="cpu"), torch.tensor(self.view_angles, device="cpu")
+        )
         return Projector(beam, A.grid, A.model, beam_width=A.beam_width, backend=A.backend)
 
     def to_dict(self) -> dict[str, Any]:

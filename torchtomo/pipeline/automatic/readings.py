@@ -98,5 +98,5 @@ def choose_sample(signals: Tensor, most: int = _TUNING.sample) -> list[int]:
     count = min(most, _TUNING.sample)
     if len(signals) <= count:
         return list(range(len(signals)))
-    targets = (torch.arange(count, dtype=torch.float64) + 0.5) / count * signals.sum()
+    targets = (torch.arange(count, dtype=torch.float64, device="cpu") + 0.5) / count * signals.sum()
     return torch.searchsorted(signals.cumsum(0), targets).unique().tolist()

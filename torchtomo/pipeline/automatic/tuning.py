@@ -470,7 +470,7 @@ class ExactTuning:
 
 @dataclass(frozen=True)
 class UncertaintyTuning:
-    """The probability of a wrong label. The first three are fitted by experiments/fit_uncertainty.py."""
+    """The probability of a wrong label. experiments/fit_uncertainty.py fits those of slices and probes."""
 
     # Of a label's lead, taken from its blurred copy: an edge that is out of place takes whole pixels with it.
     blurred: float = 0.75
@@ -479,7 +479,7 @@ class UncertaintyTuning:
     # The scale of the logistic where all chains agree, in shares of a pixel.
     least_spread: float = 0.1
     # That scale in a slice has two parts: a constant, and one per pixel of its width, for what the geometry is off.
-    slice_spread: tuple[float, float] = (0.07, 0.11 / 512)
+    slice_spread: tuple[float, float] = (0.064, 2.1e-4)
     # That scale where the labels are cut from a grey image, whose edges are blurred.
     grey_spread: float = 0.17
     # A Gaussian of about 2 pixels: eight chains give a steady variance only over such an area.
@@ -487,11 +487,11 @@ class UncertaintyTuning:
     # Of a pixel: a probe that moves less of it to other materials only places an edge a little differently.
     least_change: float = 0.6
     # Of the share of probes that give a pixel to another material: the chance that it is wrong.
-    probed: float = 0.85
+    probed: float = 0.5
     # Of the energy of the shapes that were found: a probe with so much more counts for 1/e.
     probe_tolerance: float = 0.03
     # Probes that the shapes which were found count for, beside those that are as good as they.
-    own_weight: float = 0.4
+    own_weight: float = 0.15
     # Pixels: a value this near to a lighter and to a denser material may be a mixture of the two.
     mixture_reach: int = 2
 

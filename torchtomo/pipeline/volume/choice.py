@@ -14,7 +14,9 @@ def choose_scan(
     """Return the cone that a stack stands for, unless options or the plan of an unfinished run are made for fans."""
     if not has_cone(scan):
         return scan
-    for_slices = options.get("prior") not in (None, False) or any(getattr(value, "ndim", 0) > 1 for value in options.values())
+    for_slices = options.get("prior") not in (None, False) or any(
+        getattr(value, "ndim", 0) > 1 for value in options.values()
+    )
     was_begun = any(plan.get("format_version") == 1 for plan in unfinished)  # which knew no cones
     return as_stack(scan) if is_plane and (for_slices or was_begun) else as_cone(scan)
 

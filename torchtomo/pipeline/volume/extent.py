@@ -42,7 +42,7 @@ def find_extent(scan: Scan) -> Extent:
     # Past an edge of the detector there is only air, unless the object leaves there in some view.
     touched = [bool(edge.any()) for edge in (shadows[:, 0], shadows[:, -1], shadows[..., 0], shadows[..., -1])]
     points = _search_space(beam)
-    is_seen = torch.zeros(len(points), dtype=torch.bool)
+    is_seen = torch.zeros(len(points), dtype=torch.bool, device="cpu")
     for matrix, shadow in zip(beam.matrices().detach(), shadows, strict=True):
         is_air, is_inside = _look_up(points @ matrix.T, shadow, touched)
         points, is_seen = points[~is_air], (is_seen | is_inside)[~is_air]
@@ -83,9 +83,11 @@ def _search_space(beam: Beam3D) -> Tensor:
     middle = float(poses[:, 0, 2].lerp(poses[:, 1, 2], 1 / beam.magnification).mean())
     reach = grid.shape[0] * grid.pixel_size / 2 + radius
     bottom, top = Column.of(beam, grid, radius).span(range(beam.n_rows))
-    across = torch.linspace(-radius, radius, _POINTS, dtype=torch.float64)
-    up = torch.linspace(max(bottom, middle - reach), min(top, middle + reach), _POINTS, dtype=torch.float64)
-    points = torch.cartesian_prod(across, across, up, torch.ones(1, dtype=torch.float64))
+    across = torch.linspace(-radius, radius, _POINTS, dtype=torch.float64, device="cpu")
+    up = torch.linspace(
+        max(bottom, middle - reach), min(top, middle + reach), _POINTS, dtype=torch.float64, device="cpu"
+    )
+    points = torch.cartesian_prod(across, across, up, torch.ones(1, dtype=torch.float64, device="cpu"))
     return points[points[:, :2].norm(dim=1) <= radius]
 
 
@@ -96,4 +98,4 @@ def _look_up(places: Tensor, shadow: Tensor, touched: list[bool]) -> tuple[Tenso
     beyond = torch.stack([rows < 0, rows >= n_rows, bins < 0, bins >= n_bins])
     is_inside = ~beyond.any(0)
     in_shadow = shadow[rows.clamp(0, n_rows - 1), bins.clamp(0, n_bins - 1)]
-    return (is_inside & ~in_shadow) | beyond[~torch.tensor(touched)].any(0), is_inside
+    return (is_inside & ~in_shadow) | beyond[~torch.tensor(touched, device="cpu")].any(0), is_inside

@@ -23,8 +23,8 @@ class Column:
     @classmethod
     def of(cls, beam: Beam3D, grid: Grid, radius: float = math.inf) -> "Column":
         """Return the column of a grid's slices, without those corners that lie beyond the radius."""
-        halves = torch.tensor(grid.shape[:-3:-1], dtype=torch.float64) * grid.pixel_size / 2
-        angles = torch.arange(_CORNERS, dtype=torch.float64) * math.tau / _CORNERS
+        halves = torch.tensor(grid.shape[:-3:-1], dtype=torch.float64, device="cpu") * grid.pixel_size / 2
+        angles = torch.arange(_CORNERS, dtype=torch.float64, device="cpu") * math.tau / _CORNERS
         radius = min(radius, 2 * float(halves.norm())) / math.cos(math.pi / _CORNERS)
         outline = (radius * torch.stack([angles.cos(), angles.sin()], 1)).clamp(-halves, halves)
         return cls(beam.matrices().detach(), beam.n_rows, outline)
@@ -51,7 +51,7 @@ class Column:
 
     def span(self, rows: range) -> tuple[float, float]:
         """Return how low and how high the rays of some rows come inside the column."""
-        lowest, highest = self.heights(torch.tensor([rows[0], rows[-1]]))
+        lowest, highest = self.heights(torch.tensor([rows[0], rows[-1]], device="cpu"))
         return float(lowest.min()), float(highest.max())
 
     def _shadows(self) -> tuple[Tensor, Tensor]:
@@ -61,7 +61,9 @@ class Column:
 
 def row_at(beam: Beam3D, height: float) -> int:
     """Return the row nearest to the shadow of a point on the z axis, in the mean of the views."""
-    _, row, w = (beam.matrices().detach() @ torch.tensor([0, 0, height, 1], dtype=torch.float64)).unbind(1)
+    _, row, w = (beam.matrices().detach() @ torch.tensor([0, 0, height, 1], dtype=torch.float64, device="cpu")).unbind(
+        1
+    )
     return round(float((row / w).mean().nan_to_num(0).clamp(0, beam.n_rows - 1)))
 
 
@@ -75,7 +77,7 @@ def explained_rows(A: Projector, volume: Tensor) -> tuple[Projector, Tensor, sli
     assert isinstance(beam, Beam3D)
     z = grid.centres()[2]
     lowest, highest = Column.of(beam, grid, max(grid.shape[1:]) * grid.pixel_size / 2).heights(
-        torch.arange(beam.n_rows)
+        torch.arange(beam.n_rows, device="cpu")
     )
     if len(inside := ((lowest >= z[-1]) & (highest <= z[0])).nonzero()):
         rows = slice(int(inside[0]), int(inside[-1]) + 1)

@@ -46,7 +46,9 @@ class Slabs:
     def around(self, slices: range) -> Slab:
         """Return the slab that gives these slices of the result."""
         size = self.plane.pixel_size
-        places = (torch.tensor(slices, dtype=torch.float64) - (self.n_slices - 1) / 2) * (self.spacing / size)
+        places = (torch.tensor(slices, dtype=torch.float64, device="cpu") - (self.n_slices - 1) / 2) * (
+            self.spacing / size
+        )
         places += self._middle
         first, last = math.floor(places[0] + _ROUNDING), math.ceil(places[-1] - _ROUNDING)
         if self.extent is None:

@@ -41,7 +41,7 @@ def correct_lost_views(scan: Scan, readings: Readings, insist: bool) -> Scan:
     n_views, lost, dimmed = scan.beam.n_views, _list_views(scan, is_lost), _list_views(scan, dimming > 0)
     if dimmed:
         step = {"step": "dim views", "views": view_numbers(scan)[dimming > 0].tolist(), "most": _short(dimming.max())}
-        scan = scan._after(step, partial(_subtract, Background(dimming, torch.zeros(1), True)))
+        scan = scan._after(step, partial(_subtract, Background(dimming, torch.zeros(1, device="cpu"), True)))
         scan = _warn(scan, f"the beam was up to {-dimming.max().neg().expm1():.0%} dimmer in {dimmed}: corrected.")
     if not lost:
         return scan

@@ -147,7 +147,7 @@ def _as_choice(name: str, given: Any, length: int) -> Tensor:
     parts = list(given) if isinstance(given, list | tuple | range | set) else [given]
     if parts and all(isinstance(part, bool | np.bool_) for part in parts):
         return _as_array(name, parts, [(length,)])
-    chosen = torch.zeros(length, dtype=torch.bool)
+    chosen = torch.zeros(length, dtype=torch.bool, device="cpu")
     for part in parts:
         chosen[as_slice(as_range(name, part, length))] = True
     return chosen

@@ -76,7 +76,9 @@ def find_background(sample: Tensor, air: list[slice]) -> Background:
     """Measure the air at one end or both. A steady beam gets one level for all views, which adds no noise."""
     n_bins = sample.shape[-1]
     first, last = (sample[..., end].mean((1, 2)) for end in (air[0], air[-1]))
-    tilt = (last - first).quantile(0.5) * (torch.arange(n_bins) - (n_bins - 1) / 2) / max(air[-1].start, 1)
+    tilt = (
+        (last - first).quantile(0.5) * (torch.arange(n_bins, device="cpu") - (n_bins - 1) / 2) / max(air[-1].start, 1)
+    )
     strips = torch.cat([sample[..., end] - tilt[end] for end in air], -1)
     sigma = noise(strips) if strips.shape[-1] > 2 else 0.0
     centre = strips.quantile(0.5, dim=-1, keepdim=True)

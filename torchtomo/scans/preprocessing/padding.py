@@ -28,7 +28,7 @@ def pad_edges(sinogram: Tensor, before: int, after: int) -> Tensor:
         raise ValueError(f"before and after count bins to add, but are {before} and {after}.")
     sinogram = as_sinogram(sinogram)
     left, right = (
-        (torch.arange(1, count + 1).to(sinogram) * (math.pi / 2 / (count + 1))).cos().square()
+        (torch.arange(1, count + 1, device="cpu").to(sinogram) * (math.pi / 2 / (count + 1))).cos().square()
         for count in (before, after)
     )
     return torch.cat([sinogram[..., :1] * left.flip(0), sinogram, sinogram[..., -1:] * right], -1)

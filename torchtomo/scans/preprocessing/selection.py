@@ -79,7 +79,7 @@ def leave_out_views(scan: Scan, is_lost: Tensor) -> Scan:
 
 def view_numbers(scan: Scan) -> Tensor:
     """Return the number that each view had before any were left out."""
-    return torch.arange(scan.beam.n_views) if scan._view_numbers is None else scan._view_numbers
+    return torch.arange(scan.beam.n_views, device="cpu") if scan._view_numbers is None else scan._view_numbers
 
 
 def keep_bins(scan: Scan, crop: slice | str) -> Scan:

@@ -44,7 +44,7 @@ def choose_views(angles: Any, views: int) -> Tensor:
         for target in targets:
             chosen.append(np.where(free, np.abs(turned - target).round(9), np.inf).argmin())
             free[chosen[-1]] = False
-    return torch.tensor(sorted(chosen))
+    return torch.tensor(sorted(chosen), device="cpu")
 
 
 def from_start(angles: np.ndarray) -> np.ndarray:

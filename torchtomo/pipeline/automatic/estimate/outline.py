@@ -41,7 +41,7 @@ def _tangents(beam: Beam, b: Tensor, used: Tensor, largest: float) -> Tensor:
     air = float(ends.median())
     deviation = float((ends - air).abs().median())
     threshold = air + max(_TUNING.threshold * (largest - air), _TUNING.clear_of_noise * deviation)
-    lines, views, found = beam.lines().detach(), torch.arange(len(b)), []
+    lines, views, found = beam.lines().detach(), torch.arange(len(b), device="cpu"), []
     if beam.n_bins < _TUNING.least_bins or threshold > _TUNING.highest_threshold * largest:
         return lines.new_zeros(0, 3)
     for values, valid, rays in ((b, used, lines), (b.flip(1), used.flip(1), lines.flip(1))):

@@ -56,7 +56,9 @@ def _held_out(views: int) -> Tensor:
     """
     period = min(views, _TUNING.one_in)
     folds = min(_TUNING.least_tests, math.ceil(_TUNING.least_tests * period / views))
-    return torch.arange(views) % period == (2 * torch.arange(folds)[:, None] + 1) * period // (2 * folds)
+    return torch.arange(views, device="cpu") % period == (
+        2 * torch.arange(folds, device="cpu")[:, None] + 1
+    ) * period // (2 * folds)
 
 
 def _lowest_point(candidates: Sequence[float], errors: Sequence[float]) -> float:

@@ -70,7 +70,7 @@ def _per_pixel(beam: Beam | Beam3D, grid: Grid, spacing: float, count: int) -> i
 def _group_views(beam: Beam | Beam3D, grid: Grid) -> Tensor:
     """Return the number of each view's group. Groups are numbered by their angles."""
     places = _places(beam, grid).numpy()
-    groups, first, count = torch.empty(beam.n_views, dtype=torch.int64), None, 0
+    groups, first, count = torch.empty(beam.n_views, dtype=torch.int64, device="cpu"), None, 0
     for view in torch.remainder(beam.angles.detach().cpu(), 2 * math.pi).argsort(stable=True).tolist():
         if first is None or ((places[view] - places[first]) ** 2).sum(-1).max() > TUNING.model.view_span**2:
             first, count = view, count + 1
@@ -93,9 +93,9 @@ def _thin(groups: Tensor, most: int | None) -> Tensor:
     """Keep at most so many groups, evenly spread, and number them. Views that all stay alone keep their order."""
     count = int(groups.max()) + 1
     if most is None or count <= most:
-        return torch.arange(count) if count == len(groups) else groups
+        return torch.arange(count, device="cpu") if count == len(groups) else groups
     # An odd number keeps the views of a full turn from being each other's opposites.
     kept = (most - 1) | 1
-    numbers = torch.full((count,), -1)
-    numbers[((torch.arange(kept) + 0.5) * count / kept).long()] = torch.arange(kept)
+    numbers = torch.full((count,), -1, device="cpu")
+    numbers[((torch.arange(kept, device="cpu") + 0.5) * count / kept).long()] = torch.arange(kept, device="cpu")
     return numbers[groups]

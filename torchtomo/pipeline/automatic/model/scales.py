@@ -66,7 +66,7 @@ class Scale:
         """Return a bound on the curvature of any misfit on this scale. It is computed once, on the device of `like`."""
         if self._lipschitz is None:
             A, weights = self.A, self.averaging.sum(like.new_ones(self.averaging.fine.shape))
-            start = torch.randn(A.image_shape, generator=torch.Generator().manual_seed(0)).to(like) + 0.1
+            start = torch.randn(A.image_shape, generator=torch.Generator().manual_seed(0), device="cpu").to(like) + 0.1
             curvature = largest_eigenvalue(
                 lambda x: A.T(weights * self.filter(A(x))),
                 start,
@@ -83,13 +83,15 @@ class Scale:
     def _make_filter(self) -> Tensor:
         """Return the filter's spectrum or, for a narrow detector, its matrix."""
         bins = self.A.beam.n_bins
-        frequency = torch.fft.rfftfreq(self._padded, dtype=torch.float64) * bins + 0.5  # cycles per detector
+        frequency = (
+            torch.fft.rfftfreq(self._padded, dtype=torch.float64, device="cpu") * bins + 0.5
+        )  # cycles per detector
         # Below this frequency neighbouring views tell the same.
         crossover = min(1 / float(direction_gaps(self.A.beam).median()), _TUNING.widest_dip)
         spectrum = frequency / (frequency + crossover)
         if bins > _WIDEST_MATRIX:
             return spectrum
-        places = torch.arange(bins)
+        places = torch.arange(bins, device="cpu")
         return torch.fft.irfft(spectrum, self._padded)[(places[:, None] - places).abs()]
 
     def _convolve(self, data: Tensor, spectrum: Tensor) -> Tensor:

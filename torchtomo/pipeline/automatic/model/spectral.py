@@ -63,7 +63,7 @@ class SpectralMisfit(Misfit):
         # Until the densest material fits, its rays would throw its errors into the lighter ones.
         variance = (dense * (readings - self.b).square()).sum() / dense.sum().clamp(min=1e-20)
         measured._root = (self.weights / (1 + dense * _TUNING.distrust * variance / self.noise**2)).sqrt()
-        start = torch.randn(mask.shape, generator=torch.Generator().manual_seed(0)).to(x)
+        start = torch.randn(mask.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(x)
         modes = (self._modes + _TUNING.fresh * start / start.flatten(2).norm(dim=2).mean()) * mask
         shape, sizes = (*mask.shape[:2], *[1] * self._dims), mask.new_ones(())
         for _ in range(_TUNING.power_iterations[bool(self.curvatures)]):

@@ -65,7 +65,7 @@ class LearnedPrior(Prior):
 
         noise = torch.where(misfit.weights > 0, misfit.noise * misfit.weights.rsqrt(), torch.inf)
         support = self.support(misfit.scale)
-        support = torch.ones(len(noise), *misfit.A.image_shape) if support is None else support
+        support = torch.ones(len(noise), *misfit.A.image_shape, device="cpu") if support is None else support
         b, noise, support = (values.repeat(chains, 1, 1) for values in (misfit.b, noise, support))
         return Belief(misfit.A, b, noise, levels, support.to(b))
 

@@ -26,11 +26,11 @@ class Circle:
 
 def inside(outlines: Sequence[Circle | None], grid: Grid, factor: float) -> Tensor:
     """Return which pixels of each image can hold material, on a grid `factor` times as coarse as the final one."""
-    reach, everywhere = 0.5 + TUNING.outline.margin / factor, torch.ones(grid.shape, dtype=torch.bool)
+    reach, everywhere = 0.5 + TUNING.outline.margin / factor, torch.ones(grid.shape, dtype=torch.bool, device="cpu")
     return torch.stack([circle.distance(grid) < reach if circle else everywhere for circle in outlines])
 
 
 def rim(outlines: Sequence[Circle | None], grid: Grid) -> Tensor:
     """Return which pixels of each image lie just inside its outline."""
-    depth, nowhere = TUNING.outline.rim_depth, torch.zeros(grid.shape, dtype=torch.bool)
+    depth, nowhere = TUNING.outline.rim_depth, torch.zeros(grid.shape, dtype=torch.bool, device="cpu")
     return torch.stack([(circle.distance(grid) + depth).abs() < 1 if circle else nowhere for circle in outlines])

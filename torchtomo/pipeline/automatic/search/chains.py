@@ -132,4 +132,4 @@ def _turns(x: Tensor, tied: bool) -> list[list[range]]:
 def _keep_the_best(x: Tensor, energies: Tensor) -> Tensor:
     energies, order = energies.sort(stable=True)
     good = max(1, int((energies <= _TUNING.nearly_as_low * energies[0]).sum()))
-    return x[order[torch.arange(len(x)) % good]]
+    return x[order[torch.arange(len(x), device="cpu") % good]]

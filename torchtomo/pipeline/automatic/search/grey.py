@@ -64,6 +64,6 @@ def _clusters(values: Tensor, top: float, materials: int) -> list[float]:
     counts = torch.histc(values.cpu(), bins, 0, top).sqrt().round().long()
     if counts.count_nonzero() < materials:
         return np.linspace(0, top, materials).tolist()
-    values = (top * (torch.arange(bins) + 0.5) / bins).repeat_interleave(counts)
+    values = (top * (torch.arange(bins, device="cpu") + 0.5) / bins).repeat_interleave(counts)
     classes = torch.bucketize(values, otsu(values, materials))
     return [0.0] + [float(values[classes == label].median()) for label in range(1, materials)]

@@ -38,9 +38,10 @@ def run_probes(
     """Run the probes from `start`, with only the prior on edges, and compare them with the images that were `found`.
 
     Half of them have higher levels, which a curve would allow as well: too low a level fills in what the views leave open.
+    A round outline fixes the level.
     """
     edges, misfit = Prior(prior.smoothness, prior.coupling, prior.outlines), model.misfit(readings, leg.factor)
-    count, is_free = leg.most_chains or 2, not model.calibration.spectrum
+    count, is_free = leg.most_chains or 2, not model.calibration.spectrum and not any(prior.outlines)
     factors, descents = [1.0, TUNING.search.probed_level if is_free else 1.0][: count // 2], []
     for pair, factor in enumerate(factors):
         draws = Draws((seed, 0, 2), range(2 * pair, 2 * pair + 2), count, start)

@@ -158,7 +158,9 @@ def _about_the_air(result: Vote, model: MeasurementModel) -> list[Finding]:
     share = float(above.mul_(is_air).sum()) / total if total > 0 and model.calibration.spare is None else 0
     if share <= _TUNING.most_in_air or not result.labels.any():
         return []
-    sentence = f"{min(share, 1):.0%} of the attenuation lies in what is labelled as air: a lighter material, or scatter."
+    sentence = (
+        f"{min(share, 1):.0%} of the attenuation lies in what is labelled as air: a lighter material, or scatter."
+    )
     return [Finding("doubtful", f"{sentence} {_OTHER_COUNT}, or one more.")]
 
 

@@ -84,7 +84,7 @@ class Opposites:
         def total(values: Tensor) -> Tensor:
             return (values * known).unflatten(1, (_SECTORS, -1)).sum((2, 3)).double()
 
-        counts = total(torch.ones(()))
+        counts = total(torch.ones((), device="cpu"))
         return total((one - other).square()) / counts.clamp(min=1) + self._floor, counts / counts.sum().clamp(min=1)
 
     def _pairs(self, pose: Pose, near: Pose) -> tuple[Tensor, Tensor, Tensor]:
@@ -94,15 +94,15 @@ class Opposites:
         """
         sides: list[list[Tensor]] = [[], [], []]
         # Interpolation smooths the noise most halfway between pixels. Rays at all phases favour no geometry by that.
-        phases = [torch.arange(len(self._directions)) * ratio % 1 - 0.5 for ratio in _IRRATIONAL]
+        phases = [torch.arange(len(self._directions), device="cpu") * ratio % 1 - 0.5 for ratio in _IRRATIONAL]
         sense = -1 if pose.is_reversed else 1
         for b, beam in zip(self._b, self._beams, strict=True):
             axis = axis_of(beam) - near.right / self.pixel
             reach = int(min(axis, beam.n_bins - 1 - axis) - _EDGE)
-            right = self.pixel * (torch.arange(-max(reach, 1), max(reach, 1) + 1.0) + phases[0][:, None])
-            rows = torch.arange(beam.n_rows)[(beam.n_rows - 1) % self._stride // 2 :: self._stride]
+            right = self.pixel * (torch.arange(-max(reach, 1), max(reach, 1) + 1.0, device="cpu") + phases[0][:, None])
+            rows = torch.arange(beam.n_rows, device="cpu")[(beam.n_rows - 1) % self._stride // 2 :: self._stride]
             up = (central_row_of(beam) - rows[:, None] + phases[1] * (beam.n_rows > 1)) * as_float(beam.row_size)
-            known = torch.tensor(reach > 0)
+            known = torch.tensor(reach > 0, device="cpu")
             for side, (half_turn, across) in enumerate([(0, right), (math.pi, -right)]):
                 rays = sense * np.arctan(across.double().numpy() / as_float(beam.source_to_detector))
                 views, is_measured = self._views(self._directions[:, None] + half_turn + rays)

@@ -36,7 +36,7 @@ def correct_tilt(scan: Scan, readings: Readings, insist: bool) -> Scan:
     few, aspect = plane.of_views(views), scan.slice_spacing * beam.magnification / as_float(beam.bin_size)
     if not GOOD < (before := few.fit("shifts").misfit) < math.inf:
         return scan
-    still = torch.zeros(beam.n_views)
+    still = torch.zeros(beam.n_views, device="cpu")
     warped = Warped(scan._source, n_slices, beam.n_bins, still, still, 0.0, axis_of(beam), aspect)
 
     def fit(b: np.ndarray) -> Fit:

@@ -55,13 +55,16 @@ class Warped:
 
     def _resampled(self, b: Tensor, slices: range, rows: range, mode: str) -> Tensor:
         tilt, middle = math.atan(self.lean / self.aspect), (self.n_slices - 1) / 2
-        across, along = torch.arange(self.n_bins) - self.axis, (torch.tensor(slices)[:, None] - middle) * self.aspect
+        across, along = (
+            torch.arange(self.n_bins, device="cpu") - self.axis,
+            (torch.tensor(slices, device="cpu")[:, None] - middle) * self.aspect,
+        )
         bins = self.axis + across * math.cos(tilt) + along * math.sin(tilt)
         heights = middle - rows.start + (along * math.cos(tilt) - across * math.sin(tilt)) / self.aspect
         parts = []
-        for views in torch.arange(b.shape[1]).split(max(_PIECE // (len(rows) * self.n_bins), 1)):
+        for views in torch.arange(b.shape[1], device="cpu").split(max(_PIECE // (len(rows) * self.n_bins), 1)):
             places = torch.stack([bins - self.right[views, None, None], heights - self.down[views, None, None]], -1)
-            places = ((2 * places + 1) / torch.tensor([self.n_bins, len(rows)]) - 1).to(b)
+            places = ((2 * places + 1) / torch.tensor([self.n_bins, len(rows)], device="cpu") - 1).to(b)
             images = b[:, views].transpose(0, 1)[:, None]
             parts.append(functional.grid_sample(images, places, mode, "border", align_corners=False)[:, 0])
         return torch.cat(parts).transpose(0, 1).contiguous()

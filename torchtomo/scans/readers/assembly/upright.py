@@ -51,7 +51,7 @@ class Upright:
         last = min(max(math.ceil(places[..., 1].max() + self.shifts[:, 1].max()), 0), n_slices - 1)
         band = self.source.read(range(first, last + 1))
 
-        b = torch.empty(len(slices), len(self.shifts), n_bins)
+        b = torch.empty(len(slices), len(self.shifts), n_bins, device="cpu")
         outside, spoiled = torch.zeros_like(b, dtype=torch.bool), torch.zeros_like(b, dtype=torch.bool)
         for view, shift in enumerate(self.shifts):
             here = places + shift

@@ -35,7 +35,7 @@ import objects
 import specimens
 from timing import print_table
 
-FITTED = ("probed", "probe_tolerance", "own_weight")
+FITTED = ("slice_blurred", "probed", "probe_tolerance", "own_weight")
 SCANS = [{"views": 6}, {"views": 10}, {"arc": 90}, {"arc": 60, "start": 70}, {"arc": 30, "start": 200}]
 MEASURED = ["tooth", *((name, scan) for scan in SCANS for name in objects.DISCS[:3])]
 

@@ -17,8 +17,15 @@ def as_tensor(value: object, like: Tensor | None = None) -> Tensor:
         # The copy takes care of reversed, read-only and big-endian arrays.
         value = value.astype(value.dtype.newbyteorder("="), order="C")
     if like is None:
-        return torch.as_tensor(value)
+        return value if isinstance(value, Tensor) else torch.as_tensor(value, device="cpu")
+    if isinstance(value, Tensor) and like.is_cpu:
+        value = value.cpu()  # first, since its device may lack the dtype
     return torch.as_tensor(value, dtype=like.dtype, device=like.device)
+
+
+def as_float64(value: object) -> Tensor:
+    """Return numbers as a float64 tensor on the CPU, through which gradients flow."""
+    return as_tensor(value, torch.empty(0, dtype=torch.float64, device="cpu"))
 
 
 def as_floating(value: object) -> Tensor:

@@ -8,6 +8,7 @@ from typing import NoReturn
 import click
 
 from .. import __version__
+from .check import check
 from .demo import demo
 from .info import info
 from .printing import complain, describe_error, warning_printer
@@ -19,7 +20,9 @@ from .train import train
 _FAILED, _INTERRUPTED = 1, 130
 
 
-@click.group(commands=[demo, info, reconstruct, study, train], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    commands=[check, demo, info, reconstruct, study, train], context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(__version__, message="torchtomo %(version)s")
 def torchtomo() -> None:
     """X-ray tomography from few views: from a scan's files to an image, a segmentation or a volume."""

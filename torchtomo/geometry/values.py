@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from ..arguments import as_float64
+
 _PHI = (1 + math.sqrt(5)) / 2
 # The golden angles of a full and a half turn, and the "tiny" ones that MRI uses.
 _GOLDEN_STEPS = [turn / (_PHI + n) for turn in (math.pi, 2 * math.pi) for n in range(16)]
@@ -39,7 +41,7 @@ def as_length(name: str, value: Any, *, positive: bool = True) -> Any:
 def as_table(name: str, values: Any) -> Tensor:
     """Return finite numbers as a float64 CPU tensor of our own, or the tensor itself if it is learnable."""
     if isinstance(values, Tensor):
-        table = values if is_learnable(values) else values.to("cpu", torch.float64, copy=True)
+        table = values if is_learnable(values) else values.cpu().to(torch.float64, copy=True)
     else:
         try:
             table = torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
@@ -57,7 +59,7 @@ def as_angles(values: Any, usual_turns: float = 2) -> Tensor:
     angles = as_table("angles", values)
     if angles.ndim != 1 or len(angles) == 0:
         raise ValueError(f"angles must be a list of at least one angle, but have shape {tuple(angles.shape)}.")
-    if _look_like_degrees(angles.detach().double(), usual_turns):
+    if _look_like_degrees(angles.detach().cpu().double(), usual_turns):
         low, high = as_float(angles.min()), as_float(angles.max())
         warnings.warn(
             f"the angles run from {low:g} to {high:g}, which looks like degrees, but beams take radians. "
@@ -79,7 +81,7 @@ def check_distances(source_to_origin: float | Tensor, source_to_detector: float 
 
 def on_cpu(value: float | Sequence[float] | Tensor) -> Tensor:
     """Return a float64 CPU tensor, through which gradients flow back to a learnable value."""
-    return torch.as_tensor(value, dtype=torch.float64, device="cpu")
+    return as_float64(value)
 
 
 def _look_like_degrees(angles: Tensor, usual_turns: float) -> bool:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..arguments import check_count
+from ..devices import moved
 from ..operators import LinearOperator
 from .priors import Denoiser
 from .weights import load_prior
@@ -29,13 +30,15 @@ def resolve(prior: Prior, kind: str, like: Tensor) -> Callable[..., Tensor]:
     dtype, takes_more = like.dtype if parameter is None else parameter.dtype, _takes_two(network)
 
     def call(x: Tensor, *more: float | Tensor) -> Tensor:
-        answer, expected = network(x.to(dtype), *(more if takes_more else ())), (len(x), 1, *x.shape[2:])
+        device = x.device if parameter is None else parameter.device
+        more = tuple(moved(value, device) for value in more if takes_more)
+        answer, expected = network(x.to(dtype).to(device), *more), (len(x), 1, *x.shape[2:])
         if not isinstance(answer, Tensor) or answer.shape != expected:
             found = f"shape {tuple(answer.shape)}" if isinstance(answer, Tensor) else f"a {type(answer).__name__}"
             raise ValueError(f"given {tuple(x.shape)}, the prior must return a tensor of {expected}, but gave {found}.")
         if not answer.isfinite().all():
             raise ValueError("the prior returned NaN or infinite values.")
-        return answer.to(x.dtype)
+        return answer.to(x.device).to(x.dtype)
 
     return call
 

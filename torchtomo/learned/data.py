@@ -9,7 +9,7 @@ from numpy.random import Generator
 from torch import Tensor
 from torch.nn import functional
 
-from ..arguments import check_count, check_number
+from ..arguments import as_tensor, check_count, check_number
 from ..geometry import Grid
 from ..operators import Projector
 from ..simulation import add_poisson_noise
@@ -198,7 +198,7 @@ class MeasuredScans(Batches):
         self, sinograms: Tensor, *, batch_size: int = 4, epoch_steps: int = 200, workers: int = 0, seed: int = 0
     ) -> None:
         super().__init__(batch_size, epoch_steps, workers, seed)
-        self.sinograms = torch.as_tensor(sinograms).detach().float().cpu()
+        self.sinograms = as_tensor(sinograms).detach().float().cpu()
         if self.sinograms.ndim != 3 or not self.sinograms.numel():
             raise ValueError(f"sinograms must be (slices, views, bins), but have shape {tuple(self.sinograms.shape)}.")
         if not self.sinograms.isfinite().all():
@@ -229,7 +229,7 @@ class _Drawer:
         seed = int(rng.integers(2**62))
         if isinstance(self.source, ImageFolder):
             return self.source(size, seed=seed, training=training)
-        image = torch.as_tensor(self.source(size, seed=seed)).float()
+        image = as_tensor(self.source(size, seed=seed)).float()
         if image.shape != (size, size):
             raise ValueError(f"images({size}, seed=...) must have shape {(size, size)}, not {tuple(image.shape)}.")
         return few_values(image) if self.discrete else image

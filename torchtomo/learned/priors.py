@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ..arguments import as_tensor
 from .unet import UNet
 
 MAPS, CONDITIONS = 6, 7  # the channels that a shape prior is given
@@ -39,7 +40,7 @@ class Denoiser(nn.Module):
 
     def forward(self, x: Tensor, sigma: float | Tensor) -> Tensor:
         """Denoise (batch, 1, rows, cols). `sigma` is the noise's standard deviation: one, or one for each image."""
-        sigma = torch.as_tensor(sigma).to(x).reshape(-1, 1, 1, 1).expand(len(x), 1, 1, 1).clamp(min=1e-6)
+        sigma = as_tensor(sigma).to(x).reshape(-1, 1, 1, 1).expand(len(x), 1, 1, 1).clamp(min=1e-6)
         # Faint noise would be rounded away in half precision, so it also comes magnified.
         detail = x - functional.avg_pool2d(functional.pad(x, (1, 1, 1, 1), mode="replicate"), 3, stride=1)
         maps = torch.cat([(x - 0.3) * 4, compress(detail / sigma)], dim=1)

@@ -50,7 +50,8 @@ def projection_error(
     rays = last_axes(len(A.data_shape))
     residual = b - A(image)
     if ignore is not None:
-        residual, b = residual.where(~ignore, 0), b.where(~ignore, 0)
+        kept = ~ignore.to(b.device)
+        residual, b = residual.where(kept, 0), b.where(kept, 0)
     error = torch.linalg.vector_norm(residual, norm, dim=rays)
     return error / torch.linalg.vector_norm(b, norm, dim=rays) if relative else error
 

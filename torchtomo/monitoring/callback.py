@@ -5,8 +5,9 @@ from contextlib import ExitStack
 from functools import cached_property
 from typing import Self
 
-import torch
 from torch import Tensor
+
+from ..arguments import as_tensor
 
 
 class Step:
@@ -52,7 +53,7 @@ class Step:
     @cached_property
     def scalars(self) -> dict[str, Tensor]:
         """Figures by name, each one value or one per slice or chain. The first says how well the data are fitted."""
-        return {name: torch.as_tensor(value).detach() for name, value in self._scalars().items()}
+        return {name: as_tensor(value).detach() for name, value in self._scalars().items()}
 
     @cached_property
     def snapshots(self) -> dict[str, Tensor]:
@@ -142,5 +143,5 @@ class Monitor:
 def _is_true(answer: object) -> bool:
     # A comparison of tensors counts, but not whatever else a one-line lambda happens to return.
     if str(getattr(answer, "dtype", "")) in ("bool", "torch.bool"):
-        return bool(torch.as_tensor(answer).all())
+        return bool(as_tensor(answer).all())
     return answer is True

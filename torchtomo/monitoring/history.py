@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from ..arguments import as_tensor
 from .callback import Callback, Step
 from .reference import scalars_with_reference
 
@@ -49,7 +50,7 @@ class History(Callback):
 
     def __init__(self, *, reference: Tensor | None = None, images: bool = False) -> None:
         self.runs: list[Record] = []
-        self._reference = None if reference is None else torch.as_tensor(reference).detach()
+        self._reference = None if reference is None else as_tensor(reference).detach()
         self._keep_images = images
 
     def start(self, method: str, total: int | None, settings: Mapping[str, object]) -> None:

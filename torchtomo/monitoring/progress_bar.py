@@ -36,7 +36,7 @@ class ProgressBar(Callback):
         # A scalar may cost a projection or a wait for the GPU, so it is read no faster than a person can.
         if step.last or time.monotonic() >= self._due:
             first = list(step.scalars.items())[:1]
-            self._bar.set_postfix({name: value.double().mean().item() for name, value in first}, refresh=False)
+            self._bar.set_postfix({name: value.cpu().double().mean().item() for name, value in first}, refresh=False)
             self._due = time.monotonic() + _REFRESH_SECONDS
         self._bar.update(step.iteration - self._bar.n)
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..arguments import as_tensor
 from .callback import Callback, Step
 from .reference import scalars_with_reference
 
@@ -64,7 +65,7 @@ class TensorBoard(Callback):
                 raise ValueError(f"{name} must be at least 1 iteration, but it is {value}.")
         self.logdir = Path(logdir).expanduser()
         self._path = self.logdir / f"events.out.tfevents.{int(time.time())}.{uuid.uuid4().hex[:8]}"
-        self._reference = None if reference is None else torch.as_tensor(reference).detach()
+        self._reference = None if reference is None else as_tensor(reference).detach()
         self._every, self._snapshot_every = every, snapshot_every
         self._earlier: Counter[str] = Counter()  # iterations of finished runs, by method
         self._scalars_due = self._snapshot_due = 0.0
@@ -156,7 +157,7 @@ def _is_due(step: Step, previous: int, every: int | None, deadline: float) -> bo
 def _plain(value: object) -> bool | int | float | str:
     """Return a setting as one of the types that hparams can hold."""
     if hasattr(value, "shape") and hasattr(value, "tolist"):
-        tensor = torch.as_tensor(value)
+        tensor = as_tensor(value)
         value = tensor.tolist() if tensor.numel() <= 16 else f"array of shape {tuple(tensor.shape)}"
     return value if isinstance(value, bool | int | float) else str(getattr(value, "__name__", value))[:200]
 

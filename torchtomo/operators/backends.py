@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
+from ..devices import has_sparse, is_gpu, note_detour
 from ..geometry import Grid
 from ..kernels.projection import cpu, models
 from ..kernels.projection.plan import Plan
+from ..kernels.starting import has_triton, warn_of_failure
 from . import sparse, weights
 from .autograd import linear_op
 
@@ -44,9 +46,9 @@ def multiply_by(matrix: scipy.sparse.csr_array, device: torch.device) -> Runner:
     return lambda x, adjoint: sparse.multiply(parts[adjoint], x.flatten(1))
 
 
-def check_numba(device: torch.device) -> None:
-    if device.type != "cpu":
-        raise ValueError(f"the numba back end needs CPU tensors, but the input is on {device}. Leave backend unset.")
+def note_numba(device: torch.device, chosen: str, asked: str | None) -> None:
+    if chosen == "numba" and not asked and device.type != "cpu":
+        note_detour(device, "the projector", "that has neither a kernel for it nor room for its matrix")
 
 
 def check_triton(device: torch.device) -> None:
@@ -54,7 +56,7 @@ def check_triton(device: torch.device) -> None:
         raise ValueError("the triton back end needs the triton package, which is not installed. Leave backend unset.")
     from ..kernels.projection import gpu
 
-    if not (device.type == "cuda" or gpu.interpreted()):
+    if not (is_gpu(device) or gpu.interpreted()):
         raise ValueError(f"the triton back end needs GPU tensors, but the input is on {device}. Leave backend unset.")
 
 
@@ -63,15 +65,14 @@ def _with_matrix(like: Tensor, pencil: Tensor, coordinates: Tensor, grid: Grid, 
 
 
 def _with_numba(like: Tensor, pencil: Tensor, coordinates: Tensor, grid: Grid, model: int) -> Runner:
-    check_numba(like.device)
     plan = Plan(pencil.numpy().copy(), coordinates.numpy().copy(), _plane(grid), grid.pixel_size, model)
 
     def run(x: Tensor, adjoint: bool) -> Tensor:
         kernel, array = plan.adjoint if adjoint else plan.forward, np.ascontiguousarray(x.numpy(force=True))
         if model == models.COUNT:
             # Whether a pixel counts is a jump, which must not move with the precision.
-            return torch.from_numpy(kernel(array.astype(np.float64))).to(x.dtype)
-        return torch.from_numpy(kernel(array))
+            return torch.from_numpy(kernel(array.astype(np.float64))).to(x.dtype).to(x.device)
+        return torch.from_numpy(kernel(array)).to(x.device)
 
     return run
 
@@ -90,13 +91,37 @@ def _plane(grid: Grid) -> tuple[int, int]:
     return rows, cols
 
 
-def default_backend(device: torch.device, model: int) -> str:
-    """Return the back end that a device's tensors get unless another is asked for."""
+def default_backends(device: torch.device, model: int, may_store: bool = True) -> list[str]:
+    """Return the back ends that a device's tensors get unless another is asked for, each in case the last fails."""
     if device.type == "cpu":
-        return "numba"
+        return ["numba"]
     # Triton's adjoint sums in an order that changes from call to call.
-    repeatable = torch.are_deterministic_algorithms_enabled()
-    return "triton" if device.type == "cuda" and _HAS_TRITON and model in models.TRITON and not repeatable else "torch"
+    suits_triton = model in models.TRITON and not torch.are_deterministic_algorithms_enabled()
+    return (
+        ["triton"] * (suits_triton and has_triton(device)) + ["torch"] * (may_store and has_sparse(device)) + ["numba"]
+    )
+
+
+def run_with_first(
+    names: list[str], make: Callable[[str], Runner], known: dict[Any, Runner], key: Any, x: Tensor, adjoint: bool
+) -> Tensor:
+    """Apply the first of these back ends that can be made and started. `known` remembers which that is."""
+    if (key := (*names, key)) in known:
+        return known[key](x, adjoint)
+    for name in names:
+        try:
+            result = (runner := make(name))(x, adjoint)
+        except Exception as error:
+            is_too_large = name == "torch" and isinstance(error, MemoryError | torch.OutOfMemoryError)
+            is_broken = name == "triton" and not isinstance(error, torch.OutOfMemoryError)
+            if name == names[-1] or not (is_too_large or is_broken):
+                raise
+            if is_broken:
+                warn_of_failure("Triton", x.device, error)
+        else:
+            break
+    known[key] = runner
+    return result
 
 
 def _shape(
@@ -119,11 +144,14 @@ def _kernel(
     shape = _shape(x, adjoint, pencil, coordinates, rows, cols)
     if x.numel() == 0:
         return x.new_zeros(shape)
-    backend = backend or default_backend(x.device, model)
-    runners, key = _runners.setdefault(pencil, {}), (backend, model, x.dtype, x.device)
-    if key not in runners:
-        runners[key] = BACKENDS[backend](x, pencil, coordinates, Grid((rows, cols), pixel_size), model)
-    return runners[key](x.reshape(-1, *x.shape[-2:]), adjoint).reshape(shape)
+
+    def make(name: str) -> Runner:
+        note_numba(x.device, name, backend)
+        return BACKENDS[name](x, pencil, coordinates, Grid((rows, cols), pixel_size), model)
+
+    names, known = [backend] if backend else default_backends(x.device, model), _runners.setdefault(pencil, {})
+    key, stack = (model, x.dtype, x.device), x.reshape(-1, *x.shape[-2:])
+    return run_with_first(names, make, known, key, stack, adjoint).reshape(shape)
 
 
 BACKENDS = {"torch": _with_matrix, "numba": _with_numba, "triton": _with_triton}

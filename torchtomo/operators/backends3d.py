@@ -55,11 +55,6 @@ def _with_triton(like: Tensor, rays: Tensor, matrices: Tensor, grid: Grid, data_
     return lambda x, adjoint: gpu.project(x.resolve_neg().contiguous(), adjoint, *geometry)
 
 
-def default_backend(device: torch.device) -> str:
-    """Return the back end that a device's tensors get. A volume's matrix seldom fits, so the CPU stands in for it."""
-    return "triton" if backends.default_backend(device, JOSEPH) == "triton" else "numba"
-
-
 def _shape(x: Tensor, adjoint: bool, rays: Tensor, matrices: Tensor, *sizes: Any) -> Shape:
     slices, rows, cols, n_terms, n_rows, n_bins = sizes[:6]
     return (*x.shape[:-4], slices, rows, cols) if adjoint else (*x.shape[:-3], n_terms, n_rows, rays.shape[0], n_bins)
@@ -70,14 +65,16 @@ def _kernel(x: Tensor, adjoint: bool, rays: Tensor, matrices: Tensor, *settings:
     if x.numel() == 0:
         return x.new_zeros(shape)
     *image_shape, n_terms, n_rows, n_bins, pixel_size, backend = settings
-    if backend == "numba":
-        backends.check_numba(x.device)
-    backend = backend or default_backend(x.device)
-    runners, key = _runners.setdefault(rays, {}), (backend, n_terms, x.dtype, x.device)
-    if key not in runners:
-        grid, data_shape = Grid(tuple(image_shape), pixel_size), (n_terms, n_rows, len(rays), n_bins)
-        runners[key] = _BACKENDS[backend](x, rays, matrices, grid, data_shape)
-    return runners[key](x.reshape(-1, *x.shape[-4 if adjoint else -3 :]), adjoint).reshape(shape)
+
+    def make(name: str) -> Runner:
+        backends.note_numba(x.device, name, backend)
+        data_shape = n_terms, n_rows, len(rays), n_bins
+        return _BACKENDS[name](x, rays, matrices, Grid(tuple(image_shape), pixel_size), data_shape)
+
+    # A volume's matrix seldom fits, so the CPU stands in for it.
+    names = [backend] if backend else backends.default_backends(x.device, JOSEPH, may_store=False)
+    known, stack = _runners.setdefault(rays, {}), x.reshape(-1, *x.shape[-4 if adjoint else -3 :])
+    return backends.run_with_first(names, make, known, (n_terms, x.dtype, x.device), stack, adjoint).reshape(shape)
 
 
 _BACKENDS = {"torch": _with_matrix, "numba": _with_numba, "triton": _with_triton}

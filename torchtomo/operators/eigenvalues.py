@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..devices import has_float64
+
 
 @torch.no_grad()
 def largest_eigenvalue(
@@ -26,4 +28,4 @@ def largest_eigenvalue(
 
 def _length(x: Tensor) -> float:
     # The squares of float32 values can leave its range.
-    return float(torch.linalg.vector_norm(x, dtype=torch.float64))
+    return float(torch.linalg.vector_norm(x, dtype=torch.float64 if has_float64(x.device) else None))

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from ..arguments import as_floating, as_tensor
+from ..devices import has_float64
 from ..geometry.base import select_views
 from . import sparse
 from .eigenvalues import largest_eigenvalue
@@ -117,9 +118,9 @@ class LinearOperator(nn.Module, ABC):
         It stops when an iteration changes the estimate by less than ``tolerance``, relatively.
         """
         # A positive start is close to the leading vector of any projector; the random part serves other matrices.
-        x = torch.rand(
-            self.image_shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0), device="cpu"
-        ).to(device)
+        device = torch.device(device or "cpu")
+        x = torch.rand(self.image_shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0), device="cpu")
+        x = (x if has_float64(device) else x.float()).to(device)
         square = largest_eigenvalue(lambda x: self.T(self(x)), x, iterations=iterations, tolerance=2 * tolerance)
         return math.sqrt(square)
 

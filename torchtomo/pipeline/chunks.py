@@ -6,13 +6,16 @@ from collections.abc import Iterable, Sequence
 from numbers import Real
 
 import psutil
+import torch
 
+from ..devices import free_memory
 from .stores import bytes_of
 
 DEFAULT_BUDGET = 2 * 10**9
 
 Memory = int | float | str | None
 
+_USABLE = 0.8  # of a GPU's free memory, since its allocator leaves gaps
 _PREFIXES = ("", "k", "m", "g", "t")
 
 
@@ -56,6 +59,14 @@ def budget_for(memory: Memory, needed: int, what: str) -> int:
             "Raise memory= (--memory), or use a smaller grid."
         )
     return budget
+
+
+def budget_on(device: torch.device, memory: Memory) -> Memory:
+    """Return the budget for chunks on a device. A GPU's is most of what it has free, unless less is asked for."""
+    if (free := free_memory(device)) is None:
+        return memory
+    asked = psutil.virtual_memory().available // 2 if memory is None else parse_bytes(memory)
+    return max(min(asked, int(_USABLE * free)), 1)
 
 
 def check_result_fits(shape: Sequence[int], arrays: Iterable[str]) -> None:

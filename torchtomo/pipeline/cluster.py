@@ -9,12 +9,14 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 import torch
 
 from ..arguments import check_count
+from ..devices import is_gpu
 from .job import Job
 from .stores import FileStore
 
@@ -147,8 +149,18 @@ def _work(job: Job, slices: range, store: FileStore, threads: int | None) -> ran
             )
     with _ONE_CHUNK:
         torch.set_num_threads(threads or _given_threads())
-        store.put(job.solve(slices))
+        store.put((_on_own_gpu(job) if threads else job).solve(slices))
     return slices
+
+
+def _on_own_gpu(job: Job) -> Job:
+    """Return the job on this local worker's GPU, unless one was named. Dask numbers such workers from 0."""
+    from distributed import get_worker
+
+    if job.device is None or not is_gpu(job.device) or job.device.index is not None:
+        return job
+    count = torch.get_device_module(job.device).device_count()
+    return replace(job, device=torch.device(job.device.type, int(get_worker().name) % count))
 
 
 def _given_threads() -> int:

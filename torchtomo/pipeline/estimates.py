@@ -12,6 +12,7 @@ from ..operators import Projector
 from . import automatic
 from .automatic.estimate import Estimate, estimate, number_of_materials
 from .automatic.grey import shared_weight
+from .automatic.placement import estimating_device
 from .automatic.progress import watch
 from .automatic.readings import WeightedReadings
 from .automatic.request import Request
@@ -56,7 +57,7 @@ def count_materials(method: Method, A: Projector, b: Tensor, ignore: Tensor | No
     """Return how many materials the readings call for, air included."""
     given = {name: method.given[name] for name in ("noise", "outline") if name in method.given}
     request = Request.of(2, **given if method.function is automatic.segment else {})
-    return number_of_materials(A, WeightedReadings.of(A, b, ignore), request)
+    return number_of_materials(A, _readings(A, b, ignore), request)
 
 
 def segment_options(method: Method) -> dict[str, Any]:
@@ -80,10 +81,14 @@ def otsu_levels(image: Tensor, materials: int) -> list[float]:
     return [image[labels == label].mean().item() for label in range(materials)]
 
 
+def _readings(A: Projector, b: Tensor, ignore: Tensor | None) -> WeightedReadings:
+    return WeightedReadings.of(A, b.to(estimating_device(A, b.device)), ignore)
+
+
 def _first_stage(
     A: Projector, b: Tensor, ignore: Tensor | None, options: dict[str, Any], seed: int, callbacks: Callbacks
 ) -> Estimate:
-    request, readings = Request.of(**options, seed=seed), WeightedReadings.of(A, b, ignore)
+    request, readings = Request.of(**options, seed=seed), _readings(A, b, ignore)
     with watch(callbacks, (len(readings), *A.image_shape), A.grid.ndim, request.given()) as progress:
         found = estimate(A, readings, request, progress)
         progress.finish_estimating()

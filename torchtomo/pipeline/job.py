@@ -75,6 +75,11 @@ class Job(ABC):
     @abstractmethod
     def _solve(self, slices: range, callbacks: Callbacks) -> Solved: ...
 
+    @property
+    def home(self) -> torch.device:
+        """The device of the data, and of a result in memory."""
+        return self.device or self.scan.load(0, 1).sinogram.device
+
     def description(self) -> dict[str, Any]:
         """Return the scan's beam as the user knows it, and anything else that a report says of this kind of job."""
         return {"beam": self.scan.beam}

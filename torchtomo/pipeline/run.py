@@ -18,7 +18,7 @@ from ..monitoring.callback import as_callbacks
 from ..scans import Scan, preprocess
 from ..scans.scan import CORRECTIONS
 from .automatic.request import is_auto
-from .chunks import Memory, check_result_fits
+from .chunks import Memory, budget_on, check_result_fits, parse_bytes
 from .cluster import Cluster, check_cluster, connect
 from .estimates import count_materials
 from .folder import check_format, open_store, publish, unfinished_plans
@@ -29,10 +29,12 @@ from .products.surfaces import check_mesh
 from .reconstruction import Reconstruction
 from .report import describe, make_report
 from .stack import StackJob
-from .stores import FileStore, MemoryStore
+from .stores import FileStore, MemoryStore, Shared
 from .volume.choice import choose_scan, result_grid, wants_plane
 from .volume.job import VolumeJob
 from .volume.stacks import joined_stack
+
+_SHRINKING = 0.8  # of a budget that was too large, until its chunks are half as long
 
 
 def reconstruct(
@@ -148,15 +150,16 @@ def reconstruct(
     if mesh and output is None:
         raise ValueError("mesh= writes files, so it needs output=. In memory, call the result's surface(label).")
     job.chunks(memory)  # which refuses too small a budget before anything is written
+    budget = _affordable(job, budget_on(job.home, memory))
     watchers = as_callbacks(callbacks)
     if counts:
         with torch.no_grad():
-            job = job_for(count_materials(job.method, *job.sample(memory)))
+            job = job_for(count_materials(job.method, *job.sample(budget)))
 
     if output is None:
         check_result_fits(job.shape, job.method.arrays)
         held = MemoryStore(job.n_slices)
-        job = _fill(held, job, memory, None, progress, watchers)
+        job = _fill_as_it_fits(held, job, budget, None, progress, watchers)
         arrays = {name: array.reshape(job.shape) for name, array in held.arrays.items()}
         result = Reconstruction(make_report(job, held.figures(), time.monotonic() - began), arrays)
         result._views = held.views()
@@ -169,12 +172,46 @@ def reconstruct(
             Path(output), plan, format=format, overwrite=overwrite, inputs=scan.files, products=products
         ) as store:
             with connect(scheduler, workers) as cluster:
-                job = _fill(store, job, memory, cluster, progress, watchers)
+                job = _fill_as_it_fits(store, job, budget, cluster, progress, watchers)
             publish(store, make_report(job, store.figures(), time.monotonic() - began), mesh, memory)
         result = Reconstruction.load(output)
     for sentence in result.warnings:
         warnings.warn(sentence, stacklevel=2)
     return result
+
+
+def _affordable(job: Job, budget: Memory) -> Memory:
+    try:
+        job.chunks(budget)
+    except ValueError:
+        raise MemoryError(
+            f"{job.home} has no room for even the smallest chunk. Free some of its memory, or use a smaller grid, fewer "
+            "chains, or device='cpu' (--device cpu)."
+        ) from None
+    return budget
+
+
+def _fill_as_it_fits(store: MemoryStore | FileStore, job: Job, budget: Memory, *options: Any) -> Job:
+    """Call `_fill`. Whenever the device runs out of memory, go on with chunks of half the size."""
+    shared: Shared | None = None
+    while True:
+        try:
+            if shared is None or not store.figures():  # one chunk shares nothing, but its halves have to
+                is_stale = shared is not None and not shared.estimates
+                shared = (None if is_stale else store.shared()) or store.share(
+                    job.calibrate(budget, _bar(*options[1:]))
+                )
+            return _fill(store, job.sharing(shared), budget, *options)
+        except torch.OutOfMemoryError:
+            if budget is None:
+                raise
+        longest = max(map(len, job.chunks(budget, store.figures())))
+        while max(map(len, job.chunks(budget, store.figures()))) > longest / 2 + 0.5 * (longest > 1):
+            budget = _affordable(job, int(_SHRINKING * parse_bytes(budget or 1)))
+
+
+def _bar(progress: bool, callbacks: list[Callable[[Step], object]]) -> Callbacks:
+    return [*callbacks, ProgressBar(leave=False)] if progress else callbacks
 
 
 def _fill(
@@ -186,8 +223,7 @@ def _fill(
     callbacks: list[Callable[[Step], object]],
 ) -> Job:
     """Solve the chunks that the store lacks. Return the job with the estimates that they share."""
-    with_bar: Callbacks = [*callbacks, ProgressBar(leave=False)] if progress else callbacks
-    job = job.sharing(store.shared() or store.share(job.calibrate(memory, with_bar)))
+    with_bar = _bar(progress, callbacks)
     n_slices, chunks = job.n_slices, job.chunks(memory, store.figures())
     is_whole = chunks == [range(n_slices)]
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..devices import widened
 from ..monitoring import Callbacks
 from ..operators import Projector
 from ..samplers import Chains
@@ -16,6 +17,7 @@ from .automatic.grey import grey_image
 from .automatic.images import shares
 from .automatic.label_energies import learned_energies
 from .automatic.model import MeasurementModel
+from .automatic.placement import estimating_device
 from .automatic.readings import WeightedReadings
 from .automatic.vote.advice import about_calibration, compare_with_sirt
 from .estimates import calibrated, estimate_options, otsu_levels, segment_options
@@ -108,8 +110,9 @@ def _by_name(method: Method, A: Projector, b: Tensor, supplied: dict[str, Any]) 
         sentence = f"The materials harden the beam too differently for {method.name}, which has one level for each."
         findings = [Finding("failed", f"{sentence} Use method='auto' (--method auto), which fits a spectrum.")]
     elif model:
-        measured = WeightedReadings.of(model.A, readings, ignore)
-        findings = compare_with_sirt(model, measured, image.float()) + about_calibration(model.calibration, measured)
+        device = estimating_device(A, b.device)
+        measured, seen = WeightedReadings.of(model.A, readings.to(device), ignore), image.to(device).float()
+        findings = compare_with_sirt(model, measured, seen) + about_calibration(model.calibration, measured)
     return Solution(arrays, *_fit(method, A, image, b, ignore), estimates, settings, tuple(findings))
 
 
@@ -145,5 +148,5 @@ def _fit(method: Method, A: Projector, image: Tensor, b: Tensor, ignore: Tensor 
     pair = torch.stack([A(image) - b, b])
     if ignore is not None:
         pair = pair.masked_fill(ignore, 0)
-    misfit, size = pair.flatten(1).double().norm(dim=1).tolist()
+    misfit, size = widened(pair.flatten(1)).norm(dim=1).tolist()
     return compared, misfit / (size or 1)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_count, check_number
-from ..kernels.samplers.anneal import COOLED, COST, VARIANCE, Rules, Scratch, advance
+from ..kernels.samplers.anneal import COOLED, COST, VARIANCE, Rules, Scratch, advance, scratch_of
 from ..kernels.samplers.lookahead import AHEAD, BLOCK
 from ..kernels.samplers.moves import FROZEN, RUNNING, State, System
 from ..monitoring import Callbacks
@@ -122,7 +122,7 @@ def anneal(
     >>> torch.equal(tt.anneal(A, A(x)).best, x)
     True
     """
-    inputs = Inputs(A, b, levels, ignore=ignore, root=1.0 if squared else 2.0, backend=backend)
+    inputs = Inputs(A, b, levels, ignore=ignore, root=1.0 if squared else 2.0, backend=backend, chains=chains)
     lattice, support = inputs.lattice, inputs.mask("support", support)
     steps = max(200 * math.prod(lattice.shape), 10**6) if evaluations is None else evaluations
     target = None if target is None else check_number("target", target)
@@ -155,7 +155,7 @@ def anneal(
         rules=rules,
         support=support,
         schedule=_Exchanges(inputs, inputs.system(support), rules, len(ladder), steps) if len(ladder) > 1 else None,
-        kernels=Kernels(advance, _scratch),
+        kernels=Kernels(advance, _scratch, scratch_of=scratch_of),
         temperatures=_temperatures,
         energies=partial(_costs, inputs),
         replicas=len(ladder),

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..devices import widened
 from ..files import replacing
 from ..kernels.samplers.moves import State
 from .diagnostics import LEAST_DRAWS, MOST_ENERGY_R_HAT, MOST_PIXEL_R_HAT, Diagnostics, diagnose
@@ -75,7 +76,8 @@ class Chains:
         )
 
     def _reported(self, values: Tensor) -> Tensor:
-        return values[: self.errors.numel()].reshape(*self.errors.shape, *values.shape[1:])
+        """Shape one row per state to ``(chains, ...)``, on the device of the data."""
+        return values[: self.errors.numel()].reshape(*self.errors.shape, *values.shape[1:]).to(self.errors.device)
 
     @property
     def labels(self) -> Tensor:
@@ -88,8 +90,8 @@ class Chains:
     def images(self) -> Tensor:
         """Each chain's image in attenuation per length, ``(chains, ..., rows, cols)``."""
         if self._levels is not None:
-            return self._levels.to(self._dtype)[self.labels.int()]
-        return Lattice(self._image_shape).unframe(self._reported(self._state.image)).to(self._dtype, copy=True)
+            return self._levels.to(self._dtype).to(self.errors.device)[self.labels.int()]
+        return Lattice(self._image_shape).unframe(self._reported(self._state.image.to(self._dtype))).clone()
 
     @property
     def best(self) -> Tensor:
@@ -115,12 +117,12 @@ class Chains:
         """
         axis = -1 - len(self._image_shape)
         if "visits" in self._kept and self._kept["visits"].any():
-            counts = Lattice(self._image_shape).unframe(self._kept["visits"])
+            counts = Lattice(self._image_shape).unframe(self._kept["visits"]).to(self.errors.device)
             counts = counts.reshape(*self.errors.shape[1:], *counts.shape[1:])
         else:
             labels = self.labels
             counts = torch.stack([(labels == label).sum(0) for label in range(len(self.settings["levels"]))], axis)
-        return (counts.double() / counts.sum(axis, keepdim=True)).to(self._dtype)
+        return (widened(counts) / counts.sum(axis, keepdim=True)).to(self._dtype)
 
     def _drawn(self, name: str) -> Tensor:
         if name not in self._kept:

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property, partial
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -114,7 +113,8 @@ def gibbs(
         An earlier result of this call to go on from. `iterations` includes the sweeps it has made.
     callbacks : sequence of Callback
         Called after every sweep.
-    backend : {None, "torch", "numba", "triton"}
+    backend : {None, "torch", "numba", "cuda", "triton"}
+        As for `part`. On a GPU without numba-cuda, the default for many chains is Triton.
 
     Returns
     -------
@@ -131,8 +131,8 @@ def gibbs(
     """
     if free is not None and x0 is None:
         raise ValueError("free needs x0, which gives the other pixels their values.")
-    gpu_backend = "triton" if backend or find_spec("triton") else "torch"
-    inputs = Inputs(A, b, levels, ignore=ignore, ray_weights=ray_weights, backend=backend, gpu_backend=gpu_backend)
+    where = {"backend": backend, "chains": chains, "has_triton_form": backend == "triton" or not (switches or shifts)}
+    inputs = Inputs(A, b, levels, ignore=ignore, ray_weights=ray_weights, **where)  # type: ignore[arg-type]
     iterations, chains = check_count("iterations", iterations, least=0), check_count("chains", chains)
     burn_in = None if burn_in is None else check_count("burn_in", burn_in, least=0)
     lattice, support = inputs.lattice, inputs.mask("support", support)

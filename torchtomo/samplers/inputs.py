@@ -10,7 +10,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..arguments import as_tensor, check_choice
+from ..arguments import as_tensor, check_count
+from ..devices import CPU, has_float64
 from ..geometry import Beam3D, Grid
 from ..kernels.samplers.columns import column_norms, subtract_projection
 from ..kernels.samplers.moves import RUNNING, STUCK, State, System
@@ -22,6 +23,7 @@ from .columns import Columns, entries, for_one_thread, stored_columns
 from .lattice import OUTSIDE, Lattice
 from .moves import per_chain
 from .options import Numbers, nearest_labels
+from .placement import choose_backend
 from .voxels import FramedProjector, voxel_columns
 
 GREY = torch.zeros(0, device="cpu")  # stands for the levels of an image of grey values, which has none
@@ -41,7 +43,8 @@ class Inputs:
     """What every sampler is given, checked once. The batch is flattened to items, and all sums are float64.
 
     Images hold labels, or grey values if `levels` is `GREY`. A chain carries the sum of
-    ``ray_weights * |b - A x| ** power``, and its error is that to the power of ``1 / root``.
+    ``ray_weights * |b - A x| ** power``, and its error is that to the power of ``1 / root``. The chains are
+    kept on `device`, and results go to `home`, where the data came from.
     """
 
     def __init__(
@@ -55,17 +58,23 @@ class Inputs:
         power: float = 2.0,
         root: float = 1.0,
         backend: str | None = None,
-        gpu_backend: str = "torch",
+        chains: int = 1,
+        has_triton_form: bool = False,
     ) -> None:
         b, ignore, self.dtype = check_readings(A, b, ignore)
         if len(A.image_shape) > 3:
             raise ValueError(f"samplers need images of one to three axes, but A's have shape {tuple(A.image_shape)}.")
         if not b.numel():
             raise ValueError(f"b has shape {tuple(b.shape)}, which holds nothing to reconstruct.")
-        self.A, self.device, self.power, self.root = A, b.device, power, root
-        self.backend = self._choose(backend, gpu_backend)
+        self.A, self.home, self.power, self.root = A, b.device, power, root
         self.batch = tuple(b.shape[: b.ndim - len(A.data_shape)])
         self.items = math.prod(self.batch)
+        self.backend = choose_backend(backend, b.device, check_count("chains", chains) * self.items, has_triton_form)
+        self.asked = backend
+        if self.backend == "torch" and not has_float64(b.device):
+            raise ValueError(f'backend="torch" sums in float64, which {b.device} lacks. Leave backend unset.')
+        self.device = CPU if self.is_compiled else b.device
+        b, ignore = b.to(self.device), None if ignore is None else ignore.to(self.device)
         self.lattice = Lattice(tuple(A.image_shape))
         self.data = b.detach().reshape(self.items, -1).double()
         weights = check_ray_weights(ray_weights, self.data, b.shape, ignore).detach()
@@ -91,11 +100,10 @@ class Inputs:
         """Whether columns have to be stored, because the kernel that computes them runs only on the CPU."""
         return self.device.type != "cpu" or self.backend == "triton"
 
-    def _choose(self, backend: str | None, gpu_backend: str) -> str:
-        check_choice("backend", backend, dict.fromkeys((None, "torch", "numba", gpu_backend)))
-        if backend == "numba" and self.device.type != "cpu":
-            raise ValueError(f'backend="numba" needs b on the CPU, but it is on {self.device}; use backend=None.')
-        return backend or ("numba" if self.device.type == "cpu" else gpu_backend)
+    @property
+    def is_compiled(self) -> bool:
+        """Whether Numba's kernels do the work, on the CPU or on a GPU."""
+        return self.backend in ("numba", "cuda")
 
     @property
     def level_step(self) -> float:
@@ -227,7 +235,7 @@ class Inputs:
             cols=cols,
             origin=sum(self.lattice.strides),
         )
-        if self.backend == "numba":
+        if self.is_compiled:
             arrays, size = as_arrays(system), self.lattice.size
             parts = [(n, first, min(first + 2**14, size)) for n in range(len(norms)) for first in range(0, size, 2**14)]
             run_tasks(lambda task: column_norms(for_one_thread(arrays), *parts[task]), len(parts))
@@ -247,7 +255,7 @@ class Inputs:
         residuals = weights * self.data[rows % self.items]
         # The frame's pixels may hold any byte. No ray meets them, so any level will do for them.
         table = torch.cat([self.levels, self.levels.new_zeros(256 - len(self.levels))]) if len(self.levels) else None
-        if self.backend == "numba":
+        if self.is_compiled:
             system, pictures, chosen = as_arrays(self.whole), images.numpy(), rows.tolist()
             grey, weighted, results = None if table is None else table.numpy(), weights.numpy(), residuals.numpy()
 

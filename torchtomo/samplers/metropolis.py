@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..arguments import check_choice, check_count, check_number
 from ..kernels.samplers.lookahead import AHEAD, BLOCK
-from ..kernels.samplers.metropolis import DRAWS, TRIES, Rules, Scratch, advance
+from ..kernels.samplers.metropolis import DRAWS, TRIES, Rules, Scratch, advance, scratch_of
 from ..kernels.samplers.moves import RUNNING, State, System
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
@@ -114,7 +114,10 @@ def metropolis(
     True
     """
     check_choice("mutation", mutation, ("assignment", "negotiation"))
-    inputs, switch = Inputs(A, b, GREY, ignore=ignore, backend=backend), check_count("switch", switch, least=0)
+    inputs, switch = (
+        Inputs(A, b, GREY, ignore=ignore, backend=backend, chains=chains),
+        check_count("switch", switch, least=0),
+    )
     ends, sequential_steps = _level_ends(inputs.lattice, multigrid, evaluations), _sequential(inputs, sampling, switch)
     budget = Budget(ends[-1], check_number("target", target), report_every, thin=thin, burn_in=burn_in)
     tolerance = None if zero_tolerance is None else check_number("zero_tolerance", zero_tolerance)
@@ -150,7 +153,7 @@ def metropolis(
         partial(_start, x0=flat if x0 is None else x0, rules=rules, blocks=plan.blocks[0]),
         _step,
         schedule=plan,
-        kernels=Kernels(advance, _scratch),
+        kernels=Kernels(advance, _scratch, scratch_of=scratch_of),
         temperatures=_temperatures,
     )
     settings = {

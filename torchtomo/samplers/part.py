@@ -9,7 +9,7 @@ from torch import Tensor
 from ..arguments import check_choice, check_count, check_number
 from ..kernels.samplers.lookahead import BLOCK
 from ..kernels.samplers.moves import STUCK, State, System
-from ..kernels.samplers.part import ATTEMPTS, DRAWS, HELD, IDLE, Rules, Scratch, advance
+from ..kernels.samplers.part import ATTEMPTS, DRAWS, HELD, IDLE, Rules, Scratch, advance, scratch_of
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
 from .chains import Chains
@@ -99,7 +99,9 @@ def part(
     callbacks : sequence of Callback
     report_every : int, optional
         Evaluations between two calls of the callbacks, which count evaluations as iterations.
-    backend : {None, "torch", "numba"}
+    backend : {None, "torch", "numba", "cuda"}
+        The definition, or its kernel on the CPU or on an NVIDIA GPU. By default that is the CPU, unless `b` is on such
+        a GPU and there are 128 chains for each core. The results are on the device of `b`.
 
     Returns
     -------
@@ -114,7 +116,7 @@ def part(
     >>> torch.equal(tt.part(A, A(x)).best, x)
     True
     """
-    inputs = _inputs(A, b, levels, ignore, norm, backend)
+    inputs = _inputs(A, b, levels, ignore, norm, chains, backend)
     budget = _budget(evaluations, target, report_every, thin, burn_in)
     sampler, settings = _sampler(inputs, budget, particles, x0, support, p1, p2, temperature, neighbours, selection)
     return run("part", sampler, inputs, budget, settings, chains, seed, resume, callbacks)
@@ -153,18 +155,18 @@ def random_search(
     >>> torch.equal(tt.random_search(A, A(x)).best, x)
     True
     """
-    inputs = _inputs(A, b, levels, ignore, norm, backend)
+    inputs = _inputs(A, b, levels, ignore, norm, chains, backend)
     budget = _budget(evaluations, target, report_every, thin, burn_in)
     sampler, settings = _sampler(inputs, budget, particles, x0, support, p1=1.0)
     return run("random_search", sampler, inputs, budget, settings, chains, seed, resume, callbacks)
 
 
 def _inputs(
-    A: LinearOperator, b: Tensor, levels: Numbers, ignore: Tensor | None, norm: float, backend: str | None
+    A: LinearOperator, b: Tensor, levels: Numbers, ignore: Tensor | None, norm: float, chains: int, backend: str | None
 ) -> Inputs:
     if isinstance(norm, str) or not 1 <= norm <= _HIGHEST_NORM:
         raise ValueError(f"norm is the p of the lp error and must be 1 to {_HIGHEST_NORM}, but it is {norm!r}.")
-    return Inputs(A, b, levels, ignore=ignore, power=float(norm), root=float(norm), backend=backend)
+    return Inputs(A, b, levels, ignore=ignore, power=float(norm), root=float(norm), backend=backend, chains=chains)
 
 
 def _budget(evaluations: int, target: float, report_every: int | None, thin: int | None, burn_in: int | None) -> Budget:
@@ -210,7 +212,7 @@ def _sampler(
         _step,
         rules=rules,
         support=support,
-        kernels=Kernels(advance, _scratch),
+        kernels=Kernels(advance, _scratch, scratch_of=scratch_of),
         temperatures=_temperatures,
     )
     return sampler, {

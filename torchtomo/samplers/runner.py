@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from functools import cache, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from ..arguments import check_count
 from ..kernels.samplers.moves import AT_FLOOR, FITTED, FROZEN, RUNNING, STUCK
+from ..kernels.starting import warn_of_failure
 from ..kernels.threads import run_tasks, thread_count
 from ..monitoring import Callbacks, Monitor, Step
 from .chains import Chains
@@ -21,10 +23,14 @@ from .inputs import Inputs, as_arrays
 from .interrupt import DeferredInterrupt
 from .moves import per_chain
 from .resume import restore
-from .sampler import Budget, Period, Sampler
+from .sampler import Budget, Kernels, Period, Sampler
 from .streams import chain_keys
 
+if TYPE_CHECKING:
+    from ..kernels.samplers.cuda import Launcher
+
 _WORK = 2**23  # matrix entries that one call of a kernel may read: a small fraction of a second
+_SLOWER_ON_A_GPU = 4  # a launch takes so many times fewer steps, since a display's driver ends one that lasts seconds
 _BLOCK = 64  # steps of the tensor form between two waits for the device
 _REFRESH = 200  # sweeps after which the residuals are recomputed from the images
 _REASONS = {FITTED: "fitted", FROZEN: "frozen", STUCK: "stuck"}
@@ -131,7 +137,8 @@ class Runner:
             restore(resume, {"method": method} | self.settings, inputs, self.state, sampler.kept)
             if self.draws:
                 self.draws.restore(resume)
-        self.arrays = as_arrays(self.state) if self.backend == "numba" else self.state
+        self.arrays = as_arrays(self.state) if self.backend in ("numba", "cuda") else self.state
+        self.launcher: Launcher | None = None
         self.clock = self.earliest()
         self.period = self.first_period()
         self.counted = self.state.evaluations.clone(), self.state.accepted.clone()
@@ -192,7 +199,9 @@ class Runner:
         state, count, system, rules = self.state, len(self.rows), self.period.system, self.period.rules
         step, kernels = self.period.other_moves or (self.sampler.step, self.sampler.kernels)
         quota = max(1, _WORK // (system.longest + 16))
-        if kernels and self.backend == "numba":
+        if kernels and self.backend == "cuda":
+            self.launch(kernels, until, max(1, quota // _SLOWER_ON_A_GPU))
+        elif kernels and self.backend == "numba":
             matrix, arguments = as_arrays(system), (self.arrays, as_arrays(rules))
             threads = thread_count()
             rounds = max(2, -(-count // (threads * max(1, quota // (until - self.clock)))))
@@ -213,6 +222,21 @@ class Runner:
             for _ in range(min(until - self.clock, _BLOCK)):
                 if not interrupt:
                     step(system, state, rules, (state.stop == RUNNING) & (state.clock < until))
+
+    def launch(self, kernels: Kernels, until: int, quota: int) -> None:
+        """Move the chains on an NVIDIA GPU. Should a kernel fail there, the CPU goes on with the same moves."""
+        system, rules, home = self.period.system, self.period.rules, self.inputs.home
+        try:
+            from ..kernels.samplers import cuda
+
+            self.launcher = self.launcher or cuda.Launcher(home.index or 0)
+            kernel = cuda.for_all_chains(kernels.numba, kernels.scratch_of)
+            self.launcher.advance(kernel, system, self.state, rules, kernels.scratch(system, rules), until, quota)
+        except Exception as error:  # the compiler and the driver have errors of their own
+            if self.inputs.asked:
+                raise ValueError(f"backend='cuda' needs an NVIDIA GPU and the extra 'cuda': {error}") from error
+            warn_of_failure("numba-cuda", home, error)
+            self.backend = "numba"
 
     def reported(self, values: Tensor) -> Tensor:
         """Shape one value per state to ``(chains, *batch)``, leaving out the other replicas."""
@@ -275,8 +299,8 @@ class Runner:
         return Chains(
             method=self.method,
             settings=self.settings,
-            errors=self.reported(errors).to(dtype),
-            energies=self.reported(self.energies(errors)).to(dtype),
+            errors=self.reported(errors).to(dtype).to(self.inputs.home),
+            energies=self.reported(self.energies(errors)).to(dtype).to(self.inputs.home),
             reasons=names[self.reported(state.stop.masked_fill(spent, -1)).cpu().numpy()],
             _state=state,
             _levels=self.inputs.levels if len(self.inputs.levels) else None,

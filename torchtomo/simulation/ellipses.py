@@ -3,8 +3,9 @@
 import math
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
+
+from ..arguments import as_float64
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Ellipse:
 
     def __post_init__(self) -> None:
         for name in ("axes", "centre", "gradient"):
-            pair = torch.as_tensor(getattr(self, name), dtype=torch.float64)
+            pair = as_float64(getattr(self, name))
             if pair.shape != (2,) or not pair.isfinite().all():
                 raise ValueError(f"an ellipse's {name} must be two finite numbers, got {getattr(self, name)!r}.")
             object.__setattr__(self, name, tuple(pair.tolist()))

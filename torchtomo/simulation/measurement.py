@@ -9,7 +9,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..arguments import as_floating, check_count
+from ..arguments import as_float64, as_floating, as_tensor, check_count
+from ..devices import moved
 
 
 def beer_lambert(b: Tensor, photons: float | Tensor = 1.0) -> Tensor:
@@ -22,10 +23,11 @@ def beer_lambert(b: Tensor, photons: float | Tensor = 1.0) -> Tensor:
     >>> beer_lambert(torch.tensor([0.0, math.log(2)]), 1000)
     tensor([1000.,  500.])
     """
-    flat = torch.as_tensor(photons)
+    flat = as_tensor(photons)
     if not ((flat > 0) & flat.isfinite()).all():
         raise ValueError("photons is the open beam's intensity and must be positive and finite.")
-    return photons * torch.exp(-as_floating(b))
+    b = as_floating(b)
+    return moved(photons, b.device) * torch.exp(-b)
 
 
 def photon_counts(b: Tensor, photons: float | Tensor, *, seed: int = 0) -> Tensor:
@@ -37,7 +39,7 @@ def photon_counts(b: Tensor, photons: float | Tensor, *, seed: int = 0) -> Tenso
     tensor([0.])
     """
     b = as_floating(b)
-    mean = beer_lambert(b.detach().cpu().double(), torch.as_tensor(photons, dtype=torch.float64).cpu())
+    mean = beer_lambert(b.detach().cpu().double(), as_float64(photons))
     if not (mean < 2.0**62).all():
         raise ValueError("b holds NaN or is so negative that the counts overflow. Pass finite line integrals.")
     return torch.poisson(mean, torch.Generator().manual_seed(seed)).to(b)
@@ -61,7 +63,7 @@ def add_poisson_noise(b: Tensor, photons: float | Tensor, *, seed: int = 0) -> T
     0.01
     """
     b = as_floating(b)
-    flat = torch.as_tensor(photons, dtype=torch.float64).cpu()
+    flat = as_float64(photons)
     counts = photon_counts(b.cpu().double(), flat, seed=seed)
     return torch.log(flat / counts.clamp(min=0.5)).to(b)
 

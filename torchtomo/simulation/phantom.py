@@ -101,7 +101,7 @@ class Phantom:
             lines = beam.lines()
             for ellipse in (shape for shape in self.ellipses if isinstance(shape, Ellipse)):
                 data += ellipse._integrals(lines)
-        return data.to(device=device, dtype=dtype or torch.get_default_dtype())
+        return data.to(dtype or torch.get_default_dtype()).to(device or torch.get_default_device())
 
     def _check_axes(self, what: str, ndim: int) -> None:
         if self.ellipses and (own := len(self.ellipses[0].axes)) != ndim:

@@ -109,7 +109,9 @@ def blobs(
     field -= 4 * field.std() * distance**16
     cuts = np.quantile(field[..., inside], np.arange(1, len(levels)) / len(levels))
     labels = torch.from_numpy(np.searchsorted(cuts, field) * inside)
-    return torch.as_tensor(levels, dtype=dtype or torch.get_default_dtype())[labels].to(device)
+    return torch.as_tensor(levels, dtype=dtype or torch.get_default_dtype(), device="cpu")[labels].to(
+        device or torch.get_default_device()
+    )
 
 
 def _pack(radii: np.ndarray, wall: float, rng: np.random.Generator) -> np.ndarray:

@@ -9,6 +9,8 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
+from ..arguments import as_float64
+
 Triple = tuple[float, float, float]
 _Vectors = tuple[Tensor, ...]  # x, y and z, which broadcast against each other
 _Span = tuple[Tensor, Tensor]  # where lines enter and leave; a line that misses leaves no later than it enters
@@ -27,7 +29,7 @@ class Solid(ABC):
     def __post_init__(self) -> None:
         kind = type(self).__name__.lower()
         for name in ("axes", "centre", "rotation"):
-            triple = torch.as_tensor(getattr(self, name), dtype=torch.float64)
+            triple = as_float64(getattr(self, name))
             if triple.shape != (3,) or not triple.isfinite().all():
                 raise ValueError(f"the {kind}'s {name} must be three finite numbers, got {getattr(self, name)!r}.")
             object.__setattr__(self, name, tuple(triple.tolist()))

@@ -9,12 +9,14 @@ from ..monitoring import Callbacks
 from ..operators import LinearOperator
 from .checks import Bounds, check_amounts
 from .loop import iterate
+from .placement import ray_by_ray
 from .problem import Problem
 from .relaxation import Relaxation, relaxations
 from .row_action import row_sweep
 from .subsets import generator, visits
 
 
+@ray_by_ray
 def art(
     A: LinearOperator,
     b: Tensor,
@@ -57,7 +59,8 @@ def art(
         What callbacks see as one step. With "ray", ``History(images=True)`` keeps every iterate.
     backend : {None, "torch", "numba"}
         By default Numba on the CPU when no gradient is needed. It stores no matrix for a `Projector` of the line or
-        joseph model, so it also serves large volumes.
+        joseph model, so it also serves large volumes. Data on another device go to the CPU and back, except that
+        a GPU sweeps 16 slices for each core or more by itself.
 
     Returns
     -------

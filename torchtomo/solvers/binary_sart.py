@@ -10,10 +10,12 @@ from ..operators import LinearOperator
 from .checks import Bounds
 from .levels import check_levels
 from .loop import Segmented, iterate
+from .placement import beside_its_projector
 from .problem import Problem
 from .sart import sart_iterates
 
 
+@beside_its_projector
 def binary_sart(
     A: LinearOperator,
     b: Tensor,

@@ -9,9 +9,11 @@ from ..monitoring import Callbacks
 from ..operators import LinearOperator
 from .checks import Bounds, check_amounts
 from .loop import iterate
+from .placement import beside_its_projector
 from .problem import Problem, reciprocal
 
 
+@beside_its_projector
 def cgls(
     A: LinearOperator,
     b: Tensor,

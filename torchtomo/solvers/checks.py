@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..arguments import as_tensor, check_choice
+from ..arguments import as_float64, as_tensor, check_choice
 from ..operators import LinearOperator
 
 Bounds = tuple[float | None, float | None]
@@ -82,7 +82,7 @@ def check_bounds(bounds: Bounds | None) -> tuple[float, float]:
 
 
 def check_relaxation(relaxation: float | Tensor, *, multiplicative: bool = False) -> None:
-    values = torch.as_tensor(relaxation, dtype=torch.float64).detach()
+    values = as_float64(relaxation).detach()
     outside = values[~((values > 0) & (values <= 1 if multiplicative else values < 2))]
     if len(outside):
         allowed = "above 0 and at most 1" if multiplicative else "strictly between 0 and 2"
@@ -95,5 +95,5 @@ def use_numba(backend: str | None, *tensors: Tensor) -> bool:
     gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
     possible = not gradient and all(tensor.device.type == "cpu" for tensor in tensors)
     if backend == "numba" and not possible:
-        raise ValueError('backend="numba" needs CPU tensors that require no gradient; use backend=None or "torch".')
+        raise ValueError('backend="numba" needs tensors that require no gradient; use backend=None or "torch".')
     return possible and backend != "torch"

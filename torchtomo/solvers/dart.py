@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_count, check_number
+from ..devices import uploaded
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
 from .checks import Bounds
 from .differences import diffuse
 from .levels import WIDEST_BLUR, check_levels, extremes, level_bounds, nearest_label
 from .loop import Segmented, iterate
+from .placement import beside_its_projector
 from .problem import Problem, reciprocal
 from .subsets import generator
 
@@ -24,6 +26,7 @@ _EXACT = 1e-3  # a misfit below this many wrong pixels is rounding error
 
 
 @torch.no_grad()
+@beside_its_projector
 def dart(
     A: LinearOperator,
     b: Tensor,
@@ -125,12 +128,13 @@ def _iterates(
         yield Segmented(image, x)
         misfit = problem.residual(image) / contrast
         wrong = total(misfit.square()) * reciprocal(per_pixel)
-        if iteration and (wrong < _EXACT).all():
+        # An exact slice no longer changes. Another device goes on all the same, since asking would make it wait.
+        if iteration and x.is_cpu and (wrong < _EXACT).all():
             return
         edges, descent = torch.ne(*extremes(image, dims)), problem.inside(A.T(misfit))
         gain = torch.where(torch.where(descent > 0, labels < len(levels) - 1, labels > 0), descent.abs(), 0)
         suspects = gain > _SUSPECT * problem.over_image(problem.by_slice(gain).amax(-1))
-        chosen = (torch.rand(A.image_shape, generator=random, device="cpu") < free_fraction).to(x.device)
+        chosen = uploaded(torch.rand(A.image_shape, generator=random, device="cpu") < free_fraction, x.device)
         free = (edges | suspects | chosen) & everywhere & (wrong >= _EXACT)
         share = (wrong / total(edges).clamp(min=1)).clamp(max=1)
         x = solve(torch.where(free, x, image), free, sweeps, smoothing, share)

@@ -15,9 +15,11 @@ from .checks import check_mask, check_readings, use_numba
 from .fdk import fdk
 from .filters import WINDOWS, RampFilter
 from .gaps import fill_gaps
+from .placement import beside_its_projector
 from .redundancy import fan_angles, ray_shares, shares_of_kept_views
 
 
+@beside_its_projector
 def fbp(
     A: LinearOperator, b: Tensor, *, filter: str = "ramp", ignore: Tensor | None = None, backend: str | None = None
 ) -> Tensor:

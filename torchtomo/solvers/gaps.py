@@ -9,7 +9,7 @@ def fill_gaps(values: Tensor, bad: Tensor) -> Tensor:
 
     Beyond one pass over the mask, the cost is that of the gaps.
     """
-    bad = bad.expand_as(values)
+    bad = bad.to(values.device).expand_as(values)
     *rows, place = bad.nonzero(as_tuple=True)
     length = values.shape[-1]
     flat = torch.zeros_like(place)

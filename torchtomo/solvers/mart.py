@@ -9,12 +9,14 @@ from ..monitoring import Callbacks
 from ..operators import LinearOperator
 from .checks import Bounds
 from .loop import iterate
+from .placement import ray_by_ray
 from .problem import Problem
 from .relaxation import Relaxation, relaxations
 from .row_action import Sweep, row_sweep
 from .subsets import generator, visits
 
 
+@ray_by_ray
 def mart(
     A: LinearOperator,
     b: Tensor,

@@ -14,6 +14,7 @@ from .differences import diffuse
 from .levels import WIDEST_BLUR, check_levels, extremes, level_bounds, nearest_label
 from .loop import Segmented, iterate
 from .mart import multiplicative_sweep
+from .placement import ray_by_ray
 from .problem import Problem, reciprocal
 
 _FLOOR = 1e-4  # of the second level: a pixel at zero could never be multiplied back up
@@ -21,6 +22,7 @@ _UNDECIDED = -1
 
 
 @torch.no_grad()
+@ray_by_ray
 def mart_ap(
     A: LinearOperator,
     b: Tensor,
@@ -111,9 +113,10 @@ def mart_ap(
         running = torch.ones(problem.batch_shape, dtype=torch.bool, device=x.device)
         state = Segmented(_segment(problem, x, clusters, tolerance, smoothing)[0], x)
         yield state
-        while running.any():
+        has_spread = bool(spread.any())
+        while not x.is_cpu or running.any():  # asking would make another device wait, and what has ended stays
             for _ in range(sweeps):
-                if spread.any():
+                if has_spread:
                     clusters = (clusters * _cluster_factors(problem, x, mask, len(values)) ** relaxation).clamp(*ranges)
                     x = torch.where(mask == _UNDECIDED, x, problem.constrain(_look_up(problem, clusters, mask)))
                 x = sweep(x, rays, factors, problem.inside(mask == _UNDECIDED))
@@ -150,7 +153,7 @@ def _segment(
     # Between two materials the blur passes through the values of all those in the middle, which are not there.
     low, high = extremes(labels.to(torch.int16), len(problem.A.image_shape), math.ceil(2 * smoothing))
     seam = (low < labels) & (labels < high)
-    if seam.any():
+    if not x.is_cpu or seam.any():
         middle = (_look_up(problem, clusters, low.long()) + _look_up(problem, clusters, high.long())) / 2
         labels = torch.where(seam, torch.where(x > middle, high, low), labels)
     image, gaps = _look_up(problem, clusters, labels), clusters.diff()

@@ -9,10 +9,12 @@ from ..monitoring import Callbacks
 from ..operators import LinearOperator
 from .checks import Bounds
 from .loop import iterate
+from .placement import beside_its_projector
 from .problem import Problem, reciprocal
 from .subsets import Subset, split
 
 
+@beside_its_projector
 def mlem(
     A: LinearOperator,
     b: Tensor,

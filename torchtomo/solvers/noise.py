@@ -8,6 +8,16 @@ from torch import Tensor
 MEDIAN_OF_NORMAL = 0.6745  # the median size of a standard normal variable
 
 
+def median(values: Tensor, dim: int, keepdim: bool = False) -> Tensor:
+    """Return the lower median along an axis, leaving out NaN. Torch's own also finds its index, which a GPU cannot do
+    deterministically."""
+    if values.is_cpu:
+        return values.nanmedian(dim, keepdim).values
+    middle = ((~values.isnan()).sum(dim, keepdim=True) - 1).clamp_(min=0) // 2
+    found = values.sort(dim).values.gather(dim, middle)
+    return found if keepdim else found.squeeze(dim)
+
+
 def roughness(b: Tensor, used: Tensor | None = None, *, order: int = 2, lag: int = 1) -> Tensor:
     """Return, like `b`, a figure whose `nanmedian` estimates the standard deviation of white noise on it.
 

@@ -1,4 +1,4 @@
-"""Correct an image ray by ray, as ART and MART do: in plain torch, and by the Numba sweep that is tested against it."""
+"""Correct an image ray by ray, as ART and MART do: in plain torch, and by the kernels that are tested against it."""
 
 import math
 from abc import ABC, abstractmethod
@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..devices import uploaded
 from ..geometry import Beam, Grid
 from ..kernels.solvers import sweeps
 from ..kernels.solvers.rows import Rows
+from ..kernels.starting import warn_of_failure
 from ..kernels.threads import run_tasks
 from ..operators import LinearOperator, Projector
 from ..operators.weights3d import to_rays
@@ -31,12 +33,24 @@ def row_sweep(problem: Problem, floors: Tensor, ceilings: Tensor, backend: str |
     """Return `RowAction.sweep`. Each call chooses its form, since a schedule shows only then if it needs a gradient."""
 
     @cache
-    def action(numba: bool) -> RowAction:
-        return (NumbaRowAction if numba else TorchRowAction)(problem, floors, ceilings, multiply=multiply)
+    def action(kind: type[RowAction]) -> RowAction:
+        return kind(problem, floors, ceilings, multiply=multiply)
 
     def sweep(x: Tensor, rays: Tensor, relaxations: Tensor, free: Tensor | None) -> Tensor:
-        return action(use_numba(backend, x, floors, relaxations)).sweep(x, rays, relaxations, free)
+        if use_numba(backend, x, floors, relaxations):
+            return action(NumbaRowAction).sweep(x, rays, relaxations, free)
+        has_gradient = torch.is_grad_enabled() and any(part.requires_grad for part in (x, floors, relaxations))
+        if x.is_cpu or backend or has_gradient:
+            return action(TorchRowAction).sweep(x, rays, relaxations, free)
+        if not failed:
+            try:
+                return action(TritonRowAction).sweep(x, rays, relaxations, free)
+            except Exception as error:  # its matrix does not fit, or its kernel does not start
+                warn_of_failure("Triton", x.device, error)
+                failed.append(error)
+        return action(NumbaRowAction).sweep(x, rays, relaxations, free)
 
+    failed: list[Exception] = []
     return sweep
 
 
@@ -61,9 +75,9 @@ class RowAction(ABC):
 
 class TorchRowAction(RowAction):
     def _prepare(self, floors: Tensor, ceilings: Tensor) -> None:
-        matrix = self.problem.A.to_sparse(dtype=floors.dtype, device=floors.device)
-        self._starts, self._columns = matrix.crow_indices().tolist(), matrix.col_indices().long()
-        self._values, self._floors, self._ceilings = matrix.values(), floors.unbind(1), ceilings.unbind(1)
+        matrix, device = self.problem.A.to_sparse(dtype=floors.dtype, device="cpu"), floors.device
+        self._starts, self._columns = matrix.crow_indices().tolist(), matrix.col_indices().long().to(device)
+        self._values, self._floors, self._ceilings = matrix.values().to(device), floors.unbind(1), ceilings.unbind(1)
 
     def sweep(self, x: Tensor, rays: Tensor, relaxations: Tensor, free: Tensor | None) -> Tensor:
         shape, n_pixels = x.shape, math.prod(self.problem.A.image_shape)
@@ -90,6 +104,26 @@ class TorchRowAction(RowAction):
         return x.reshape(shape)
 
 
+class TritonRowAction(RowAction):
+    def _prepare(self, floors: Tensor, ceilings: Tensor) -> None:
+        matrix = self.problem.A.to_sparse(dtype=floors.dtype, device="cpu")
+        parts = (part.to(floors.device) for part in (matrix.crow_indices(), matrix.col_indices(), matrix.values()))
+        self._arrays = floors.detach().contiguous(), ceilings.detach().contiguous(), *parts
+        self._longest = int(matrix.crow_indices().diff().max())
+
+    def sweep(self, x: Tensor, rays: Tensor, relaxations: Tensor, free: Tensor | None) -> Tensor:
+        from ..kernels.solvers.sweeps_triton import launch
+
+        images = x.detach().reshape(-1, math.prod(self.problem.A.image_shape)).clone()
+        masks = torch.ones_like(x, dtype=torch.uint8) if free is None else free.expand_as(x).to(torch.uint8)
+        limits = torch.tensor([self.problem.low, self.problem.high, self.least], dtype=x.dtype, device="cpu")
+        turns = tuple(
+            uploaded(part.contiguous(), x.device) for part in (rays, relaxations.detach().to(x.dtype), limits)
+        )
+        launch(images, masks.contiguous(), self._arrays, turns, self._longest, self.multiply)
+        return images.view(x.shape)
+
+
 class NumbaRowAction(RowAction):
     def _prepare(self, floors: Tensor, ceilings: Tensor) -> None:
         self._rows = _rows(self.problem.A, floors.dtype)
@@ -106,7 +140,7 @@ class NumbaRowAction(RowAction):
         else:
             masks = self._pack(pad(free.expand_as(x).reshape(-1, rows, cols), (0, pitch - cols)).flatten(1).to(x))
         limits = np.array([self.problem.low, self.problem.high, self.least], images.dtype)
-        order, factors = rays.contiguous().numpy(), relaxations.detach().to(x).contiguous().numpy()
+        order, factors = rays.contiguous().numpy(), relaxations.detach().to(x.dtype).contiguous().numpy()
 
         def task(group: int) -> None:
             slices = images[group], masks[group], self._floors[group], self._ceilings[group]
@@ -116,10 +150,11 @@ class NumbaRowAction(RowAction):
 
         run_tasks(task, len(images))
         unpacked = torch.from_numpy(images).transpose(1, 2).reshape(-1, rows, pitch)
-        return unpacked[: x.numel() // (rows * cols), :, :cols].reshape(x.shape).contiguous()
+        return unpacked[: x.numel() // (rows * cols), :, :cols].reshape(x.shape).contiguous().to(x.device)
 
     def _pack(self, values: Tensor) -> np.ndarray:
         """Copy ``(slices, n)`` to ``(groups, n, lanes)``, filling up the last group with zeros."""
+        values = values.cpu()
         packed = values.new_zeros(-(-len(values) // self._lanes), values.shape[1], self._lanes)
         for group, slices in zip(packed, values.detach().split(self._lanes), strict=False):
             group[:, : len(slices)] = slices.T

@@ -14,11 +14,13 @@ from ..monitoring import Callbacks
 from ..operators import LinearOperator
 from .checks import Bounds, check_relaxation, use_numba
 from .loop import iterate
+from .placement import beside_its_projector
 from .problem import Problem, reciprocal
 from .row_action import has_thin_rays, pixel_lines
 from .subsets import Subset, generator, split, visits
 
 
+@beside_its_projector
 def sart(
     A: LinearOperator,
     b: Tensor,

@@ -8,9 +8,11 @@ from ..monitoring import Callbacks
 from ..operators import LinearOperator
 from .checks import Bounds, check_relaxation
 from .loop import iterate
+from .placement import beside_its_projector
 from .problem import Problem, reciprocal
 
 
+@beside_its_projector
 def sirt(
     A: LinearOperator,
     b: Tensor,

@@ -12,7 +12,8 @@ from ..operators import LinearOperator
 from .checks import Bounds, check_amounts, use_numba
 from .differences import divergence, gradient
 from .loop import iterate
-from .noise import roughness
+from .noise import median, roughness
+from .placement import beside_its_projector
 from .problem import Problem, reciprocal
 
 _OVER_RELAXATION = 1.8
@@ -22,6 +23,7 @@ _RAY_STEP = 3.0
 _LEAST_NOISE = 0.01  # of the readings
 
 
+@beside_its_projector
 def tv(
     A: LinearOperator,
     b: Tensor,
@@ -101,7 +103,7 @@ def _default_weight(problem: Problem, weights: Tensor) -> Tensor:
     count = problem.by_slice(used).sum(-1).clamp(min=1)
     noise = _LEAST_NOISE * torch.linalg.vector_norm(problem.by_slice(b * used), dim=-1) / count.sqrt()
     # Exact zeros are air that has been clipped, and say nothing of the noise.
-    measured = problem.by_slice(roughness(b, used & (b != 0))).nanmedian(-1).values
+    measured = median(problem.by_slice(roughness(b, used & (b != 0))), -1)
     noise = torch.maximum(noise, measured.nan_to_num(0))
     signs = (
         torch.randint(2, problem.A.data_shape, generator=torch.Generator().manual_seed(0), device="cpu").to(b) * 2 - 1

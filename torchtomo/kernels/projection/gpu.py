@@ -99,7 +99,7 @@ def project(
 ) -> Tensor:
     """Apply the projector or its adjoint to a contiguous stack. The rays are contiguous and on the same device."""
     data_shape = len(pencil), len(coordinates)
-    result = x.new_zeros(len(x), *(shape if adjoint else data_shape))
+    result = x.new_zeros(len(x), *shape) if adjoint else x.new_empty(len(x), *data_shape)
     images, sinograms = (result, x) if adjoint else (x, result)
     n_rays = data_shape[0] * data_shape[1]
     with torch.cuda.device(x.device if x.is_cuda else -1):

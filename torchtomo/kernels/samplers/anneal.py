@@ -22,6 +22,7 @@ from .moves import (
     pick,
     row,
     scheduled,
+    view,
 )
 from .neighbours import Neighbours, surroundings, unlike
 
@@ -53,6 +54,12 @@ class Rules(NamedTuple):
 class Scratch(NamedTuple):
     pixels: Array  # (BLOCK + AHEAD,)
     chances: Array
+
+
+@view
+def scratch_of(scratches: Scratch, n: int) -> Scratch:
+    """Return one chain's part of arrays that have a row for each."""
+    return Scratch(scratches.pixels[n], scratches.chances[n])
 
 
 @inline

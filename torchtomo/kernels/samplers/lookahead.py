@@ -7,7 +7,7 @@ a loop that vectorises. Without this, a move at a random pixel spends most of it
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -19,10 +19,12 @@ NEAR = 4  # steps between the request for its column and its use
 
 
 @intrinsic
-def prefetch(typing: Any, array: Any, index: Any) -> Any:
+def _prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Ask for the cache line of ``array[index]``. The index may be out of bounds."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        if "nvptx" in builder.module.triple:  # a GPU hides its waits behind other threads
+            return
         data, word = context.make_array(array)(context, builder, values[0]).data, ir.IntType(32)
         address = builder.bitcast(builder.gep(data, [values[1]]), ir.IntType(8).as_pointer())
         kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
@@ -30,6 +32,10 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
         builder.call(function, [address, word(0), word(3), word(1)])  # to read, into every cache, data
 
     return types.void(array, types.intp), generate
+
+
+# numba-cuda's simulator runs kernels as plain Python.
+prefetch: Any = (lambda array, index: None) if config.DISABLE_JIT else _prefetch  # type: ignore[attr-defined]
 
 
 @inline

@@ -22,6 +22,7 @@ from .moves import (
     pixel_at,
     row,
     scheduled,
+    view,
 )
 
 TRIES = 4  # pairs of rays drawn for a pixel before a uniform draw takes their place
@@ -60,6 +61,12 @@ class Scratch(NamedTuple):
     firsts: Array  # (BLOCK + AHEAD,) uniform draws
     seconds: Array
     trees: Array  # (views, 2 * leaves), zero at first
+
+
+@view
+def scratch_of(scratches: Scratch, n: int) -> Scratch:
+    """Return one chain's part of arrays that have a row for each."""
+    return Scratch(scratches.saved[n], scratches.firsts[n], scratches.seconds[n], scratches.trees[n])
 
 
 @inline

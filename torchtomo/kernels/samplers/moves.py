@@ -16,6 +16,7 @@ Array = Any  # a tensor, or a NumPy view of it inside a Numba kernel
 # Nothing here allocates. Without Numba's runtime, threads do not fight over the reference counts of shared arrays.
 kernel = njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
 inline = njit(nogil=True, cache=True, error_model="numpy", _nrt=False, forceinline=True)
+view = njit(inline="always")  # without the runtime, a compiled function cannot return a view
 
 RUNNING, AT_FLOOR, FITTED, FROZEN, STUCK = range(5)
 GOLDEN, MIX_1, MIX_2 = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
@@ -67,7 +68,7 @@ class State(NamedTuple):
 @inline
 def bits(key: int, counter: int) -> Any:
     """Return number `counter` of a stream of 64 random bits: SplitMix64 (Steele, Lea and Flood, 2014)."""
-    z = np.uint64(key) + np.uint64(counter) * np.uint64(GOLDEN)
+    z = np.uint64(np.int64(key)) + np.uint64(np.int64(counter)) * np.uint64(GOLDEN)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(MIX_1)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(MIX_2)
     return z ^ (z >> np.uint64(31))
@@ -91,7 +92,7 @@ def at(array: Array, index: Any) -> Any:
     return array[np.uint64(index)]
 
 
-@njit(inline="always")  # without the runtime, a compiled function cannot return a view
+@view
 def row(array: Array, chain: int) -> Array:
     """Return the part of a per-item array that belongs to a chain."""
     return array[chain % len(array)]
@@ -133,4 +134,4 @@ def pick(system: System, candidates: Array, count: int, u: float) -> Any:
 def starting_bits(key: int, out: Array) -> None:
     """Fill `out` with the numbers -1, -2, ... of a stream. Moves count upwards from zero."""
     for place in range(len(out)):
-        out[place] = bits(key, -1 - place)
+        out[place] = np.int64(bits(key, -1 - place))

@@ -23,6 +23,7 @@ from .moves import (
     pick,
     row,
     scheduled,
+    view,
 )
 from .neighbours import occupied
 
@@ -57,6 +58,18 @@ class Scratch(NamedTuple):
     destinations: Array
     attempts: Array  # the position of each among all attempts of the block
     proposals: Array  # and its position among those attempts that proposed a move
+
+
+@view
+def scratch_of(scratches: Scratch, n: int) -> Scratch:
+    """Return one chain's part of arrays that have a row for each."""
+    return Scratch(
+        scratches.saved[n],
+        scratches.sources[n],
+        scratches.destinations[n],
+        scratches.attempts[n],
+        scratches.proposals[n],
+    )
 
 
 @inline

@@ -1,6 +1,7 @@
 """Swaps of labels that leave some of the projections as they are: switching components, and shifts of a chord."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +15,15 @@ DRAWS = 3  # random numbers set aside for an attempt
 
 
 @inline
-def _along_ray(system: System, directions: Array, ray: int, u: float) -> tuple[int, int, int]:
+def _along_ray(system: System, directions: Array, ray: int, u: float) -> tuple[Any, Any, Any]:
     """Return a random step along a ray, in whole pixels. Each doubling of its length is as likely as the last."""
     length = math.copysign(math.floor(max(system.slices, system.rows, system.cols) ** abs(2 * u - 1)), 2 * u - 1)
     z, y, x = length * directions[ray, 0], length * directions[ray, 1], length * directions[ray, 2]
-    return math.floor(z + 0.5), math.floor(y + 0.5), math.floor(x + 0.5)
+    return (
+        np.int64(math.floor(z + 0.5)),
+        np.int64(math.floor(y + 0.5)),
+        np.int64(math.floor(x + 0.5)),
+    )  # a GPU's are floats
 
 
 @inline

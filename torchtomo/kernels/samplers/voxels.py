@@ -44,7 +44,7 @@ class Geometry(NamedTuple):
 
 
 @inline
-def _shadow(geometry: Geometry, view: int, line: int, centre: Vector, reach: Vector, count: int) -> tuple[int, int]:
+def _shadow(geometry: Geometry, view: int, line: int, centre: Vector, reach: Vector, count: int) -> tuple[Any, Any]:
     """Return a range of bins (`line` 0) or detector rows (1) that holds all rays with a weight in a box."""
     matrices = geometry.matrices
     place, depth, spread = matrices[view, line, 3], matrices[view, 2, 3], 0.0
@@ -61,7 +61,8 @@ def _shadow(geometry: Geometry, view: int, line: int, centre: Vector, reach: Vec
         least = min(least, slope) if geometry.walked[view, axis] else least
     # Along the axis that a ray is walked on there is no interpolation: it reaches a voxel less.
     width = (width - least) / (depth - spread)
-    return math.ceil(min(max(place - width, 0.0), count)), math.floor(max(min(place + width, count - 1.0), -1.0)) + 1
+    first, last = min(max(place - width, 0.0), count), max(min(place + width, count - 1.0), -1.0)
+    return np.int64(math.ceil(first)), np.int64(math.floor(last)) + 1  # a GPU rounds to floats
 
 
 @inline

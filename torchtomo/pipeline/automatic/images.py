@@ -1,14 +1,26 @@
 """Images whose pixels lie between the levels of a few materials."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ...devices import uploaded
 from ...solvers.levels import extremes, nearest_label
 from .tuning import TUNING
+
+
+def like(x: Tensor, values: Sequence[float]) -> Tensor:
+    """Return a few numbers in the dtype and on the device of `x`. They are kept there, so they must not be changed."""
+    return _constant(tuple(values), x.dtype, x.device)
+
+
+@lru_cache(64)
+def _constant(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    return uploaded(torch.tensor(values, dtype=dtype, device="cpu"), device)
 
 
 def typical_contrast(levels: Sequence[float]) -> float:
@@ -23,7 +35,7 @@ def layers(x: Tensor, levels: Sequence[float]) -> Tensor:
 
 def from_layers(filled: Tensor, levels: Sequence[float]) -> Tensor:
     """Return the images that have these `layers`."""
-    return levels[0] + torch.tensordot(filled.new_tensor(levels).diff(), filled, 1)
+    return levels[0] + torch.tensordot(like(filled, levels).diff(), filled, 1)
 
 
 def flattened(x: Tensor, levels: Sequence[float], dims: int) -> Tensor:

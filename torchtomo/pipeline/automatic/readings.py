@@ -41,6 +41,9 @@ class WeightedReadings:
     def __getitem__(self, images: list[int]) -> "WeightedReadings":
         return WeightedReadings(self.b[images], self.weights[images])
 
+    def to(self, device: torch.device) -> "WeightedReadings":
+        return self if self.b.device == device else WeightedReadings(self.b.to(device), self.weights.to(device))
+
     @cached_property
     def used(self) -> Tensor:
         """Which rays count at all."""

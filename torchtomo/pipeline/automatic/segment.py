@@ -7,10 +7,12 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from ...devices import CPU, moved
 from ...monitoring.callback import Callbacks
 from ...operators import Projector
 from .calibration import Calibration
 from .estimate import estimate, number_of_materials
+from .placement import estimating_device, searching_device
 from .progress import Progress, watch
 from .readings import WeightedReadings
 from .request import Materials, Network, Request, is_auto
@@ -96,21 +98,28 @@ def segment(
     counts = is_auto(materials) and levels is None and calibration is None
     count = 2 if counts else None if isinstance(materials, str) else materials
     request = Request.of(count, levels, calibration, prior, coupling=coupling, outline=outline, **tunable)
-    readings, b = WeightedReadings.of(A, b, ignore), A.check_data(b)
+    home = b.device if isinstance(b, Tensor) else CPU
+    readings = WeightedReadings.of(A, moved(b, estimating_device(A, home)), ignore)
+    b, device = A.check_data(b), searching_device(home)
     if counts:
         request = replace(request, materials=Materials(number_of_materials(A, readings, request)))
     shape = (*b.shape[: -len(A.data_shape)], *A.image_shape)
     if start is not None and start.shape != shape:
         raise ValueError(f"start must have the shape of the images, {shape}, but it has {tuple(start.shape)}.")
-    starts = None if start is None else start.detach().to(readings.b).reshape(-1, *A.image_shape)
+    starts = None if start is None else start.detach().to(device, torch.float32).reshape(-1, *A.image_shape)
     with watch(callbacks, shape, A.grid.ndim, request.given()) as progress:
-        found = _three_stages(A, readings, request, starts, progress)._as_batch(shape, b.dtype)
+        found = _three_stages(A, readings, request, starts, device, progress)._as_batch(shape, b)
         progress.finish(found.image, found.uncertainty, found.residual)
     return found
 
 
 def _three_stages(
-    A: Projector, readings: WeightedReadings, request: Request, starts: Tensor | None, progress: Progress
+    A: Projector,
+    readings: WeightedReadings,
+    request: Request,
+    starts: Tensor | None,
+    device: torch.device,
+    progress: Progress,
 ) -> Segmentation:
     everything = list(range(len(readings)))
     parts = [everything] if request.coupling else [[index] for index in everything]
@@ -120,11 +129,12 @@ def _three_stages(
     votes, is_exact = [], True
     for part, stretch in zip(parts, searching, strict=True):
         start = None if starts is None else starts[part]
-        found = search(model, prior.of_images(part), readings[part], schedule, request.seed, stretch.on(part), start)
+        own = readings[part].to(device)
+        found = search(model, prior.of_images(part), own, schedule, request.seed, stretch.on(part), start)
         votes.append(vote(found, model))
         is_exact &= found.is_exact
         del found  # the chains are the largest array, and the next search needs the memory
-    result = Vote(*map(torch.cat, zip(*votes, strict=True)))
+    result = Vote(*(torch.cat(arrays).to(readings.b.device) for arrays in zip(*votes, strict=True)))
     model = model.as_read() if is_exact else model
     residual, findings = advise(model, readings, result)
     findings += [] if is_exact else about_the_arc(model, prior)

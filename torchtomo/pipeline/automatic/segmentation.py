@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import torch
 from torch import Tensor
 
 from ..verdict import Verdict, worst
@@ -60,6 +59,6 @@ class Segmentation:
         """The attenuation per length of each material."""
         return self.image.new_tensor(self.calibration.levels)
 
-    def _as_batch(self, shape: tuple[int, ...], dtype: torch.dtype) -> Self:
-        image, uncertainty = (array.reshape(shape).to(dtype) for array in (self.image, self.uncertainty))
-        return replace(self, image=image, labels=self.labels.reshape(shape), uncertainty=uncertainty)
+    def _as_batch(self, shape: tuple[int, ...], like: Tensor) -> Self:
+        image, uncertainty = (array.reshape(shape).to(like) for array in (self.image, self.uncertainty))
+        return replace(self, image=image, labels=self.labels.reshape(shape).to(like.device), uncertainty=uncertainty)

@@ -474,24 +474,27 @@ class UncertaintyTuning:
 
     # Of a label's lead, taken from its blurred copy: an edge that is out of place takes whole pixels with it.
     blurred: float = 0.75
+    # That share in a slice, whose edges are placed a little better.
+    slice_blurred: float = 0.65
     # Of the chains' spread, as the scale of the logistic.
     spread: float = 0.5
     # The scale of the logistic where all chains agree, in shares of a pixel.
     least_spread: float = 0.1
     # That scale in a slice has two parts: a constant, and one per pixel of its width, for what the geometry is off.
-    slice_spread: tuple[float, float] = (0.064, 2.1e-4)
+    slice_spread: tuple[float, float] = (0.062, 2.4e-4)
     # That scale where the labels are cut from a grey image, whose edges are blurred.
     grey_spread: float = 0.17
     # A Gaussian of about 2 pixels: eight chains give a steady variance only over such an area.
     spread_blur: Taps = (1, 4, 8, 13, 15, 13, 8, 4, 1)
     # Of a pixel: a probe that moves less of it to other materials only places an edge a little differently.
     least_change: float = 0.6
-    # Of the share of probes that give a pixel to another material: the chance that it is wrong.
-    probed: float = 0.5
+    # Of the share of probes that give a pixel to another material: the chance that it is wrong. The fit gives 0.33
+    # at nearly the same loss, but too little doubt is the worse fault.
+    probed: float = 0.45
     # Of the energy of the shapes that were found: a probe with so much more counts for 1/e.
     probe_tolerance: float = 0.03
     # Probes that the shapes which were found count for, beside those that are as good as they.
-    own_weight: float = 0.15
+    own_weight: float = 0.14
     # Pixels: a value this near to a lighter and to a denser material may be a mixture of the two.
     mixture_reach: int = 2
 

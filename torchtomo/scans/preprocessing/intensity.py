@@ -20,9 +20,15 @@ def flat_correct(counts: Tensor, flats: Tensor, darks: Tensor | None = None) -> 
     >>> flat_correct(torch.tensor([[60, 10]]), flats=torch.tensor([[110, 10]]), darks=torch.tensor([[10, 10]]))
     tensor([[0.5000,    nan]])
     """
-    dark = 0.0 if darks is None else as_floating(darks).nanmean(-2, keepdim=True)
-    span = as_floating(flats).nanmean(-2, keepdim=True) - dark
-    return (as_floating(counts) - dark) / torch.where(span > 0, span, torch.nan)
+    counts = as_floating(counts)
+    dark = 0.0 if darks is None else _beside(darks, counts).nanmean(-2, keepdim=True)
+    span = _beside(flats, counts).nanmean(-2, keepdim=True) - dark
+    return (counts - dark) / torch.where(span > 0, span, torch.nan)
+
+
+def _beside(frames: Tensor, counts: Tensor) -> Tensor:
+    frames = as_floating(frames)
+    return frames if frames.device == counts.device else frames.to(counts.dtype).to(counts.device)
 
 
 def minus_log(transmission: Tensor) -> Tensor:

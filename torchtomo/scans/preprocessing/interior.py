@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...solvers.noise import median
 from .profiles import contrast, heights, median_of_five, noise
 
 _LEAST_LEVEL = 0.05  # of the contrast; less matter than that may as well be air
@@ -22,7 +23,7 @@ def is_interior(sample: Tensor) -> bool:
     n_bins = sample.shape[-1]
     if n_bins < _LEAST_BINS:
         return False
-    ends = torch.stack([sample[..., :3], sample[..., -3:]]).median(-1).values
+    ends = median(torch.stack([sample[..., :3], sample[..., -3:]]), -1)
     levels = ends.quantile(0.1, dim=-1).amin(0)
     if not (is_raised := levels > _LEAST_LEVEL * contrast(sample).max()).any():
         return False

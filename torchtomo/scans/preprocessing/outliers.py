@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...solvers.noise import roughness
+from ...solvers.noise import median, roughness
 from .profiles import as_sinogram, contrast, heights, is_mirrored, neighbours, symmetry_axes
 
 _LEAST_HEIGHT = 0.05  # of the slice's contrast
@@ -87,7 +87,7 @@ def _least_height(b: Tensor) -> Tensor:
 def _steady(b: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
     """Tell which bins are far off in most views while those around them are not, and which are off at all."""
     few = b[:, :: max(1, b.shape[1] // 32)]
-    typical = heights(few).abs().median(1, keepdim=True).values
+    typical = median(heights(few).abs(), 1, keepdim=True)
     return (typical > least) & (typical > 8 * _usual(typical)), typical > least / 2
 
 
@@ -120,5 +120,5 @@ def _noise_around(b: Tensor, places: tuple[Tensor, ...]) -> Tensor:
         rows = (views[:, None] + steps[::2] - _REACH).clamp(0, b.shape[1] - 1)
         # Twice as wide as high, so that a faulty pair of bins spoils less than half of it.
         columns = (bins[:, None] + 2 * (steps - _REACH)).clamp(1, b.shape[2] - 2)
-        sigmas.append(sizes[slices[:, None, None], rows[:, :, None], columns[:, None]].flatten(1).median(1).values)
+        sigmas.append(median(sizes[slices[:, None, None], rows[:, :, None], columns[:, None]].flatten(1), 1))
     return torch.cat(sigmas)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...solvers.noise import median
 from .profiles import as_sinogram, median_of_five, noise
 
 _LEAST_READING = 0.1  # of the view's highest
@@ -37,5 +38,5 @@ def pad_edges(sinogram: Tensor, before: int, after: int) -> Tensor:
 def covered_share(sample: Tensor) -> list[float]:
     """Return for each end of the detector the share of views in which the object covers it, in the worst slice."""
     smooth = median_of_five(sample)
-    least = max(_LEAST_READING * smooth.amax(-1).median(-1).values.max().item(), 3 * noise(sample))
+    least = max(_LEAST_READING * median(smooth.amax(-1), -1).max().item(), 3 * noise(sample))
     return (smooth[..., [0, -1]] > least).double().mean(1).amax(0).tolist()

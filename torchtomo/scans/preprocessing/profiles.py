@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ...solvers.noise import MEDIAN_OF_NORMAL, roughness
+from ...arguments import as_tensor
+from ...solvers.noise import MEDIAN_OF_NORMAL, median, roughness
 
 MAD_TO_SIGMA = 1 / MEDIAN_OF_NORMAL
 
@@ -38,7 +39,7 @@ def heights(values: Tensor) -> Tensor:
 def contrast(sinogram: Tensor) -> Tensor:
     """Return the range of each slice's readings, ``(..., 1, 1)``, whatever a few faulty ones read."""
     smooth = median_of_five(sinogram[..., :: max(1, sinogram.shape[-2] // 32), :])
-    return (smooth.amax(-1, True) - smooth.amin(-1, True)).median(-2, True).values
+    return median(smooth.amax(-1, True) - smooth.amin(-1, True), -2, keepdim=True)
 
 
 def noise(values: Tensor) -> float:
@@ -76,7 +77,7 @@ def is_mirrored(marked: Tensor, axes: Tensor) -> Tensor:
 
 def as_sinogram(sinogram: Tensor) -> Tensor:
     """Return finite line integrals of at least single precision."""
-    sinogram = torch.as_tensor(sinogram)
+    sinogram = as_tensor(sinogram)
     if sinogram.ndim < 2 or 0 in sinogram.shape:
         raise ValueError(
             f"the sinogram must be (..., views, bins) and not empty, but has shape {tuple(sinogram.shape)}."

@@ -63,8 +63,9 @@ class Scale:
         return data @ known if known.ndim == 2 else self._convolve(data, known)
 
     def lipschitz(self, like: Tensor) -> float:
-        """Return a bound on the curvature of any misfit on this scale. It is computed once, on the device of `like`."""
+        """Return a bound on the curvature of any misfit on this scale. For a volume `like`'s device computes it."""
         if self._lipschitz is None:
+            like = like if self.grid.ndim == 3 else like.new_empty(0, device="cpu")
             A, weights = self.A, self.averaging.sum(like.new_ones(self.averaging.fine.shape))
             start = torch.randn(A.image_shape, generator=torch.Generator().manual_seed(0), device="cpu").to(like) + 0.1
             curvature = largest_eigenvalue(

@@ -72,8 +72,7 @@ class Prior:
         sizes = phase_field.StepSizes(
             length / descent.lipschitz, edge, edge, softness * contrast, edge * descent.separation, descent.leg.momentum
         )
-        step = phase_field.fused_step if descent.x.is_cpu else phase_field.step
-        return step(
+        return phase_field.fused_step(
             descent.x, descent.ahead, misfit_gradient, force, descent.support, descent.levels, descent.dims, sizes
         )
 

@@ -16,7 +16,6 @@ from ....solvers.differences import blur
 from ..images import from_layers, layers
 from ..model.misfit import Misfit
 from ..progress import Progress
-from ..schedule import Leg
 from ..tuning import TUNING
 from .edges import Prior
 

@@ -14,8 +14,11 @@ import torch
 from torch import Tensor
 
 from ....kernels import phase_field
+from ....kernels.starting import warn_of_failure
 from ....solvers.differences import blur, divergence, gradient
-from ..images import layers
+from ..images import layers, like
+
+_without_kernel: set[torch.device] = set()
 
 
 class StepSizes(NamedTuple):
@@ -37,7 +40,7 @@ def total_variation(x: Tensor, dims: int) -> Tensor:
 def mixing(x: Tensor, dims: int, levels: Sequence[float]) -> Tensor:
     """Return each pixel's mixing energy, in which each layer counts by its contrast."""
     filled = layers(x, levels)
-    return torch.tensordot(x.new_tensor(levels).diff(), filled * (1 - blur(filled, dims)), 1)
+    return torch.tensordot(like(x, levels).diff(), filled * (1 - blur(filled, dims)), 1)
 
 
 def step(
@@ -71,8 +74,24 @@ def fused_step(
     dims: int,
     sizes: StepSizes,
 ) -> tuple[Tensor, Tensor]:
-    """Do `step` on the CPU in one pass over memory. It overwrites `x` and the gradient."""
+    """Do `step` in one pass over memory, on the CPU or a GPU with Triton. It may overwrite `x` and the gradient."""
     shape, out = (-1, *(1,) * (3 - dims), *x.shape[-dims:]), misfit_gradient.contiguous()
-    volumes = (None if array is None else array.numpy().reshape(shape) for array in (x, ahead, out, force, support))
-    phase_field.step(*volumes, np.array(levels, np.float32), np.array(sizes, np.float32))  # type: ignore[call-arg, arg-type]
+    if x.is_cpu:
+        volumes = (None if array is None else array.numpy().reshape(shape) for array in (x, ahead, out, force, support))
+        phase_field.step(*volumes, np.array(levels, np.float32), np.array(sizes, np.float32))  # type: ignore[call-arg, arg-type]
+        return x, out
+    if x.device in _without_kernel:
+        return step(x, ahead, out, force, support, levels, dims, sizes)
+    x = x.contiguous()
+    arrays = (None if array is None else array.contiguous().view(shape) for array in (x, ahead, out, force, support))
+    try:
+        from ....kernels import phase_field_triton
+
+        phase_field_triton.step(*arrays, like(x, levels), sizes)  # type: ignore[call-arg, arg-type]
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:  # each compiler and driver has errors of its own
+        warn_of_failure("Triton", x.device, error)
+        _without_kernel.add(x.device)
+        return step(x, ahead, out, force, support, levels, dims, sizes)
     return x, out

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ....devices import CPU
 from ..coats import touching_coats
 from ..model import MeasurementModel
 from ..prior import Prior
@@ -47,9 +48,10 @@ def search(
         return Found(run_chains(model, prior, readings, last, seed, progress, start))
     # An exact fit proves itself, so it is sought even if the calibration took wrong shapes for hardening.
     if not model.calibration.spectrum and is_noise_free(as_read := model.as_read(), readings):
+        # It goes pixel by pixel in two chains, which is work for a CPU.
         trying, progress = progress.split([1, 1])
-        if (labels := exact_labels(as_read, prior, readings, schedule, seed, trying)) is not None:
-            return Found(labels[None], is_exact=True)
+        if (labels := exact_labels(as_read, prior, readings.to(CPU), schedule, seed, trying)) is not None:
+            return Found(labels[None].to(readings.b.device), is_exact=True)
     start = first_images(model, prior, readings, schedule.legs[0])
     costs = [sum(leg.cost(dims) for leg in schedule.legs), probe.cost(dims) / 2 if probe else 0]
     searching, probing = progress.split(costs)

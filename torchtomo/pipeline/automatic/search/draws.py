@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ....devices import uploaded
+
 
 class Draws:
     """Standard normal deviates for the `chains` out of so many in `total`, on the device of `like`.
@@ -33,4 +35,4 @@ class Draws:
         draws = torch.empty(len(generators), *shape, dtype=torch.float32, device="cpu")
         for row, generator in zip(draws, generators, strict=True):
             row.normal_(generator=generator)
-        return draws.to(self._like)
+        return uploaded(draws, self._like.device, self._like.dtype)

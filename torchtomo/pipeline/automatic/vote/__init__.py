@@ -44,7 +44,8 @@ def doubt(
         tuning = replace(tuning, least_spread=tuning.grey_spread)
     elif dims == 2:
         fixed, per_pixel = tuning.slice_spread
-        tuning = replace(tuning, least_spread=math.hypot(fixed, per_pixel * max(votes.labels.shape[-2:])))
+        least = math.hypot(fixed, per_pixel * max(votes.labels.shape[-2:]))
+        tuning = replace(tuning, least_spread=least, blurred=tuning.slice_blurred)
     uncertainty = votes.uncertainty(tuning)
     if probes is not None:
         dissent = probes_dissent(probes, votes.labels, calibration, dims, tuning).mul_(tuning.probed)

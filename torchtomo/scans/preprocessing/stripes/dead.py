@@ -5,6 +5,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from ....solvers.noise import median
 from ..profiles import is_mirrored
 
 _MOST_VIEWS = 64  # to judge by
@@ -20,7 +21,7 @@ def find_dead_stripes(b: Tensor, scale: Tensor, axes: Tensor) -> Tensor:
     views = torch.arange(1, n_views - 1, max(1, n_views // _MOST_VIEWS), device=b.device)
     few = b[:, views]
     before, after = few - b[:, views - 1], b[:, views + 1] - few
-    steps, bends = (values.abs().median(1).values.cpu().numpy() for values in (after, after - before))
+    steps, bends = (median(values.abs(), 1).cpu().numpy() for values in (after, after - before))
     least, readings = _LEAST_ERROR * scale.flatten().cpu().numpy(), few.cpu().numpy()
 
     # Noise turns from view to view, while an object moves on.

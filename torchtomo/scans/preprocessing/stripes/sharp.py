@@ -9,6 +9,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from ....solvers.noise import median
 from ..profiles import MAD_TO_SIGMA, median_of_five
 
 _SECTORS = 24
@@ -45,8 +46,8 @@ def sharp_offsets(b: Tensor, start: int, stop: int) -> Tensor:
     offsets = (sides[0] - sides[1]) / 2
     reach = min(max(3, len(b) // _SECTORS), 15)
     padded = torch.nn.functional.pad(offsets[None], (reach, reach), "reflect")[0]
-    smooth, typical = padded.unfold(0, 2 * reach + 1, 1).median(1).values, offsets.median()
-    low, high = smooth.detach().quantile(smooth.new_tensor([0.05, 0.95]))
+    smooth, typical = median(padded.unfold(0, 2 * reach + 1, 1), 1), offsets.median()
+    low, high = smooth.detach().cpu().quantile(smooth.new_tensor([0.05, 0.95], device="cpu"))
     return typical.expand_as(offsets) if high - low < typical.abs() / 2 else smooth
 
 

@@ -9,6 +9,7 @@ nothing, so stripes of any width go; inside the object only those go that stand 
 import torch
 from torch import Tensor
 
+from ....solvers.noise import median
 from ..profiles import MAD_TO_SIGMA, mirrored
 
 SECTORS = 12
@@ -40,7 +41,7 @@ def steady_stripes(b: Tensor, scale: Tensor, axes: Tensor) -> tuple[Tensor, Tens
         energy = _nearby(shared.square(), spacing)
         # The bins that the object disturbs least show how large this detector's stripes are.
         calmest = doubt.topk(n_bins // 4, largest=False).indices
-        found = (MAD_TO_SIGMA * shared.abs().gather(-1, calmest).median(-1, keepdim=True).values).square()
+        found = (MAD_TO_SIGMA * median(shared.abs().gather(-1, calmest), -1, keepdim=True)).square()
         usual = found if usual is None else found.minimum(usual)
         doubt = doubt + (round_part - _MIRRORED_BY_CHANCE * usual).relu()
         trust = (usual / (usual + doubt + tiny)).maximum(1 - _STRONG * doubt / (energy + tiny))
@@ -78,7 +79,7 @@ def _shared(details: Tensor, spacing: int, tiny: Tensor) -> tuple[Tensor, Tensor
     shared = details.sort(-2).values[:, SECTORS // 2 - 1 : SECTORS // 2 + 1].mean(-2, keepdim=True)
     own = _nearby((details - shared).square(), spacing)
     # Without a floor, a sector that agrees by chance would decide alone.
-    weights = 1 / (own + own.kthvalue(SECTORS // 3, -2, keepdim=True).values + tiny)
+    weights = 1 / (own + own.sort(-2).values.narrow(-2, SECTORS // 3 - 1, 1) + tiny)
     total = weights.sum(-2, keepdim=True)
     return (weights * details).sum(-2, keepdim=True) / total, SECTORS / _INDEPENDENT / 2 / total
 

@@ -1,0 +1,82 @@
+"""Launches and waits for the host, which are the same in every run."""
+
+import math
+
+import pytest
+import torch
+from backend import counting
+from kinds import KERNELS
+
+import torchtomo as tt
+from torchtomo.samplers.placement import CHAINS_PER_CORE
+from torchtomo.simulation import add_poisson_noise, disc_with_holes, harden
+from torchtomo.solvers.placement import SLICES_PER_CORE
+
+LEVELS = [0, 0.125]
+
+
+def scanned(size, views=8):
+    A = tt.Projector(tt.ParallelBeam(torch.arange(views) * math.pi / views, size), tt.Grid((size, size)))
+    return A, add_poisson_noise(disc_with_holes(0.45 * size, 8 / size).project(A.beam), 1e5).abs()
+
+
+def of_more(run, fewer, more):
+    """Return the counts that `run(more)` has beyond those of `run(fewer)`."""
+    run(fewer)
+    with counting() as before:
+        run(fewer)
+    with counting() as after:
+        run(more)
+    after.subtract(before)
+    return after
+
+
+@pytest.mark.parametrize("chains", [8, CHAINS_PER_CORE])
+@pytest.mark.parametrize("method", [tt.part, tt.random_search, tt.metropolis, tt.anneal, tt.gibbs])
+def test_a_sweep_of_a_sampler_takes_a_few_launches(cuda, method, chains):
+    A, b = scanned(64)
+    name, unit = ("iterations", 1) if method is tt.gibbs else ("evaluations", 64 * 64)
+    options = {"chains": chains} | ({} if method is tt.metropolis else {"levels": LEVELS})
+    with counting() as counts:
+        method(A, b.to(cuda), **options, **{name: unit})
+    assert counts["launches"] <= 10  # of which six check the data
+    assert (counts["kernels"] > 0) == (chains == CHAINS_PER_CORE)
+
+
+@pytest.mark.parametrize("slices", [1, SLICES_PER_CORE])
+@pytest.mark.parametrize("method", [tt.art, tt.mart])
+def test_a_sweep_ray_by_ray_takes_a_few_launches_and_no_wait(cuda, method, slices, monkeypatch):
+    monkeypatch.setattr(KERNELS["rays"], "function", lambda *_, **__: None)  # the interpreter would take minutes
+    A, b = scanned(64)
+    counts = of_more(lambda iterations: method(A, b.expand(slices, -1, -1).to(cuda), iterations=iterations), 1, 2)
+    assert (counts["kernels"], counts["waits"]) == (slices > 1, 0)
+    assert counts["launches"] <= 5
+
+
+@pytest.mark.parametrize("kind", ["cuda", "mps"])
+@pytest.mark.parametrize("name", ["sirt", "sart", "cgls", "tv", "mlem", "dart", "mart_ap", "binary_sart"])
+def test_no_iteration_of_a_solver_waits(request, kind, name, monkeypatch):
+    monkeypatch.setattr(KERNELS["rays"], "function", lambda *_, **__: None)
+    A, b = scanned(32, 4)
+    b = b.expand(SLICES_PER_CORE, -1, -1).to(request.getfixturevalue(kind))
+    options = {"levels": [0, 0.25]} if name in ("dart", "mart_ap", "binary_sart") else {}
+    assert of_more(lambda iterations: getattr(tt, name)(A, b, iterations=iterations, **options), 2, 5)["waits"] == 0
+
+
+@pytest.mark.parametrize("kind", ["cuda", "mps"])
+def test_a_matrix_is_uploaded_once_and_again_when_it_changes(request, kind):
+    A, x = tt.MatrixOperator(torch.eye(3)), torch.ones(3, device=request.getfixturevalue(kind))
+    assert of_more(lambda calls: [A(x) for _ in range(calls)], 1, 3)["copies"] == 0
+    A.values.mul_(2)
+    assert A(x).tolist() == [2, 2, 2]
+
+
+def test_a_slice_of_the_automatic_method(cuda):
+    A, b = scanned(512)
+    scan = tt.Scan(harden(b, 0.05), A.beam)
+    with counting() as counts:
+        result = tt.reconstruct(scan, materials=2, device=cuda)
+    print({name: counts[name] for name in ("launches", "kernels", "copies", "waits")})
+    assert counts["launches"] <= 40_000
+    assert counts["waits"] <= 100
+    assert tt.metrics.mcc(result.labels, disc_with_holes(0.45 * 512).image(A.grid) > 0) > 0.99

@@ -1,0 +1,73 @@
+"""ART's and MART's sweeps in Triton. A program is one slice, with its threads spread over the pixels of a ray."""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from . import sweeps
+
+_LEAST_RATIO, _MOST_RATIO = tl.constexpr(2**-sweeps.MOST_DOUBLINGS), tl.constexpr(2**sweeps.MOST_DOUBLINGS)
+
+
+@triton.jit
+def sweep(
+    images: tl.tensor,
+    masks: tl.tensor,
+    floors: tl.tensor,
+    ceilings: tl.tensor,
+    starts: tl.tensor,
+    columns: tl.tensor,
+    values: tl.tensor,
+    rays: tl.tensor,
+    relaxations: tl.tensor,
+    limits: tl.tensor,
+    n_turns: int,
+    n_rays: int,
+    n_pixels: int,
+    MULTIPLY: tl.constexpr,
+    ENTRIES: tl.constexpr,
+) -> None:
+    """Correct an image along each of `rays` in turn, as `torchtomo.kernels.solvers.sweeps.sweep` does."""
+    n = tl.program_id(0).to(tl.int64)
+    image, mask = images + n * n_pixels, masks + n * n_pixels
+    low, high, least = tl.load(limits), tl.load(limits + 1), tl.load(limits + 2)
+    turn = 0
+    while turn < n_turns:
+        ray, relaxation = tl.load(rays + turn), tl.load(relaxations + turn)
+        entry = tl.load(starts + ray) + tl.arange(0, ENTRIES)
+        live = entry < tl.load(starts + ray + 1)
+        pixel, weight = tl.load(columns + entry, live, 0), tl.load(values + entry, live, 0.0)
+        largest = tl.max(tl.abs(weight), 0)
+        if largest > least:
+            old, free = tl.load(image + pixel, live, 0.0), tl.load(mask + pixel, live, 0) != 0
+            projection = tl.sum(old * weight, 0)
+            target = tl.maximum(projection, tl.load(floors + n * n_rays + ray))
+            target = tl.minimum(target, tl.load(ceilings + n * n_rays + ray))
+            if MULTIPLY:
+                ratio = tl.where(projection > 0, target, 1.0) / tl.where(projection > 0, projection, 1.0)
+                ratio = tl.minimum(tl.maximum(ratio, _LEAST_RATIO), _MOST_RATIO)
+                new = old * tl.exp(tl.log(ratio) * relaxation / largest * weight)
+            else:
+                norm = tl.sum(tl.where(free, weight * weight, 0.0), 0)
+                is_seen = norm > least * least
+                new = (
+                    old
+                    + tl.where(is_seen, relaxation * (target - projection), 0.0) / tl.where(is_seen, norm, 1.0) * weight
+                )
+            tl.store(image + pixel, tl.minimum(tl.maximum(new, low), high), live & free)
+            tl.debug_barrier()  # other threads read these pixels on the next ray
+        turn += 1
+
+
+def launch(
+    images: Tensor, masks: Tensor, arrays: tuple[Tensor, ...], turns: tuple[Tensor, ...], longest: int, multiply: bool
+) -> None:
+    """Sweep `images`, ``(slices, pixels)``, in place. `arrays` and `turns` are the kernel's next five and three."""
+    with torch.cuda.device_of(images):
+        sweep[len(images),](
+            *(images, masks, *arrays, *turns, len(turns[0]), arrays[0].shape[1], images.shape[1]),
+            MULTIPLY=multiply,
+            ENTRIES=triton.next_power_of_2(max(longest, 1)),
+            num_warps=1 if longest <= 128 else 4,
+        )

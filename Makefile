@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 WORKERS ?= 2
 
-.PHONY: demo test test-slow lint check-wheel api
+.PHONY: demo test test-slow test-devices lint check-wheel api
 
 demo: .venv/.package
 	$(BIN)/torchtomo demo
@@ -13,6 +13,9 @@ test: .venv/.dev
 
 test-slow: .venv/.dev
 	$(BIN)/pytest -q -n $(WORKERS) --dist loadfile -m slow
+
+test-devices: .venv/.dev
+	$(BIN)/pytest -q -n $(WORKERS) tests/pretend
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

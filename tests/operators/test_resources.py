@@ -97,10 +97,11 @@ print(A(torch.from_numpy(x)).flatten().tolist())
 
 @pytest.mark.parametrize(
     ("device", "model", "expected"),
-    [("cpu", 0, "numba"), ("cuda", 0, "triton"), ("cuda", 1, "triton"), ("cuda", 2, "torch"), ("mps", 0, "torch")],
+    [("cpu", 0, "numba"), ("cuda", 1, "triton torch numba"), ("cuda", 2, "torch numba"), ("mps", 0, "numba")],
 )
-def test_the_device_chooses_the_back_end(device, model, expected, monkeypatch):
-    monkeypatch.setattr(backends, "_HAS_TRITON", True)
-    assert backends.default_backend(torch.device(device), model) == expected
+def test_the_device_chooses_the_back_ends(device, model, expected, monkeypatch):
+    for ability in "has_triton", "has_sparse":
+        monkeypatch.setattr(backends, ability, lambda device: device.type == "cuda")
+    assert backends.default_backends(torch.device(device), model) == expected.split()
     monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
-    assert backends.default_backend(torch.device(device), model) == expected.replace("triton", "torch")
+    assert backends.default_backends(torch.device(device), model) == expected.replace("triton", "").split()

@@ -85,6 +85,13 @@ def saved(s):
     return tt.Reconstruction.load(s.folder / "saved").image.to(s.device), result.labels, result.measurements[0].size
 
 
+def from_a_file(s):
+    np.save(s.folder / "scan.npy", s.dense.sinogram[0].neg().exp().cpu())
+    return tt.reconstruct(
+        tt.read_scan(s.folder / "scan.npy", angles="0:180", kind="transmission"), device=s.device
+    ).image
+
+
 def learnable(s, beam, grid, x):
     angles = beam.angles.float().to(s.device)
     return gradient(lambda turned: tt.Projector(type(beam)(**vars_of(beam, turned)), grid, "joseph")(x), angles)
@@ -225,6 +232,7 @@ CALLS = {
         ).sinogram
     ),
     "preprocess a cone": lambda s: tt.preprocess(tt.Scan(s.c, s.cone), pad=True).sinogram,
+    "read_scan": from_a_file,
     "Calibration": lambda s: Calibration(s.x.unique(), [0, 1, 0.1], largest=1).linearise(s.b),
     "Spectrum": lambda s: Spectrum([0.5, 0.5], [[1.5, 0.5]]).readings(s.b[None]),
     "segment": lambda s: segment(s.A, s.b, materials=2, iterations=30, chains=2, ignore=s.mask).image,
@@ -263,6 +271,9 @@ CALLS = {
     "label_energies": lambda s: learned.label_energies(s.A, s.b, levels=LEVELS, iterations=2),
     "FBPUNet": lambda s: s.network(learned.FBPUNet, [2])(s.A, s.b[None]),
     "PrimalDual": lambda s: s.network(learned.PrimalDual, iterations=1)(s.A, s.b[None]),
+    "ProjectorPhysics": lambda s: (physics := learned.ProjectorPhysics(s.A, normalise=True)).fbp(
+        physics(s.x[None, None])
+    ),
     "random images": lambda s: [
         draw(16, seed=1).to(s.device) for draw in (learned.random_ellipses, learned.random_shapes)
     ],

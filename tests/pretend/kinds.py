@@ -97,7 +97,7 @@ class _Cuda(types.ModuleType):
             if self.is_broken:
                 raise RuntimeError("CUDA_ERROR_LAUNCH_FAILED")
             HARDWARE.counts.update(["launches", "kernels"])
-            for self._thread in range(blocks * threads):  # noqa: B020
+            for self._thread in range(blocks * threads):
                 function(*map(_plain, arguments))
 
         return type("Kernel", (), {"__getitem__": lambda _, sizes: functools.partial(launch, *sizes)})()

@@ -51,7 +51,8 @@ def test_phantoms_are_drawn_on_the_default_device(cuda):
 
 def test_no_tensor_is_made_without_naming_its_device():
     """It would land on the default device, wherever that is."""
-    makers = r"torch\.((as_)?tensor|arange|zeros|ones|empty|full|eye|(lin|log)space|rand\w*(?<!_like)|fft\.r?fftfreq|\w+_window)"
+    makers = r"torch\.((as_)?tensor|arange|zeros|ones|empty|full|eye|(lin|log)space|"
+    makers += r"rand\w*(?<!_like)|fft\.r?fftfreq|\w+_window)"
     found = [
         f"{path.name}:{call.lineno}"
         for path in Path(tt.__file__).parent.rglob("*.py")

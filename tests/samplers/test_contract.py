@@ -166,7 +166,7 @@ def test_an_empty_support_gives_an_empty_image(sample, fan, backend):
     [
         ({"chains": 0}, "chains must be a whole number of at least 1"),
         ({"seed": 0.5}, "seed must be a whole number"),
-        ({"backend": "cuda"}, "backend must be one of"),
+        ({"backend": "opencl"}, "backend must be one of"),
         ({"x0": torch.zeros(13, 11)}, r"x0 has shape \(13, 11\)"),
         ({"x0": torch.full((11, 13), torch.nan)}, "x0 holds NaN"),
         ({"temperature": -1}, "temperature must be finite and"),

@@ -13,7 +13,8 @@ from .printing import print_rows
 def check(device: str | None, size: int | None) -> None:
     """Run every kernel on a device and on the CPU, compare and time them, and print a table for a bug report.
 
-    On the CPU itself, the kernels are compared with their definitions in plain torch. The exit status is 1 if any differ.
+    On the CPU itself, the kernels are compared with their definitions in plain torch.
+    The exit status is 1 if any differ.
     """
     import torch
 

@@ -27,6 +27,7 @@ class Step:
 
     Examples
     --------
+    >>> import torch
     >>> step = Step(3, image=lambda: torch.ones(2, 2), scalars=lambda: {"residual": 0.5})
     >>> step.scalars, list(step.snapshots)
     ({'residual': tensor(0.5000)}, ['image'])

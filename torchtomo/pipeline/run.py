@@ -185,8 +185,8 @@ def _affordable(job: Job, budget: Memory) -> Memory:
         job.chunks(budget)
     except ValueError:
         raise MemoryError(
-            f"{job.home} has no room for even the smallest chunk. Free some of its memory, or use a smaller grid, fewer "
-            "chains, or device='cpu' (--device cpu)."
+            f"{job.home} has no room for even the smallest chunk. Free some of its memory, or use a smaller grid, "
+            "fewer chains, or device='cpu' (--device cpu)."
         ) from None
     return budget
 

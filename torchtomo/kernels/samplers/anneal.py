@@ -22,7 +22,7 @@ from .moves import (
     pick,
     row,
     scheduled,
-    view,
+    slicing,
 )
 from .neighbours import Neighbours, surroundings, unlike
 
@@ -56,7 +56,7 @@ class Scratch(NamedTuple):
     chances: Array
 
 
-@view
+@slicing
 def scratch_of(scratches: Scratch, n: int) -> Scratch:
     """Return one chain's part of arrays that have a row for each."""
     return Scratch(scratches.pixels[n], scratches.chances[n])

@@ -35,7 +35,7 @@ def _prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 
 # numba-cuda's simulator runs kernels as plain Python.
-prefetch: Any = (lambda array, index: None) if config.DISABLE_JIT else _prefetch  # type: ignore[attr-defined]
+prefetch: Any = (lambda array, index: None) if config.DISABLE_JIT else _prefetch
 
 
 @inline

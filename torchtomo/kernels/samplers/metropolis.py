@@ -22,7 +22,7 @@ from .moves import (
     pixel_at,
     row,
     scheduled,
-    view,
+    slicing,
 )
 
 TRIES = 4  # pairs of rays drawn for a pixel before a uniform draw takes their place
@@ -63,7 +63,7 @@ class Scratch(NamedTuple):
     trees: Array  # (views, 2 * leaves), zero at first
 
 
-@view
+@slicing
 def scratch_of(scratches: Scratch, n: int) -> Scratch:
     """Return one chain's part of arrays that have a row for each."""
     return Scratch(scratches.saved[n], scratches.firsts[n], scratches.seconds[n], scratches.trees[n])

@@ -16,7 +16,7 @@ Array = Any  # a tensor, or a NumPy view of it inside a Numba kernel
 # Nothing here allocates. Without Numba's runtime, threads do not fight over the reference counts of shared arrays.
 kernel = njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
 inline = njit(nogil=True, cache=True, error_model="numpy", _nrt=False, forceinline=True)
-view = njit(inline="always")  # without the runtime, a compiled function cannot return a view
+slicing = njit(inline="always")  # without the runtime, a compiled function cannot return a view
 
 RUNNING, AT_FLOOR, FITTED, FROZEN, STUCK = range(5)
 GOLDEN, MIX_1, MIX_2 = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
@@ -92,7 +92,7 @@ def at(array: Array, index: Any) -> Any:
     return array[np.uint64(index)]
 
 
-@view
+@slicing
 def row(array: Array, chain: int) -> Array:
     """Return the part of a per-item array that belongs to a chain."""
     return array[chain % len(array)]

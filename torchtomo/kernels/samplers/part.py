@@ -23,7 +23,7 @@ from .moves import (
     pick,
     row,
     scheduled,
-    view,
+    slicing,
 )
 from .neighbours import occupied
 
@@ -60,7 +60,7 @@ class Scratch(NamedTuple):
     proposals: Array  # and its position among those attempts that proposed a move
 
 
-@view
+@slicing
 def scratch_of(scratches: Scratch, n: int) -> Scratch:
     """Return one chain's part of arrays that have a row for each."""
     return Scratch(

@@ -37,8 +37,8 @@ def run_probes(
 ) -> Probes:
     """Run the probes from `start`, with only the prior on edges, and compare them with the images that were `found`.
 
-    Half of them have higher levels, which a curve would allow as well: too low a level fills in what the views leave open.
-    A round outline fixes the level.
+    Half of them have higher levels, which a curve would allow as well: too low a level fills in what the views leave
+    open. A round outline fixes the level.
     """
     edges, misfit = Prior(prior.smoothness, prior.coupling, prior.outlines), model.misfit(readings, leg.factor)
     count, is_free = leg.most_chains or 2, not model.calibration.spectrum and not any(prior.outlines)

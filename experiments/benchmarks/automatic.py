@@ -85,6 +85,12 @@ def wrong_pixels(cases: Iterable[Case], kept: list) -> Iterator[list]:
         yield [case.name, *counts, "{} / {}".format(*strict), f"{judge_uncertainty(case, result)[1]:.2f}"]
 
 
+def from_any_start(name: str) -> list[str]:
+    cases = (objects.disc(name, views=6, start=49 * turn) for turn in range(8))
+    scores = torch.stack([tt.metrics.mcc(case.reconstruct().labels, case.truth) for case in cases])
+    return [name, f"{scores.min():.3f}", f"{scores.mean():.3f}"]
+
+
 def exact_images(views: int) -> list[int]:
     exact = [[not case.wrong(found).any() for found in compete(case)[1].values()] for case in objects.binary(views)]
     return torch.tensor(exact).sum(0).tolist()
@@ -115,7 +121,7 @@ def at_once(barrier) -> float:
 
 
 def main() -> None:
-    tables = ["views", "unseen", "arcs", "exact", "materials", "time"]
+    tables = ["views", "unseen", "arcs", "starts", "exact", "materials", "time"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("tables", nargs="*", default=tables, metavar="TABLE", help=", ".join(tables))
     parser.add_argument("--starts", type=int, default=2, help="start angles for each disc and arc")
@@ -140,6 +146,8 @@ def main() -> None:
         print_table(
             ["Arc", *scores], ([f"{n}°", *mean_scores(objects.arcs(n, options.starts), [])] for n in (90, 60, 30))
         )
+    if "starts" in options.tables:
+        print_table(["Disc", "6 views from 8 start angles: worst", "mean"], map(from_any_start, DISCS))
     if "exact" in options.tables:
         print_table(["Views", *METHODS], ([n, *exact_images(n)] for n in (4, 5, 6)))
     if "materials" in options.tables:

@@ -1,6 +1,7 @@
 """Whether the automatic method is right, or says that it is not, on simulated scans that chose no setting.
 
     python experiments/benchmarks/robustness.py [--first N] [--count N] [--workers N] [--rows FILE]
+    python experiments/benchmarks/robustness.py --discs
 
 It needs the extra "spectra". `specimens` makes the scans. The settings were chosen on numbers below 1000.
 """
@@ -44,6 +45,22 @@ def measure(number: int) -> list[dict]:
     ]
 
 
+def intricate_discs(draw, arc: int) -> list[str]:
+    """Return the scores of five discs at 256², in a fan with a view every degree."""
+    warnings.simplefilter("ignore")
+    exposure = specimens.Exposure(arc + 1, arc, is_fan=True, pixels=256, width=76.0)
+    cases = [specimens.expose(draw, exposure, specimens.FIRST_UNSEEN + number) for number in range(5)]
+    scores = [
+        torch.stack([tt.metrics.mcc(case.reconstruct(**options).labels, case.truth) for case in cases])
+        for options in ({}, {"prior": False})
+    ]
+    return [
+        draw.__name__,
+        f"{arc}°",
+        *(f"{score:.3f}" for score in (scores[0].mean(), scores[0].min(), scores[1].mean())),
+    ]
+
+
 def summary(rows: list[dict]) -> list[str]:
     good = [row for row in rows if row["wrong"] < GOOD * row["object"]]
     return [
@@ -62,7 +79,13 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=72)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--rows", type=Path, help="also write each scan's figures to this file, as lines of JSON")
+    parser.add_argument("--discs", action="store_true", help="intricate discs on short arcs, in place of the scans")
     options, rows = parser.parse_args(), []
+    if options.discs:
+        discs = (
+            intricate_discs(draw, arc) for draw in (specimens.carved_disc, specimens.celled_disc) for arc in (40, 30)
+        )
+        return print_table(["Discs", "Arc", "Mean MCC", "Worst", "Mean without the network"], discs)
     with ProcessPoolExecutor(options.workers, get_context("spawn")) as pool:
         for found in pool.map(measure, range(options.first, options.first + options.count)):
             rows += found

@@ -51,7 +51,7 @@ def votes(which: int | str | tuple[str, dict]) -> tuple:
     scan = tt.preprocess(tt.Scan(case.b, case.A.beam))
     A = tt.Projector(scan.beam, case.A.grid)
     readings = WeightedReadings.of(A, scan.sinogram)
-    model, prior, schedule, _ = estimate(A, readings, Request.of(len(case.shares)), Progress())
+    model, prior, schedule, *_ = estimate(A, readings, Request.of(len(case.shares)), Progress())
     found = search(model, prior, readings, schedule, 0, Progress())
     counted = tally(found.chains, model.calibration, 2)
     return group, counted.labels != case.truth, (counted, found.probes, model.calibration, 2)

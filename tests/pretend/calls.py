@@ -256,6 +256,7 @@ CALLS = {
         materials=2, iterations=20, chains=2, output=s.folder / "out"
     ).to(s.device),
     "reconstruct with a prior": lambda s: s.reconstruct(levels=LEVELS, prior="learned", iterations=20, chains=2),
+    "reconstruct with a reference": lambda s: s.reconstruct(reference=s.x, iterations=20, chains=2),
     "reconstruct on a device": lambda s: (
         tt.reconstruct(tt.Scan(s.b.cpu(), s.beam), method="sirt", materials=2, device=s.device).labels
     ),

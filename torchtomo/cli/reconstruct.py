@@ -14,7 +14,7 @@ from .values import override, parse_levels, parse_materials, parse_settings
 from .watching import WATCHING, tensor_board
 
 _PATH = click.Path(path_type=Path)
-_ALSO_OF_METHODS = {"levels", "iterations", "chains", "coupling", "prior"}  # among the names of flags
+_ALSO_OF_METHODS = {"levels", "iterations", "chains", "coupling", "prior", "reference"}  # among the names of flags
 
 
 _RESULT = [
@@ -39,6 +39,7 @@ _METHOD = [
     Option("--chains", "Of a sampler, or of auto with materials.", type=int, metavar="N"),
     Option("--coupling", "How strongly auto ties a slice's labels to its neighbours'.", type=float),
     Option("--prior", "For auto or gibbs: `learned`, or a prior.pt from `train`.", metavar="PATH"),
+    Option("--reference", "For auto: the result or the labels of a good part, to follow and compare.", metavar="PATH"),
     Option(
         "--set settings",
         "Any other option of the method, or an estimate of the report. May be repeated.",
@@ -127,4 +128,6 @@ def _summary(report: dict[str, Any], output: Path) -> dict[str, str]:
         rows["Fractions"] = brief([f"{fraction:.1%}" for fraction in report["fractions"]])
     if report["expected_wrong_pixels"] is not None:
         rows["Wrong pixels"] = f"about {report['expected_wrong_pixels']:,.0f} expected"
+    if "different_pixels" in report:
+        rows["Differing"] = f"{report['different_pixels']:,} pixels from the reference"
     return rows | {"Wrote": f"{brief([*report['files'].values(), 'report.json'])} in {output}"}

@@ -28,7 +28,7 @@ def estimate_options(
     """Return what `method.lacks`, but for a grey-valued method's levels, which come from its image."""
     lacks, found = method.lacks, dict[str, Any]()
     if method.function is automatic.segment:
-        model, _, _, settings = _first_stage(A, b, ignore, segment_options(method), method.seed, callbacks)
+        model, _, _, settings, _ = _first_stage(A, b, ignore, segment_options(method), method.seed, callbacks)
         return {**settings, "calibration": model.calibration.to_dict()}
     if lacks & {"calibration", "noise"}:
         known = method.options.get("calibration")

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from ..devices import CPU
 from ..monitoring import Callbacks
 from ..operators import Projector
 from ..scans import Scan
@@ -78,7 +79,7 @@ class Job(ABC):
     @property
     def home(self) -> torch.device:
         """The device of the data, and of a result in memory."""
-        return self.device or self.scan.load(0, 1).sinogram.device
+        return self.device or (CPU if self.scan.files else self.scan.load(0, 1).sinogram.device)
 
     def description(self) -> dict[str, Any]:
         """Return the scan's beam as the user knows it, and anything else that a report says of this kind of job."""
@@ -104,6 +105,8 @@ class Job(ABC):
         }
         if "labels" in arrays:
             figures["pixels"] = arrays["labels"].flatten().bincount(minlength=self.method.materials or 0).tolist()
+        if "difference" in arrays:
+            figures["different_pixels"] = arrays["difference"].sum().item()
         if "uncertainty" in arrays:
             figures["wrong_pixels"] = arrays["uncertainty"].sum().item()
         return Chunk(slices, arrays, plain(figures), thinned_views(solution.views, first_row, self.n_slices))
@@ -148,6 +151,12 @@ class Job(ABC):
             ignore = padding if ignore is None else ignore | padding
         b = b.detach().to(self.device)
         return b, None if ignore is None else ignore.to(b.device)
+
+    def _with_reference(self, labels: Tensor, shape: tuple[int, ...]) -> Method:
+        """Return the method with these labels as its reference, amid air that makes their slices as wide as `shape`."""
+        wide = labels.new_zeros(*labels.shape[:-2], *shape[-2:])
+        self._cropped(wide).copy_(labels)
+        return replace(self.method, given=self.method.given | {"reference": wide})
 
     def _cropped(self, slices: Tensor) -> Tensor:
         """Return slices without the margin that they were solved with."""

@@ -67,6 +67,8 @@ class Method:
         """The names of the arrays that it returns."""
         if self.materials is None:
             return ("image",)
+        if "reference" in self.given:
+            return "image", "labels", "uncertainty", "difference"
         return ("image", "labels", "uncertainty") if self.has_chains else ("image", "labels")
 
     @property
@@ -157,7 +159,7 @@ def _check_options(method: Method) -> None:
             continue
         if isinstance(value, str) and not re.search(r"\b(str|Literal)\b", str(parameters[name].annotation)):
             raise TypeError(f"{name} takes no text, but it is {value!r}. Give a number, with a decimal point.")
-        if getattr(value, "ndim", 0) > (3 if name == "label_energies" else 2):
+        if getattr(value, "ndim", 0) > (3 if name in ("label_energies", "reference") else 2):
             raise ValueError(
                 f"{name} has shape {tuple(value.shape)}, but an option applies to every slice alike. "
                 "Give it for one slice, or call the method itself."

@@ -32,6 +32,8 @@ def style(name: str, images: list[np.ndarray], report: dict[str, Any]) -> tuple[
     """Return the title, the range and the colours in which an array is shown."""
     if name == "labels":
         return "labels", (0, len(report["levels"]) - 1), "viridis"
+    if name == "difference":
+        return "differs from the reference", (0, 1), "gray"
     if name == "uncertainty":
         return "probability of a wrong label", (0, 1 - 1 / len(report["levels"])), "inferno"
     unit = report["grid"]["unit"]

@@ -68,6 +68,11 @@ class Reconstruction:
         return self._array("uncertainty") if "uncertainty" in self._arrays else None
 
     @property
+    def difference(self) -> Tensor | None:
+        """1 where the labels differ from those of the `reference`, as uint8. None if there was no reference."""
+        return self._array("difference") if "difference" in self._arrays else None
+
+    @property
     def levels(self) -> Tensor | None:
         """The attenuation per length of each label, ascending. None for a grey-valued result."""
         if self.report["levels"] is None:

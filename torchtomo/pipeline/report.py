@@ -101,6 +101,8 @@ def make_report(job: Job, figures: dict[range, Any], seconds: float) -> dict[str
         report["fractions"] = np.sum([chunk["pixels"] for chunk in chunks], 0) / math.prod(job.shape)
     if "wrong_pixels" in chunks[0]:
         report["expected_wrong_pixels"] = sum(chunk["wrong_pixels"] for chunk in chunks)
+    if "different_pixels" in chunks[0]:
+        report["different_pixels"] = sum(chunk["different_pixels"] for chunk in chunks)
     return plain(report)
 
 
@@ -138,6 +140,7 @@ def reusable_options(path: Path, method: str | None = None) -> dict[str, Any]:
     """Return the keywords of `reconstruct` that repeat a result's settings. Another `method` gets only the physics."""
     report = read_report(path)
     options = {"method": report["method"], **report["given"], **report["estimates"]}
+    options.pop("reference", None)  # the report holds only its digest
     if "calibration" in options:
         options.pop("levels", None)  # it holds them too
     if method is not None and canonical(method) not in (report["method"], options["method"]):

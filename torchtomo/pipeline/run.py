@@ -27,6 +27,7 @@ from .methods import choose_method
 from .products.files import product_files
 from .products.surfaces import check_mesh
 from .reconstruction import Reconstruction
+from .reference import read_reference
 from .report import describe, make_report
 from .stack import StackJob
 from .stores import FileStore, MemoryStore, Shared
@@ -106,7 +107,7 @@ def reconstruct(
         They see every run of a solver or sampler in this process.
     **options
         Those of the method, such as `iterations`; for "auto", also `coupling` between neighbouring slices, and `prior`:
-        "learned", or the path of your own weights. Every entry of ``result.report["estimates"]`` is such an option.
+        "learned", or the path of your own weights, and `reference`: a good part's labels, result or folder. Every entry of ``result.report["estimates"]`` is such an option.
         An unknown one is an error.
 
     Returns
@@ -138,6 +139,11 @@ def reconstruct(
     if views is not None or scan._settled != CORRECTIONS:
         scan = preprocess(scan, views=views)
     grid = grid or result_grid(scan, is_plane)
+
+    if options.get("reference") is not None:
+        slices = () if grid.ndim == 3 or len(scan.shape) < 3 else (scan.n_slices,)
+        options["reference"] = read_reference(options["reference"], (*slices, *grid.shape))
+        materials = int(options["reference"].max()) + 1 if materials is None or is_auto(materials) else materials
 
     def job_for(count: int | None) -> Job:
         chosen = choose_method(method, scan.beam, grid, count, levels, seed, options)

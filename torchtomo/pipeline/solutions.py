@@ -66,6 +66,8 @@ def _segment(method: Method, A: Projector, b: Tensor, supplied: dict[str, Any]) 
     arrays = {"image": found.image, "labels": found.labels, "uncertainty": found.uncertainty}
     estimates = {**found.settings, "calibration": found.calibration.to_dict()}
     settings = {**found.settings, "levels": found.calibration.levels}
+    if found.difference is not None:
+        arrays["difference"], settings["reference_moves"] = found.difference, found.moves
     A, calibration = found.calibration.align(A), found.calibration
     if calibration.spectrum:
         shown = shown_views(A.beam.n_views)

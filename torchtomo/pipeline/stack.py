@@ -42,9 +42,11 @@ class StackJob(Job):
         extra = 0 if method.is_fbp else _margin(scan, grid)
         wider = Grid(tuple(length + 2 * extra for length in grid.shape), grid.pixel_size)
         projector, shape = Projector(scan.beam, wider, model), (*scan.shape[:-2], *grid.shape)
-        return cls(
+        job = cls(
             scan, method, projector.model, shape, grid.pixel_size, scan.slice_spacing, device, projector=projector
         )
+        labels = method.given.get("reference")
+        return job if labels is None else replace(job, method=job._with_reference(labels, wider.shape))
 
     def chunks(self, memory: Memory, finished: Iterable[range] = ()) -> list[range]:
         return missing_chunks(self.n_slices, self._chunk_size(memory), finished)

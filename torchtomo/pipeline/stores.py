@@ -15,7 +15,7 @@ from ..files import replacing, write_whole
 from ..scans.writers import LABELS, SUFFIXES, create_labels, create_volume, read_image, read_thinned, write_slices
 from .views import Views, joined_views
 
-DTYPES = {"image": np.float32, "labels": np.uint8, "uncertainty": np.float32}
+DTYPES = {"image": np.float32, "labels": np.uint8, "uncertainty": np.float32, "difference": np.uint8}
 NESTED_LABELS = f"image.zarr/{LABELS}"
 START = "start.npy"
 
@@ -121,7 +121,7 @@ class FileStore:
         if chunk.views:
             receipt |= {"views": chunk.views.readings, "view_rows": chunk.views.rows}
         for name, file in self.files.items():
-            array = chunk.arrays[name].to("cpu", torch.uint8 if name == "labels" else torch.float32).numpy()
+            array = chunk.arrays[name].to("cpu", torch.uint8 if DTYPES[name] is np.uint8 else torch.float32).numpy()
             write_slices(self.partial(file), chunk.slices.start, array)
             receipt[f"{name}_row"] = array[:, array.shape[1] // 2]
             receipt[f"{name}_column"] = array[:, :, array.shape[2] // 2]

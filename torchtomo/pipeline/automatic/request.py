@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import torch
 from torch import Tensor
 
-from ...arguments import check_count, check_number
+from ...arguments import as_tensor, check_count, check_number
 from ...solvers.levels import MOST_LEVELS, check_levels
 from .calibration import Calibration
 
@@ -30,6 +31,21 @@ def is_auto(materials: object) -> bool:
     if isinstance(materials, str) and materials != "auto":
         raise TypeError(f"materials (air included) must be a whole number or 'auto', but it is {materials!r}.")
     return isinstance(materials, str)
+
+
+def check_reference(reference: object) -> Tensor:
+    """Return the labels of a reference as uint8 on the CPU. Any whole numbers count in their order, as 0 and 255 do."""
+    try:
+        values = as_tensor(reference).detach().cpu()
+    except (RuntimeError, TypeError, ValueError):
+        raise TypeError(f"reference must be an array of labels, but it is a {type(reference).__name__}.") from None
+    kinds, labels = (values if values.is_floating_point() else values.long()).unique(return_inverse=True)
+    if not 2 <= len(kinds) <= MOST_MATERIALS or not kinds.isfinite().all():
+        raise ValueError(
+            f"reference must hold the labels of 2 to {MOST_MATERIALS} materials, air included, but it has {len(kinds)} "
+            "different values. Give labels, not a grey image."
+        )
+    return labels.to(torch.uint8)
 
 
 def reconcile(count: int | None, levels: Sequence[float] | Tensor | None, calibration: object) -> Materials | None:
@@ -67,6 +83,7 @@ class Request:
     network: Network | Literal[False] | None = None
     chains: int = 8
     seed: int = 0
+    reference: Tensor | None = None
 
     def __post_init__(self) -> None:
         if self.materials.count > MOST_MATERIALS:
@@ -81,8 +98,18 @@ class Request:
             object.__setattr__(self, name, check_number(name, getattr(self, name)))
         for name in {"iterations", "chains", "seed"} - estimated:
             object.__setattr__(self, name, check_count(name, getattr(self, name), 0 if name == "seed" else 1))
+        if self.reference is not None:
+            self._check_reference(int(self.reference.max()) + 1)
         if not isinstance(self.outline, bool):
             raise ValueError(f"outline must be True or False, but it is {self.outline!r}.")
+
+    def _check_reference(self, count: int) -> None:
+        if count != self.materials.count:
+            raise ValueError(
+                f"the reference has {count} materials, air included, but {self.materials.count} were asked for."
+            )
+        if self.network not in (None, False):
+            raise ValueError("a reference takes the place of a learned prior. Give reference or prior, not both.")
 
     @classmethod
     def of(
@@ -102,7 +129,7 @@ class Request:
 
     def given(self) -> dict[str, object]:
         """Return the numbers and switches that were given, for the callbacks to log."""
-        values = {**vars(self), "materials": self.materials.count, "network": None}
+        values = {**vars(self), "materials": self.materials.count, "network": None, "reference": None}
         return {name: value for name, value in values.items() if value is not None}
 
     def estimation_cost(self) -> float:

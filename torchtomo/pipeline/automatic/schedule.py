@@ -153,6 +153,14 @@ def _in_a_volume(leg: Leg, voxels: int, steps: int) -> Leg:
     return replace(leg, steps=max(leg.steps, steps), separation=_TUNING.volume_separation)
 
 
+def fine_schedule(A: Projector, iterations: int, chains: int) -> Schedule:
+    """Return the schedule for shapes that are mostly known, whose small differences only the final grid shows."""
+    legs = [finding(1, iterations), refining(1, min(iterations, _TUNING.least_refining_steps))]
+    if A.grid.ndim == 3:
+        legs = [_in_a_volume(leg, math.prod(A.image_shape), 0) for leg in legs]
+    return Schedule(tuple(legs), chains)
+
+
 def grey_schedule(legs: Sequence[Leg]) -> Schedule:
     """Return the schedule of an object that is not discrete, on the grids of these legs."""
     factors = sorted({leg.factor for leg in legs}, reverse=True)

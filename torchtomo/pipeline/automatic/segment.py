@@ -13,13 +13,14 @@ from ...operators import Projector
 from .calibration import Calibration
 from .estimate import estimate, number_of_materials
 from .placement import estimating_device, searching_device
+from .prior.reference import ReferencePrior
 from .progress import Progress, watch
 from .readings import WeightedReadings
-from .request import Materials, Network, Request, is_auto
+from .request import Materials, Network, Request, check_reference, is_auto
 from .search import search
 from .segmentation import Segmentation
 from .vote import Vote, vote
-from .vote.advice import about_the_arc, advise
+from .vote.advice import about_the_arc, about_the_difference, advise
 
 
 @torch.no_grad()
@@ -41,6 +42,7 @@ def segment(
     seed: int = 0,
     callbacks: Callbacks = (),
     start: Tensor | None = None,
+    reference: Tensor | None = None,
 ) -> Segmentation:
     """Segment an object of a few materials from its readings. This is the method behind `reconstruct`.
 
@@ -80,6 +82,9 @@ def segment(
         Called up to 200 times, evenly over the work.
     start : Tensor, ``(..., *A.image_shape)``, optional
         Images whose shapes are right, such as a coarser result. Only their edges are then placed.
+    reference : Tensor, ``A.image_shape``, optional
+        The labels of a good part or an earlier scan, which may lie a little differently. The result follows it where
+        the readings allow, and maps its `difference`. It also says how many materials there are.
 
     Returns
     -------
@@ -95,9 +100,13 @@ def segment(
     (True, 0.05)
     """
     tunable = {"noise": noise, "smoothness": smoothness, "iterations": iterations, "chains": chains, "seed": seed}
-    counts = is_auto(materials) and levels is None and calibration is None
+    labels = None if reference is None else check_reference(reference)
+    counts = is_auto(materials) and levels is None and calibration is None and labels is None
     count = 2 if counts else None if isinstance(materials, str) else materials
-    request = Request.of(count, levels, calibration, prior, coupling=coupling, outline=outline, **tunable)
+    count = int(labels.max()) + 1 if count is None and labels is not None else count
+    request = Request.of(
+        count, levels, calibration, prior, coupling=coupling, outline=outline, reference=labels, **tunable
+    )
     home = b.device if isinstance(b, Tensor) else CPU
     readings = WeightedReadings.of(A, moved(b, estimating_device(A, home)), ignore)
     b, device = A.check_data(b), searching_device(home)
@@ -106,6 +115,8 @@ def segment(
     shape = (*b.shape[: -len(A.data_shape)], *A.image_shape)
     if start is not None and start.shape != shape:
         raise ValueError(f"start must have the shape of the images, {shape}, but it has {tuple(start.shape)}.")
+    if labels is not None and labels.shape != A.image_shape:
+        raise ValueError(f"reference must have the grid's shape, {A.image_shape}, but it has {tuple(labels.shape)}.")
     starts = None if start is None else start.detach().to(device, torch.float32).reshape(-1, *A.image_shape)
     with watch(callbacks, shape, A.grid.ndim, request.given()) as progress:
         found = _three_stages(A, readings, request, starts, device, progress)._as_batch(shape, b)
@@ -125,18 +136,22 @@ def _three_stages(
     parts = [everything] if request.coupling else [[index] for index in everything]
     estimating, *searching = progress.split([request.estimation_cost(), *map(len, parts)])
 
-    model, prior, schedule, settings = estimate(A, readings, request, estimating)
+    model, prior, schedule, settings, reference = estimate(A, readings, request, estimating)
     votes, is_exact = [], True
     for part, stretch in zip(parts, searching, strict=True):
         start = None if starts is None else starts[part]
         own = readings[part].to(device)
         found = search(model, prior.of_images(part), own, schedule, request.seed, stretch.on(part), start)
-        votes.append(vote(found, model))
+        votes.append(vote(found, model, isinstance(prior, ReferencePrior)))
         is_exact &= found.is_exact
         del found  # the chains are the largest array, and the next search needs the memory
     result = Vote(*(torch.cat(arrays).to(readings.b.device) for arrays in zip(*votes, strict=True)))
     model = model.as_read() if is_exact else model
     residual, findings = advise(model, readings, result)
-    findings += [] if is_exact else about_the_arc(model, prior)
+    difference = reference.difference(result.labels, result.uncertainty) if reference else None
+    is_guided = isinstance(prior, ReferencePrior)
+    findings += [] if is_exact or is_guided else about_the_arc(model, prior)
+    findings += [] if difference is None else about_the_difference(difference, result.labels, is_guided)
+    moves = reference.moves if reference else ()
     warnings, verdicts = tuple(one.sentence for one in findings), tuple(one.verdict for one in findings)
-    return Segmentation(*result, residual, model.calibration, settings, warnings, verdicts)
+    return Segmentation(*result, residual, model.calibration, settings, warnings, verdicts, difference, moves)

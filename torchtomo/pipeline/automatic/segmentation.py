@@ -30,6 +30,10 @@ class Segmentation:
         Reasons to doubt the result, and what else the user should know.
     verdicts : tuple of str
         The best `verdict` that each of the warnings allows.
+    difference : uint8 Tensor or None
+        With a reference: 1 where the labels differ from it, by more than an edge that is a pixel out of place.
+    moves : tuple of dict
+        With a reference: for each image, its shift in "pixels" along x, y and z, and its turn in "degrees".
 
     Examples
     --------
@@ -48,6 +52,8 @@ class Segmentation:
     settings: dict[str, Any]
     warnings: tuple[str, ...]
     verdicts: tuple[Verdict, ...] = ()
+    difference: Tensor | None = None
+    moves: tuple[dict[str, list[float]], ...] = ()
 
     @property
     def verdict(self) -> Verdict:
@@ -61,4 +67,8 @@ class Segmentation:
 
     def _as_batch(self, shape: tuple[int, ...], like: Tensor) -> Self:
         image, uncertainty = (array.reshape(shape).to(like) for array in (self.image, self.uncertainty))
-        return replace(self, image=image, labels=self.labels.reshape(shape).to(like.device), uncertainty=uncertainty)
+        labels, difference = (
+            None if one is None else one.reshape(shape).to(like.device) for one in (self.labels, self.difference)
+        )
+        assert labels is not None
+        return replace(self, image=image, labels=labels, uncertainty=uncertainty, difference=difference)

@@ -415,6 +415,39 @@ class LearnedTuning:
 
 
 @dataclass(frozen=True)
+class ReferenceTuning:
+    """A reference part: the fit of where it lies, and its prior. All were chosen on simulated parts."""
+
+    # Pixels across the first grid of the fit: its blur is as wide as the moves that are found.
+    coarsest: int = 16
+    # Pixels of its last grid at most: six numbers need no more.
+    most_pixels: int = 2**20
+    # Rounds on each grid at most, and of the calibration.
+    rounds: int = 12
+    # Half pixels: the longest step of a round, and one that ends the fit.
+    longest_step: float = 3.0
+    settled: float = 0.02
+    # Edge weights: the force towards the reference while finding, and while refining under a prior five times as
+    # strong. More shrinks small pores, and less lets the few views blur the rest.
+    pull: tuple[float, float] = (2.0, 0.6)
+    # Contrasts: so near to the reference it falls to zero. And the share of it that is gone a whole contrast away.
+    softness: float = 0.2
+    fading: float = 0.8
+    # Strength: pores are a few pixels wide, and the reference holds the other edges.
+    smoothness: float = 0.5
+    # Steps that find the differences, which need not travel.
+    steps: int = 200
+    # The scale of the uncertainty's logistic where all chains agree: they share the steps of the reference's own pixels.
+    least_spread: float = 0.15
+    # Uncertainty: a difference has a pixel that is surer than this.
+    most_doubt: float = 0.3
+    # Of the readings: a reference that leaves more unexplained, beyond the noise, would mislead the calibration.
+    most_unexplained: float = 0.08
+    # Of the object: if more differs, the reference is no guide to the rest.
+    most_different: float = 0.1
+
+
+@dataclass(frozen=True)
 class SearchTuning:
     """The descent, and how the chains share the machine."""
 
@@ -531,8 +564,8 @@ class AdviceTuning:
     most_doubt: tuple[float, float] = (0.05, 0.25)
     # Expected wrong pixels per pixel of edge: fewer are only the pixels that an edge cuts, and no wrong shapes.
     most_doubt_on_edges: float = 0.5
-    # Of the object: if the pixels that edges cut are more, it is too thin for the grid.
-    most_on_edges: float = 0.15
+    # Of the object: if the pixels that edges cut are more, it is too thin or intricate for the scan.
+    most_on_edges: float = 0.08
     # Radians: over a shorter arc, simulated objects that are not round came out up to a quarter too long or short.
     least_arc: float = math.radians(38)
     # Expected wrong pixels that are never worth a warning, as in a slice that only grazes an object.
@@ -567,6 +600,7 @@ class Tuning:
     schedule: ScheduleTuning = ScheduleTuning()
     prior: PriorTuning = PriorTuning()
     learned: LearnedTuning = LearnedTuning()
+    reference: ReferenceTuning = ReferenceTuning()
     search: SearchTuning = SearchTuning()
     exact: ExactTuning = ExactTuning()
     uncertainty: UncertaintyTuning = UncertaintyTuning()

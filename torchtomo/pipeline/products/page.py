@@ -37,7 +37,7 @@ def page_bytes(
     """Return the page of a result, given every `step`-th pixel of its arrays and the `Views.readings`."""
     image = arrays["image"]
     title, limits, _ = style("image", [image.ravel()[:: 1 + 2 * (image.size >> 19)]], dict(report))
-    ranges = {"image": limits, "labels": (0, 255), "uncertainty": (0, 0.5)}
+    ranges = {"image": limits, "labels": (0, 255), "uncertainty": (0, 0.5), "difference": (0, 255)}
     data = {
         "report": report,
         "shape": (1, *image.shape)[-3:],

@@ -15,7 +15,7 @@ def choose_scan(
     if not has_cone(scan):
         return scan
     for_slices = options.get("prior") not in (None, False) or any(
-        getattr(value, "ndim", 0) > 1 for value in options.values()
+        getattr(value, "ndim", 0) > 1 for name, value in options.items() if name != "reference"
     )
     was_begun = any(plan.get("format_version") == 1 for plan in unfinished)  # which knew no cones
     return as_stack(scan) if is_plane and (for_slices or was_begun) else as_cone(scan)

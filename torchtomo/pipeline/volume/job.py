@@ -67,6 +67,10 @@ class VolumeJob(Job):
 
     def chunks(self, memory: Memory, finished: Iterable[range] = ()) -> list[range]:
         budget = self._budget(memory)
+        if "reference" in self.method.given:
+            budget = budget_for(
+                memory, self._bytes(self._whole), "with a reference the volume is one piece, which needs"
+            )
         return [chunk for gap in gaps(self.n_slices, finished) for chunk in self._cut(gap, budget)]
 
     def is_affordable(self, memory: Memory) -> bool:
@@ -112,7 +116,7 @@ class VolumeJob(Job):
         slab = self.slabs.around(slices)
         scan = self._load(slab.rows)
         A, b, ignore = self._inputs(slab, scan)
-        solution = solve(self.method, A, b, ignore, callbacks, self._start_of(slab, b))
+        solution = solve(self._method_for(slab), A, b, ignore, callbacks, self._start_of(slab, b))
         arrays = {
             name: pick(self._cropped(array[0]), slab.places, blend=name == "image")
             for name, array in solution.arrays.items()
@@ -122,6 +126,16 @@ class VolumeJob(Job):
         repaired = 0 if faults is None else int((faults == REPAIRED).sum())
         solution = replace(solution, arrays=arrays, views=solution.views[:, own])
         return Solved(solution, sinogram.norm().item() ** 2, repaired, slab.rows.start + own.start)
+
+    def _method_for(self, slab: Slab) -> Method:
+        """Return the method with its reference, if any, on the slab's grid. That may reach further than the result."""
+        if (labels := self.method.given.get("reference")) is None:
+            return self.method
+        places, own = slab.places.to(torch.float64), labels.expand(self.n_slices, -1, -1)
+        spacing = self.slice_spacing / self.pixel_size
+        nearest = ((torch.arange(slab.grid.shape[0], device="cpu") - places[0]) / spacing).round().long()
+        placed = own[nearest.clamp(0, len(own) - 1)] * ((nearest >= 0) & (nearest < len(own)))[:, None, None]
+        return self._with_reference(placed, slab.grid.shape)
 
     def _inputs(self, slab: Slab, scan: Scan) -> tuple[Projector, Tensor, Tensor | None]:
         """Return what a method is called with: the slab is a batch of one volume."""

@@ -32,6 +32,12 @@ def joined_stack(
     unfinished: Sequence[Mapping[str, Any]],
 ) -> VolumeJob | None:
     """Return the job of a stack as a volume, or None if it is better solved slice by slice, or was begun so."""
+    if scan.beam.ndim == 2 and "reference" in method.given:
+        if method.given["reference"].ndim == 2:
+            return None
+        if type(scan.beam) is not ParallelBeam:
+            raise ValueError("a reference of several slices needs a cone or a parallel beam. Give that of one slice.")
+        return replace(VolumeJob.of(_in_space(scan), grid, None, method, device), stack_beam=scan.beam)
     if not _suits_a_volume(scan, grid, method) or any(not plan.get("joined") for plan in unfinished):
         return None
     if not _is_one_object(scan, "levels" in method.given):

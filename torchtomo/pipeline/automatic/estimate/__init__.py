@@ -10,14 +10,17 @@ from ..directions import is_short_arc
 from ..model import MeasurementModel
 from ..prior import Prior
 from ..prior.learned import LearnedPrior
+from ..prior.reference import ReferencePrior
 from ..progress import Progress
 from ..readings import WeightedReadings, choose_sample, signal
+from ..reference import Reference
 from ..request import Network, Request
-from ..schedule import Schedule, coarsening_factors, default_iterations, grey_schedule, make_schedule
+from ..schedule import Schedule, coarsening_factors, default_iterations, fine_schedule, grey_schedule, make_schedule
 from ..tuning import TUNING
 from .calibrate import calibrate, count_materials
 from .noise import noise_level, pixel_error
 from .outline import find_circle
+from .reference import calibrate_on, place_reference
 from .smoothness import choose_smoothness
 from .trials import Evidence
 
@@ -31,11 +34,18 @@ class Estimate(NamedTuple):
     prior: Prior
     schedule: Schedule
     settings: dict[str, Any]
+    reference: Reference | None = None
 
 
 def estimate(A: Projector, readings: WeightedReadings, request: Request, progress: Progress) -> Estimate:
     """Return the model, the prior and the schedule that all images share, from a few of the images and the views."""
     edges, chosen, evidence, iterations = _survey(A, readings, request)
+    reference = None
+    if request.reference is not None:
+        reference = place_reference(evidence.model, readings, request.reference, request.materials.count)
+        known = request.materials.calibration
+        if reference.fits and not (known and (known.spectrum or known.attenuations != known.levels)):
+            return _from_reference(evidence.model, readings, request, reference)
     network = _usual_network(A, edges, request) if request.network is None else request.network
     learned = None if network is None or network is False else with_network(edges, network, A, readings)
     calibration, smoothness = request.materials.calibration, request.smoothness
@@ -66,7 +76,19 @@ def estimate(A: Projector, readings: WeightedReadings, request: Request, progres
     settings = {"noise": noise, "smoothness": smoothness, "iterations": iterations, "chains": request.chains}
     if A.grid.ndim == 2:
         settings |= {"coupling": request.coupling, "outline": request.outline}
-    return Estimate(model, prior, schedule, settings)
+    return Estimate(model, prior, schedule, settings, reference)
+
+
+def _from_reference(
+    thinned: MeasurementModel, readings: WeightedReadings, request: Request, reference: Reference
+) -> Estimate:
+    materials, tuning = request.materials, TUNING.reference
+    calibration = materials.calibration or calibrate_on(reference.layers, thinned, readings, materials.levels)
+    smoothness = tuning.smoothness if request.smoothness is None else request.smoothness
+    iterations, model = request.iterations or tuning.steps, replace(thinned, calibration=calibration, most_views=None)
+    settings = {"noise": model.noise, "smoothness": smoothness, "iterations": iterations, "chains": request.chains}
+    prior = ReferencePrior(smoothness, request.coupling, layers=reference.layers)
+    return Estimate(model, prior, fine_schedule(model.A, iterations, request.chains), settings, reference)
 
 
 def number_of_materials(A: Projector, readings: WeightedReadings, request: Request) -> int:

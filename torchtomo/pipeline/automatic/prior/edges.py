@@ -49,6 +49,10 @@ class Prior:
         """Return the prior of some images of a stack."""
         return replace(self, outlines=tuple(self.outlines[index] for index in images)) if self.outlines else self
 
+    def first_images(self, levels: tuple[float, ...]) -> Tensor | None:
+        """Return the images that a search should start from, or None for air."""
+        return None
+
     def support(self, scale: "Scale") -> Tensor | None:
         """Return which pixels of each image can hold material, or None if all can."""
         return outline.inside(self.outlines, scale.grid, scale.factor) if any(self.outlines) else None

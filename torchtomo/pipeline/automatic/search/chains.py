@@ -66,7 +66,9 @@ def after_each_leg(
 
 
 def first_images(model: MeasurementModel, prior: Prior, readings: WeightedReadings, leg: Leg) -> Tensor:
-    """Return what a search starts from: air or, under a spectrum, the first coats."""
+    """Return what a search starts from: air, the prior's own images or, under a spectrum, the first coats."""
+    if (own := prior.first_images(model.levels)) is not None:
+        return own.to(readings.b)
     if model.calibration.spectrum:
         return first_coats(model.scale(leg.factor), Prior(prior.smoothness), readings, model.noise, model.levels)[0][0]
     return readings.b.new_full((len(readings), *[1] * model.A.grid.ndim), model.levels[0])

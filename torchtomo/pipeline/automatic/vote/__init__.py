@@ -24,14 +24,16 @@ class Vote(NamedTuple):
     uncertainty: Tensor
 
 
-def vote(found: Found, model: MeasurementModel) -> Vote:
+def vote(found: Found, model: MeasurementModel, has_reference: bool = False) -> Vote:
     """Return what the chains agree on."""
     chains, calibration, dims = found.chains, model.calibration, model.A.grid.ndim
     if found.is_exact:
         image = torch.tensor(calibration.attenuations, dtype=torch.float32, device=chains.device)[chains[0]]
         return Vote(image, chains[0].to(torch.uint8), torch.zeros_like(image))
     votes = tally(chains, calibration, dims)
-    uncertainty = doubt(votes, found.probes, calibration, dims, TUNING.uncertainty)
+    tuning, least = TUNING.uncertainty, TUNING.reference.least_spread
+    tuning = replace(tuning, least_spread=least, slice_spread=(least, 0.0)) if has_reference else tuning
+    uncertainty = doubt(votes, found.probes, calibration, dims, tuning)
     image = as_image(chains, model.levels, dims) if calibration.spectrum else chains
     return Vote(image.mean(0), votes.labels, uncertainty)
 

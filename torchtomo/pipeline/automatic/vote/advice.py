@@ -59,6 +59,18 @@ def about_the_arc(model: MeasurementModel, prior: Prior) -> list[Finding]:
     return [Finding("doubtful", sentence)]
 
 
+def about_the_difference(difference: Tensor, labels: Tensor, is_guided: bool) -> list[Finding]:
+    share = min(int(difference.sum()) / max(int((labels > 0).sum()), 1), 1)
+    if is_guided and share <= TUNING.reference.most_different:
+        return []
+    sentence = (
+        f"The result differs from the reference on {share:.0%} of the object, "
+        f"{'so that is a poor guide to the rest' if is_guided else 'and was found without it, since it fits poorly'}. "
+        "It may be of another part or scale, turned too far, or hold metal in plastic. Check it, or leave it out."
+    )
+    return [Finding("doubtful", sentence)]
+
+
 def compare_with_sirt(model: MeasurementModel, readings: WeightedReadings, image: Tensor) -> list[Finding]:
     """Warn if an image explains the readings worse than SIRT's, by more than noise and square pixels account for.
 
@@ -145,8 +157,8 @@ def _about_shapes(result: Vote, model: MeasurementModel, fits: bool) -> list[Fin
         findings.append(Finding("failed" if share > _TUNING.most_doubt[1] else "doubtful", sentence))
     elif share > _TUNING.most_on_edges:
         sentence = (
-            f"The object is so thin that the pixels along its edges, which may go either way, put {share:.0%} of it "
-            "in doubt. Scan more views at a finer resolution."
+            f"The object is so thin or intricate that the pixels along its edges, which may go either way, put "
+            f"{share:.0%} of it in doubt. Scan more views, with more photons or at a finer resolution."
         )
         findings.append(Finding("doubtful", sentence))
     return findings

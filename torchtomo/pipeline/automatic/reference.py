@@ -21,7 +21,7 @@ class Reference:
     fits: bool
 
     def difference(self, labels: Tensor, uncertainty: Tensor) -> Tensor:
-        """Return where labels, ``(images, *grid)``, are surely none that the reference has there or in a pixel beside it."""
+        """Return where labels are surely none that the reference has there or in a pixel beside it."""
         dims, own = labels.ndim - 1, (self.layers > 0.5).sum(0, dtype=torch.uint8).to(labels.device)
         lightest, densest = extremes(own, dims)
         clear = ((labels < lightest) | (labels > densest)) & (uncertainty < TUNING.reference.most_doubt)

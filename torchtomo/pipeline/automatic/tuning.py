@@ -437,7 +437,7 @@ class ReferenceTuning:
     smoothness: float = 0.5
     # Steps that find the differences, which need not travel.
     steps: int = 200
-    # The scale of the uncertainty's logistic where all chains agree: they share the steps of the reference's own pixels.
+    # The scale of the uncertainty's logistic where all chains agree: they share the reference's stepped edges.
     least_spread: float = 0.15
     # Uncertainty: a difference has a pixel that is surer than this.
     most_doubt: float = 0.3

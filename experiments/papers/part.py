@@ -92,6 +92,29 @@ def longer(run: Run) -> None:
     run.table("The same for PART with ten times the evaluations", header, rows)
 
 
+def choices(run: Run) -> None:
+    """Vary what the paper leaves open or names as a choice, and set today's automatic method beside it."""
+    variants = {
+        "As published": {},
+        "Four neighbours": {"neighbours": 4},
+        "The l2 error": {"norm": 2},
+        "p1 = 0.01": {"p1": 0.01},
+        "Boundary moves": {"selection": "boundary"},
+    }
+    scans, rows = [scan(phantom, *run.pick((64, 32), (16, 8))) for phantom in PHANTOMS], []
+    for is_confined in False, True:
+        for name, options in variants.items():
+            errors = []
+            for A, b, truth in scans:
+                support = A.T((b == 0).float()) == 0 if is_confined else None
+                images = tt.part(A, b, support=support, **options, **budget(run)).images
+                errors.append(A(images - truth).abs().sum((1, 2)).mean())
+            rows.append([name + ", within the shadows" * is_confined, *errors])
+    found = (tt.reconstruct(tt.Scan(b, A.beam), grid=A.grid, levels=[0, 1]).labels - truth for A, b, truth in scans)
+    rows.append(["reconstruct", *(A(wrong).abs().sum() for (A, _, _), wrong in zip(scans, found, strict=True))])
+    run.table("Mean errors with other choices", ["Choice", *(f"Phantom {phantom}" for phantom in PHANTOMS)], rows)
+
+
 def winner(errors: dict[str, torch.Tensor], one: str, other: str) -> str:
     """Name the method with the lower errors by Wilcoxon's rank-sum test at the 5% level."""
     test = mannwhitneyu(errors[one], errors[other])
@@ -156,5 +179,5 @@ def plane(run: Run) -> None:
 
 if __name__ == "__main__":
     run = Run("part", __doc__)
-    for experiment in (neighbour_sweep, convergence, longer, comparison, plane):
+    for experiment in (neighbour_sweep, convergence, longer, choices, comparison, plane):
         experiment(run)

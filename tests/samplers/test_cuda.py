@@ -80,6 +80,7 @@ def compile_():
                     cuda.compile_ptx(self.function, kinds, cc=(8, 0), device=False, abi="numba")[0],
                     kinds,
                 )
+                assert ptx.partition(".entry")[2].partition(")")[0].count(".param") <= 512  # words, in 4 KB
                 print(ptx.partition(".target")[2].split()[0])
             state.clock[:] = rest[-2]
 
@@ -89,6 +90,7 @@ def compile_():
     def plain(value):
         if isinstance(value, tuple):
             return type(value)(*map(plain, value))
+        assert isinstance(value, Array | int | float), "numba-cuda launches with nothing else that we use"
         return value.view(np.ndarray) if isinstance(value, Array) else value
 
     # Calls between kernels ask the driver which GPU there is.

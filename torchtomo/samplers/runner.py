@@ -230,7 +230,7 @@ class Runner:
             from ..kernels.samplers import cuda
 
             self.launcher = self.launcher or cuda.Launcher(home.index or 0)
-            kernel = cuda.for_all_chains(kernels.numba, kernels.scratch_of)
+            kernel = cuda.for_all_chains(kernels.numba, kernels.scratch_of, system.geometry is None)
             self.launcher.advance(kernel, system, self.state, rules, kernels.scratch(system, rules), until, quota)
         except Exception as error:  # the compiler and the driver have errors of their own
             if self.inputs.asked:

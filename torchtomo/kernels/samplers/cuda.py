@@ -13,14 +13,16 @@ import numpy as np
 from numba import cuda
 from torch import Tensor
 
-from .moves import Array, State, System, row
+from .moves import Array, State, System, row, slicing
 
 _THREADS = 32  # of a block: one warp, so that few chains still spread over many multiprocessors
 
 
 @cache
-def for_all_chains(advance: Callable[..., None], scratch_of: Callable[[Any, int], Any]) -> Any:
-    """Return the kernel in which each thread calls `advance` for one chain."""
+def for_all_chains(advance: Callable[..., None], scratch_of: Callable[[Any, int], Any], is_stored: bool) -> Any:
+    """Return the kernel in which each thread calls `advance` for one chain. The matrix `is_stored`, or computed."""
+    # A launch cannot pass None, so the kernel puts that in itself.
+    geometry_of = slicing((lambda system: None) if is_stored else (lambda system: system.geometry))
 
     def run(whole: System, state: State, rules: Any, scratch: Any, until: int, quota: int) -> None:
         n = cuda.grid(1)
@@ -30,7 +32,7 @@ def for_all_chains(advance: Callable[..., None], scratch_of: Callable[[Any, int]
                 row(whole.rays, n),
                 row(whole.values, n),
                 whole.longest,
-                whole.geometry,
+                geometry_of(whole),
                 whole.weights,
                 whole.weighted,
                 whole.norms,
@@ -64,7 +66,10 @@ class Launcher:
             warnings.filterwarnings("ignore", "(?s).*Grid size")
             whole, rules = self._copy(system, earlier), self._copy(rules, earlier)
             if system.geometry is None:
-                whole = whole._replace(rays=whole.rays.reshape(1, -1), values=whole.values.reshape(1, -1))
+                size = len(system.rays)
+                whole = whole._replace(
+                    rays=whole.rays.reshape(1, size), values=whole.values.reshape(1, size), geometry=0
+                )
             else:  # each chain computes its columns into space of its own
                 kinds = (part[:0].numpy().dtype for part in (system.rays, system.values))
                 rays, values = (self._scratch(np.zeros(2 * system.longest, kind), chains, "column") for kind in kinds)
@@ -85,7 +90,11 @@ class Launcher:
         version = value._version if isinstance(value, Tensor) and not value.is_inference() else None
         known = earlier.get(id(value))
         if known is None or known[1] != version:
-            known = value, version, cuda.to_device(np.ascontiguousarray(value))
+            known = (
+                value,
+                version,
+                cuda.to_device(np.ascontiguousarray(value.numpy() if isinstance(value, Tensor) else value)),
+            )
         self._copies[id(value)] = known
         return known[2]
 

@@ -159,3 +159,12 @@ def test_errors_of_angle_are_fitted_to_the_shapes():
     found = segment(tt.Projector(beam, GRID), b, materials=2, chains=2)
     assert (torch.tensor(found.calibration.view_angles) - turns).std() < 0.4 * turns.std()
     assert (found.labels != part.image(GRID)).sum() < 50
+
+
+@pytest.mark.slow
+def test_a_lightest_material_that_is_rare_keeps_its_label():
+    beam, inlay = beam_of(12), Phantom([Ellipse(1, (2.2, 1.6), (7.0, 1.0))])
+    b = add_poisson_noise(0.06 * BODY.project(beam) - 0.035 * inlay.project(beam), 1e5)
+    found = segment(tt.Projector(beam, GRID), b, materials=3, chains=2)
+    assert found.calibration.levels == pytest.approx([0, 0.025, 0.06], abs=0.008)
+    assert (found.labels[inlay.image(GRID) > 0] == 1).float().mean() > 0.7

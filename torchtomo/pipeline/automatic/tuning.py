@@ -174,8 +174,10 @@ class ContestTuning:
     least_interior: float = 0.2
     # Of the higher of two levels: the lower is less, or they are one material that hardening makes vary.
     most_alike: float = 0.88
-    # Of the object's attenuation: a lightest material with less is a haze of scatter.
+    # Of the object's attenuation: a lightest material with less is a haze of scatter,
     least_mass: float = 0.03
+    # unless it has more than this share of the next level.
+    most_hazy: float = 0.3
     # On a short arc the levels are raised by this factor, up to so many times, while the misfit falls to this share.
     raise_by: float = 1.15
     most_raises: int = 7

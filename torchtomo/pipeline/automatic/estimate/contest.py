@@ -51,7 +51,7 @@ class Entry(NamedTuple):
         is_likely = (
             pixels.all()
             and (interiors >= _TUNING.least_interior * pixels)[:-1].all()
-            and masses[0] >= _TUNING.least_mass * masses.sum()
+            and (masses[0] >= _TUNING.least_mass * masses.sum() or levels[1] > _TUNING.most_hazy * levels[2])
             and all(low < _TUNING.most_alike * high for low, high in pairwise(levels))
         )
         misfit = trial.evidence.chi_square(trial.residual(), trial.descent.leg.factor)

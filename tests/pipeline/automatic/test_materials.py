@@ -108,7 +108,7 @@ def test_steel_pins_in_plastic_are_counted_and_found():
     assert 0.5 < result.uncertainty.sum() / wrong < 2.5
     assert (result.verdict, result.warnings) == ("sound", ())
     assert result.levels[1] == pytest.approx(0.0235, rel=0.1)
-    again = tt.reconstruct(scan, **json.loads(json.dumps(result.report["estimates"])))
+    again = tt.reconstruct(scan, chains=4, **json.loads(json.dumps(result.report["estimates"])))
     assert torch.equal(again.labels, result.labels)
     with pytest.warns(UserWarning, match="lies in what is labelled as air"):
         assert tt.reconstruct(scan, levels=[0, 0.8], chains=2).verdict != "sound"

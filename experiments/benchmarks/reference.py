@@ -69,7 +69,7 @@ def row(name: str, draw, numbers: range) -> list:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--first", type=int, default=specimens.FIRST_UNSEEN)
+    parser.add_argument("--first", type=int, default=2000)
     parser.add_argument("--slices", type=int, default=30)
     parser.add_argument("--volumes", type=int, default=10)
     options = parser.parse_args()

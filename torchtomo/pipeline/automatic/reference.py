@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...solvers.differences import blur
 from ...solvers.levels import extremes
 from .tuning import TUNING
 
@@ -25,4 +26,6 @@ class Reference:
         dims, own = labels.ndim - 1, (self.layers > 0.5).sum(0, dtype=torch.uint8).to(labels.device)
         lightest, densest = extremes(own, dims)
         clear = ((labels < lightest) | (labels > densest)) & (uncertainty < TUNING.reference.most_doubt)
-        return ((labels != own) & (extremes(clear.to(torch.uint8), dims)[1] > 0)).to(torch.uint8)
+        differs = (labels != own) & (extremes(clear.to(torch.uint8), dims)[1] > 0)
+        # A lone pixel is a speck of noise.
+        return (differs & (blur(differs.float(), dims, (1, 1, 1)) > 1.5 / 3**dims)).to(torch.uint8)

@@ -426,6 +426,10 @@ class ReferenceTuning:
     most_pixels: int = 2**20
     # Rounds on each grid at most, and of the calibration.
     rounds: int = 12
+    # Radians, and half widths of the grid: a usual move.
+    usual_move: float = 0.1
+    # Readings whose errors count as independent against that, on the first grids and on the last.
+    independent: tuple[float, float] = (30.0, 1000.0)
     # Half pixels: the longest step of a round, and one that ends the fit.
     longest_step: float = 3.0
     settled: float = 0.02

@@ -18,6 +18,7 @@ from ..reference import Reference
 from ..tuning import TUNING
 
 _TUNING = TUNING.reference
+_NONE = np.zeros(0)
 
 
 def moved(layers: Tensor, move: np.ndarray, factor: float = 1.0) -> Tensor:
@@ -45,7 +46,8 @@ def place_reference(model: MeasurementModel, readings: WeightedReadings, labels:
     moves = [np.zeros(3 * dims - 3) for _ in range(len(readings))]
     for scale in map(model.scale, factors):
         coarse = blur(shrink(layers, scale.grid.shape), dims, (1, 2, 1))
-        moves = [_fit_move(scale, readings[[index]], coarse, move) for index, move in enumerate(moves)]
+        independent = _TUNING.independent[scale is model.scale(factors[-1])]
+        moves = [_fit_move(scale, readings[[index]], coarse, move, independent) for index, move in enumerate(moves)]
     told = [
         {"pixels": move[:dims].round(2).tolist(), "degrees": np.degrees(move[dims:]).round(2).tolist()}
         for move in moves
@@ -66,12 +68,15 @@ def _fits(model: MeasurementModel, readings: WeightedReadings, layers: Tensor) -
     return bool((contrasts > 0).all() and (weights * left.square()).sum() < allowed)
 
 
-def _fit_move(scale: Scale, readings: WeightedReadings, layers: Tensor, move: np.ndarray) -> np.ndarray:
+def _fit_move(
+    scale: Scale, readings: WeightedReadings, layers: Tensor, move: np.ndarray, independent: float
+) -> np.ndarray:
     """Take Gauss-Newton steps, in which the levels, an offset and a bend of the readings are free."""
     b, weights = scale.average(readings.b, readings.weights)
     dims = scale.grid.ndim
     # Each moves the object's rim by about half a pixel of this scale.
     steps = np.array([scale.factor / 2] * dims + [1 / max(scale.grid.shape)] * (len(move) - dims))
+    usual = _TUNING.usual_move * np.array([max(scale.grid.shape) * scale.factor / 2] * dims + [1] * (len(move) - dims))
     for _ in range(_TUNING.rounds):
         paths = scale.A(moved(layers, move, scale.factor))
         contrasts = paths.new_tensor(_solve(paths, b, weights))
@@ -81,7 +86,10 @@ def _fit_move(scale: Scale, readings: WeightedReadings, layers: Tensor, move: np
             for sign in (1, -1)
         )
         lines = torch.tensordot(contrasts, paths, 1)[None]
-        change = _solve(torch.cat([(ahead - behind) / 2, paths, lines.square(), torch.ones_like(lines)]), b, weights)
+        columns = torch.cat([(ahead - behind) / 2, paths, lines.square(), torch.ones_like(lines)])
+        # A part that is nearly symmetric would turn freely on a coarse grid, so small moves are preferred.
+        stiffness = float((weights * (b - lines).square()).sum()) / independent * (steps / usual) ** 2
+        change = _solve(columns, b, weights, stiffness, -move / steps)
         change = change[: len(move)] / max(abs(change[: len(move)]).max() / _TUNING.longest_step, 1)
         move = move + change * steps
         if abs(change).max() < _TUNING.settled:
@@ -89,14 +97,17 @@ def _fit_move(scale: Scale, readings: WeightedReadings, layers: Tensor, move: np
     return move
 
 
-def _solve(columns: Tensor, b: Tensor, weights: Tensor) -> np.ndarray:
-    """Return the factors on the columns that fit `b` best. One that hardly changes the readings stays near zero."""
+def _solve(
+    columns: Tensor, b: Tensor, weights: Tensor, stiffness: np.ndarray = _NONE, rest: np.ndarray = _NONE
+) -> np.ndarray:
+    """Return the factors on the columns that fit `b` best. The first are drawn to `rest` with this `stiffness`."""
     stacked = torch.cat([columns, b]).flatten(1).double()
     products = ((stacked * weights.flatten()) @ stacked.T).cpu().numpy()
-    normal = products[:-1, :-1]
-    return np.linalg.solve(
-        normal + np.diag(1e-6 * normal.diagonal() + 1e-7 * products[-1, -1] + 1e-30), products[:-1, -1]
-    )
+    normal, right = products[:-1, :-1], products[:-1, -1]
+    ridge = 1e-6 * normal.diagonal() + 1e-7 * products[-1, -1] + 1e-30
+    ridge[: len(rest)] += stiffness
+    right[: len(rest)] += stiffness * rest
+    return np.linalg.solve(normal + np.diag(ridge), right)
 
 
 def calibrate_on(

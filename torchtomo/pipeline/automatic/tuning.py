@@ -159,7 +159,8 @@ class ContestTuning:
     # Score that a spectrum has to gain over a curve, for a search that takes twice as long.
     by_a_spectrum: float = 0.08
     # Mean square of a residual over the noise: above it a spectrum is tried, and above 4 times it two more materials.
-    poor_fit: float = 1.5
+    # The second is for a volume, whose coarse grid leaves more, and whose trials cost most of its time.
+    poor_fit: tuple[float, float] = (1.5, 5.0)
     # Times the misfit, unless that is below 1: a richer model that fits worse has only bought short edges with it.
     most_worse: float = 1.3
     # Times the misfit, or 1 if that is more: a poorer model that fits so much worse lacks a material.
@@ -573,7 +574,7 @@ class AdviceTuning:
     # Of the object: if the pixels that edges cut are more, it is too thin or intricate for the scan.
     most_on_edges: float = 0.08
     # Radians: over a shorter arc, simulated objects that are not round came out up to a quarter too long or short.
-    least_arc: float = math.radians(38)
+    least_arc: float = math.radians(48)
     # Expected wrong pixels that are never worth a warning, as in a slice that only grazes an object.
     few_wrong: float = 25.0
     # Contrasts: a pixel further than this from its level is grey.

@@ -41,9 +41,7 @@ def count_materials(evidence: Evidence, schedule: Schedule) -> int:
     contest = Contest(evidence, _legs(evidence, schedule)[0])
     best, count = contest.curves(2, None, Progress()), 2
     # Where the fit is poor, two more materials may help though one does not.
-    while count < TUNING.contest.most_materials and count - len(best.levels) <= (
-        best.misfit > 4 * TUNING.contest.poor_fit
-    ):
+    while count < TUNING.contest.most_materials and count - len(best.levels) <= (best.misfit > 4 * evidence.poor_fit):
         count += 1
         richer = contest.with_spectrum(contest.curves(count, None, Progress()), None, Progress())
         best = richer if richer.gains_over(best) else best
@@ -85,7 +83,7 @@ def _winner(contest: Contest, count: int, given: tuple[float, ...] | None, progr
         return _winner(contest, count - 1, None, Progress())
     if contest.evidence.dims == 3 and best is curve and needs_spare(richer.trial, curve.trial):
         return richer, best
-    if best is curve and (richer.gains_over(best) or best.misfit > TUNING.contest.poor_fit):
+    if best is curve and (richer.gains_over(best) or best.misfit > contest.evidence.poor_fit):
         best = contest.again(best, richer)
     if contest.misses_something(best):
         richer = contest.with_spectrum(richer, None, Progress())

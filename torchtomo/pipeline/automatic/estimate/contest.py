@@ -157,7 +157,7 @@ class Contest:
 
     def misses_something(self, entry: Entry) -> bool:
         """Say whether an entry fits poorly, or has no level for the highest values of the grey image."""
-        return entry.misfit > _TUNING.poor_fit or peak_of(self._grey(0)) > _TUNING.missed_peak * entry.levels[-1]
+        return entry.misfit > self.evidence.poor_fit or peak_of(self._grey(0)) > _TUNING.missed_peak * entry.levels[-1]
 
     def _grey(self, index: int) -> Tensor:
         """Return a grey image without the peaks on a round outline, where all that lies outside it has gone."""

@@ -41,6 +41,11 @@ class Evidence:
     def dims(self) -> int:
         return self.model.A.grid.ndim
 
+    @property
+    def poor_fit(self) -> float:
+        """The `chi_square` above which other models are worth a trial."""
+        return TUNING.contest.poor_fit[self.dims - 2]
+
     @cached_property
     def fine_noise(self) -> float:
         """The noise with the pixel error of a typical ray's material, and not that of the densest."""

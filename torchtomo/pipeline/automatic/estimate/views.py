@@ -83,7 +83,7 @@ def view_errors(trial: Trial, progress: Progress) -> Calibration | None:
     errors = _Errors(start.misfit, fits_axis=shows_axis(beam))
     explained = errors.correction(start)[1]
     misfit = trial.evidence.chi_square(trial.residual(), start.leg.factor)
-    if explained < _TUNING.least_explained and misfit < TUNING.contest.poor_fit:
+    if explained < _TUNING.least_explained and misfit < trial.evidence.poor_fit:
         return None
     leg, levels = refining(start.leg.factor, _TUNING.steps), getattr(start, "attenuations", start.levels)
     held, free = (

@@ -75,7 +75,7 @@ def summary(rows: list[dict]) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--first", type=int, default=specimens.FIRST_UNSEEN)
+    parser.add_argument("--first", type=int, default=1144, help="the 144 before it have moved two thresholds")
     parser.add_argument("--count", type=int, default=72)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--rows", type=Path, help="also write each scan's figures to this file, as lines of JSON")

@@ -100,6 +100,7 @@ def choices(run: Run) -> None:
         "The l2 error": {"norm": 2},
         "p1 = 0.01": {"p1": 0.01},
         "Boundary moves": {"selection": "boundary"},
+        "Moves by the residual": {"selection": "residual"},
     }
     scans, rows = [scan(phantom, *run.pick((64, 32), (16, 8))) for phantom in PHANTOMS], []
     for is_confined in False, True:

@@ -32,6 +32,7 @@ SAMPLERS = {
     ),
     "part": part,
     "part-boundary": partial(part, levels=THREE, selection="boundary", neighbours=4, p2=0.2, norm=2),
+    "part-residual": partial(part, selection="residual", p1=0.5),
     "part-uneven": partial(part, levels=[0, 0.3, 1], particles=[20, 40], temperature=(1, 0.01), norm=1.5),
     "random_search": partial(tt.random_search, evaluations=STEPS, report_every=30),
     "assignment": partial(metropolis, switch=50, temperature=0.01),

@@ -85,6 +85,20 @@ def test_three_levels_are_recovered(parallel, levels):
     assert torch.equal(tt.part(A, A(x), levels=levels, temperature=(2, 0.1), evaluations=100_000).best, x)
 
 
+def test_residual_selection_moves_only_from_too_full_to_too_empty(backend):
+    x, b = torch.tensor([[1.0, 1, 1, 0, 0, 0]]), torch.tensor([0.5, 1, 1.5, 0, 0.5, 1])
+    A, options = tt.MatrixOperator(torch.eye(6), (1, 6), (6,)), {"selection": "residual", "backend": backend}
+    moves = tt.part(A, b, x0=x, particles=3, p1=1, p2=1, evaluations=1, chains=40, **options).images - x
+    assert moves.unique(dim=0)[:, 0].tolist() == [[-1, 0, 0, 0, 0, 1], [-1, 0, 0, 0, 1, 0]]
+
+
+def test_residual_selection_finds_small_holes_within_the_papers_budget(parallel):
+    A = parallel(64, 32)
+    b = A(tt.simulation.jaszczak(28.0).image(A.grid))
+    uniform, guided = (tt.part(A, b, selection=name, chains=2).errors.mean() for name in ("uniform", "residual"))
+    assert guided < uniform / 5
+
+
 def test_boundary_selection_finishes_a_large_image_sooner(parallel):
     A = parallel(128, 12)
     x = tt.simulation.crescent(50.0).image(A.grid)

@@ -69,6 +69,11 @@ def stored_columns(A: LinearOperator, lattice: Lattice, dtype: torch.dtype, devi
 
 def entries(system: System, pixel: Tensor) -> tuple[Tensor, Tensor]:
     """Return the rays and float64 values of these pixels' columns, filled up with zeros to ``(n, longest)``."""
+    return columns_of(system, pixel)[:2]
+
+
+def columns_of(system: System, pixel: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the `entries`, and how many of them each column has."""
     if system.geometry is None:
         rays, values, first, end = system.rays, system.values, system.starts[pixel], system.starts[pixel + 1]
     else:
@@ -82,7 +87,7 @@ def entries(system: System, pixel: Tensor) -> tuple[Tensor, Tensor]:
     entry = first[:, None] + torch.arange(system.longest, device=pixel.device)
     real = entry < end[:, None]
     entry = entry * real
-    return rays[entry].long(), values[entry].double() * real
+    return rays[entry].long(), values[entry].double() * real, end - first
 
 
 def for_one_thread(system: System) -> System:

@@ -201,8 +201,7 @@ class Inputs:
 
     def system(self, mask: Tensor, columns: Columns | None = None, order: Tensor | None = None) -> System:
         """Return the system whose candidates are the pixels of `mask`, in the order of an array of pixels."""
-        order = torch.arange(mask.shape[1], device=self.device) if order is None else order
-        lists = [order[one[order]].int() for one in mask]
+        lists = [(one.nonzero()[:, 0] if order is None else order[one[order]]).int() for one in mask]
         counts = torch.tensor([len(pixels) for pixels in lists], device=self.device)
         candidates = torch.zeros(len(lists), max(1, int(counts.max())), dtype=torch.int32, device=self.device)
         for places, pixels in zip(candidates, lists, strict=True):

@@ -23,7 +23,7 @@ from .inputs import GREY, Inputs
 from .lattice import Lattice
 from .mass import shadowed, total_attenuation
 from .moves import PairMove, accepts, first_suitable, per_chain, pick, scheduled, take
-from .multigrid import Blocks
+from .multigrid import Blocks, block_sums
 from .options import Numbers, schedule, summary
 from .runner import run
 from .sampler import Budget, Kernels, Period, Sampler, Schedule
@@ -150,7 +150,7 @@ def metropolis(
     plan = _Multigrid(inputs, rules, ends, sequential_steps)
     flat = density.view(*inputs.batch, *[1] * len(inputs.lattice.shape))
     sampler = Sampler(
-        partial(_start, x0=flat if x0 is None else x0, rules=rules, blocks=plan.blocks[0]),
+        partial(_start, x0=flat if x0 is None else x0, rules=rules, blocks=plan.blocks[0], movable=plan.movable[0]),
         _step,
         schedule=plan,
         kernels=Kernels(advance, _scratch, scratch_of=scratch_of),
@@ -172,11 +172,11 @@ def metropolis(
     return run("metropolis", sampler, inputs, budget, settings, chains, seed, resume, callbacks)
 
 
-def _start(inputs: Inputs, keys: Tensor, x0: Tensor, rules: Rules, blocks: Blocks) -> State:
+def _start(inputs: Inputs, keys: Tensor, x0: Tensor, rules: Rules, blocks: Blocks, movable: Tensor) -> State:
     """Start within the bounds, at the means of `x0` over the first blocks."""
     images = inputs.confine(inputs.images(x0, len(keys)).clamp_(rules.lowest, rules.highest), rules.movable)
     if blocks.side > 1:
-        sizes = per_chain(blocks.sizes * blocks.touching(rules.movable), len(images))
+        sizes = per_chain(blocks.sizes * movable, len(images))
         images = blocks.spread(_within_bounds(rules, blocks.sums(images) / blocks.sizes, sizes))
     return inputs.state(keys, images, stuck=~rules.movable.any(1))
 
@@ -212,6 +212,9 @@ class _Multigrid(Schedule):
     def __init__(self, inputs: Inputs, rules: Rules, ends: list[int], switch: int) -> None:
         self.inputs, self.rules, self.ends, self.switch = inputs, rules, ends, switch
         self.blocks = [Blocks(inputs, 2**level) for level in reversed(range(len(ends)))]
+        self.movable = [inputs.lattice.inner(rules.movable)]  # of each level, the blocks that hold a pixel which is
+        for _ in ends[1:]:
+            self.movable.insert(0, block_sums(self.movable[0], 2))
         self.current: tuple[int, System, Rules] | None = None
 
     def _level(self, clock: int) -> int:
@@ -223,7 +226,7 @@ class _Multigrid(Schedule):
         if self.current is None or self.current[0] != level:
             blocks, rules = self.blocks[level], self.rules._replace(began=began, pace=1 / max(1, end - began))
             if blocks.side > 1:
-                movable, sizes = blocks.at_corners(blocks.touching(rules.movable)), blocks.at_corners(blocks.sizes)[0]
+                movable, sizes = blocks.at_corners(self.movable[level]), blocks.at_corners(blocks.sizes)[0]
                 rules = rules._replace(block=blocks.side, movable=movable, sizes=sizes)
             self.current = level, self.inputs.system(rules.movable, blocks.columns), rules
         _, system, rules = self.current
@@ -240,13 +243,13 @@ class _Multigrid(Schedule):
             return False
         level, chains = self.ends.index(clock), len(state.image)
         coarse, fine = self.blocks[level : level + 2]
-        sizes = fine.sizes * fine.touching(self.rules.movable)
+        sizes = fine.sizes * self.movable[level + 1]
         # Parts of a block that lie outside the support hand their share to the others.
-        shares = fine.inherit(coarse.sizes / coarse.sums(fine.at_corners(sizes)).clamp(min=1)) * (sizes > 0)
+        shares = fine.inherit(coarse.sizes / block_sums(sizes, 2).clamp(min=1)) * (sizes > 0)
         values = fine.inherit(coarse.corners(state.image))
         refined = _within_bounds(self.rules, values * per_chain(shares, chains), per_chain(sizes, chains))
         running = (state.stop == RUNNING).view(-1, *[1] * self.inputs.lattice.ndim)
-        state.image.copy_(fine.spread(torch.where(running, refined, values)))
+        fine.corners(state.image).copy_(torch.where(running, refined, values))
         return True
 
 

@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .columns import Columns
 from .inputs import Inputs
@@ -33,10 +32,7 @@ class Blocks:
 
     def sums(self, images: Tensor) -> Tensor:
         """Add up ``(n, size)`` framed images within each block."""
-        lattice, side = self.inputs.lattice, self.side
-        whole = pad(lattice.inner(images), [width for n in reversed(lattice.extent) for width in (0, -n % side)])
-        split = [size for n in whole.shape[1:] for size in (n // side, side)]
-        return whole.reshape(-1, *split).sum(tuple(range(2, len(split) + 1, 2)))
+        return block_sums(self.inputs.lattice.inner(images), self.side)
 
     def spread(self, values: Tensor) -> Tensor:
         """Return the framed images in which each pixel has its block's value."""
@@ -49,11 +45,10 @@ class Blocks:
     @cached_property
     def sizes(self) -> Tensor:
         """The number of pixels in each block, ``(1, *blocks along each axis)``."""
-        return self.sums(self.inputs.data.new_ones(1, self.inputs.lattice.size))
-
-    def touching(self, mask: Tensor) -> Tensor:
-        """Return which blocks hold a pixel of a framed mask."""
-        return self.sums(mask) > 0
+        sizes = self.inputs.data.new_ones(1)
+        for n in self.inputs.lattice.extent:
+            sizes = sizes[..., None] * (n - torch.arange(0, n, self.side, device=sizes.device)).clamp(max=self.side)
+        return sizes
 
     def at_corners(self, values: Tensor) -> Tensor:
         """Return framed images that have the blocks' values at their corners, and zeros elsewhere."""
@@ -78,6 +73,16 @@ class Blocks:
         places = parts.flatten().numpy().astype(np.int32), blocks.flatten().numpy().astype(np.int32)
         merge = scipy.sparse.csc_array((np.ones(parts.numel(), matrix.dtype), places), (len(pixels), corners.numel()))
         return Columns.of(matrix @ merge, corners.flatten(), len(pixels), inputs.device)
+
+
+def block_sums(values: Tensor, side: int) -> Tensor:
+    """Add up ``(n, *shape)`` in blocks whose side is a power of two. For a mask, say which blocks touch it."""
+    for _ in range(side.bit_length() - 1):
+        for axis in range(1, values.ndim):
+            even, odd = (values[*[slice(None)] * axis, first::2] for first in (0, 1))
+            values = even.clone()
+            values.narrow(axis, 0, odd.shape[axis]).add_(odd)
+    return values
 
 
 def _enlarge(values: Tensor, factor: int, shape: tuple[int, ...]) -> Tensor:

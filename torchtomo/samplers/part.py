@@ -13,6 +13,7 @@ from ..kernels.samplers.part import ATTEMPTS, DRAWS, HELD, IDLE, Rules, Scratch,
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
 from .chains import Chains
+from .columns import columns_of
 from .inputs import Inputs
 from .lattice import labels_around
 from .moves import PairMove, accepts, first_suitable, pick, scheduled, take
@@ -75,8 +76,10 @@ def part(
         `evaluations`, and a longer list gives each value an equal part of them.
     neighbours : {8, 4} or, in a volume, {26, 6}
         The neighbourhood of Moore or of von Neumann. In a volume, 8 stands for 26 and 4 for 6.
-    selection : {"uniform", "boundary"}
-        With "boundary", particles leave and land only on the edges of aggregates. Large images need that.
+    selection : {"uniform", "boundary", "residual"}
+        With "boundary", particles leave and land only on the edges of aggregates. Large images need that. With
+        "residual", a move is evaluated only if a random ray through its source is too full and one through its
+        destination too empty. That spends the evaluations on moves that can help.
     norm : float
         The error is the lp norm of ``b - A x`` with this p, from 1 to 32.
     evaluations : int
@@ -187,7 +190,7 @@ def _sampler(
     selection: str = "uniform",
 ) -> tuple[Sampler, dict[str, object]]:
     """Return the sampler and its settings."""
-    check_choice("selection", selection, ("uniform", "boundary"))
+    check_choice("selection", selection, ("uniform", "boundary", "residual"))
     p1, p2, lattice = check_number("p1", p1, 1), check_number("p2", p2, 1), inputs.lattice
     if p2 and temperature is not None:
         raise ValueError("temperature replaces p2 as the chance of a move that raises the error; give only one.")
@@ -204,8 +207,10 @@ def _sampler(
         power=inputs.power,
         offsets=lattice.neighbours(neighbours, inputs.device).offsets[:neighbours],
         boundary=selection == "boundary",
+        guided=selection == "residual",
         patience=(2 if selection == "boundary" else 100) * lattice.size + 2000,
         tie=1e-9 * (inputs.level_step * inputs.length) ** inputs.power,
+        slack=1e-4 * inputs.level_step * inputs.length**2,
     )
     sampler = Sampler(
         partial(_start, particles=particles, x0=x0),
@@ -258,12 +263,27 @@ def _propose(system: System, state: State, rules: Rules, active: Tensor) -> tupl
     arrives = old_a if rules.swap else old_b + 1
     gathers = _occupied(state, rules, a, old_a) <= _occupied(state, rules, b, arrives)
     passes = proposed & (gathers | (high(z) < rules.p1))
+    if rules.guided:
+        passes &= _promising(system, state, rules, a, b)
     failed, found = in_time & (passes.cumsum(1) == 0), passes.any(1)
     attempts += failed.sum(1) + found
     idle.add_(failed.sum(1)).masked_fill_(found, 0)
     state.screened.add_((proposed & failed).sum(1))
     state.stop.masked_fill_(active & (idle >= rules.patience), STUCK)
     return torch.stack([first_suitable(a, passes), first_suitable(b, passes)], 1), first_suitable(z, passes), found
+
+
+def _promising(system: System, state: State, rules: Rules, a: Tensor, b: Tensor) -> Tensor:
+    """Return which of the next attempts lead from a random ray that is too full to one that is too empty."""
+    counters = DRAWS * (state.tallies[:, ATTEMPTS, None] + torch.arange(a.shape[1], device=a.device))
+    z = bits(state.key[:, None], counters + 2)
+
+    def on_a_ray(pixels: Tensor, u: Tensor) -> Tensor:
+        rays, values, lengths = (part.unflatten(0, pixels.shape) for part in columns_of(system, pixels.flatten()))
+        entry = (u * lengths).long()[..., None]
+        return (values.gather(2, entry) * take(state.residual, rays.gather(2, entry)))[..., 0]
+
+    return (on_a_ray(a, high(z)) < -rules.slack) & (on_a_ray(b, low(z)) > rules.slack)
 
 
 def _uniform(system: System, state: State, rules: Rules) -> tuple[Tensor, Tensor, Tensor]:

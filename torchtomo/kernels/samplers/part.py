@@ -46,8 +46,10 @@ class Rules(NamedTuple):
     power: float
     offsets: Array  # of the neighbours that count
     boundary: bool
+    guided: bool  # a move must promise to help on one random ray of each of its pixels
     patience: int  # attempts without an evaluation after which a chain is stuck
     tie: float  # a change of the error this small is rounding
+    slack: float  # and so is this much of a residual times its weight
 
 
 class Scratch(NamedTuple):
@@ -137,6 +139,32 @@ def _keep_gathering(image: Array, rules: Rules, scratch: Scratch, size: int, key
 
 
 @inline
+def _on_a_ray(system: System, residual: Array, pixel: int, u: float) -> float:
+    """Return the residual of a random ray through a pixel, times its weight there, or 0 if there is none."""
+    first, end = column_of(system, pixel, 0)
+    if first == end:
+        return 0.0
+    entry = first + np.uint64(u * np.int64(end - first))
+    return system.values[entry] * residual[np.uint32(system.rays[entry])]
+
+
+@inline
+def _keep_promising(
+    system: System, residual: Array, slack: float, scratch: Scratch, size: int, key: int, attempts: int
+) -> int:
+    """Keep the moves from a ray that is too full to one that is too empty, and return their number."""
+    kept = 0
+    for place in range(size):
+        a, b, attempt = scratch.sources[place], scratch.destinations[place], scratch.attempts[place]
+        z = bits(key, DRAWS * (attempts + attempt) + 2)
+        if _on_a_ray(system, residual, a, high(z)) < -slack and _on_a_ray(system, residual, b, low(z)) > slack:
+            scratch.sources[kept], scratch.destinations[kept] = a, b
+            scratch.attempts[kept], scratch.proposals[kept] = attempt, scratch.proposals[place]
+            kept += 1
+    return kept
+
+
+@inline
 def _jump(
     system: System,
     image: Array,
@@ -195,6 +223,8 @@ def advance(
                 draw_pairs(system, candidates, count, key, counter, DRAWS, sources, destinations, size)
                 proposed = _keep_proposals(image, rules, scratch, size)
             kept = proposed if rules.p1 == 1 else _keep_gathering(image, rules, scratch, proposed, key, attempts)
+            if rules.guided:
+                kept = _keep_promising(system, residual, rules.slack, scratch, kept, key, attempts)
             idle, fetched, began = idle + size, 0, clock
             for k in range(kept):
                 prefetch(system.starts, sources[k])

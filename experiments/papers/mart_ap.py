@@ -2,7 +2,7 @@
 algorithm". Lengths are in millimetres. Nothing here is random, so the seed has no effect."""
 
 import math
-from functools import cache
+from functools import cache, partial
 
 import torch
 from common import Run, panels
@@ -19,6 +19,7 @@ BLUR = blur_mtf(FREQUENCIES, aperture=BIN, focal_spot=1.0, sampling=BIN, magnifi
 SOURCE, FIELD, CONTACT_X, CONTACT_Y = 1000.0, 120.0, (25, 55), (-20, 20)
 # Where the first view lies, in steps between views. At 0 its rays run along the gap.
 STARTS = {"along the gap": 0.0, "half a step off": 0.5}
+ALONG_EDGES = {"along_edges": 4.0, "smoothing": 0.0, "sweeps": 4}
 
 
 def grid_of(run: Run) -> tt.Grid:
@@ -48,15 +49,25 @@ def mart_ap(run: Run, views: int, start: str, **options: float) -> torch.Tensor:
     return latest["grey"]
 
 
+@cache
+def automatic(run: Run, views: int, start: str) -> torch.Tensor:
+    """Return the image of `reconstruct`, which is told the levels as `mart_ap` is."""
+    A, b = scan(run, views, start)
+    quick = run.pick({}, {"iterations": 20, "chains": 1, "smoothness": 3.0})
+    return tt.reconstruct(tt.Scan(b, A.beam), grid=A.grid, levels=[0, IRON], **quick).image
+
+
 def reconstructions(run: Run) -> None:
     iron, rows, images = SHELLS.image(grid_of(run)) > 0, [], {}
     for start in STARTS:
         for views in (15, 9, 5):
             plain = tt.mart(*scan(run, views, start), iterations=run.pick(100, 10))
             pair = {"MART": plain, "MART-AP": mart_ap(run, views, start)}
-            rows.append([start, views, *(100 * ((x > IRON / 2) != iron).float().mean() for x in pair.values())])
+            found = *pair.values(), mart_ap(run, views, start, **ALONG_EDGES), automatic(run, views, start)
+            rows.append([start, views, *(100 * ((x > IRON / 2) != iron).float().mean() for x in found)])
             images = {f"{name}, {views} views": x for name, x in pair.items()} | images
-    run.table("Wrong pixels after thresholding", ["First view", "Views", "MART (%)", "MART-AP (%)"], rows)
+    header = ["First view", "Views", "MART (%)", "MART-AP (%)", "Along edges (%)", "reconstruct (%)"]
+    run.table("Wrong pixels after thresholding", header, rows)
     ordered = {title: images[title] for name in pair for title in (f"{name}, {views} views" for views in (15, 9, 5))}
     run.images("shells", ordered, columns=3, vmin=0, vmax=IRON)
 
@@ -91,6 +102,9 @@ def sensitivity(run: Run) -> None:
     for options in [{"tolerance": 0.05}, {"tolerance": 0.15}, {"smoothing": 0.5}, {"smoothing": 0.5, "sweeps": 5}]:
         images = (mart_ap(run, views, "along the gap", **options) for views in (15, 9, 5))
         rows.append([", ".join(f"{name}={value}" for name, value in options.items()), *map(limit, images)])
+    for start in STARTS:
+        for name, method in {"along edges": partial(mart_ap, **ALONG_EDGES), "reconstruct": automatic}.items():
+            rows.append([f"{name}, first view {start}", *(limit(method(run, views, start)) for views in (15, 9, 5))])
     run.table("Resolution with other settings (cycles/mm)", ["Settings", "15 views", "9 views", "5 views"], rows)
 
 

@@ -132,10 +132,21 @@ def multigrid(run: Run) -> None:
     run.table("Multigrid against plain, to an equal residual", ["Phantom", "Residual (%)", "Grid", *RACE], rows)
     run.save("multigrid", figure)
 
-    # The paper does not say how a chain starts. By default it is flat, which leaves the coarse levels less to do.
-    goal = run.pick(1.0, 5.0)
-    rows = [[name, *race(run, *scan([name], sizes[-1], sizes[-1])[:2], goal, x0=0.0)] for name in ("flat 0.5", "group")]
-    run.table(f"The same at {sizes[-1]}² and {goal:g}%, from an empty image", ["Phantom", *RACE], rows)
+
+def from_empty(run: Run) -> None:
+    """The paper does not say how a chain starts. By default it is flat, which leaves the coarse levels less to do."""
+    goal, size, rows = run.pick(1.0, 5.0), run.pick(512, 32), []
+    for name in "flat 0.5", "group":
+        A, b, truth = scan([name], size, size)
+        figures = race(run, A, b, goal, x0=0.0)
+        seconds, errors = [], []
+        for steps, on in zip(figures[:2], (False, True), strict=True):
+            ten = partial(tt.metropolis, A, b, evaluations=round(steps), chains=10, multigrid=on, x0=0.0, seed=run.seed)
+            errors.append(rmse(ten().images, truth).mean())
+            seconds.append(min(timeit.repeat(ten, timer=time.process_time, number=1, repeat=run.pick(3, 1))))
+        rows.append([name, *figures, seconds[0] / max(seconds[1], 1e-9), *errors])
+    header = ["Phantom", *RACE, "Gain in time for 10 chains", "Plain RMSE", "Multigrid RMSE"]
+    run.table(f"The same at {size}² and {goal:g}%, from an empty image", header, rows)
 
 
 def averages(run: Run) -> None:
@@ -221,5 +232,5 @@ def volume(run: Run) -> None:
 
 if __name__ == "__main__":
     run = Run("monte_carlo", __doc__)
-    for experiment in (reconstructions, moves, multigrid, averages, volume):
+    for experiment in (reconstructions, moves, multigrid, from_empty, averages, volume):
         experiment(run)

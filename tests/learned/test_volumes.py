@@ -1,9 +1,15 @@
 """Learned methods on a cone: each works, or says that it does not."""
 
+import json
+
+import numpy as np
 import pytest
+import tifffile
 import torch
 
 import torchtomo as tt
+from torchtomo.cli import main
+from torchtomo.learned.image_folder import ImageFolder
 
 BEAM = tt.ConeBeam(torch.arange(7) * 2 * torch.pi / 7, 14, 18, 1.5, source_to_origin=60, source_to_detector=90)
 A = tt.Projector(BEAM, tt.Grid((12, 14, 16)))
@@ -53,7 +59,6 @@ def test_an_untrained_fbp_unet_returns_the_fdk():
 @pytest.mark.parametrize(
     "call",
     [
-        lambda b: tt.learned.label_energies(A, b),
         lambda b: tt.learned.PrimalDual(1, 2)(A, b),
         lambda b: tt.learned.SimulatedScans(A),
     ],
@@ -61,3 +66,59 @@ def test_an_untrained_fbp_unet_returns_the_fdk():
 def test_what_is_made_for_images_says_so(call):
     with pytest.raises(ValueError, match=r"works on 2D images.*use pnp"):
         call(BALL.project(BEAM))
+
+
+def test_the_shipped_shape_prior_finds_a_ball_that_nearly_fills_the_grid_to_within_a_voxel():
+    labels = tt.learned.label_energies(A, BALL.project(BEAM), levels=[0, 0.5], iterations=4).argmin(0)
+    inner, outer = (tt.simulation.ball(radius).image(A.grid) > 0 for radius in (4.0, 6.0))
+    assert labels[inner].all()
+    assert not labels[~outer].any()
+
+
+def test_a_shape_prior_must_have_the_axes_of_its_scan(tmp_path, scanner):
+    with pytest.raises(ValueError, match=r"for slices, but these are volumes.*--dims 3"):
+        tt.learned.label_energies(A, BALL.project(BEAM), prior=tt.learned.ShapePrior([4]))
+    tt.learned.save_prior(tt.learned.ShapePrior([4], dims=3), tmp_path / "mine.pt")
+    with pytest.raises(ValueError, match=r"mine.pt is a shape prior for volumes, but these are slices"):
+        tt.learned.label_energies(scanner(), torch.ones(6, 18), prior=tmp_path / "mine.pt")
+
+
+def test_a_folder_gives_whole_volumes_in_their_proportions(tmp_path):
+    volume = np.zeros((4, 8, 16), np.uint8)
+    volume[:, :, :8], volume[0, 0, 0] = 255, 51
+    tifffile.imwrite(tmp_path / "part.tif", volume, photometric="minisblack")
+    expected = torch.zeros(16, 16, 16)
+    expected[6:10, 4:12] = torch.from_numpy(volume) / 255
+    folder = ImageFolder(tmp_path, discrete=True, dims=3)
+    assert torch.equal(folder(16, training=False), expected)
+    assert folder(16, seed=1).any((1, 2)).nonzero()[:, 0].tolist() == [6, 7, 8, 9]  # it is turned upright
+    np.save(tmp_path / "slice.npy", volume[0])
+    with pytest.raises(ValueError, match=r"slice.npy is a single image"):
+        ImageFolder(tmp_path, discrete=True, dims=3)
+
+
+@pytest.mark.slow
+def test_the_command_tunes_the_prior_for_volumes_on_a_folder(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.save("cube.npy", np.pad(np.ones((8, 8, 8)), 4))
+    line = ["train", "shapes", "--images=.", "--start=learned", "--steps=3", "--size=8", "-o", "out", "-q"]
+    assert main([*line, "--dims=3"]) == 0
+    new, old = (tt.learned.load_prior("shapes", path, dims=3).unet.first.weight for path in ("out/prior.pt", None))
+    assert 0 < (new - old).norm() < 0.2 * old.norm()
+    assert json.loads((tmp_path / "out" / "training.json").read_text())["dims"] == 3
+    assert main(line) != 0
+    assert "dims=3" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_shape_prior_keeps_thin_struts_and_a_useless_one_is_dropped():
+    beam = tt.ConeBeam(torch.arange(4) * torch.pi / 4, 40, 40, 2.0, source_to_origin=120, source_to_detector=240)
+    part, grid = tt.simulation.lattice(19.0, 0.05, cells=2, seed=5), tt.Grid((40, 40, 40))
+    scan, truth = tt.Scan(tt.simulation.add_poisson_noise(part.project(beam), 1e4), beam), part.image(grid) > 0
+    options = {"grid": grid, "levels": [0, 0.05], "chains": 2, "iterations": 80}
+    without, learned, useless = (
+        (tt.reconstruct(scan, prior=prior, **options).labels != truth).sum()
+        for prior in (False, "learned", lambda features: torch.full_like(features[:, :1], -9.0))
+    )
+    assert learned < 0.8 * without
+    assert useless == without

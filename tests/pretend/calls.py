@@ -156,6 +156,7 @@ CALLS = {
         method.__name__: lambda s, method=method: method(s.A, s.b.abs(), levels=s.x.unique(), iterations=2)
         for method in (tt.dart, tt.mart_ap, tt.binary_sart)
     },
+    "mart_ap along edges": lambda s: tt.mart_ap(s.A, s.b.abs(), levels=s.x.unique(), along_edges=1, iterations=2),
     "gradients of solvers": lambda s: [
         gradient(lambda b, f=f: f(s.A, b, iterations=1), s.b) for f in (tt.sirt, tt.art)
     ],
@@ -270,12 +271,13 @@ CALLS = {
     "pnp": lambda s: learned.pnp(s.A, s.b, iterations=2),
     "red": lambda s: learned.red(s.A, s.b, iterations=2, prior=s.network(learned.Denoiser, [2])),
     "label_energies": lambda s: learned.label_energies(s.A, s.b, levels=LEVELS, iterations=2),
+    "label_energies in space": lambda s: learned.label_energies(s.C, s.c, levels=LEVELS, iterations=2),
     "FBPUNet": lambda s: s.network(learned.FBPUNet, [2])(s.A, s.b[None]),
     "PrimalDual": lambda s: s.network(learned.PrimalDual, iterations=1)(s.A, s.b[None]),
     "ProjectorPhysics": lambda s: (physics := learned.ProjectorPhysics(s.A, normalise=True)).fbp(
         physics(s.x[None, None])
     ),
     "random images": lambda s: [
-        draw(16, seed=1).to(s.device) for draw in (learned.random_ellipses, learned.random_shapes)
+        draw(16, seed=1).to(s.device) for draw in (learned.random_ellipses, learned.random_shapes, learned.random_part)
     ],
 }

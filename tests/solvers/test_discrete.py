@@ -38,6 +38,15 @@ def test_mart_ap_finds_each_slices_value_within_the_range():
     assert x[:, 48, 48].tolist() == pytest.approx([0.88, 1.1, 1.15], rel=0.01)
 
 
+def test_a_blur_along_edges_keeps_a_thin_gap_open():
+    A, iron = projector(5, 160), shells(75.0, 1.0)
+    b, truth = iron.project(A.beam), iron.image(A.grid)
+    plain, along = tt.mart_ap(A, b), tt.mart_ap(A, b, along_edges=2, smoothing=0, sweeps=3)
+    gap = (truth == 0) & (disc(60.0).image(A.grid) > 0) & (A.grid.centres()[0] > 52)
+    assert along[gap].sum() < plain[gap].sum() * 0.7
+    assert (along != truth).sum() < (plain != truth).sum()
+
+
 def test_mart_ap_stops_when_its_mask_does():
     A, greys = projector(9), []
     b = disc(20.0).project(A.beam)
@@ -79,6 +88,7 @@ def test_binary_sart_is_sart_cut_at_its_mean():
         (tt.mart_ap, {"tolerance": 0.6}, "tolerance"),
         (tt.mart_ap, {"relaxation": 1.5}, "at most 1"),
         (tt.mart_ap, {"smoothing": 1e6}, "smoothing"),
+        (tt.mart_ap, {"along_edges": -1}, "along_edges"),
         (tt.dart, {"smoothing": math.nan}, "smoothing"),
         (tt.dart, {"free_fraction": 10}, "free_fraction"),
         (tt.dart, {"sweeps": 0}, "sweeps"),

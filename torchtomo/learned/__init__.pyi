@@ -5,6 +5,7 @@ from .data import ShapeScans as ShapeScans
 from .data import SimulatedScans as SimulatedScans
 from .labels import label_energies as label_energies
 from .phantoms import random_ellipses as random_ellipses
+from .phantoms import random_part as random_part
 from .phantoms import random_shapes as random_shapes
 from .physics import ProjectorPhysics as ProjectorPhysics
 from .plug_and_play import pnp as pnp

@@ -25,34 +25,35 @@ _MOST_VIEWS = 64  # more look alike to the network
 
 
 class Belief:
-    """The probabilities of the layers of some images, (images, layers, rows, cols), given their sinograms.
+    """The probabilities of the layers of some images or volumes, (images, layers, *shape), given their readings.
 
     `noise`, like `b`, is each reading's standard deviation, and infinite for a ray that is left out. `outline` is 1
-    inside the object's outline, or everywhere if that is not known: (images, rows, cols).
+    inside the object's outline, or everywhere if that is not known: (images, *shape).
     """
 
     def __init__(self, A: Projector, b: Tensor, noise: Tensor, levels: Sequence[float], outline: Tensor) -> None:
         self.A, self.age, self._pixel = A, 0, A.grid.pixel_size
-        self._outline = outline.to(b)[:, None].expand(-1, len(levels) - 1, -1, -1)
+        self._axes, ones = tuple(range(-A.grid.ndim, 0)), [1] * A.grid.ndim  # data have as many axes as an image
+        self._outline = outline.to(b)[:, None].expand(-1, len(levels) - 1, *outline.shape[1:])
         self.probabilities = self._outline * (
-            1 - torch.arange(1, len(levels), device="cpu").to(b)[:, None, None] / len(levels)
+            1 - torch.arange(1, len(levels), device="cpu").to(b).view(-1, *ones) / len(levels)
         )
         self._first = self._past = torch.zeros_like(self.probabilities)
         self._orient(A.beam.angles.detach().cpu().double(), b)
 
         contrast = (levels[-1] - levels[0]) / (len(levels) - 1)
-        self._gaps = b.new_tensor(levels).diff()[:, None, None] / contrast
+        self._gaps = b.new_tensor(levels).diff().view(-1, *ones) / contrast
         paths = (b - levels[0] * self.A.row_sums(b.dtype, b.device)) / (contrast * self._pixel)
         noise = (noise / (contrast * self._pixel)).expand_as(b)
         self._trust = (noise.square() + _LEAST_NOISE**2).rsqrt()
         self._paths = paths.masked_fill(self._trust == 0, 0)
-        largest = self._paths.amax((1, 2), keepdim=True).clamp(min=1)
+        largest = self._paths.amax(self._axes, keepdim=True).clamp(min=1)
         t = self._paths / largest
         drifts = torch.stack([torch.full_like(t, 0.3), t, 4 * t * (1 - t)], dim=1)
         self._drifts = drifts * (_DRIFT * largest * self._trust)[:, None]
 
     def features(self) -> Tensor:
-        """Consult the readings, and return the network's input: (images × layers, channels, rows, cols)."""
+        """Consult the readings, and return the network's input: (images × layers, channels, *shape)."""
         p = self.probabilities
         variance = (p * (1 - p) + _LEAST_VARIANCE) * self._outline
         correction = self._correction(variance)[:, None] * self._gaps * self._outline
@@ -63,9 +64,9 @@ class Belief:
         maps = torch.stack([estimate, p, self._first, self._outline, compress(correction), compress(self._past)], dim=2)
         maps = maps.flip(-1) if self._mirrored else maps
         maps = maps.mT if self._transposed else maps
-        noise = -self._trust.mean((1, 2)).clamp(min=0.1).log()[:, None]
+        noise = -self._trust.mean(self._axes).clamp(min=0.1).log()[:, None]
         numbers = torch.cat([self._views.expand(len(p), -1), noise, torch.full_like(noise, 2 / (1 + self.age))], dim=1)
-        numbers = numbers[:, None, :, None, None].expand(-1, p.shape[1], -1, *maps.shape[-2:])
+        numbers = numbers[:, None, :, *[None] * len(self._axes)].expand(-1, p.shape[1], -1, *maps.shape[3:])
         return torch.cat([maps, numbers], dim=2).flatten(0, 1)
 
     def revise(self, log_odds: Tensor, bias: Tensor | float = 0.0) -> Tensor:
@@ -102,11 +103,11 @@ class Belief:
         scaling = (1 + self._trust * weights * A(spread)).rsqrt()
 
         def covariance(y: Tensor) -> Tensor:
-            drift = (self._drifts * (self._drifts * y[:, None]).sum((2, 3), keepdim=True)).sum(1)
+            drift = (self._drifts * (self._drifts * y[:, None]).sum(self._axes, keepdim=True)).sum(1)
             return weights * A(spread * A.T(weights * y)) + y + drift
 
         def precondition(y: Tensor) -> Tensor:
             return scaling * torch.fft.irfft(torch.fft.rfft(scaling * y, self._padded) * self._ramp)[..., :bins]
 
         residual = self._trust * self._paths - weights * A((self.probabilities * self._gaps).sum(1))
-        return A.T(weights * conjugate_gradients(covariance, residual, 2, _ITERATIONS, precondition))
+        return A.T(weights * conjugate_gradients(covariance, residual, len(self._axes), _ITERATIONS, precondition))

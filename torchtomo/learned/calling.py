@@ -12,18 +12,19 @@ from ..arguments import check_count
 from ..devices import moved
 from ..operators import LinearOperator
 from .priors import Denoiser
-from .weights import load_prior
+from .weights import check_dims, load_prior
 
 Prior = str | os.PathLike[str] | Callable[..., Tensor]
 
 
-def resolve(prior: Prior, kind: str, like: Tensor) -> Callable[..., Tensor]:
+def resolve(prior: Prior, kind: str, like: Tensor, dims: int = 2) -> Callable[..., Tensor]:
     """Return a prior that checks its answers. Weights from a file go to the device of `like`; a module stays put."""
     network: Callable[..., Tensor]
     if callable(prior):
-        network = prior
+        check_dims(network := prior, dims, "the prior")
     elif isinstance(prior, str | os.PathLike):
-        network = _shipped(kind, str(like.device)) if prior == "learned" else load_prior(kind, prior).to(like.device)
+        home = str(like.device)
+        network = _shipped(kind, dims, home) if prior == "learned" else load_prior(kind, prior, dims=dims).to(home)
     else:
         raise TypeError(f"prior must be 'learned', a path or a callable, but it is a {type(prior).__name__}.")
     parameter = next(network.parameters(), None) if isinstance(network, nn.Module) else None
@@ -44,10 +45,10 @@ def resolve(prior: Prior, kind: str, like: Tensor) -> Callable[..., Tensor]:
 
 
 @lru_cache
-def _shipped(kind: str, device: str) -> nn.Module:
+def _shipped(kind: str, dims: int, device: str) -> nn.Module:
     # Weights made in inference mode could not serve a later call that needs gradients.
     with torch.inference_mode(False):
-        return load_prior(kind).to(device)
+        return load_prior(kind, dims=dims).to(device)
 
 
 def _takes_two(network: Callable[..., Tensor]) -> bool:

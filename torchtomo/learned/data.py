@@ -16,8 +16,8 @@ from ..simulation import add_poisson_noise
 from .batches import Batch, Batches
 from .calling import require_plane
 from .image_folder import ImageFolder, few_values
-from .phantoms import random_ellipses, random_shapes, shapes_and_circle
-from .random_scans import random_scan
+from .phantoms import random_ellipses, random_part, random_shapes, shapes_and_circle
+from .random_scans import FINER, random_scan
 
 Images = str | os.PathLike[str] | Callable[..., Tensor]
 
@@ -141,6 +141,9 @@ class ShapeScans(Batches):
     ----------
     images, size, batch_size, epoch_steps, workers, seed
         As for `NoisyImages`. An image of more than four values is cut in two at Otsu's threshold.
+    dims : {2, 3}
+        With 3 the objects are volumes, scanned with a cone beam from 3 to 12 views: "shapes" are `random_part`, each
+        file of a folder is one volume, and a function returns ``(size, size, size)``. A `size` of 64 suits.
 
     Examples
     --------
@@ -157,9 +160,11 @@ class ShapeScans(Batches):
         epoch_steps: int = 200,
         workers: int = 0,
         seed: int = 0,
+        dims: int = 2,
     ) -> None:
         super().__init__(batch_size, epoch_steps, workers, seed)
-        self.draw, self.size = _Drawer(images, discrete=True), check_count("size", size, least=8)
+        self.size = check_count("size", size, least=8)
+        self.draw = _Drawer(images, discrete=True, dims=check_count("dims", dims, 2, 3))
 
     def _batch(self, rng: Generator, training: bool) -> Batch:
         images: list[Tensor] = []
@@ -169,7 +174,7 @@ class ShapeScans(Batches):
                 array, circle = shapes_and_circle(4 * self.size, rng)
                 image = torch.from_numpy(array)
             else:
-                image, circle = self.draw(4 * self.size, rng, training), None
+                image, circle = self.draw(FINER[self.draw.dims] * self.size, rng, training), None
             # The images of a batch share their levels, so one of several materials comes alone.
             if ((image > 0) & (image < 1)).any():
                 return random_scan(image[None], [circle], self.size, rng)
@@ -214,22 +219,22 @@ class MeasuredScans(Batches):
 class _Drawer:
     """Draws one image from any kind of source."""
 
-    def __init__(self, images: Images, discrete: bool = False) -> None:
-        named = {"ellipses": random_ellipses, "shapes": random_shapes}
-        self.discrete = discrete
+    def __init__(self, images: Images, discrete: bool = False, dims: int = 2) -> None:
+        named = {"ellipses": random_ellipses, "shapes": random_shapes} if dims == 2 else {"shapes": random_part}
+        self.discrete, self.dims = discrete, dims
         self.source: Callable[..., Tensor]
         if callable(images):
             self.source = images
+        elif isinstance(images, str) and images in named:
+            self.source = named[images]
         else:
-            self.source = (
-                named[images] if isinstance(images, str) and images in named else ImageFolder(images, discrete)
-            )
+            self.source = ImageFolder(images, discrete, dims)
 
     def __call__(self, size: int, rng: Generator, training: bool) -> Tensor:
         seed = int(rng.integers(2**62))
         if isinstance(self.source, ImageFolder):
             return self.source(size, seed=seed, training=training)
         image = as_tensor(self.source(size, seed=seed)).float()
-        if image.shape != (size, size):
-            raise ValueError(f"images({size}, seed=...) must have shape {(size, size)}, not {tuple(image.shape)}.")
+        if image.shape != (shape := (size,) * self.dims):
+            raise ValueError(f"images({size}, seed=...) must have shape {shape}, not {tuple(image.shape)}.")
         return few_values(image) if self.discrete else image

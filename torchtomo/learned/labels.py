@@ -11,7 +11,7 @@ from ..solvers.checks import check_amounts
 from ..solvers.levels import check_levels
 from ..solvers.problem import Problem
 from .belief import Belief
-from .calling import Prior, require_plane, resolve
+from .calling import Prior, resolve
 
 _LEAST_PROBABILITY = 1e-4
 
@@ -31,13 +31,14 @@ def label_energies(
     """Return a network's energy for each label at each pixel, for ``gibbs(label_energies=...)``.
 
     In each iteration the readings correct the current estimate, and the network turns that into probabilities. No
-    energy exceeds about 9, so readings that contradict the network still prevail in `gibbs`. The shipped prior knows
-    objects about 70 to 130 pixels wide, and bins about as wide as pixels; `reconstruct` rescales a scan to that.
+    energy exceeds about 9, so readings that contradict the network still prevail in `gibbs`. The shipped priors
+    know slices of objects about 70 to 130 pixels wide, volumes of about 50 to 64, and bins about as wide as pixels;
+    `reconstruct` rescales a scan to that. In a volume, read (slices, rows, cols) for (rows, cols) below.
 
     Parameters
     ----------
     A : Projector
-    b : Tensor, ``(..., views, bins)``
+    b : Tensor, ``(..., *A.data_shape)``
     levels : sequence of float
         The attenuation of each material, ascending.
     prior : "learned", path or callable
@@ -70,9 +71,8 @@ def label_energies(
     """
     if not isinstance(A, Projector):
         raise TypeError(f"a shape prior needs the views' directions, so A must be a Projector, not {type(A).__name__}.")
-    require_plane("a shape prior", A)
     problem = Problem(A, b, support=support, ignore=ignore)
-    b, network = problem.b, resolve(prior, "shapes", problem.b)
+    b, network = problem.b, resolve(prior, "shapes", problem.b, A.grid.ndim)
     noise = check_amounts("noise", noise, b.shape, b).expand_as(b)
     noise = noise if problem.ignore is None else noise.masked_fill(problem.ignore, torch.inf)
     outline = problem.inside(b.new_ones(problem.shape)).reshape(-1, *A.image_shape)
@@ -85,7 +85,7 @@ def label_energies(
 
 
 def energies(layers: Tensor) -> Tensor:
-    """Turn the probabilities of lying above each gap, (images, gaps, rows, cols), into the energy of each label."""
+    """Turn the probabilities of lying above each gap, (images, gaps, *shape), into the energy of each label."""
     ordered = layers.sort(dim=1, descending=True).values
     above = torch.cat([torch.ones_like(layers[:, :1]), ordered, torch.zeros_like(layers[:, :1])], dim=1)
     return -(-above.diff(dim=1)).clamp(min=_LEAST_PROBABILITY).log().log_softmax(1)

@@ -10,6 +10,8 @@ from scipy import ndimage, spatial, special
 from torch import Tensor
 
 from ..arguments import check_count
+from ..geometry import Grid
+from ..simulation import bracket, casting, lattice
 
 _TURN = np.exp(2j * np.pi * np.arange(96) / 96)  # a contour is its distance from its centre in these directions
 _FIELD = 128  # smooth fields are computed on this many pixels, and interpolated
@@ -57,6 +59,24 @@ def random_shapes(size: int, *, seed: int = 0) -> Tensor:
     3
     """
     return torch.from_numpy(shapes_and_circle(check_count("size", size), np.random.default_rng(seed))[0])
+
+
+def random_part(size: int, *, seed: int = 0) -> Tensor:
+    """Draw the volume of a `torchtomo.simulation.bracket`, a `casting` or a `lattice`.
+
+    Returns
+    -------
+    Tensor, ``(size, size, size)``
+        Air is 0 and the material is 1.
+
+    Examples
+    --------
+    >>> random_part(16, seed=1).unique()
+    tensor([0., 1.])
+    """
+    rng, size = np.random.default_rng(seed), check_count("size", size)
+    part = (bracket, casting, lattice)[rng.integers(3)](size / 2, seed=int(rng.integers(2**62)))
+    return (part.image(Grid((size,) * 3), device="cpu") > 0.5).float()
 
 
 def shapes_and_circle(size: int, rng: Generator) -> tuple[np.ndarray, tuple[complex, float] | None]:

@@ -1,12 +1,13 @@
 """The networks that know what objects look like, and nothing of any one scanner."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..arguments import as_tensor
+from ..arguments import as_tensor, check_count
 from .unet import UNet
 
 MAPS, CONDITIONS = 6, 7  # the channels that a shape prior is given
@@ -53,7 +54,9 @@ class ShapePrior(nn.Module):
     Parameters
     ----------
     widths : sequence of int
-        As for `UNet`.
+        As for `UNet`. The shipped prior for volumes has (16, 32, 48).
+    dims : {2, 3}
+        Whether it is for slices or for volumes.
 
     Examples
     --------
@@ -61,13 +64,14 @@ class ShapePrior(nn.Module):
     torch.Size([2, 1, 20, 20])
     """
 
-    def __init__(self, widths: Sequence[int] = (32, 48, 80, 112)) -> None:
+    def __init__(self, widths: Sequence[int] = (32, 48, 80, 112), *, dims: int = 2) -> None:
         super().__init__()
-        self.architecture = {"widths": list(widths)}
-        self.unet = UNet(MAPS, 1, widths, CONDITIONS)
+        self.dims = check_count("dims", dims, 2, 3)
+        self.architecture: dict[str, Any] = {"widths": list(widths)} | ({} if dims == 2 else {"dims": dims})
+        self.unet = UNet(MAPS, 1, widths, CONDITIONS, dims=dims)
 
     def forward(self, features: Tensor) -> Tensor:
-        """Map the features that `label_energies` lists, (batch, 13, rows, cols), to (batch, 1, rows, cols)."""
+        """Map the features that `label_energies` lists, (batch, 13, *shape), to (batch, 1, *shape)."""
         estimate = features[:, :1]
         maps = torch.cat([2 * features[:, :4] - 1, features[:, 4:MAPS]], dim=1)
-        return 4 * (estimate - 0.5 + self.unet(maps, features[:, MAPS:, 0, 0]))
+        return 4 * (estimate - 0.5 + self.unet(maps, features[:, MAPS:].flatten(2)[..., 0]))

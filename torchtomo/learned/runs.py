@@ -25,6 +25,7 @@ from .weights import load_prior, save_prior
 
 _VERSION = 1
 _EPOCH_STEPS = 200
+_VOLUME_WIDTHS, _VOLUME_BATCH = (16, 32, 48), {"size": 64, "batch_size": 1}  # what a CPU affords
 _RECIPES: dict[str, tuple[Any, Any, Any]] = {
     "denoiser": (Denoiser, NoisyImages, DenoiserTraining),
     "shapes": (ShapePrior, ShapeScans, ShapeTraining),
@@ -47,6 +48,7 @@ def train(
     processes: int = 1,
     seed: int = 0,
     progress: bool = False,
+    dims: int = 2,
 ) -> Path:
     """Train a prior, and return the path of its weights. The same call again goes on from the last checkpoint.
 
@@ -60,7 +62,7 @@ def train(
     steps : int
         Of the optimiser.
     size, batch_size : int, optional
-        As for `NoisyImages` and `ShapeScans`.
+        As for `NoisyImages` and `ShapeScans`. For volumes, by default 64 and 1.
     learning_rate : float
     widths : sequence of int, optional
         As for `UNet`.
@@ -76,6 +78,8 @@ def train(
     seed : int
     progress : bool
         Show a progress bar.
+    dims : {2, 3}
+        With 3, a shape prior for volumes. Each file of `images` is then one volume.
 
     Examples
     --------
@@ -85,6 +89,9 @@ def train(
     check_choice("kind", kind, tuple(_RECIPES))
     if start is not None and widths is not None:
         raise ValueError("the weights to start from have their own widths. Give start or widths, not both.")
+    if check_count("dims", dims, 2, 3) == 3 and kind == "denoiser":
+        raise ValueError("a denoiser learns from the 2D sections of volumes. Leave dims out.")
+    volumes = {"dims": dims} if dims == 3 else {}
     network_type, data_type, module_type = _RECIPES[kind]
     steps, hardware = check_count("steps", steps), _hardware(device, check_count("processes", processes))
     chosen = {
@@ -92,13 +99,15 @@ def train(
         for name, value in {"images": images, "size": size, "batch_size": batch_size}.items()
         if value is not None
     }
-    data = data_type(**chosen, epoch_steps=min(steps, _EPOCH_STEPS), workers=workers, seed=seed)
+    if volumes:
+        chosen, widths = _VOLUME_BATCH | chosen, _VOLUME_WIDTHS if widths is None else widths
+    data = data_type(**chosen, **volumes, epoch_steps=min(steps, _EPOCH_STEPS), workers=workers, seed=seed)
     if start is None:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
-            network = network_type() if widths is None else network_type(widths)
+            network = network_type() if widths is None else network_type(widths, **volumes)
     else:
-        network = load_prior(kind, None if start == "learned" else start).requires_grad_()
+        network = load_prior(kind, None if start == "learned" else start, dims=dims).requires_grad_()
     module, folder = module_type(network, learning_rate=learning_rate), Path(output).expanduser()
     settings = {
         "version": _VERSION,
@@ -111,6 +120,7 @@ def train(
         "start": None if start is None else os.fspath(start),
         "steps": steps,
         "seed": seed,
+        "dims": dims,
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PossibleUserWarning)
@@ -150,7 +160,7 @@ def _claim(folder: Path, settings: dict[str, Any]) -> None:
     digest = {} if start in (None, "learned") else {"start_sha256": _digest(start)}
     if (folder / "checkpoint.ckpt").exists() or (folder / "prior.pt").exists():
         try:
-            earlier = dict(json.loads(record.read_text(encoding="utf-8")))
+            earlier = {"dims": 2} | dict(json.loads(record.read_text(encoding="utf-8")))
         except (OSError, TypeError, ValueError):
             raise ValueError(f"{folder} holds weights, but no readable training.json. Choose another folder.") from None
         if earlier.get("version") != _VERSION:

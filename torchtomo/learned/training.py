@@ -21,7 +21,9 @@ from .optimiser import Muon, has_fast_bfloat16
 _WARM_UP = 50  # steps
 _DECAY = 0.6  # the last part of the steps, over which the learning rate falls to zero
 _EXAMPLES = 8  # columns of the validation picture
-_POOL, _REVISITED, _ROUNDS = 64, 7, 10
+_ROUNDS = 10  # of a validation
+# For slices and for volumes: the batches in the pool, the steps between new ones, and the batches of a step.
+_POOLS = {2: (64, 1, 8), 3: (16, 3, 2)}
 
 
 class _Training(LightningModule):
@@ -106,7 +108,8 @@ class ShapeTraining(_Training):
     """Train a shape prior on `ShapeScans`, on the very estimates that it meets in `label_energies`.
 
     A pool holds reconstructions in progress. Each step starts one batch, takes seven older ones a round further, and
-    learns from the cross-entropy of all eight. The pool is not part of a checkpoint: it refills in 64 steps.
+    learns from the cross-entropy of all eight. The pool is not part of a checkpoint: it refills in 64 steps. Of
+    volumes, a step takes two batches, and every third step starts one.
 
     Parameters
     ----------
@@ -126,13 +129,15 @@ class ShapeTraining(_Training):
 
     def training_step(self, batch: Batch) -> Tensor:
         rng, pool = np.random.default_rng([self.global_rank, self.global_step]), self._pool
-        work = [(_belief(batch), batch["layers"]), *(pool[i] for i in rng.permutation(len(pool))[:_REVISITED])]
+        most, interval, count = _POOLS[batch["A"].grid.ndim]
+        new = [(_belief(batch), batch["layers"])] if self.global_step % interval == 0 or len(pool) < count else []
+        work = [*new, *(pool[i] for i in rng.permutation(len(pool))[: count - len(new)])]
         features = [belief.features() for belief, _ in work]
         answers = self(torch.cat(features)).split([len(one) for one in features])
         log_odds = torch.cat([belief.revise(one).flatten(0, 1) for (belief, _), one in zip(work, answers, strict=True)])
-        pool.append(work[0])
-        if len(pool) > _POOL:
-            pool.pop(rng.integers(_POOL))
+        pool += new
+        if len(pool) > most:
+            pool.pop(rng.integers(most))
         return self._loss(log_odds, torch.cat([layers.flatten(0, 1) for _, layers in work]))
 
     def validation_step(self, batch: Batch, index: int) -> None:
@@ -144,9 +149,9 @@ class ShapeTraining(_Training):
 
     def _loss(self, log_odds: Tensor, layers: Tensor) -> Tensor:
         entropy = functional.binary_cross_entropy_with_logits(log_odds, layers, reduction="none")
-        excess = (entropy - functional.binary_cross_entropy(layers, layers, reduction="none")).mean((1, 2))
-        # The root keeps hopeless scans from drowning those that can be got right.
-        loss = (excess + 0.003).sqrt().mean()
+        excess = (entropy - functional.binary_cross_entropy(layers, layers, reduction="none")).flatten(1).mean(1)
+        # The root keeps hopeless scans from drowning those that can be got right. A volume is mostly plain air.
+        loss = (excess + (0.003 if layers.ndim == 3 else 0.0005)).sqrt().mean()
         self._record(loss=loss, wrong_pixel_share=((log_odds > 0) != (layers > 0.5)).float().mean())
         return loss
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from ..arguments import check_count
 from ..files import replacing
 from .priors import Denoiser, ShapePrior
 
@@ -49,7 +50,9 @@ def save_prior(network: Denoiser | ShapePrior, path: str | os.PathLike[str], *, 
         torch.save({**contents, "weights": weights}, file)
 
 
-def load_prior(kind: str, path: str | os.PathLike[str] | None = None) -> Denoiser | ShapePrior:
+def load_prior(
+    kind: str, path: str | os.PathLike[str] | None = None, *, dims: int | None = None
+) -> Denoiser | ShapePrior:
     """Return a trained network, on the CPU and ready to apply. ``requires_grad_()`` readies it for more training.
 
     Parameters
@@ -57,6 +60,8 @@ def load_prior(kind: str, path: str | os.PathLike[str] | None = None) -> Denoise
     kind : {"denoiser", "shapes"}
     path : path, optional
         A file from `save_prior` or ``torchtomo train``. By default the weights that come with the package.
+    dims : {2, 3}, optional
+        Whether a shape prior has to be one for slices or for volumes. The shipped one is by default for slices.
 
     Examples
     --------
@@ -65,7 +70,9 @@ def load_prior(kind: str, path: str | os.PathLike[str] | None = None) -> Denoise
     """
     if kind not in _NETWORKS:
         raise ValueError(f"kind must be 'denoiser' or 'shapes', but it is {kind!r}.")
-    path = SHIPPED / f"{kind}.pt" if path is None else Path(path).expanduser()
+    if dims is not None and check_count("dims", dims, 2, 3) == 3 and kind == "denoiser":
+        raise ValueError("a denoiser works on the 2D sections of a volume. Leave dims out.")
+    path = shipped_path(kind, dims or 2) if path is None else Path(path).expanduser()
     contents = _read(path)
     if contents.get("kind") != kind:
         raise ValueError(f"{path} holds a prior of the kind {contents.get('kind')!r}, but {kind!r} is needed here.")
@@ -80,7 +87,21 @@ def load_prior(kind: str, path: str | os.PathLike[str] | None = None) -> Denoise
         raise ValueError(f"the weights in {path} do not fit the architecture that it states.") from error
     if not all(value.isfinite().all() for value in network.parameters()):
         raise ValueError(f"the weights in {path} hold NaN or infinite values. Train again at a lower learning rate.")
+    if dims is not None:
+        check_dims(network, dims, str(path))
     return network.eval().requires_grad_(False)
+
+
+def shipped_path(kind: str, dims: int) -> Path:
+    """Return where the package keeps its weights."""
+    return SHIPPED / f"{kind}{'3d' * (dims == 3)}.pt"
+
+
+def check_dims(network: object, dims: int, name: str) -> None:
+    """Refuse a shape prior for slices where volumes are to be served, and the reverse."""
+    if isinstance(network, ShapePrior) and network.dims != dims:
+        own, needed = ("slices", "volumes") if dims == 3 else ("volumes", "slices")
+        raise ValueError(f"{name} is a shape prior for {own}, but these are {needed}. Train one with --dims {dims}.")
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import count
 
 import torch
 from torch import Tensor
@@ -16,9 +17,11 @@ from .loop import Segmented, iterate
 from .mart import multiplicative_sweep
 from .placement import ray_by_ray
 from .problem import Problem, reciprocal
+from .tangents import blur_along, tangents
 
 _FLOOR = 1e-4  # of the second level: a pixel at zero could never be multiplied back up
 _UNDECIDED = -1
+_RENEWAL = 5  # iterations for which the directions of the edges are kept
 
 
 @torch.no_grad()
@@ -33,6 +36,7 @@ def mart_ap(
     sweeps: int = 1,
     relaxation: float = 1.0,
     smoothing: float = 1.0,
+    along_edges: float = 0.0,
     tolerance: float = 0.1,
     x0: Tensor | None = None,
     bounds: Bounds | None = None,
@@ -64,6 +68,9 @@ def mart_ap(
         Above 0 and at most 1. Lower it for noisy data.
     smoothing : float
         The standard deviation of the blur, in pixels. Only the blur lets a pixel leave its cluster.
+    along_edges : float
+        That of a further blur, which follows the edges and so keeps thin gaps open. It is not in the paper. Try 4, with
+        no `smoothing` and 4 `sweeps`, for smooth shapes some hundreds of pixels wide. It rounds corners.
     tolerance : float
         A pixel is masked when it is within this share of the way from a material's value to the next. At most 0.5.
     bounds : (low, high), optional
@@ -97,6 +104,8 @@ def mart_ap(
     check_relaxation(relaxation, multiplicative=True)
     sweeps, tolerance = check_count("sweeps", sweeps), check_number("tolerance", tolerance, 0.5)
     smoothing = check_number("smoothing", smoothing, WIDEST_BLUR)
+    if (along_edges := check_number("along_edges", along_edges, WIDEST_BLUR)) and len(A.image_shape) not in (2, 3):
+        raise ValueError(f"along_edges needs images or volumes, but these have shape {A.image_shape}.")
     problem.low, problem.high = level_bounds(problem, ranges.flatten())
     problem.low, problem.is_bounded = max(problem.low, _FLOOR * min(float(values[1]), problem.high)), True
 
@@ -114,12 +123,18 @@ def mart_ap(
         state = Segmented(_segment(problem, x, clusters, tolerance, smoothing)[0], x)
         yield state
         has_spread = bool(spread.any())
-        while not x.is_cpu or running.any():  # asking would make another device wait, and what has ended stays
+        for done in count():
+            if x.is_cpu and not running.any():  # asking would make another device wait, and what has ended stays
+                return
             for _ in range(sweeps):
                 if has_spread:
                     clusters = (clusters * _cluster_factors(problem, x, mask, len(values)) ** relaxation).clamp(*ranges)
                     x = torch.where(mask == _UNDECIDED, x, problem.constrain(_look_up(problem, clusters, mask)))
                 x = sweep(x, rays, factors, problem.inside(mask == _UNDECIDED))
+            if along_edges:
+                if done % _RENEWAL == 0:
+                    directions = tangents(x, dims, along_edges)
+                x = blur_along(x, directions, along_edges)
             x = diffuse(x, dims, smoothing)
             image, new_mask = _segment(problem, x, clusters, tolerance, smoothing)
             x = problem.constrain(torch.where(new_mask == _UNDECIDED, x, image))
@@ -131,6 +146,7 @@ def mart_ap(
             running, mask = running & (changed.any(-1) | empty.all(-1)), new_mask
 
     settings = {"levels": values, "spread": spread, "sweeps": sweeps, "smoothing": smoothing, "tolerance": tolerance}
+    settings |= {"along_edges": along_edges} if along_edges else {}
     return iterate("mart_ap", problem, iterates(x), iterations, callbacks, relaxation=relaxation, **settings)
 
 
@@ -150,12 +166,13 @@ def _segment(
 ) -> tuple[Tensor, Tensor]:
     """Return the nearest cluster's value in each pixel, and the mask: its label if that is close enough."""
     labels = nearest_label(problem.by_slice(x), clusters).view_as(x)
-    # Between two materials the blur passes through the values of all those in the middle, which are not there.
-    low, high = extremes(labels.to(torch.int16), len(problem.A.image_shape), math.ceil(2 * smoothing))
-    seam = (low < labels) & (labels < high)
-    if not x.is_cpu or seam.any():
-        middle = (_look_up(problem, clusters, low.long()) + _look_up(problem, clusters, high.long())) / 2
-        labels = torch.where(seam, torch.where(x > middle, high, low), labels)
+    if clusters.shape[-1] > 2:
+        # Between two materials the blur passes through the values of all those in the middle, which are not there.
+        low, high = extremes(labels.to(torch.int16), len(problem.A.image_shape), math.ceil(2 * smoothing))
+        seam = (low < labels) & (labels < high)
+        if not x.is_cpu or seam.any():
+            middle = (_look_up(problem, clusters, low.long()) + _look_up(problem, clusters, high.long())) / 2
+            labels = torch.where(seam, torch.where(x > middle, high, low), labels)
     image, gaps = _look_up(problem, clusters, labels), clusters.diff()
     beyond = torch.full_like(gaps[..., :1], torch.finfo(x.dtype).max)
     above, below = (_look_up(problem, torch.cat(pair, -1), labels) for pair in ((gaps, beyond), (beyond, gaps)))

@@ -118,6 +118,16 @@ def test_exact_data_give_the_exact_image_and_no_doubt():
     assert found.residual < 1e-6
 
 
+def test_an_overstated_noise_does_not_excuse_a_poor_fit_of_noise_free_readings(monkeypatch):
+    monkeypatch.setattr("torchtomo.pipeline.automatic.search.exact_labels", lambda *_: None)
+    monkeypatch.setattr("torchtomo.pipeline.automatic.vote.advice.compare_with_sirt", lambda *_: [])
+    A, truth = tt.Projector(parallel(4), GRID), disc(20.0).image(GRID)
+    b = A(truth) * (1 + 0.1 * (-1) ** torch.arange(SIZE + 8))
+    options = {"calibration": Calibration([0, 1]), "levels": [0, 1], "noise": 4.0, **QUICK}
+    assert any("free of noise" in warning for warning in segment(A, b, **options).warnings)
+    assert not segment(A, A(truth), **options).warnings
+
+
 def test_given_levels_are_kept_and_a_wrong_unit_is_named():
     found = segment(*scan(HOLES, parallel(8)), levels=[0, 0.4], **QUICK)
     assert torch.equal(found.levels, torch.tensor([0, 0.4]))

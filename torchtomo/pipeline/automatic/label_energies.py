@@ -20,7 +20,7 @@ from .schedule import coarsening_factors
 def learned_energies(
     A: Projector, b: Tensor, ignore: Tensor | None, levels: Sequence[float], network: Network
 ) -> Tensor:
-    """Return `label_energies`, (slices, levels, rows, cols). The network works on the grid that it was trained for."""
+    """Return `label_energies`, (slices, levels, *grid). The network works on the grid that it was trained for."""
     from ...learned.labels import energies
 
     readings = WeightedReadings.of(A, b, ignore)

@@ -403,8 +403,18 @@ class PriorTuning:
 class LearnedTuning:
     """The learned shape prior. All were chosen on simulated scans."""
 
-    # Rounds of the network: its answers have settled by then.
-    rounds: int = 24
+    # Rounds of the network, for a slice and for a volume: its answers have settled by then.
+    rounds: tuple[int, int] = (24, 16)
+    # Chains of a volume that it proposes for, each at about the cost of a whole search. The others copy them.
+    volume_chains: int = 2
+    # Edge weights for each contrast by which a voxel differs from the network's answer: 1 lets struts melt.
+    pull: float = 8.0
+    # Steps in which a volume's proposed shapes are fitted to the readings, before they are judged.
+    volume_settling: int = 30
+    # Of the energy of the shapes found without it, above which a volume's are dropped. Better ones had up to 1.35.
+    volume_believed: float = 1.6
+    # Of the object's voxels: if the readings change more of them in those steps, the shapes are dropped as well.
+    most_overruled: float = 0.25
     # Views: with no more, the network alone stays undecided, where a descent settles on shapes that fit.
     few_views: int = 7
     # Of the chains' mean, in each chain's start after a descent: where chains disagree, the network decides anew.
@@ -466,6 +476,10 @@ class SearchTuning:
     believed: float = 1.05
     # Factor on the levels of half the probes: on a short arc, estimated levels may be so much too low.
     probed_level: float = 1.15
+    # Radians, 29°: on a shorter arc, a probe's higher energy says ever less against it.
+    ranking_arc: float = 0.5
+    # Edge weights: the probes' random force on such an arc, where a result lies further from the truth.
+    wide_bias: float = 0.8
     # Of the noise, added to each refining chain's readings: all of it would leave specks that do not cancel.
     perturbation: float = 0.5
     # Chains that share one pass over the projector's weights, as its kernels allow.
@@ -506,6 +520,31 @@ class ExactTuning:
     cooling: tuple[float, float] = (0.9, 0.25)
     # Of the visits to pixels far from an edge, which seldom change.
     interior: float = 0.05
+
+
+@dataclass(frozen=True)
+class PropagationTuning:
+    """Expectation propagation, in quanta. The couplings and variances were chosen on the 11 binary phantoms."""
+
+    # Log-odds against two neighbours being unlike, and the size of a random bias on each pixel, in each attempt.
+    attempts: tuple[tuple[float, float], ...] = ((1.6, 0.0), (1.3, 0.5))
+    # A reading under the first clears the pixels in which its ray weighs more than the second.
+    empty: float = 1e-4
+    grazing: float = 1e-3
+    # Of a reading: enough to keep the covariance of dependent rays invertible.
+    noise: float = 0.01
+    # The range of a pixel's Gaussian: wider ones make the rounds swing.
+    variances: tuple[float, float] = (1e-3, 0.5)
+    # Of the way to its new value that a Gaussian goes in a round, and that a message is held back.
+    step: float = 0.3
+    # Of the neighbours' messages in a round.
+    sweeps: int = 2
+    # At most, and without a change: images that were found took up to 90.
+    rounds: int = 120
+    calm_rounds: int = 10
+    # Rays through the object, whose cube is a round's cost, and pairs of rays in all pixels, which take memory.
+    most_rays: int = 1200
+    most_pairs: int = 5 * 10**6
 
 
 @dataclass(frozen=True)
@@ -606,6 +645,7 @@ class Tuning:
     model: ModelTuning = ModelTuning()
     schedule: ScheduleTuning = ScheduleTuning()
     prior: PriorTuning = PriorTuning()
+    propagation: PropagationTuning = PropagationTuning()
     learned: LearnedTuning = LearnedTuning()
     reference: ReferenceTuning = ReferenceTuning()
     search: SearchTuning = SearchTuning()

@@ -121,7 +121,5 @@ def with_network(edges: Prior, network: Network, A: Projector, readings: Weighte
     """Return the prior on edges together with a learned one, on the device of the readings."""
     from ....learned.calling import resolve
 
-    if A.grid.ndim != 2:
-        raise ValueError("a learned shape prior knows slices, not volumes. Leave prior out, or reconstruct slices.")
-    loaded = resolve(network, "shapes", readings.b)
+    loaded = resolve(network, "shapes", readings.b, A.grid.ndim)
     return LearnedPrior(edges.smoothness, edges.coupling, edges.outlines, network=loaded)

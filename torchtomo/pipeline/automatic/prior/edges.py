@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ....solvers.differences import blur, divergence, gradient
+from ..schedule import Leg, settling
 from ..tuning import TUNING
 from . import outline, phase_field
 
@@ -94,6 +95,14 @@ class Prior:
     ) -> Tensor | None:
         """Return other shapes for all chains, given their images after a finding leg, or None if there are none."""
         return None
+
+    def following(self, proposed: Tensor, levels: tuple[float, ...], leg: Leg) -> tuple["Prior", Leg]:
+        """Return the prior that goes on from shapes proposed after `leg`, and the leg on which they first settle."""
+        return self, settling(leg)
+
+    def allows(self, settled: Tensor, levels: tuple[float, ...]) -> bool:
+        """Say whether the readings have left enough of the shapes that this prior follows."""
+        return True
 
     def _fill_rim(self, descent: "Descent") -> Force:
         """Return the force that fills the rim of a round outline with any material."""

@@ -13,7 +13,7 @@ from ..model.misfit import Misfit
 from ..prior import Prior
 from ..progress import Progress
 from ..readings import WeightedReadings
-from ..schedule import Leg, Schedule, settling
+from ..schedule import Leg, Schedule
 from ..tuning import TUNING
 from .coated import begin_descent
 from .descent import Descent, complete
@@ -60,8 +60,12 @@ def after_each_leg(
         if not leg.refines and not progress.stopped:
             draws = Draws((seed, number, 1), range(chains), chains, x)
             if (proposed := prior.propose(x, misfit, model.levels, draws, Progress())) is not None:
-                proposed = _run_leg(misfit, prior, settling(leg), proposed, model.levels, (seed, number, 3), Progress())
-                x = proposed if _is_believed(proposed, x, misfit, prior, leg, model.levels) else x
+                follower, settling = prior.following(proposed, model.levels, leg)
+                settled = _run_leg(misfit, follower, settling, proposed, model.levels, (seed, number, 3), Progress())
+                if follower.allows(settled, model.levels) and _is_believed(
+                    settled, x, misfit, prior, leg, model.levels
+                ):
+                    x, prior = settled, follower
         yield x
 
 
@@ -115,7 +119,7 @@ def _is_believed(
         descent = begin_descent(misfit, prior, ended, x, levels)
         descent.steps_taken = ended.steps
         lowest.append(float(descent.energy().min()))
-    return lowest[0] <= _TUNING.believed * lowest[1]
+    return lowest[0] <= (_TUNING.believed if descent.dims == 2 else TUNING.learned.volume_believed) * lowest[1]
 
 
 def _turns(x: Tensor, tied: bool) -> list[list[range]]:

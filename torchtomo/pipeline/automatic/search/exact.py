@@ -4,6 +4,9 @@ import math
 from dataclasses import replace
 from itertools import pairwise
 
+import numpy as np
+import scipy.sparse
+import torch
 from torch import Tensor
 
 from ....solvers.levels import nearest_label
@@ -14,6 +17,7 @@ from ..readings import WeightedReadings
 from ..schedule import Schedule
 from ..tuning import TUNING
 from .chains import run_chains
+from .propagation import BinarySystem
 
 _TUNING = TUNING.exact
 
@@ -39,7 +43,8 @@ def exact_labels(
 ) -> Tensor | None:
     """Return the labels of the images that reproduce their readings, or None unless each has just one such image.
 
-    The phase field comes close, and Gibbs sampling, cooled again and again, places the last pixels.
+    The phase field comes close, and Gibbs sampling, cooled again and again, places the last pixels. Where that fails
+    for two materials, expectation propagation starts afresh.
     """
     first = schedule.legs[0]
     legs = schedule.legs if first.factor > 1 else (first,)
@@ -50,9 +55,12 @@ def exact_labels(
     sweeps = min(max(first.steps, 1), _TUNING.most_updates // x[0, 0].numel() + 1)
     labels = x.new_empty(x.shape[1:]).long()
     for index in range(len(readings)):
-        if (found := _place_pixels(model, readings[[index]], x[:, index], sweeps, seed, progress)) is None:
+        own = readings[[index]]
+        found = _place_pixels(model, own, x[:, index], sweeps, seed, progress) or _propagate(model, own, seed, progress)
+        # Two images that both fit show that the data do not decide, and the usual search says where.
+        if not found or not all(torch.equal(one, found[0]) for one in found):
             return None
-        labels[index] = found
+        labels[index] = found[0]
     return labels
 
 
@@ -63,7 +71,8 @@ def _quantum(model: MeasurementModel) -> float:
 
 def _place_pixels(
     model: MeasurementModel, readings: WeightedReadings, x: Tensor, sweeps: int, seed: int, progress: Progress
-) -> Tensor | None:
+) -> list[Tensor]:
+    """Return the labels of those chains that come to fit first."""
     from ....samplers import gibbs  # its kernels take a while to import
 
     A, b, used, quantum = model.A, readings.b[0], readings.used[0], _quantum(model)
@@ -72,8 +81,7 @@ def _place_pixels(
     for attempt, length in enumerate((*_TUNING.rounds, 0)):
         misfits = ((A(images) - b) * used).square().flatten(1).sum(1).div(used.sum()).sqrt() / quantum
         if len(fitting := images[misfits < _TUNING.tolerance]):
-            # Two images that both fit show that the data do not decide, and the usual search says where.
-            return nearest_label(fitting[0], levels) if (fitting == fitting[0]).all() else None
+            return list(nearest_label(fitting, levels))
         if not length or progress.stopped or (attempt and misfits.min() > _TUNING.hopeless):
             break
         cooled = gibbs(
@@ -92,4 +100,23 @@ def _place_pixels(
         if cooled.interrupted:
             raise KeyboardInterrupt
         images = cooled.images
-    return None
+    return []
+
+
+def _propagate(model: MeasurementModel, readings: WeightedReadings, seed: int, progress: Progress) -> list[Tensor]:
+    """Return the labels that fit, from each attempt of expectation propagation that finds any."""
+    A, used, tuning = model.A, readings.used[0].flatten().numpy(), TUNING.propagation
+    if len(model.levels) != 2 or int((readings.used & ~readings.air).sum()) > 2 * tuning.most_rays:
+        return []
+    stored = A.to_sparse(dtype=torch.float64, device="cpu").detach()
+    arrays = stored.values().numpy() / A.grid.pixel_size, stored.col_indices().numpy(), stored.crow_indices().numpy()
+    matrix = scipy.sparse.csr_array(arrays, shape=tuple(stored.shape))[used]
+    lightest = model.levels[0] * A.grid.pixel_size * matrix.sum(1)
+    sums = (readings.b[0].flatten().double().numpy()[used] - lightest) / _quantum(model)
+    system, rng, found = BinarySystem(matrix, sums, A.image_shape), np.random.default_rng(seed), []
+    for coupling, bias in tuning.attempts if system.is_affordable and not progress.stopped else ():
+        for image in system.images(coupling, rng.normal(0, bias, A.image_shape)):
+            if np.sqrt(np.mean((matrix @ image.ravel() - sums) ** 2)) < _TUNING.tolerance:
+                found.append(torch.from_numpy(image).long())
+                break
+    return found

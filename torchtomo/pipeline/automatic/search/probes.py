@@ -1,10 +1,13 @@
 """Probes: chains that are pushed towards other shapes, to see whether the data would allow those as well."""
 
+import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..directions import direction_gaps
 from ..model import MeasurementModel
 from ..model.misfit import Misfit
 from ..prior import Prior
@@ -38,10 +41,12 @@ def run_probes(
     """Run the probes from `start`, with only the prior on edges, and compare them with the images that were `found`.
 
     Half of them have higher levels, which a curve would allow as well: too low a level fills in what the views leave
-    open. A round outline fixes the level.
+    open. A round outline fixes the level, except on the shortest arcs.
     """
     edges, misfit = Prior(prior.smoothness, prior.coupling, prior.outlines), model.misfit(readings, leg.factor)
-    count, is_free = leg.most_chains or 2, not model.calibration.spectrum and not any(prior.outlines)
+    count, arc = leg.most_chains or 2, math.pi - float(direction_gaps(model.A.beam).max())
+    is_free = not model.calibration.spectrum and (arc < TUNING.search.ranking_arc or not any(prior.outlines))
+    leg = replace(leg, bias=TUNING.search.wide_bias) if arc < TUNING.search.ranking_arc else leg
     factors, descents = [1.0, TUNING.search.probed_level if is_free else 1.0][: count // 2], []
     for pair, factor in enumerate(factors):
         draws = Draws((seed, 0, 2), range(2 * pair, 2 * pair + 2), count, start)
@@ -50,7 +55,9 @@ def run_probes(
     complete(descents, progress)
     energies = torch.cat([_energy(misfit, descent.x, descent.contrast) for descent in descents])
     images = torch.cat([descent.x / factor for descent, factor in zip(descents, factors, strict=True)])
-    return Probes(images, energies / _energy(misfit, found, descents[0].contrast).min().clamp(min=1e-30))
+    excess = energies / _energy(misfit, found, descents[0].contrast).min().clamp(min=1e-30) - 1
+    # On the shortest arcs the prior alone ranks the shapes, and the true ones are seldom those of the shortest edges.
+    return Probes(images, 1 + excess * min(arc / TUNING.search.ranking_arc, 1) ** 2)
 
 
 def _energy(misfit: Misfit, x: Tensor, contrast: float) -> Tensor:

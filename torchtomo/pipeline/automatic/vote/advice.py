@@ -16,6 +16,7 @@ from ..images import typical_contrast
 from ..model import MeasurementModel
 from ..prior import Prior
 from ..readings import WeightedReadings
+from ..search.exact import is_noise_free
 from ..tuning import TUNING
 from . import Vote
 
@@ -44,7 +45,16 @@ def advise(model: MeasurementModel, readings: WeightedReadings, result: Vote) ->
         findings += compare_with_sirt(model, readings, result.image)
     findings += _about_shapes(result, model, fits=not findings) or _about_the_air(result, model)
     findings += about_calibration(model.calibration, readings)
-    return float(residual.norm() / (lines * used).double().norm().clamp(min=1e-300)), findings
+    share = float(residual.norm() / (lines * used).double().norm().clamp(min=1e-300))
+    # The rough shadows of an intricate object pass for noise, which then excuses any residual.
+    is_sound = all(finding.verdict == "sound" for finding in findings)
+    if is_sound and share > _TUNING.pixels_over_sirt and is_noise_free(model.as_read(), readings):
+        sentence = (
+            f"The air reads free of noise, yet the result leaves {min(share, 1):.0%} of the readings unexplained. The "
+            "object may be too intricate for these views. Scan more of them."
+        )
+        findings.append(Finding("doubtful", sentence))
+    return share, findings
 
 
 def about_the_arc(model: MeasurementModel, prior: Prior) -> list[Finding]:

@@ -1,0 +1,37 @@
+import itertools
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+
+import torchtomo as tt
+from torchtomo.pipeline.automatic import segment
+from torchtomo.pipeline.automatic.search.propagation import BinarySystem, _among_neighbours
+
+
+def test_the_odds_along_a_chain_are_those_of_the_enumerated_prior():
+    evidence, coupling, messages = np.array([0.5, -1.0, 2.0, 0.3]), 1.2, np.zeros((1, 2, 6), np.float32)
+    for _ in range(30):
+        odds = _among_neighbours(evidence, messages, coupling)
+    images = np.array(list(itertools.product([0, 1], repeat=4)))
+    weights = np.exp(images @ evidence - coupling * np.abs(np.diff(images, prepend=0, append=0)).sum(1))
+    np.testing.assert_allclose(odds, np.log((weights @ images) / (weights @ (1 - images))), atol=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(12, 12), (4, 6, 6)])
+def test_random_pixels_are_found_from_fewer_random_sums(shape):
+    rng = np.random.default_rng(0)
+    truth, matrix = rng.random(144) < 0.5, scipy.sparse.random_array((90, 144), density=0.2, rng=rng, format="csr")
+    *_, last = BinarySystem(matrix, matrix @ truth, shape).images(0.0)
+    assert (last.ravel() == truth).all()
+
+
+@pytest.mark.parametrize("levels", [[0, 1], [0.01, 0.03]])
+def test_it_takes_over_where_the_sampler_fails(monkeypatch, levels):
+    monkeypatch.setattr("torchtomo.pipeline.automatic.search.exact._place_pixels", lambda *_: [])
+    monkeypatch.setattr("torchtomo.pipeline.automatic.search.is_noise_free", lambda *_: True)
+    A = tt.Projector(tt.ParallelBeam(torch.arange(5) * torch.pi / 5, 46, 0.5), tt.Grid((32, 32), 0.5))
+    truth = tt.simulation.blobs((32, 32), levels, scale=0.08, seed=2)
+    found = segment(A, A(truth), levels=levels, iterations=5, smoothness=3.0, chains=2)
+    assert torch.equal(found.image, truth)

@@ -1,0 +1,85 @@
+"""Expectation propagation: each pixel's chance of being filled, given exact readings and its neighbours.
+
+Each pixel is stood in for by a Gaussian, so that the readings' verdict on it, given all others, has a closed form.
+Belief propagation among neighbours turns those verdicts into probabilities, to which the Gaussians are then fitted
+anew. The Gaussian part follows Braunstein and others, "Compressed sensing reconstruction using Expectation
+Propagation".
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from scipy.special import expit
+
+from ..tuning import TUNING
+
+_TUNING = TUNING.propagation
+_CERTAIN = 30.0  # log-odds
+
+
+class BinarySystem:
+    """``matrix @ x = sums`` for an image of zeros and ones, less the pixels and rays that a sum of zero settles."""
+
+    def __init__(self, matrix: scipy.sparse.csr_array, sums: np.ndarray, shape: tuple[int, ...]) -> None:
+        self.shape = shape
+        self.free = matrix.T @ (np.abs(sums) < _TUNING.empty).astype(float) < _TUNING.grazing
+        columns = matrix[:, self.free]
+        rays = columns.sum(1) > 0
+        self.matrix, self.sums = columns[rays].tocsc(), sums[rays]
+
+    @property
+    def is_affordable(self) -> bool:
+        """Whether its rays are few enough for a dense matrix of all their pairs."""
+        pairs = np.square(np.diff(self.matrix.indptr), dtype=float).sum()
+        return 0 < len(self.sums) <= _TUNING.most_rays and pairs <= _TUNING.most_pairs
+
+    def images(self, coupling: float, bias: np.ndarray | float = 0.0) -> Iterator[np.ndarray]:
+        """Yield the likeliest value of each pixel after each round, until those have stopped changing.
+
+        Unlike neighbours cost `coupling`, and `bias` is added to each pixel's log-odds.
+        """
+        matrix, pairs, rays = self.matrix, self._pairs(), len(self.sums)
+        mean = np.full(matrix.shape[1], 0.5)
+        variance, evidence = mean / 2, np.full(len(self.free), -_CERTAIN)
+        messages = np.zeros((len(self.shape), 2, *(n + 2 for n in self.shape)), np.float32)
+        last, calm = None, 0
+        for _ in range(_TUNING.rounds):
+            covariance = (pairs.T @ variance).reshape(rays, rays) + _TUNING.noise**2 * np.eye(rays)
+            inverse = scipy.linalg.inv(covariance, overwrite_a=True, check_finite=False)
+            seen = pairs @ inverse.ravel()
+            # What the readings say of a pixel, without its own Gaussian.
+            precision = seen / np.maximum(1 - variance * seen, 1e-9)
+            wanted = mean + matrix.T @ (inverse @ (self.sums - matrix @ mean)) / np.maximum(seen, 1e-30)
+            evidence[self.free] = np.clip(precision * (wanted - 0.5), -_CERTAIN, _CERTAIN)
+            odds = _among_neighbours(evidence.reshape(self.shape) + bias, messages, coupling)
+            p = expit(odds.ravel()[self.free], dtype=float)
+            least, most = _TUNING.variances
+            fitted = 1 / np.clip(1 / np.maximum(p * (1 - p), 1e-12) - precision, 1 / most, 1 / least)
+            mean += _TUNING.step * (p + fitted * precision * (p - wanted) - mean)
+            variance += _TUNING.step * (fitted - variance)
+            yield (image := odds > 0)
+            last, calm = image, calm + 1 if last is not None and (image == last).all() else 0
+            if calm == _TUNING.calm_rounds:
+                return
+
+    def _pairs(self) -> scipy.sparse.csr_array:
+        """Return each pixel's column times its own transpose, ``(pixels, rays²)``."""
+        starts, rays, values = self.matrix.indptr, self.matrix.indices.astype(np.int64), self.matrix.data
+        lengths = np.diff(starts)
+        ends = np.concatenate([[0], np.cumsum(lengths**2)])
+        pixel = np.repeat(np.arange(len(lengths)), lengths**2)
+        one, other = starts[pixel] + np.divmod(np.arange(ends[-1]) - ends[pixel], lengths[pixel])
+        entries = values[one] * values[other], rays[one] * len(self.sums) + rays[other], ends
+        return scipy.sparse.csr_array(entries, shape=(len(lengths), len(self.sums) ** 2))
+
+
+def _among_neighbours(evidence: np.ndarray, messages: np.ndarray, coupling: float) -> np.ndarray:
+    """Return the log-odds under the Ising prior. `messages`, from each side along each axis, are brought up to date."""
+    framed, strength = np.pad(evidence, 1, constant_values=-_CERTAIN).astype(np.float32), float(np.tanh(coupling / 2))
+    for _ in range(_TUNING.sweeps):
+        sent = 2 * np.arctanh(strength * np.tanh((framed + messages.sum((0, 1)) - messages) / 2))
+        for axis, (own, (back, forth)) in enumerate(zip(messages, sent, strict=True)):
+            own += (1 - _TUNING.step) * (np.stack([np.roll(forth, 1, axis), np.roll(back, -1, axis)]) - own)
+    return (framed + messages.sum((0, 1)))[(slice(1, -1),) * evidence.ndim]

@@ -87,9 +87,7 @@ def saved(s):
 
 def from_a_file(s):
     np.save(s.folder / "scan.npy", s.dense.sinogram[0].neg().exp().cpu())
-    return tt.reconstruct(
-        tt.read_scan(s.folder / "scan.npy", angles="0:180", kind="intensity"), device=s.device
-    ).image
+    return tt.reconstruct(tt.read_scan(s.folder / "scan.npy", angles="0:180", kind="intensity"), device=s.device).image
 
 
 def learnable(s, beam, grid, x):

@@ -407,8 +407,9 @@ class LearnedTuning:
     rounds: tuple[int, int] = (24, 16)
     # Chains of a volume that it proposes for, each at about the cost of a whole search. The others copy them.
     volume_chains: int = 2
-    # Edge weights for each contrast by which a voxel differs from the network's answer: 1 lets struts melt.
-    pull: float = 8.0
+    # Edge weights for each contrast by which a voxel differs from the network's answer. On its own grid, 1 lets
+    # struts melt. On finer ones, 1 keeps the readings from placing the edges better than it could.
+    pull: tuple[float, float] = (8.0, 0.25)
     # Steps in which a volume's proposed shapes are fitted to the readings, before they are judged.
     volume_settling: int = 30
     # Of the energy of the shapes found without it, above which a volume's are dropped. Better ones had up to 1.35.

@@ -99,7 +99,8 @@ class GuidedPrior(Prior):
         sharpness = descent.x.shape[-1] / self.layers.shape[-1]
         filled = resample(self.layers, descent.misfit.A.image_shape).sub_(0.5).mul_(sharpness).add_(0.5).clamp_(0, 1)
         guide = from_layers(filled, descent.levels)
-        return [*super().forces(descent), lambda: (descent.x - guide).mul_(_TUNING.pull / descent.contrast)]
+        pull = _TUNING.pull[sharpness > 1] / descent.contrast
+        return [*super().forces(descent), lambda: (descent.x - guide).mul_(pull)]
 
 
 def _as_belief(x: Tensor, levels: Sequence[float], dims: int) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..kernels.samplers.moves import System
 from ..kernels.samplers.voxels import Geometry, compute_columns
 from ..operators import LinearOperator
+from ..operators.sparse import to_scipy
 from .lattice import Lattice
 
 Derived = TypeVar("Derived")
@@ -62,8 +63,7 @@ class Columns:
 def stored_columns(A: LinearOperator, lattice: Lattice, dtype: torch.dtype, device: torch.device) -> Columns:
     """Return the columns of any operator, from its sparse matrix."""
     matrix = A.to_sparse(dtype=dtype, device=torch.device("cpu")).detach()
-    arrays = matrix.values(), matrix.col_indices(), matrix.crow_indices()
-    by_rows = scipy.sparse.csr_array(tuple(array.numpy() for array in arrays), shape=tuple(matrix.shape))
+    by_rows = to_scipy((matrix.crow_indices(), matrix.col_indices(), matrix.values()), matrix.shape[1])
     return Columns.of(by_rows, lattice.inner(torch.arange(lattice.size, device="cpu")).flatten(), lattice.size, device)
 
 

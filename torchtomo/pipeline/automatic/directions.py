@@ -21,6 +21,11 @@ def direction_gaps(beam: BaseBeam) -> Tensor:
     return gaps[gaps > _SAME_DIRECTION]
 
 
+def covered_arc(beam: BaseBeam) -> float:
+    """Return the shortest arc that holds all directions of view, in radians."""
+    return math.pi - float(direction_gaps(beam).max())
+
+
 def is_dense(beam: BaseBeam, grid: Grid) -> bool:
     """Say whether the views are so many and so even that they fix an image on the grid without a prior."""
     gaps, pixels = direction_gaps(beam), max(grid.shape[-2:])

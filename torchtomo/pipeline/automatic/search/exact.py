@@ -5,10 +5,10 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 
+from ....operators.sparse import to_scipy
 from ....solvers.levels import nearest_label
 from ..model import MeasurementModel
 from ..prior import Prior
@@ -109,8 +109,8 @@ def _propagate(model: MeasurementModel, readings: WeightedReadings, seed: int, p
     if len(model.levels) != 2 or int((readings.used & ~readings.air).sum()) > 2 * tuning.most_rays:
         return []
     stored = A.to_sparse(dtype=torch.float64, device="cpu").detach()
-    arrays = stored.values().numpy() / A.grid.pixel_size, stored.col_indices().numpy(), stored.crow_indices().numpy()
-    matrix = scipy.sparse.csr_array(arrays, shape=tuple(stored.shape))[used]
+    parts = stored.crow_indices(), stored.col_indices(), stored.values() / A.grid.pixel_size
+    matrix = to_scipy(parts, stored.shape[1])[used]
     lightest = model.levels[0] * A.grid.pixel_size * matrix.sum(1)
     sums = (readings.b[0].flatten().double().numpy()[used] - lightest) / _quantum(model)
     system, rng, found = BinarySystem(matrix, sums, A.image_shape), np.random.default_rng(seed), []

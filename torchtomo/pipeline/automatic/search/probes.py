@@ -1,13 +1,12 @@
 """Probes: chains that are pushed towards other shapes, to see whether the data would allow those as well."""
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..directions import direction_gaps
+from ..directions import covered_arc
 from ..model import MeasurementModel
 from ..model.misfit import Misfit
 from ..prior import Prior
@@ -44,7 +43,7 @@ def run_probes(
     open. A round outline fixes the level, except on the shortest arcs.
     """
     edges, misfit = Prior(prior.smoothness, prior.coupling, prior.outlines), model.misfit(readings, leg.factor)
-    count, arc = leg.most_chains or 2, math.pi - float(direction_gaps(model.A.beam).max())
+    count, arc = leg.most_chains or 2, covered_arc(model.A.beam)
     is_free = not model.calibration.spectrum and (arc < TUNING.search.ranking_arc or not any(prior.outlines))
     leg = replace(leg, bias=TUNING.search.wide_bias) if arc < TUNING.search.ranking_arc else leg
     factors, descents = [1.0, TUNING.search.probed_level if is_free else 1.0][: count // 2], []

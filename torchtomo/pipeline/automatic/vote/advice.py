@@ -10,7 +10,7 @@ from ....solvers.levels import extremes
 from ....solvers.sirt import sirt
 from ...verdict import Finding, Verdict
 from ..calibration import Calibration
-from ..directions import direction_gaps, is_short_arc
+from ..directions import covered_arc, is_short_arc
 from ..estimate.noise import noise_level
 from ..images import typical_contrast
 from ..model import MeasurementModel
@@ -59,7 +59,7 @@ def advise(model: MeasurementModel, readings: WeightedReadings, result: Vote) ->
 
 def about_the_arc(model: MeasurementModel, prior: Prior) -> list[Finding]:
     """Warn of an arc so short that a stretched object of lower levels fits as well. A round outline rules that out."""
-    arc = math.pi - float(direction_gaps(model.A.beam).max())
+    arc = covered_arc(model.A.beam)
     if arc > _TUNING.least_arc or (prior.outlines and all(prior.outlines)):
         return []
     sentence = (

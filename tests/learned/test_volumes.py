@@ -97,6 +97,20 @@ def test_a_folder_gives_whole_volumes_in_their_proportions(tmp_path):
         ImageFolder(tmp_path, discrete=True, dims=3)
 
 
+def test_small_volumes_get_true_gradients_in_bfloat16():
+    torch.manual_seed(0)
+    network, x = tt.learned.UNet(1, 1, widths=(32, 48), dims=3), torch.rand(2, 1, 8, 8, 8)
+    for weight in network.parameters():
+        torch.nn.init.normal_(weight, std=0.03)
+    expected = torch.autograd.grad(network(x).square().sum(), network.decoders[1].inner.weight)[0]
+    for _ in range(10):
+        [torch.full((3**power,), torch.nan) for power in range(4, 12) for _ in range(10)]  # what the next tensors find
+        with torch.autocast("cpu", torch.bfloat16):
+            loss = network(x).square().sum()
+        gradient = torch.autograd.grad(loss, network.decoders[1].inner.weight)[0]
+        assert (gradient - expected).norm() < 0.2 * expected.norm()
+
+
 @pytest.mark.slow
 def test_the_command_tunes_the_prior_for_volumes_on_a_folder(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -84,6 +84,10 @@ class _Block(nn.Module):
         self.outer = _zeroed(conv(width, width, 3, padding=1, bias=False))
 
     def forward(self, h: Tensor, embedding: Tensor | None) -> Tensor:
+        if h.ndim == 5 and min(h.shape[2:]) < 3 and h.is_cpu and torch.is_autocast_enabled("cpu"):
+            # In bfloat16, the gradient of a kernel that is deeper than its volume holds uninitialised memory.
+            with torch.autocast("cpu", enabled=False):
+                return self(h.float(), None if embedding is None else embedding.float())
         inner = self.inner(h)
         if self.shift is not None:
             inner = inner + self.shift(embedding)[..., *[None] * (h.ndim - 2)]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -37,6 +37,11 @@ def as_arrays(record: Any) -> Any:
     if isinstance(record, tuple):
         return type(record)(*map(as_arrays, record))
     return record.numpy() if isinstance(record, Tensor) else record
+
+
+def _places(mask: Tensor) -> Tensor:
+    """Return where a flat mask is set. On the CPU, NumPy finds that ten times as fast as torch."""
+    return torch.from_numpy(mask.numpy().nonzero()[0]) if mask.is_cpu else mask.nonzero()[:, 0]
 
 
 class Inputs:
@@ -201,7 +206,7 @@ class Inputs:
 
     def system(self, mask: Tensor, columns: Columns | None = None, order: Tensor | None = None) -> System:
         """Return the system whose candidates are the pixels of `mask`, in the order of an array of pixels."""
-        lists = [(one.nonzero()[:, 0] if order is None else order[one[order]]).int() for one in mask]
+        lists = [(_places(one) if order is None else order[one[order]]).int() for one in mask]
         counts = torch.tensor([len(pixels) for pixels in lists], device=self.device)
         candidates = torch.zeros(len(lists), max(1, int(counts.max())), dtype=torch.int32, device=self.device)
         for places, pixels in zip(candidates, lists, strict=True):
@@ -215,7 +220,6 @@ class Inputs:
         return self._without_candidates(self.columns)
 
     def _without_candidates(self, columns: Columns) -> System:
-        norms = self.data.new_zeros(len(self.weights), self.lattice.size)
         slices, rows, cols = (1, *self.lattice.extent)[-3:]
         system = System(
             starts=columns.starts,
@@ -225,48 +229,56 @@ class Inputs:
             geometry=columns.geometry,
             weights=self.weights,
             weighted=bool((self.weights != 1).any()),
-            norms=norms,
-            candidates=norms.new_zeros(1, 1, dtype=torch.int32),
-            counts=norms.new_zeros(1, dtype=torch.int64),
+            norms=self.data.new_zeros(0, 0),
+            candidates=self.data.new_zeros(1, 1, dtype=torch.int32),
+            counts=self.data.new_zeros(1, dtype=torch.int64),
             levels=self.levels,
             slices=slices,
             rows=rows,
             cols=cols,
             origin=sum(self.lattice.strides),
         )
+        # Without ray weights the norms depend on the matrix alone. One that is too large to store keeps none.
+        is_kept = len(self.weights) == 1 and not system.weighted and columns.geometry is None
+        norms = partial(self._norms, system)
+        return system._replace(norms=columns.derived(("norms", self.is_compiled), norms) if is_kept else norms())
+
+    def _norms(self, system: System) -> Tensor:
+        norms = self.data.new_zeros(len(self.weights), self.lattice.size)
         if self.is_compiled:
-            arrays, size = as_arrays(system), self.lattice.size
+            arrays, size = as_arrays(system._replace(norms=norms)), self.lattice.size
             parts = [(n, first, min(first + 2**14, size)) for n in range(len(norms)) for first in range(0, size, 2**14)]
             run_tasks(lambda task: column_norms(for_one_thread(arrays), *parts[task]), len(parts))
         else:
             for pixels in self._pieces(system, len(norms)):
                 rays, values = entries(system, pixels)
                 norms[:, pixels] = (values**2 * self.weights[:, rays]).sum(-1)
-        return system
+        return norms
 
     def _pieces(self, system: System, rows: int) -> tuple[Tensor, ...]:
         """Split the pixels so that the entries of one piece, for that many rows, take little memory."""
         return torch.arange(self.lattice.size, device=self.device).split(max(1, 2**22 // (system.longest * rows)))
 
-    def residuals(self, images: Tensor, rows: Tensor) -> Tensor:
-        """Return ``weights * (b - A x)`` for some rows of framed images."""
+    def residuals(self, images: Tensor, rows: Tensor, system: System | None = None) -> Tensor:
+        """Return ``weights * (b - A x)`` for some rows of framed images, by the columns of `system` or of A."""
+        system = system or self.whole
         weights = self.weights[rows % len(self.weights)]
         residuals = weights * self.data[rows % self.items]
         # The frame's pixels may hold any byte. No ray meets them, so any level will do for them.
         table = torch.cat([self.levels, self.levels.new_zeros(256 - len(self.levels))]) if len(self.levels) else None
         if self.is_compiled:
-            system, pictures, chosen = as_arrays(self.whole), images.numpy(), rows.tolist()
+            arrays, pictures, chosen = as_arrays(system), images.numpy(), rows.tolist()
             grey, weighted, results = None if table is None else table.numpy(), weights.numpy(), residuals.numpy()
 
             def project(n: int) -> None:
                 image = pictures[chosen[n]]
                 values = image if grey is None else grey[image]
-                subtract_projection(for_one_thread(system), weighted[n], results[n], values)
+                subtract_projection(for_one_thread(arrays), weighted[n], results[n], values)
 
             run_tasks(project, len(rows))
             return residuals
-        for pixels in self._pieces(self.whole, len(rows)):
-            rays, values = entries(self.whole, pixels)
+        for pixels in self._pieces(system, len(rows)):
+            rays, values = entries(system, pixels)
             x = images[rows[:, None], pixels]
             x = x if table is None else table[x.long()]
             residuals.index_add_(1, rays.flatten(), (-x[..., None] * values * weights[:, rays]).flatten(1))

@@ -233,6 +233,9 @@ class _Multigrid(Schedule):
         sequential = clock < self.switch
         return Period(system, rules._replace(sequential=sequential), min(end, self.switch) if sequential else end)
 
+    def coarse_system(self, clock: int) -> System | None:
+        return self.period(clock).system if self.blocks[self._level(clock)].side > 1 else None
+
     def complete(self, state: State, clock: int) -> None:
         blocks = self.blocks[self._level(clock)]
         if blocks.side > 1:
@@ -245,17 +248,18 @@ class _Multigrid(Schedule):
         coarse, fine = self.blocks[level : level + 2]
         sizes = fine.sizes * self.movable[level + 1]
         # Parts of a block that lie outside the support hand their share to the others.
-        shares = fine.inherit(coarse.sizes / block_sums(sizes, 2).clamp(min=1)) * (sizes > 0)
-        values = fine.inherit(coarse.corners(state.image))
-        refined = _within_bounds(self.rules, values * per_chain(shares, chains), per_chain(sizes, chains))
-        running = (state.stop == RUNNING).view(-1, *[1] * self.inputs.lattice.ndim)
-        fine.corners(state.image).copy_(torch.where(running, refined, values))
+        shares, values = coarse.sizes / block_sums(sizes, 2).clamp(min=1), coarse.corners(state.image)
+        shared = fine.inherit(values * per_chain(shares, chains)) * per_chain(self.movable[level + 1], chains)
+        refined = _within_bounds(self.rules, shared, per_chain(sizes, chains))
+        if (stopped := state.stop != RUNNING).any():
+            refined[stopped] = fine.inherit(values[stopped])
+        fine.corners(state.image).copy_(refined)
         return True
 
 
 def _within_bounds(rules: Rules, values: Tensor, sizes: Tensor) -> Tensor:
     """Clamp the blocks that have a size. In a negotiation, those short of a bound make up for what that changes."""
-    clamped, axes = values.clamp(rules.lowest, rules.highest) * (sizes > 0), tuple(range(1, values.ndim))
+    clamped, axes = values.clamp(rules.lowest, rules.highest).mul_(sizes > 0), tuple(range(1, values.ndim))
     if rules.negotiate and not torch.equal(clamped, values):
         missing = ((values - clamped) * sizes).sum(axes, keepdim=True)
         slack = torch.where(missing > 0, rules.highest - clamped, clamped - rules.lowest)

@@ -158,9 +158,8 @@ class Runner:
 
     def refresh(self, rows: Tensor) -> None:
         """Recompute these chains' residuals and errors from their images, and stop those that fit the data."""
-        state = self.state
-        self.complete()
-        residual = self.inputs.residuals(state.image, rows)
+        state, schedule = self.state, self.sampler.schedule
+        residual = self.inputs.residuals(state.image, rows, schedule.coarse_system(self.clock) if schedule else None)
         error = self.inputs.errors(residual, rows)
         state.residual[rows], state.error[rows] = residual, error
         if self.budget.target is not None:

@@ -42,6 +42,10 @@ class Schedule(ABC):
     def end_period(self, state: State, clock: int) -> bool:
         """Do the work between two periods, such as exchanges. Return whether the residuals must be recomputed."""
 
+    def coarse_system(self, clock: int) -> System | None:
+        """Return the system of this time if its columns stand for blocks. It projects images that are not complete."""
+        return None
+
     def complete(self, state: State, clock: int) -> None:  # noqa: B027
         """Update any pixels that the steps do not write, such as the rest of a block, before the images are read."""
 

@@ -81,16 +81,19 @@ def _build_trees(trees: Array, rules: Rules, residual: Array) -> None:
 
 @inline
 def _update_trees(trees: Array, system: System, rules: Rules, residual: Array, column: Column) -> None:
-    """Bring the trees up to date on the rays of a column."""
-    one = np.uint64(1)
+    """Bring the trees up to date on the rays of a column. Each ray leaves to the next the nodes that they share."""
+    one, leaves = np.uint64(1), trees.shape[1] // 2
     for entry in range(column[0], column[1]):
-        ray = np.uint32(system.rays[entry])
+        ray, shared = np.uint32(system.rays[entry]), np.uint64(0)
         view = np.uint32(rules.places[ray, 0])
-        node, total = np.uint64(trees.shape[1] // 2 + rules.places[ray, 1]), residual[ray] ** 2
-        while node:
+        if entry + one < column[1]:
+            following = np.uint32(system.rays[entry + one])
+            shared = np.uint64((leaves + rules.places[following, 1]) * (rules.places[following, 0] == view))
+        node, total = np.uint64(leaves + rules.places[ray, 1]), residual[ray] ** 2
+        while node != shared:
             trees[view, node] = total
             total += trees[view, node ^ one]
-            node >>= one
+            node, shared = node >> one, shared >> one
 
 
 @inline

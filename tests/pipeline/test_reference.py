@@ -12,6 +12,7 @@ from scipy import ndimage
 import torchtomo as tt
 from torchtomo.cli import main
 from torchtomo.pipeline.automatic.estimate.reference import moved
+from torchtomo.pipeline.automatic.reference import Reference
 from torchtomo.simulation import Box, Ellipse, Phantom, add_poisson_noise, ball, disc, harden
 
 pytestmark = pytest.mark.usefixtures("no_drawing")
@@ -114,3 +115,13 @@ def test_the_command_takes_a_file_of_labels_or_an_earlier_result(tmp_path, monke
 def test_a_reference_that_cannot_serve_is_refused(options, error, words):
     with pytest.raises(error, match=words):
         tt.reconstruct(scanned(plate()), **options)
+
+
+@pytest.mark.parametrize("dims", [2, 3])
+def test_a_pixel_that_touches_a_pore_at_a_corner_is_no_difference(dims):
+    labels = torch.ones(1, *[8] * dims, dtype=torch.uint8)
+    reference, pore = Reference(labels[None].float(), (), fits=True), (0, *[slice(2, 4)] * dims)
+    labels[pore] = labels[0, *[4] * dims] = 0
+    difference = reference.difference(labels, torch.zeros(labels.shape))
+    assert difference[pore].all()
+    assert difference.sum() == 2**dims

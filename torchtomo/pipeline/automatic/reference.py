@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...solvers.differences import blur
 from ...solvers.levels import extremes
 from .tuning import TUNING
 
@@ -27,5 +26,14 @@ class Reference:
         lightest, densest = extremes(own, dims)
         clear = ((labels < lightest) | (labels > densest)) & (uncertainty < TUNING.reference.most_doubt)
         differs = (labels != own) & (extremes(clear.to(torch.uint8), dims)[1] > 0)
-        # A lone pixel is a speck of noise.
-        return (differs & (blur(differs.float(), dims, (1, 1, 1)) > 1.5 / 3**dims)).to(torch.uint8)
+        return _without_specks(differs).to(torch.uint8)
+
+
+def _without_specks(masks: Tensor) -> Tensor:
+    """Keep those pixels of ``(images, *grid)`` that share a side with another. A lone one is noise."""
+    kept = torch.zeros_like(masks)
+    for axis, size in enumerate(masks.shape[1:], 1):
+        pairs = masks.narrow(axis, 0, size - 1) & masks.narrow(axis, 1, size - 1)
+        for first in 0, 1:
+            kept.narrow(axis, first, size - 1).logical_or_(pairs)
+    return kept

@@ -136,3 +136,18 @@ def test_a_shape_prior_keeps_thin_struts_and_a_useless_one_is_dropped():
     )
     assert learned < 0.8 * without
     assert useless == without
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_shipped_prior_does_no_harm_to_a_volume_of_several_materials():
+    beam = tt.ConeBeam(torch.arange(4) * torch.pi / 4, 32, 32, 2.0, source_to_origin=120, source_to_detector=240)
+    ball, grid, levels = tt.simulation.ball, tt.Grid((32, 32, 32)), [0, 0.03, 0.05]
+    part = ball(13.0, 0.05) + ball(10.0, -0.02, centre=(1.0, 0, -1.5)) + ball(3.0, -0.03, centre=(3.0, 2.0, 0))
+    scan = tt.Scan(tt.simulation.add_poisson_noise(part.project(beam), 1e5), beam)
+    truth = torch.bucketize(part.image(grid), torch.tensor([0.015, 0.04]))
+    without, learned = (
+        (tt.reconstruct(scan, prior=prior, grid=grid, levels=levels, chains=2, iterations=80).labels != truth).sum()
+        for prior in (False, "learned")
+    )
+    assert learned <= 1.05 * without

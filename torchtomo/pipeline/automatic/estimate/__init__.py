@@ -122,4 +122,6 @@ def with_network(edges: Prior, network: Network, A: Projector, readings: Weighte
     from ....learned.calling import resolve
 
     loaded = resolve(network, "shapes", readings.b, A.grid.ndim)
-    return LearnedPrior(edges.smoothness, edges.coupling, edges.outlines, network=loaded)
+    return LearnedPrior(
+        edges.smoothness, edges.coupling, edges.outlines, network=loaded, is_shipped=network == "learned"
+    )

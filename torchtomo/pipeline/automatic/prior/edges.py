@@ -100,6 +100,10 @@ class Prior:
         """Return the prior that goes on from shapes proposed after `leg`, and the leg on which they first settle."""
         return self, settling(leg)
 
+    def believed(self, dims: int, levels: tuple[float, ...]) -> float:
+        """Return how many times the energy of the shapes that were found its own proposals may have."""
+        return TUNING.search.believed
+
     def allows(self, settled: Tensor, levels: tuple[float, ...]) -> bool:
         """Say whether the readings have left enough of the shapes that this prior follows."""
         return True

@@ -33,6 +33,7 @@ class LearnedPrior(Prior):
     """The prior on edges, and a `network` as `torchtomo.learned.label_energies` takes it."""
 
     network: Callable[..., Tensor] = field(kw_only=True)
+    is_shipped: bool = field(default=False, kw_only=True)
 
     def propose(
         self, x: Tensor, misfit: Misfit, levels: tuple[float, ...], draws: "Draws", progress: Progress
@@ -62,6 +63,11 @@ class LearnedPrior(Prior):
         return guided, replace(
             refining(leg.factor, _TUNING.volume_settling), separation=TUNING.schedule.volume_separation
         )
+
+    def believed(self, dims: int, levels: tuple[float, ...]) -> float:
+        """Thin parts of a volume cost much energy. The shipped network knows them only in parts of one material."""
+        is_trusted = dims == 3 and (len(levels) == 2 or not self.is_shipped)
+        return _TUNING.volume_believed if is_trusted else super().believed(dims, levels)
 
     def probabilities(self, misfit: Misfit, levels: Sequence[float]) -> Tensor:
         """Return the probability of each layer by the network alone: (images, layers, *grid)."""

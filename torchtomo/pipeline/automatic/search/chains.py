@@ -119,7 +119,7 @@ def _is_believed(
         descent = begin_descent(misfit, prior, ended, x, levels)
         descent.steps_taken = ended.steps
         lowest.append(float(descent.energy().min()))
-    return lowest[0] <= (_TUNING.believed if descent.dims == 2 else TUNING.learned.volume_believed) * lowest[1]
+    return lowest[0] <= prior.believed(descent.dims, levels) * lowest[1]
 
 
 def _turns(x: Tensor, tied: bool) -> list[list[range]]:

@@ -35,3 +35,24 @@ def test_it_takes_over_where_the_sampler_fails(monkeypatch, levels):
     truth = tt.simulation.blobs((32, 32), levels, scale=0.08, seed=2)
     found = segment(A, A(truth), levels=levels, iterations=5, smoothness=3.0, chains=2)
     assert torch.equal(found.image, truth)
+
+
+@pytest.mark.parametrize("prior", [None, False])
+def test_the_network_guesses_last_unless_it_is_turned_off(monkeypatch, prior):
+    monkeypatch.setattr("torchtomo.pipeline.automatic.search.exact._place_pixels", lambda *_: [])
+    guesses, images = [], BinarySystem.images
+
+    def guided_only(self, coupling, bias=0.0, guess=None):
+        if guess is not None:
+            guesses.append(torch.from_numpy(guess))
+            yield from images(self, coupling, bias, guess)
+
+    monkeypatch.setattr(BinarySystem, "images", guided_only)
+    A = tt.Projector(tt.ParallelBeam(torch.arange(5) * torch.pi / 5, 100, 0.5), tt.Grid((96, 96), 0.5))
+    truth = tt.simulation.crescent(20.0, 0.03).image(A.grid)
+    found = segment(A, A(truth), levels=[0, 0.03], iterations=5, smoothness=3.0, chains=2, prior=prior)
+    if prior is False:
+        assert not guesses
+    else:
+        assert tt.metrics.mcc(guesses[0] > 0, truth > 0) > 0.9
+        assert torch.equal(found.image, truth)

@@ -6,12 +6,12 @@ from torch import Tensor
 
 from ...operators import Projector
 from .calibration import Calibration
-from .estimate import with_network
 from .estimate.noise import noise_level
 from .estimate.outline import find_circle
 from .images import resample
 from .model import MeasurementModel
 from .prior import Prior
+from .prior.learned import with_network
 from .readings import WeightedReadings
 from .request import Network
 from .schedule import coarsening_factors

@@ -529,6 +529,12 @@ class PropagationTuning:
 
     # Log-odds against two neighbours being unlike, and the size of a random bias on each pixel, in each attempt.
     attempts: tuple[tuple[float, float], ...] = ((1.6, 0.0), (1.3, 0.5))
+    # Rounds of the network that guesses where those fail: thin parts appear late. And the coupling after it.
+    network_rounds: int = 80
+    guided_coupling: float = 1.3
+    # Of the guess's log-odds, added to a pixel's at first. And the least variance that a guess may leave it.
+    trust: float = 0.15
+    least_first_variance: float = 0.02
     # A reading under the first clears the pixels in which its ray weighs more than the second.
     empty: float = 1e-4
     grazing: float = 1e-3

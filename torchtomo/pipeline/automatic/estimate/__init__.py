@@ -9,7 +9,7 @@ from ..calibration import Calibration
 from ..directions import is_short_arc
 from ..model import MeasurementModel
 from ..prior import Prior
-from ..prior.learned import LearnedPrior
+from ..prior.learned import with_network
 from ..prior.reference import ReferencePrior
 from ..progress import Progress
 from ..readings import WeightedReadings, choose_sample, signal
@@ -72,7 +72,8 @@ def estimate(A: Projector, readings: WeightedReadings, request: Request, progres
         schedule = replace(schedule, legs=(finding, *schedule.legs[1:]), probe=probe)
     if not calibration.is_discrete:
         schedule = grey_schedule(schedule.legs)
-    prior = replace(learned or edges, smoothness=smoothness, coupling=request.coupling)
+    is_admitted = request.network is not False
+    prior = replace(learned or edges, smoothness=smoothness, coupling=request.coupling, admits_network=is_admitted)
     settings = {"noise": noise, "smoothness": smoothness, "iterations": iterations, "chains": request.chains}
     if A.grid.ndim == 2:
         settings |= {"coupling": request.coupling, "outline": request.outline}
@@ -115,13 +116,3 @@ def _usual_network(A: Projector, edges: Prior, request: Request) -> Network | No
     is_wide = min(A.grid.shape) / coarsening_factors(A)[0] >= TUNING.learned.least_width
     is_round = A.grid.ndim == 2 and bool(edges.outlines) and all(edges.outlines)
     return "learned" if is_round and is_wide and request.materials.count == 2 and is_short_arc(A.beam) else None
-
-
-def with_network(edges: Prior, network: Network, A: Projector, readings: WeightedReadings) -> LearnedPrior:
-    """Return the prior on edges together with a learned one, on the device of the readings."""
-    from ....learned.calling import resolve
-
-    loaded = resolve(network, "shapes", readings.b, A.grid.ndim)
-    return LearnedPrior(
-        edges.smoothness, edges.coupling, edges.outlines, network=loaded, is_shipped=network == "learned"
-    )

@@ -1,7 +1,7 @@
 """The prior that objects are a few uniform materials with short, smooth edges."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Self
 
 import torch
@@ -40,11 +40,14 @@ class Prior:
         How strongly the images of a stack are drawn towards their neighbours, relative to neighbouring pixels.
     outlines : tuple of Circle or None
         Each image's round outline, where it has one.
+    admits_network : bool
+        Whether the search for an exact fit may ask the shipped network for a start.
     """
 
     smoothness: float
     coupling: float = 0.0
     outlines: tuple[outline.Circle | None, ...] = ()
+    admits_network: bool = field(default=False, kw_only=True)
 
     def of_images(self, images: list[int]) -> Self:
         """Return the prior of some images of a stack."""

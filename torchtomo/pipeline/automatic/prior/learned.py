@@ -12,10 +12,13 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from ....operators import Projector
 from ....solvers.differences import blur
 from ..images import from_layers, layers, resample
 from ..model.misfit import Misfit
 from ..progress import Progress
+from ..readings import WeightedReadings
+from ..request import Network
 from ..schedule import Leg, refining
 from ..tuning import TUNING
 from .edges import Force, Prior
@@ -69,10 +72,10 @@ class LearnedPrior(Prior):
         is_trusted = dims == 3 and (len(levels) == 2 or not self.is_shipped)
         return _TUNING.volume_believed if is_trusted else super().believed(dims, levels)
 
-    def probabilities(self, misfit: Misfit, levels: Sequence[float]) -> Tensor:
+    def probabilities(self, misfit: Misfit, levels: Sequence[float], rounds: int | None = None) -> Tensor:
         """Return the probability of each layer by the network alone: (images, layers, *grid)."""
         belief = self._belief(misfit, levels, 1)
-        for _ in range(_TUNING.rounds[misfit.A.grid.ndim - 2]):
+        for _ in range(rounds or _TUNING.rounds[misfit.A.grid.ndim - 2]):
             self._revise(belief)
         return belief.probabilities
 
@@ -112,3 +115,13 @@ class GuidedPrior(Prior):
 def _as_belief(x: Tensor, levels: Sequence[float], dims: int) -> Tensor:
     """Return images (chains, images, *grid) as a belief's probabilities, with soft edges."""
     return blur(layers(x.flatten(0, 1), levels), dims).transpose(0, 1)
+
+
+def with_network(edges: Prior, network: Network, A: Projector, readings: WeightedReadings) -> LearnedPrior:
+    """Return the prior on edges together with a learned one, on the device of the readings."""
+    from ....learned.calling import resolve
+
+    loaded = resolve(network, "shapes", readings.b, A.grid.ndim)
+    return LearnedPrior(
+        edges.smoothness, edges.coupling, edges.outlines, network=loaded, is_shipped=network == "learned"
+    )

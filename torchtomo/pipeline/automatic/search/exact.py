@@ -1,6 +1,7 @@
 """Look for an image that fits noise-free data exactly, pixel by pixel."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 
@@ -12,6 +13,7 @@ from ....operators.sparse import to_scipy
 from ....solvers.levels import nearest_label
 from ..model import MeasurementModel
 from ..prior import Prior
+from ..prior.learned import with_network
 from ..progress import Progress
 from ..readings import WeightedReadings
 from ..schedule import Schedule
@@ -44,7 +46,7 @@ def exact_labels(
     """Return the labels of the images that reproduce their readings, or None unless each has just one such image.
 
     The phase field comes close, and Gibbs sampling, cooled again and again, places the last pixels. Where that fails
-    for two materials, expectation propagation starts afresh.
+    for two materials, expectation propagation starts afresh, and last from a network's guess.
     """
     first = schedule.legs[0]
     legs = schedule.legs if first.factor > 1 else (first,)
@@ -56,7 +58,8 @@ def exact_labels(
     labels = x.new_empty(x.shape[1:]).long()
     for index in range(len(readings)):
         own = readings[[index]]
-        found = _place_pixels(model, own, x[:, index], sweeps, seed, progress) or _propagate(model, own, seed, progress)
+        found = _place_pixels(model, own, x[:, index], sweeps, seed, progress)
+        found = found or _propagate(model, prior, own, seed, progress)
         # Two images that both fit show that the data do not decide, and the usual search says where.
         if not found or not all(torch.equal(one, found[0]) for one in found):
             return None
@@ -103,7 +106,9 @@ def _place_pixels(
     return []
 
 
-def _propagate(model: MeasurementModel, readings: WeightedReadings, seed: int, progress: Progress) -> list[Tensor]:
+def _propagate(
+    model: MeasurementModel, prior: Prior, readings: WeightedReadings, seed: int, progress: Progress
+) -> list[Tensor]:
     """Return the labels that fit, from each attempt of expectation propagation that finds any."""
     A, used, tuning = model.A, readings.used[0].flatten().numpy(), TUNING.propagation
     if len(model.levels) != 2 or int((readings.used & ~readings.air).sum()) > 2 * tuning.most_rays:
@@ -113,10 +118,28 @@ def _propagate(model: MeasurementModel, readings: WeightedReadings, seed: int, p
     matrix = to_scipy(parts, stored.shape[1])[used]
     lightest = model.levels[0] * A.grid.pixel_size * matrix.sum(1)
     sums = (readings.b[0].flatten().double().numpy()[used] - lightest) / _quantum(model)
-    system, rng, found = BinarySystem(matrix, sums, A.image_shape), np.random.default_rng(seed), []
-    for coupling, bias in tuning.attempts if system.is_affordable and not progress.stopped else ():
-        for image in system.images(coupling, rng.normal(0, bias, A.image_shape)):
-            if np.sqrt(np.mean((matrix @ image.ravel() - sums) ** 2)) < _TUNING.tolerance:
-                found.append(torch.from_numpy(image).long())
-                break
-    return found
+    system, rng = BinarySystem(matrix, sums, A.image_shape), np.random.default_rng(seed)
+    if not system.is_affordable or progress.stopped:
+        return []
+
+    def fitting(*attempts: Iterator[np.ndarray]) -> list[Tensor]:
+        firsts = (next(filter(fits, images), None) for images in attempts)
+        return [torch.from_numpy(image).long() for image in firsts if image is not None]
+
+    def fits(image: np.ndarray) -> bool:
+        return bool(np.sqrt(np.mean((matrix @ image.ravel() - sums) ** 2)) < _TUNING.tolerance)
+
+    found = fitting(
+        *(system.images(coupling, rng.normal(0, bias, A.image_shape)) for coupling, bias in tuning.attempts)
+    )
+    if found or not prior.admits_network or A.grid.ndim == 3:
+        return found
+    return fitting(system.images(tuning.guided_coupling, guess=_guess(model, readings)))
+
+
+def _guess(model: MeasurementModel, readings: WeightedReadings) -> np.ndarray:
+    """Return the shipped shape prior's log-odds that each pixel is filled."""
+    alike = WeightedReadings(readings.b, readings.used.to(readings.b))
+    learned = with_network(Prior(0.0), "learned", model.A, alike)
+    misfit = replace(model, noise=_TUNING.tolerance * _quantum(model)).misfit(alike, 1)
+    return learned.probabilities(misfit, model.levels, TUNING.propagation.network_rounds)[0, 0].logit(1e-5).numpy()

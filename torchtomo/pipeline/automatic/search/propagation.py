@@ -35,17 +35,21 @@ class BinarySystem:
         pairs = np.square(np.diff(self.matrix.indptr), dtype=float).sum()
         return 0 < len(self.sums) <= _TUNING.most_rays and pairs <= _TUNING.most_pairs
 
-    def images(self, coupling: float, bias: np.ndarray | float = 0.0) -> Iterator[np.ndarray]:
+    def images(
+        self, coupling: float, bias: np.ndarray | float = 0.0, guess: np.ndarray | None = None
+    ) -> Iterator[np.ndarray]:
         """Yield the likeliest value of each pixel after each round, until those have stopped changing.
 
-        Unlike neighbours cost `coupling`, and `bias` is added to each pixel's log-odds.
+        Unlike neighbours cost `coupling`, and `bias` is added to each pixel's log-odds. The rounds start from a
+        `guess` of those, and lean on it less and less.
         """
         matrix, pairs, rays = self.matrix, self._pairs(), len(self.sums)
-        mean = np.full(matrix.shape[1], 0.5)
-        variance, evidence = mean / 2, np.full(len(self.free), -_CERTAIN)
+        guess = np.zeros(self.shape) if guess is None else guess
+        mean, evidence = expit(guess.ravel()[self.free], dtype=float), np.full(len(self.free), -_CERTAIN)
+        variance = np.maximum(mean * (1 - mean), _TUNING.least_first_variance)
         messages = np.zeros((len(self.shape), 2, *(n + 2 for n in self.shape)), np.float32)
         last, calm = None, 0
-        for _ in range(_TUNING.rounds):
+        for index in range(_TUNING.rounds):
             covariance = (pairs.T @ variance).reshape(rays, rays) + _TUNING.noise**2 * np.eye(rays)
             inverse = scipy.linalg.inv(covariance, overwrite_a=True, check_finite=False)
             seen = pairs @ inverse.ravel()
@@ -53,7 +57,8 @@ class BinarySystem:
             precision = seen / np.maximum(1 - variance * seen, 1e-9)
             wanted = mean + matrix.T @ (inverse @ (self.sums - matrix @ mean)) / np.maximum(seen, 1e-30)
             evidence[self.free] = np.clip(precision * (wanted - 0.5), -_CERTAIN, _CERTAIN)
-            odds = _among_neighbours(evidence.reshape(self.shape) + bias, messages, coupling)
+            trust = _TUNING.trust * max(1 - 2 * index / _TUNING.rounds, 0)
+            odds = _among_neighbours(evidence.reshape(self.shape) + bias + trust * guess, messages, coupling)
             p = expit(odds.ravel()[self.free], dtype=float)
             least, most = _TUNING.variances
             fitted = 1 / np.clip(1 / np.maximum(p * (1 - p), 1e-12) - precision, 1 / most, 1 / least)

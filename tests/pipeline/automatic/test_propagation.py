@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,7 +8,9 @@ import torch
 
 import torchtomo as tt
 from torchtomo.pipeline.automatic import segment
+from torchtomo.pipeline.automatic.search import exact
 from torchtomo.pipeline.automatic.search.propagation import BinarySystem, _among_neighbours
+from torchtomo.pipeline.automatic.tuning import TUNING
 
 
 def test_the_odds_along_a_chain_are_those_of_the_enumerated_prior():
@@ -27,9 +30,22 @@ def test_random_pixels_are_found_from_fewer_random_sums(shape):
     assert (last.ravel() == truth).all()
 
 
+@pytest.fixture
+def sampler_fails(monkeypatch):
+    """Leave even a plain image to expectation propagation."""
+    monkeypatch.setattr(exact, "_place_pixels", lambda *_: [])
+    monkeypatch.setattr(exact, "TUNING", replace(TUNING, propagation=replace(TUNING.propagation, least_edges=(0, 0))))
+
+
+def test_it_is_not_tried_on_a_plain_shape_that_no_pixels_fit(monkeypatch):
+    monkeypatch.setattr(BinarySystem, "images", lambda *_, **__: pytest.fail("it takes seconds, and cannot succeed"))
+    A = tt.Projector(tt.ParallelBeam(torch.arange(8) * torch.pi / 8, 40), tt.Grid((32, 32)))
+    found = segment(A, tt.simulation.crescent(13.0).project(A.beam), levels=[0, 1], iterations=60, chains=2)
+    assert found.uncertainty.any()
+
+
 @pytest.mark.parametrize("levels", [[0, 1], [0.01, 0.03]])
-def test_it_takes_over_where_the_sampler_fails(monkeypatch, levels):
-    monkeypatch.setattr("torchtomo.pipeline.automatic.search.exact._place_pixels", lambda *_: [])
+def test_it_takes_over_where_the_sampler_fails(monkeypatch, sampler_fails, levels):
     monkeypatch.setattr("torchtomo.pipeline.automatic.search.is_noise_free", lambda *_: True)
     A = tt.Projector(tt.ParallelBeam(torch.arange(5) * torch.pi / 5, 46, 0.5), tt.Grid((32, 32), 0.5))
     truth = tt.simulation.blobs((32, 32), levels, scale=0.08, seed=2)
@@ -38,8 +54,7 @@ def test_it_takes_over_where_the_sampler_fails(monkeypatch, levels):
 
 
 @pytest.mark.parametrize("prior", [None, False])
-def test_the_network_guesses_last_unless_it_is_turned_off(monkeypatch, prior):
-    monkeypatch.setattr("torchtomo.pipeline.automatic.search.exact._place_pixels", lambda *_: [])
+def test_the_network_guesses_last_unless_it_is_turned_off(monkeypatch, sampler_fails, prior):
     guesses, images = [], BinarySystem.images
 
     def guided_only(self, coupling, bias=0.0, guess=None):

@@ -529,6 +529,8 @@ class PropagationTuning:
 
     # Log-odds against two neighbours being unlike, and the size of a random bias on each pixel, in each attempt.
     attempts: tuple[tuple[float, float], ...] = ((1.6, 0.0), (1.3, 0.5))
+    # Pairs of unlike neighbours for each ray, under which it is not tried: at all, and from the network's guess.
+    least_edges: tuple[float, float] = (1.4, 1.9)
     # Rounds of the network that guesses where those fail: thin parts appear late. And the coupling after it.
     network_rounds: int = 80
     guided_coupling: float = 1.3

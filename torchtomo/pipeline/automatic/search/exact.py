@@ -59,7 +59,7 @@ def exact_labels(
     for index in range(len(readings)):
         own = readings[[index]]
         found = _place_pixels(model, own, x[:, index], sweeps, seed, progress)
-        found = found or _propagate(model, prior, own, seed, progress)
+        found = found or _propagate(model, prior, own, x[0, index], seed, progress)
         # Two images that both fit show that the data do not decide, and the usual search says where.
         if not found or not all(torch.equal(one, found[0]) for one in found):
             return None
@@ -107,9 +107,12 @@ def _place_pixels(
 
 
 def _propagate(
-    model: MeasurementModel, prior: Prior, readings: WeightedReadings, seed: int, progress: Progress
+    model: MeasurementModel, prior: Prior, readings: WeightedReadings, near: Tensor, seed: int, progress: Progress
 ) -> list[Tensor]:
-    """Return the labels that fit, from each attempt of expectation propagation that finds any."""
+    """Return the labels that fit, from each attempt of expectation propagation that finds any.
+
+    If the image that came `near` has few edges for its rays, Gibbs sampling would have found a fit if there were one.
+    """
     A, used, tuning = model.A, readings.used[0].flatten().numpy(), TUNING.propagation
     if len(model.levels) != 2 or int((readings.used & ~readings.air).sum()) > 2 * tuning.most_rays:
         return []
@@ -119,7 +122,9 @@ def _propagate(
     lightest = model.levels[0] * A.grid.pixel_size * matrix.sum(1)
     sums = (readings.b[0].flatten().double().numpy()[used] - lightest) / _quantum(model)
     system, rng = BinarySystem(matrix, sums, A.image_shape), np.random.default_rng(seed)
-    if not system.is_affordable or progress.stopped:
+    filled = near > sum(model.levels) / 2
+    edges = sum(int(filled.diff(dim=axis).sum()) for axis in range(filled.ndim)) / max(len(system.sums), 1)
+    if not system.is_affordable or edges < tuning.least_edges[0] or progress.stopped:
         return []
 
     def fitting(*attempts: Iterator[np.ndarray]) -> list[Tensor]:
@@ -132,7 +137,7 @@ def _propagate(
     found = fitting(
         *(system.images(coupling, rng.normal(0, bias, A.image_shape)) for coupling, bias in tuning.attempts)
     )
-    if found or not prior.admits_network or A.grid.ndim == 3:
+    if found or not prior.admits_network or A.grid.ndim == 3 or edges < tuning.least_edges[1]:
         return found
     return fitting(system.images(tuning.guided_coupling, guess=_guess(model, readings)))
 

@@ -9,8 +9,8 @@ Propagation".
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
+import torch
 from scipy.special import expit
 
 from ..tuning import TUNING
@@ -51,7 +51,7 @@ class BinarySystem:
         last, calm = None, 0
         for index in range(_TUNING.rounds):
             covariance = (pairs.T @ variance).reshape(rays, rays) + _TUNING.noise**2 * np.eye(rays)
-            inverse = scipy.linalg.inv(covariance, overwrite_a=True, check_finite=False)
+            inverse = torch.cholesky_inverse(torch.linalg.cholesky(torch.from_numpy(covariance))).mT.numpy()
             seen = pairs @ inverse.ravel()
             # What the readings say of a pixel, without its own Gaussian.
             precision = seen / np.maximum(1 - variance * seen, 1e-9)

@@ -11,7 +11,7 @@ import torchtomo as tt
 
 SWEEPS, GREY = 5, 0.5  # the paper's number of sweeps, and its start
 # The paper gives no formula for its crescent, so this is a like one. The grid spans [-1, 1]².
-CRESCENT = tt.simulation.crescent(0.5, hollow=0.5)
+CRESCENT, LEVELS = tt.simulation.crescent(0.5, hollow=0.5), [0, 0.5, 1]
 
 
 def lines(run: Run) -> None:
@@ -74,10 +74,12 @@ def crescents(run: Run) -> None:
     for size, views, bins in run.pick([(40, 60, 41), (40, 30, 40), (100, 90, 101), (160, 180, 200)], [(16, 24, 17)]):
         A, b, truth = crescent_scan(size, views, bins)
         x = tt.art(A, b, iterations=SWEEPS, x0=GREY, callbacks=run.log(f"crescent/{b.numel()}", reference=truth))
+        best = run.reconstruct(A, b, levels=LEVELS).image
         share = 100 * A.to_sparse().values().numel() / (b.numel() * x.numel())
-        rows.append([f"{size}²", x.numel(), b.numel(), share, tt.metrics.rmse(x, truth)])
+        rows.append([f"{size}²", x.numel(), b.numel(), share, *tt.metrics.rmse(torch.stack([x, best]), truth)])
         images[f"{size}², {b.numel()} rays"] = x
-    run.table("The crescent after 5 sweeps", ["Grid", "Pixels", "Rays", "Non-zero weights (%)", "RMSE"], rows)
+    header = ["Grid", "Pixels", "Rays", "Non-zero weights (%)", "RMSE", "RMSE of reconstruct"]
+    run.table("The crescent after 5 sweeps", header, rows)
     run.images("crescent", {"phantom": truth} | images, columns=5, vmin=0, vmax=1)
 
 
@@ -109,6 +111,8 @@ def variations(run: Run) -> None:
                 images[f"{name}, {kind}"] = history.images[SWEEPS - 1]
         axis.set(title=kind, xlabel="sweep", ylabel="RMSE", xticks=[1, 5, 10, 15, 20])
     figure.legend(*axis.get_legend_handles_labels(), loc="outside right", fontsize=8)
+    best = (tt.metrics.rmse(run.reconstruct(A, b, levels=LEVELS).image, truth) for b in data.values())
+    errors["reconstruct"] = [value for error in best for value in (math.nan, error)]
     header = ["Variant", *(f"{kind}, sweep {sweep}" for kind in data for sweep in (1, SWEEPS))]
     run.table("Variations: RMSE of the crescent", header, ([name, *values] for name, values in errors.items()))
     run.images("variations", images, vmin=0, vmax=1)

@@ -3,6 +3,7 @@
 import argparse
 import math
 import time
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -46,6 +47,13 @@ class Run:
     def log(self, label: str, **options: Any) -> list[tt.Callback]:
         """Return the callbacks that log one reconstruction of a full run. `options` go to `TensorBoard`."""
         return [] if self.quick else [tt.TensorBoard(self._logs / label, **options)]
+
+    def reconstruct(self, A: tt.Projector, b: Tensor, **options: Any) -> tt.Reconstruction:
+        """Return what the automatic method makes of the same data. The tables give its errors, so it need not warn."""
+        is_discrete = bool({"levels", "materials"} & set(options))
+        brief = {"iterations": 20, "chains": 1, "smoothness": 3.0} if self.quick and is_discrete else {}
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            return tt.reconstruct(tt.Scan(b, A.beam), grid=A.grid, seed=self.seed, **brief, **options)
 
     def table(self, title: str, header: Sequence[str], rows: Iterable[Sequence[object]], *, digits: int = 3) -> None:
         """Print a Markdown table and add it to tables.md, with floats to so many significant digits."""

@@ -21,7 +21,7 @@ for along, radius in ((-0.48, 0.2), (-0.08, 0.15), (0.24, 0.11), (0.52, 0.08)):
     centre = cmath.rect(along, math.radians(40))
     PHANTOM += disc(radius, centre=(centre.real, centre.imag))
 CASES = list(itertools.product(("line", "strip"), (0, 5)))  # the model, and the noise in percent of the readings' RMS
-CHAINS, LATE_CHAINS = 30, 10  # for each point; the paper has 100
+CHAINS, LATE_CHAINS = 100, 10  # for each point
 
 
 class Setting(NamedTuple):
@@ -94,6 +94,15 @@ def measure(run: Run, setting: Setting, model: str) -> dict[int | str, Point]:
     return points
 
 
+@cache
+def automatic(run: Run, setting: Setting, noise: int) -> float:
+    """Return the error of `reconstruct` on the lines' data, in percent. It is told the levels, but no prototype."""
+    truth = images(run)[0]
+    A = operator(len(truth), setting, "line")
+    b = add_gaussian_noise(A(truth), relative=noise / 100, seed=run.seed)
+    return 100 * tt.metrics.relative_mean_error(run.reconstruct(A, b, levels=[0, 1]).labels.float(), truth).item()
+
+
 def sweep(run: Run, name: str, title: str, values: list[int], **fixed: int) -> None:
     results = {
         model: [measure(run, Setting(**fixed, **{name: value}), model) for value in values]
@@ -118,6 +127,8 @@ def sweep(run: Run, name: str, title: str, values: list[int], **fixed: int) -> N
         for model, points in results.items():
             errors[f"{model}, late stop"] = [point["late"].error for point in points]
             errors[f"{model}, late stop: exact chains"] = [point["late"].exact for point in points]
+    for noise in 0, 5:
+        errors[f"reconstruct, {noise}% noise"] = [automatic(run, Setting(**fixed, **{name: v}), noise) for v in values]
     run.table(f"{title}: relative mean error (%)", [title, *errors], zip(values, *errors.values(), strict=True))
     run.table(f"{title}: CPU time of a chain (ms)", [title, *times], zip(values, *times.values(), strict=True))
 

@@ -52,9 +52,7 @@ def mart_ap(run: Run, views: int, start: str, **options: float) -> torch.Tensor:
 @cache
 def automatic(run: Run, views: int, start: str) -> torch.Tensor:
     """Return the image of `reconstruct`, which is told the levels as `mart_ap` is."""
-    A, b = scan(run, views, start)
-    quick = run.pick({}, {"iterations": 20, "chains": 1, "smoothness": 3.0})
-    return tt.reconstruct(tt.Scan(b, A.beam), grid=A.grid, levels=[0, IRON], **quick).image
+    return run.reconstruct(*scan(run, views, start), levels=[0, IRON]).image
 
 
 def reconstructions(run: Run) -> None:

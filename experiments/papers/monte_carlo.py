@@ -10,6 +10,7 @@ import time
 import timeit
 from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from common import ROOT, Run, panels
@@ -32,6 +33,7 @@ GROUP = (
     + disc(0.15, -1.4, centre=(-0.1, -0.45))
 )
 PHANTOMS = ELLIPSES | {"group": GROUP}
+FROM_EMPTY = "flat 0.5", "group", "flat 0.7", "graded 0.3"  # the first two chose the even levels
 
 
 @cache
@@ -61,6 +63,7 @@ def reconstructions(run: Run) -> None:
     }
     columns = {f"Residual (%), {name}": residual(chains.errors[0], b) for name, chains in stages.items()}
     columns |= {f"RMSE, {name}": rmse(chains.mean, truth) for name, chains in stages.items()}
+    columns["RMSE, reconstruct"] = rmse(torch.stack([run.reconstruct(A, one).image for one in b]), truth)
     run.table("One chain from 8 views", ["Phantom", *columns], zip(PHANTOMS, *columns.values(), strict=True))
     images = dict(zip(PHANTOMS, truth, strict=True))
     for stage, chains in list(stages.items())[1:]:
@@ -90,7 +93,15 @@ def moves(run: Run) -> None:
     run.save("moves", figure)
 
 
-def cost(run: Run, A: tt.Projector, b: torch.Tensor, goal: float, **options: object) -> tuple[float, float]:
+def budget(steps: float, multigrid: bool | int) -> dict[str, Any]:
+    """Return the options for so many steps. A multigrid with a number of coarse levels shares them out evenly."""
+    even = [round(steps) // (multigrid + 1)] * (multigrid + 1)
+    return {"multigrid": multigrid, "evaluations": round(steps) if isinstance(multigrid, bool) else even}
+
+
+def cost(
+    run: Run, A: tt.Projector, b: torch.Tensor, goal: float, multigrid: bool | int, **options: object
+) -> tuple[float, float]:
     """Return the steps and the CPU seconds of the shortest run that ends at a residual of `goal` percent.
 
     Schedules stretch over the budget, so each budget is a run of its own. The matrices are built by then. Both
@@ -101,7 +112,7 @@ def cost(run: Run, A: tt.Projector, b: torch.Tensor, goal: float, **options: obj
         steps = round(max(pixels / 256, 128) * 2**power)
         if steps > 200 * pixels:
             return math.nan, math.nan
-        chain = partial(tt.metropolis, A, b, evaluations=steps, chains=1, seed=run.seed, **options)
+        chain = partial(tt.metropolis, A, b, chains=1, seed=run.seed, **budget(steps, multigrid), **options)
         if residual(chain().errors.sum(), b.flatten(0, -2)) <= goal:
             return float(steps), min(timeit.repeat(chain, timer=time.process_time, number=1, repeat=run.pick(5, 1)))
 
@@ -109,8 +120,10 @@ def cost(run: Run, A: tt.Projector, b: torch.Tensor, goal: float, **options: obj
 RACE = ["Plain steps", "Multigrid steps", "Gain in steps", "Plain ms", "Multigrid ms", "Gain in time"]
 
 
-def race(run: Run, A: tt.Projector, b: torch.Tensor, goal: float, **options: object) -> list[float]:
-    (steps, seconds), (fewer, shorter) = (cost(run, A, b, goal, multigrid=on, **options) for on in (False, True))
+def race(
+    run: Run, A: tt.Projector, b: torch.Tensor, goal: float, multigrid: bool | int = True, **options: object
+) -> list[float]:
+    (steps, seconds), (fewer, shorter) = (cost(run, A, b, goal, on, **options) for on in (False, multigrid))
     return [steps, fewer, steps / fewer, 1000 * seconds, 1000 * shorter, seconds / max(shorter, 1e-9)]
 
 
@@ -136,16 +149,18 @@ def multigrid(run: Run) -> None:
 def from_empty(run: Run) -> None:
     """The paper does not say how a chain starts. By default it is flat, which leaves the coarse levels less to do."""
     goal, size, rows = run.pick(1.0, 5.0), run.pick(512, 32), []
-    for name in "flat 0.5", "group":
+    choices = {"default": (True, "mixed"), "even": (run.pick(4, 2), "fixed")}
+    for name, (choice, (levels, sampling)) in itertools.product(FROM_EMPTY, choices.items()):
         A, b, truth = scan([name], size, size)
-        figures = race(run, A, b, goal, x0=0.0)
+        options = {"x0": 0.0, "sampling": sampling}
+        figures = race(run, A, b, goal, levels, **options)
         seconds, errors = [], []
-        for steps, on in zip(figures[:2], (False, True), strict=True):
-            ten = partial(tt.metropolis, A, b, evaluations=round(steps), chains=10, multigrid=on, x0=0.0, seed=run.seed)
+        for steps, on in zip(figures[:2], (False, levels), strict=True):
+            ten = partial(tt.metropolis, A, b, chains=10, seed=run.seed, **budget(steps, on), **options)
             errors.append(rmse(ten().images, truth).mean())
             seconds.append(min(timeit.repeat(ten, timer=time.process_time, number=1, repeat=run.pick(3, 1))))
-        rows.append([name, *figures, seconds[0] / max(seconds[1], 1e-9), *errors])
-    header = ["Phantom", *RACE, "Gain in time for 10 chains", "Plain RMSE", "Multigrid RMSE"]
+        rows.append([name, choice, *figures, seconds[0] / max(seconds[1], 1e-9), *errors])
+    header = ["Phantom", "Levels", *RACE, "Gain in time for 10 chains", "Plain RMSE", "Multigrid RMSE"]
     run.table(f"The same at {size}² and {goal:g}%, from an empty image", header, rows)
 
 
@@ -197,6 +212,11 @@ def view(volumes: dict[str, torch.Tensor], thresholds: torch.Tensor) -> Figure:
     return figure
 
 
+def deviations(A: tt.Projector, b: torch.Tensor, x: torch.Tensor, reference: torch.Tensor) -> list[torch.Tensor]:
+    """Return the residual and the distance from the reference, both in percent."""
+    return [100 * (A(x) - b).norm() / b.norm(), 100 * (x - reference).norm() / reference.norm()]
+
+
 def volume(run: Run) -> None:
     name, dense, grid = radiographs(run)
     reference = tt.fbp(tt.Projector(dense.beam, grid), dense.sinogram)
@@ -214,7 +234,10 @@ def volume(run: Run) -> None:
     rows = []
     for title, x in volumes.items():
         mcc = tt.metrics.mcc(*(torch.bucketize(image.flatten(0, 1), thresholds) for image in (x, reference)))
-        rows.append([title, 100 * (A(x) - b).norm() / b.norm(), 100 * (x - reference).norm() / reference.norm(), mcc])
+        rows.append([title, *deviations(A, b, x, reference), mcc])
+    best = run.reconstruct(A, b, materials=3)
+    mcc = tt.metrics.mcc(best.labels.flatten(0, 1), torch.bucketize(reference.flatten(0, 1), thresholds))
+    rows.append(["reconstruct, 8 views", *deviations(A, b, best.image, reference), mcc])
     run.table(f"{name}, against FBP of all views", ["Method", "Residual (%)", "Distance (%)", "MCC"], rows)
     densest = int(reference.sum((1, 2)).argmax())
     options["ignore"] = None if dense.ignore is None else options["ignore"][densest]

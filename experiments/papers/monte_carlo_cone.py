@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 from common import ROOT, Run, panels
-from monte_carlo import ANGLES, view
+from monte_carlo import ANGLES, deviations, view
 
 import torchtomo as tt
 
@@ -64,15 +64,16 @@ def convergence(run: Run, A: tt.Projector, b: torch.Tensor) -> None:
 
 
 def volumes(run: Run, A: tt.Projector, b: torch.Tensor, reference: torch.Tensor) -> None:
-    """The paper's Fig. 18, beside two deterministic methods."""
+    """The paper's Fig. 18, beside two classical methods and the automatic one."""
     found = {"FDK": tt.fbp(A, b), "SIRT": tt.sirt(A, b, bounds=(0, None))}
     options = {"chains": run.pick(10, 4), "seed": run.seed} | support_filter(A, b)
     found |= {method: tt.metropolis(A, b, multigrid=on, **options).mean for method, on in METHODS.items()}
+    found["reconstruct"] = run.reconstruct(A, b, materials=3).image
     threshold = tt.metrics.otsu(reference)
     rows = []
     for title, x in found.items():
         mcc = tt.metrics.mcc(*(volume.flatten(0, 1) > threshold for volume in (x, reference)))
-        rows.append([title, 100 * (A(x) - b).norm() / b.norm(), 100 * (x - reference).norm() / reference.norm(), mcc])
+        rows.append([title, *deviations(A, b, x, reference), mcc])
     header = ["Method", "Residual (%)", "Distance (%)", "MCC"]
     run.table("The molar from 8 views, against FDK of all views", header, rows)
 

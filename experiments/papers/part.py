@@ -111,7 +111,7 @@ def choices(run: Run) -> None:
                 images = tt.part(A, b, support=support, **options, **budget(run)).images
                 errors.append(A(images - truth).abs().sum((1, 2)).mean())
             rows.append([name + ", within the shadows" * is_confined, *errors])
-    found = (tt.reconstruct(tt.Scan(b, A.beam), grid=A.grid, levels=[0, 1]).labels - truth for A, b, truth in scans)
+    found = (run.reconstruct(A, b, levels=[0, 1]).labels - truth for A, b, truth in scans)
     rows.append(["reconstruct", *(A(wrong).abs().sum() for (A, _, _), wrong in zip(scans, found, strict=True))])
     run.table("Mean errors with other choices", ["Choice", *(f"Phantom {phantom}" for phantom in PHANTOMS)], rows)
 

@@ -4,9 +4,9 @@ pytestmark = pytest.mark.slow
 
 
 def assert_beats_fbp(rows):
-    fbp, *samplers = (float(row["Distance (%)"]) for row in rows)
-    assert len(samplers) == 2
-    assert max(samplers) < fbp
+    fbp, *others = (float(row["Distance (%)"]) for row in rows)
+    assert len(others) == 3
+    assert max(others) < fbp
 
 
 def test_the_quick_run_needs_no_measured_data(quick_run, tmp_path, monkeypatch):

@@ -2,6 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 WORKERS ?= 2
+# Each worker has one core, on which NumPy's threads would only wait for each other.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n $(WORKERS)
 
 .PHONY: demo test test-slow test-devices lint check-wheel api
 
@@ -9,13 +11,13 @@ demo: .venv/.package
 	$(BIN)/torchtomo demo
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n $(WORKERS) --dist loadfile -m "not slow"
+	$(PYTEST) --dist loadfile -m "not slow"
 
 test-slow: .venv/.dev
-	$(BIN)/pytest -q -n $(WORKERS) --dist loadfile -m slow
+	$(PYTEST) --dist loadfile -m slow
 
 test-devices: .venv/.dev
-	$(BIN)/pytest -q -n $(WORKERS) tests/pretend
+	$(PYTEST) tests/pretend
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -146,6 +146,16 @@ def test_a_label_too_many_stays_empty_and_one_too_few_is_told(tmp_path):
     assert "more materials than were asked for" in " ".join(found.warnings)
 
 
+@pytest.mark.slow
+def test_a_spectrum_makes_no_second_material_of_the_air_in_a_volume():
+    beam = tt.ConeBeam(torch.arange(8) * math.pi / 8, 40, 40, 2.0, source_to_origin=90, source_to_detector=180)
+    part, grid = tt.simulation.casting(15.0, 0.05, seed=3), tt.Grid((36, 36, 36))
+    found = segment(tt.Projector(beam, grid), add_poisson_noise(part.project(beam), 1e5), materials=3, chains=2)
+    assert "Label 2 is left empty" in " ".join(found.warnings)
+    assert found.labels.max() == 1
+    assert tt.metrics.mcc(found.labels > 0, part.image(grid) > 0, dims=3) > 0.9
+
+
 def test_a_word_other_than_auto_is_refused():
     with pytest.raises(TypeError, match="a whole number or 'auto', but it is 'all'"):
         tt.reconstruct(tt.Scan(measure(beam_of(4), STEEL), beam_of(4)), materials="all")

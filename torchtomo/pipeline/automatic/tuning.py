@@ -179,6 +179,8 @@ class ContestTuning:
     least_mass: float = 0.03
     # unless it has more than this share of the next level.
     most_hazy: float = 0.3
+    # Of the object's attenuation: with less, that haze is as good as absent.
+    least_trace: float = 0.002
     # On a short arc the levels are raised by this factor, up to so many times, while the misfit falls to this share.
     raise_by: float = 1.15
     most_raises: int = 7

@@ -29,7 +29,8 @@ _STARTS = [typical_corrections(hardening) for hardening in (0.0, *TUNING.calibra
 class Entry(NamedTuple):
     """A trial with the mean square of its residual over the noise, and its score, which is the lower the better.
 
-    It `is_likely` if each of its materials looks like one: no skin on the others, no haze, and no twin of another.
+    It `is_likely` if each of its materials looks like one: no skin on the others, no haze, and no twin of another. It
+    `lacks_one` if a material other than the densest is all but absent.
     """
 
     trial: Trial
@@ -37,6 +38,7 @@ class Entry(NamedTuple):
     misfit: float
     score: float
     is_likely: bool
+    lacks_one: bool
 
     @classmethod
     def of(cls, trial: Trial) -> "Entry":
@@ -54,10 +56,12 @@ class Entry(NamedTuple):
             and (masses[0] >= _TUNING.least_mass * masses.sum() or levels[1] > _TUNING.most_hazy * levels[2])
             and all(low < _TUNING.most_alike * high for low, high in pairwise(levels))
         )
+        is_trace = masses[0] < _TUNING.least_trace * masses.sum() and levels[1] < _TUNING.most_hazy * levels[2]
+        lacks_one = bool(is_trace or not pixels[:-1].all())
         misfit = trial.evidence.chi_square(trial.residual(), trial.descent.leg.factor)
         length = float(total_variation(parts, dims).sum()) / 2 + 1
         score = math.log(length) + math.log(misfit + _TUNING.least_misfit) / 2
-        return cls(trial, levels, misfit, score if math.isfinite(score) else math.inf, bool(is_likely))
+        return cls(trial, levels, misfit, score if math.isfinite(score) else math.inf, bool(is_likely), lacks_one)
 
     def beats(self, other: "Entry", margin: float) -> bool:
         return self.score < other.score - margin and self.misfit < max(_TUNING.most_worse * other.misfit, 1)
@@ -153,7 +157,8 @@ class Contest:
         trial = SpectrumTrial(evidence, self.leg, *start, given)
         complete([trial.descent], progress)
         entry = Entry.of(trial)
-        return entry if entry.beats(curve, _TUNING.by_a_spectrum) else curve
+        # A spectrum can also fit one material better than a curve does, which speaks for no second one.
+        return entry if entry.beats(curve, _TUNING.by_a_spectrum) and (given or not entry.lacks_one) else curve
 
     def misses_something(self, entry: Entry) -> bool:
         """Say whether an entry fits poorly, or has no level for the highest values of the grey image."""

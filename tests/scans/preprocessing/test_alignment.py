@@ -54,6 +54,22 @@ def test_a_large_scan_is_judged_by_bands_of_merged_pixels(monkeypatch):
 
 
 @pytest.mark.slow
+def test_a_reversed_rotation_is_told():
+    assert "turned the other way, so that was taken" in " ".join(found(cone(60, -360)).warnings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("true", "stated"), [(360, 180), (180, 360), (360, 360), (180, 180)])
+def test_a_wrong_span_is_seen_above_and_below_a_round_middle(true, stated):
+    ball, told = tt.simulation.ball, cone(12, stated)
+    part = ball(7.0, 0.05) + ball(4.0, 0.05, centre=(9.0, 2.0, 10.0)) + ball(3.0, 0.05, centre=(-5.0, -10.0, -9.0))
+    scan = tt.preprocess(tt.Scan(add_poisson_noise(part.project(cone(12, true)), 1e5), told), find_axis=False)
+    assert scan.beam == told
+    said = " ".join(scan.warnings)
+    assert said == "" if true == stated else f"they cover {'a full' if true == 360 else 'half a'} turn" in said
+
+
+@pytest.mark.slow
 def test_a_true_geometry_and_what_was_given_stay():
     truth = cone(90, 360)
     assert found(truth).beam == truth

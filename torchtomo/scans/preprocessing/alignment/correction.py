@@ -42,7 +42,11 @@ def align_cone(scan: Scan, beam: ConeBeam, insist: bool) -> Scan:
 def _with_rotation(scan: Scan, found: Alignment) -> Scan:
     if found.pose.is_reversed:
         step = {"step": "rotation", "sense": "reversed", "method": found.method}
-        return scan._after(step, beam=Pose(is_reversed=True).applied(_cone(scan)))
+        sentence = (
+            "the views agree with each other better if the object turned the other way, so that was taken. "
+            f"To state it, give {_OPTIONS['rotation']}, or change the sign of the angles."
+        )
+        return scan._after(step, beam=Pose(is_reversed=True).applied(_cone(scan)), warnings=(*scan.warnings, sentence))
     if found.shows_rotation:
         return scan._with(found=scan.found | {"rotation": "as the angles say, and the readings agree"})
     return _noting(scan, {"rotation": "as the angles say; the readings fit the other way about as well"})

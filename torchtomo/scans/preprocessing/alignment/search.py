@@ -12,7 +12,7 @@ from ....geometry import ConeBeam
 from ....geometry.values import as_float
 from ...scan import Scan
 from ..views import from_start
-from .miniature import Pose, read_bands
+from .miniature import Band, Pose, read_bands
 from .newton import Misfits, minimise
 from .opposites import Opposites, has_opposites
 from .reprojection import Reprojection
@@ -51,7 +51,7 @@ def find_alignment(scan: Scan, beam: ConeBeam, wanted: Set[str]) -> Alignment | 
         return found
     if beam.n_rows < LEAST_ROWS or beam.n_views < LEAST_VIEWS:
         return None
-    (band,) = read_bands(scan, _spread(beam, _REPROJECTED_VIEWS), [range(beam.n_rows)], _reprojection_factor(beam))
+    band = whole_band(scan, beam)
     coarse, fine = Reprojection(band.binned(2)), Reprojection(band)
     starts = [Pose(is_reversed=is_reversed) for is_reversed in _senses(wanted)]
     return _refined([coarse, fine], starts, beam, wanted, 0.5, 0.15 * fine.pixel, "reprojection")
@@ -62,9 +62,13 @@ def is_row_mirrored(scan: Scan, beam: ConeBeam) -> bool:
     factor = _reprojection_factor(beam)
     if beam.n_rows < LEAST_ROWS or abs(as_float(beam.row_offset)) < factor * as_float(beam.row_size):
         return False
-    (band,) = read_bands(scan, _spread(beam, _REPROJECTED_VIEWS), [range(beam.n_rows)], factor)
-    judge = Reprojection(band)
+    judge = Reprojection(whole_band(scan, beam))
     return _is_better(judge.scores(Pose(up=-2 * as_float(beam.row_offset))), judge.scores(Pose()))
+
+
+def whole_band(scan: Scan, beam: ConeBeam) -> Band:
+    """Return all rows of a few views, coarse enough to be reconstructed many times."""
+    return read_bands(scan, _spread(beam, _REPROJECTED_VIEWS), [range(beam.n_rows)], _reprojection_factor(beam))[0]
 
 
 def _by_opposites(scan: Scan, beam: ConeBeam, wanted: Set[str]) -> Alignment | None:

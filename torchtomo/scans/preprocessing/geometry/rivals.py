@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from ....geometry.values import as_float
 from ...detector import with_detector
 from ...readings import Readings
 from ...scan import Scan
+from ..alignment.spans import better_span
 from .consistency import GOOD, POOR
 from .plane import Plane
 
@@ -47,13 +49,14 @@ class Rival(NamedTuple):
 def check_geometry(scan: Scan, readings: Readings, insist: bool) -> Scan:
     """Take a rival that fits clearly better if it differs only in what was supposed, and otherwise warn of it."""
     plane = Plane.of(scan, readings.sinogram)
-    if plane is None or (found := best_rival(plane)) is None:
+    if plane is None or (found := best_rival(plane) or _rival_in_space(scan, plane)) is None:
         return scan
     rival, ratio = found
     doubts = _doubts(rival, plane)
     if isinstance(scan.beam, ConeBeam) and set(doubts) == {"rotation"} and "rotation" in scan._unaligned:
         return scan  # all its rows settle that, with the axis
-    said = f"the views agree with each other {ratio:.0f} times better if {' and '.join(a for a, _ in doubts.values())}"
+    times = f"{ratio:.1f}" if ratio < 2 else f"{ratio:.0f}"
+    said = f"the views agree with each other {times} times better if {' and '.join(a for a, _ in doubts.values())}"
     options = " and ".join(option for _, option in doubts.values())
     is_open = insist or set(doubts) <= scan._supposed
     if not is_open or (isinstance(scan.beam, ConeBeam) and "beam" in doubts):
@@ -70,12 +73,7 @@ def check_geometry(scan: Scan, readings: Readings, insist: bool) -> Scan:
 def best_rival(plane: Plane) -> tuple[Rival, float] | None:
     """Return the rival that fits clearly better than the stated geometry, if there is one, and how many times."""
     few = plane.of_views(plane.few_views())
-
-    def misfit(rival: Rival) -> float:
-        beam = rival.applied(few.beam)
-        assert not isinstance(beam, ConeBeam)
-        return replace(few, beam=beam).centred().fit().misfit
-
+    misfit = partial(_misfit, few)
     misfits = {Rival(): (stated := misfit(Rival()))}
     if not GOOD < stated < math.inf:
         return None
@@ -105,6 +103,24 @@ def best_rival(plane: Plane) -> tuple[Rival, float] | None:
         return None
     # A few views that are merely out of place may look like anything.
     return (best, stated / misfits[best]) if misfits[best] < few.centred().fit("shifts").misfit else None
+
+
+def _misfit(plane: Plane, rival: Rival) -> float:
+    beam = rival.applied(plane.beam)
+    assert not isinstance(beam, ConeBeam)
+    return replace(plane, beam=beam).centred().fit().misfit
+
+
+def _rival_in_space(scan: Scan, plane: Plane) -> tuple[Rival, float] | None:
+    """Return a span that the whole of a cone calls for, among those that its plane does not rule out."""
+    if not isinstance(scan.beam, ConeBeam) or not plane.whole or not (spans := list(_spans(plane))):
+        return None
+    few = plane.of_views(plane.few_views())
+    allowed = max(_misfit(few, Rival()), GOOD) / _CLEARLY
+    turns = [turn for turn in spans if _misfit(few, Rival(turn)) < allowed]
+    right = as_float(few.centred().beam.offset) - as_float(few.beam.offset)
+    found = better_span(scan, scan.beam, turns, right)
+    return None if found is None else (Rival(found[0]), found[1])
 
 
 def _simplest(misfits: dict[Rival, float]) -> Rival:

@@ -156,6 +156,16 @@ def test_a_spectrum_makes_no_second_material_of_the_air_in_a_volume():
     assert tt.metrics.mcc(found.labels > 0, part.image(grid) > 0, dims=3) > 0.9
 
 
+@pytest.mark.slow
+def test_two_labels_too_many_do_not_share_a_haze_between_them():
+    cone = tt.ConeBeam(beam_of(12).angles * 2.1, 36, 48, 1.4, source_to_origin=100, source_to_detector=200)
+    grid, body = tt.Grid((36, 48, 48), 0.7), Phantom([Cylinder(1, (13.0, 10.0, 8.0)), Ellipsoid(-1, (3.0, 3.0, 3.0))])
+    b = add_poisson_noise(polychromatic(body.project(cone)[None], [ALUMINIUM], SIGNAL, dims=3), 1e5).float()
+    found = segment(tt.Projector(cone, grid), b, materials=4, chains=2)
+    assert "Labels 2 to 3 are left empty" in " ".join(found.warnings)
+    assert (found.labels != body.image(grid)).sum() < 0.05 * body.image(grid).sum()
+
+
 def test_a_word_other_than_auto_is_refused():
     with pytest.raises(TypeError, match="a whole number or 'auto', but it is 'all'"):
         tt.reconstruct(tt.Scan(measure(beam_of(4), STEEL), beam_of(4)), materials="all")

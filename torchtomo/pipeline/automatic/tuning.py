@@ -175,9 +175,9 @@ class ContestTuning:
     least_interior: float = 0.2
     # Of the higher of two levels: the lower is less, or they are one material that hardening makes vary.
     most_alike: float = 0.88
-    # Of the object's attenuation: a lightest material with less is a haze of scatter,
+    # Of the object's attenuation: the lightest materials, if they have less, are a haze of scatter,
     least_mass: float = 0.03
-    # unless it has more than this share of the next level.
+    # unless they reach this share of the next level.
     most_hazy: float = 0.3
     # Of the object's attenuation: with less, that haze is as good as absent.
     least_trace: float = 0.002

@@ -49,15 +49,17 @@ class Entry(NamedTuple):
             chosen.bincount(minlength=len(parts)).cpu().numpy()[1:]
             for chosen in (labels.flatten(), labels[lightest == densest])
         )
-        masses = pixels * levels[1:]
+        shares = (pixels * levels[1:]).cumsum() / max(float(pixels @ levels[1:]), 1e-300)
+        # Several faint levels can make one haze between them.
+        gaps = [low < _TUNING.most_hazy * high for low, high in pairwise(levels[1:])]
+        haze = min((float(share) for share, is_gap in zip(shares[:-1], gaps, strict=True) if is_gap), default=1.0)
         is_likely = (
             pixels.all()
             and (interiors >= _TUNING.least_interior * pixels)[:-1].all()
-            and (masses[0] >= _TUNING.least_mass * masses.sum() or levels[1] > _TUNING.most_hazy * levels[2])
+            and haze >= _TUNING.least_mass
             and all(low < _TUNING.most_alike * high for low, high in pairwise(levels))
         )
-        is_trace = masses[0] < _TUNING.least_trace * masses.sum() and levels[1] < _TUNING.most_hazy * levels[2]
-        lacks_one = bool(is_trace or not pixels[:-1].all())
+        lacks_one = haze < _TUNING.least_trace or not pixels[:-1].all()
         misfit = trial.evidence.chi_square(trial.residual(), trial.descent.leg.factor)
         length = float(total_variation(parts, dims).sum()) / 2 + 1
         score = math.log(length) + math.log(misfit + _TUNING.least_misfit) / 2

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from ..compiling import inline, kernel
 from .columns import column_of, correlate, shift
 from .lookahead import AHEAD, BLOCK, NEAR, fetch_column, prefetch
 from .moves import (
@@ -16,8 +17,6 @@ from .moves import (
     at,
     bits,
     high,
-    inline,
-    kernel,
     low,
     pick,
     row,

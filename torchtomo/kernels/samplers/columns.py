@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .moves import Array, System, at, inline, kernel
+from ..compiling import inline, kernel
+from .moves import Array, System, at
 from .voxels import Geometry, compute_column
 
 Column = tuple[Any, Any]

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..compiling import inline, kernel
 from .columns import column_of, correlate, shift
-from .moves import BINS, EDGES, Array, State, System, at, bits, high, inline, kernel, low, row
+from .moves import BINS, EDGES, Array, State, System, at, bits, high, low, row
 from .neighbours import Neighbours, enclosing_label, surroundings, unlike
 
 _LOGITS = np.log(EDGES / (1 - EDGES))

@@ -11,7 +11,8 @@ from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .moves import Array, System, at, bits, high, inline, low, pick
+from ..compiling import inline
+from .moves import Array, System, at, bits, high, low, pick
 
 BLOCK = 256  # steps drawn at a time
 AHEAD = 12  # steps between the request for where a pixel's column is and its use

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..compiling import inline, kernel
 from .columns import Column, column_of, correlate, shift, take_back, try_pair
 from .lookahead import AHEAD, BLOCK, NEAR, draw_pairs, fetch_column, prefetch
 from .moves import (
@@ -16,8 +17,6 @@ from .moves import (
     at,
     bits,
     high,
-    inline,
-    kernel,
     low,
     pixel_at,
     row,

@@ -11,12 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
+from ..compiling import inline, kernel
+
 Array = Any  # a tensor, or a NumPy view of it inside a Numba kernel
 
-# Nothing here allocates. Without Numba's runtime, threads do not fight over the reference counts of shared arrays.
-kernel = njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
-inline = njit(nogil=True, cache=True, error_model="numpy", _nrt=False, forceinline=True)
-slicing = njit(inline="always")  # without the runtime, a compiled function cannot return a view
+slicing = njit(inline="always")  # without Numba's runtime, a compiled function cannot return a view
 
 RUNNING, AT_FLOOR, FITTED, FROZEN, STUCK = range(5)
 GOLDEN, MIX_1, MIX_2 = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .moves import Array, at, inline
+from ..compiling import inline
+from .moves import Array, at
 
 Surroundings = tuple[int, Any]
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..compiling import inline, kernel
 from .columns import column_of, shift, take_back, try_pair
 from .lookahead import BLOCK, NEAR, draw_pairs, fetch_column, prefetch
 from .moves import (
@@ -17,8 +18,6 @@ from .moves import (
     at,
     bits,
     high,
-    inline,
-    kernel,
     low,
     pick,
     row,

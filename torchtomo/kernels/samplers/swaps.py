@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..compiling import inline, kernel
 from .columns import column_of, correlate, shift
 from .gibbs import Rules
-from .moves import Array, State, System, accepts, at, bits, high, inline, kernel, low, pick, pixel_at, row
+from .moves import Array, State, System, accepts, at, bits, high, low, pick, pixel_at, row
 from .neighbours import surroundings, unlike
 
 FIRST_DRAW = 2**62  # where the swaps begin in a chain's random stream; the visits use the numbers before it

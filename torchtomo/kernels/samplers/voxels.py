@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
+from ..compiling import kernel
 from ..projection.models import NEGLIGIBLE
 from ..projection3d.general import walked_axis
-from .moves import Array, kernel
+from .moves import Array
 
 # As for the other kernels, but products may be fused with sums, and no value is NaN.
 _OPTIONS: dict[str, Any] = {

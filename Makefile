@@ -13,8 +13,9 @@ demo: .venv/.package
 test: .venv/.dev
 	$(PYTEST) --dist loadfile -m "not slow"
 
+# Ordered by their number of tests, the longest files would come last, and leave a worker idle.
 test-slow: .venv/.dev
-	$(PYTEST) --dist loadfile -m slow
+	$(PYTEST) --dist loadfile --no-loadscope-reorder -m slow
 
 test-devices: .venv/.dev
 	$(PYTEST) tests/pretend

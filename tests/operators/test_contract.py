@@ -53,7 +53,11 @@ def is_slow(case):
     return backend == "triton" and beam != "flat"
 
 
-@pytest.fixture(params=[*(pytest.param(case, marks=[pytest.mark.slow] * is_slow(case)) for case in CASES), "matrix"])
+def marked(cases):
+    return [*(pytest.param(case, marks=[pytest.mark.slow] * is_slow(case)) for case in cases), "matrix"]
+
+
+@pytest.fixture(params=marked(CASES))
 def case(request, device):
     """An operator, and the same map as a dense tensor of shape (*data_shape, *image_shape)."""
     if request.param == "matrix":
@@ -70,6 +74,14 @@ def case(request, device):
         A = tt.Projector(*parts, backend=backend)
         dense = tt.Projector(*parts, backend="torch").to_sparse(torch.float64).to_dense()
     return A, dense.reshape(*A.data_shape, *A.image_shape).to(device)
+
+
+# Autograd and the compiler see a projector as one operation. So they get each beam and back end, but not all pairs.
+each_beam_and_back_end = pytest.mark.parametrize(
+    "case",
+    marked(case for case in CASES if case.startswith(("flat-line", "helix")) or case.endswith("joseph-numba")),
+    indirect=True,
+)
 
 
 def matrix(dense):
@@ -111,6 +123,7 @@ def test_sums_norm_and_subsets(case, device):
     assert_close(A.subset([2, 0])(x), forward(dense, x)[..., [2, 0], :])
 
 
+@each_beam_and_back_end
 def test_first_and_second_derivatives(case, device):
     A, _ = case
     x = random(*A.image_shape, device=device).requires_grad_()
@@ -123,6 +136,7 @@ def test_first_and_second_derivatives(case, device):
 
 
 @pytest.mark.slow
+@each_beam_and_back_end
 def test_function_transforms(case, device):
     A, dense = case
     x, b = random(2, *A.image_shape, device=device).movedim(0, 1).contiguous(), random(*A.data_shape, 2, device=device)
@@ -146,6 +160,7 @@ def check_compiled(A, dense, device, backend):
 
 
 @pytest.mark.slow
+@each_beam_and_back_end
 def test_compiles_to_one_graph(case, device):
     check_compiled(*case, device, "aot_eager")
 

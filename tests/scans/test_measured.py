@@ -1,5 +1,7 @@
 """Files from real instruments, held to what their publishers say of them."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import torch
@@ -20,11 +22,16 @@ SCANS = {
 }
 
 
+@cache
+def corrected(path, **options):
+    return tt.preprocess(tt.read_scan(path, **options))
+
+
 @pytest.fixture(params=SCANS)
 def measured(request, data):
     """One corrected slice, and the rough axis of the scan."""
     path, options, index, axis = SCANS[request.param]
-    return tt.preprocess(tt.preprocess(tt.read_scan(data / path, **options)), slices=index), axis
+    return tt.preprocess(corrected(data / path, **options), slices=index), axis
 
 
 def test_the_axis_found_gives_the_sharpest_image(measured):
@@ -74,7 +81,7 @@ def test_the_neutron_cameras_dead_columns_are_found(data):
 
 
 def test_the_rod_reads_alike_from_tiffs_and_from_mrc(data):
-    scans = [tt.preprocess(tt.read_scan(data / path)) for path in ("rod", "rod/tiffs", "rod/projections.mrc")]
+    scans = [corrected(data / path) for path in ("rod", "rod/tiffs", "rod/projections.mrc")]
     degrees = np.loadtxt(data / "rod/angles.txt")[10:101]
     for scan in scans:
         assert (scan.shape, scan.repaired) == ((135, 91, 160), 91)

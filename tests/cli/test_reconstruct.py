@@ -78,15 +78,6 @@ def test_logs_that_cannot_be_written_only_warn(run, raw):
 
 
 @pytest.mark.slow
-def test_a_measured_disc_from_eight_views(run, data):
-    assert (
-        run("reconstruct --materials 2 --views 8 --size 512 -o out", data / "htc2022/htc2022_ta_full.mat").status == 0
-    )
-    truth = torch.from_numpy(matplotlib.image.imread(next(data.glob("htc2022/*_ta_*seg.png"))) > 0.5)
-    assert tt.metrics.mcc(tt.Reconstruction.load("out").labels, truth if truth.ndim == 2 else truth[..., 0]) > 0.96
-
-
-@pytest.mark.slow
 def test_the_tooth_needs_no_option(run, data):
     assert run("reconstruct -o out", data / "tooth" / "tooth.h5").status == 0
     assert report()["settings"]["method"] == "fbp"

@@ -31,9 +31,10 @@ def test_the_htc_discs_from_eight_views(data):
 def test_the_molar_from_eight_radiographs(data):
     folder = data / "cone" / "molar"
     truth, scored = (
-        torch.from_numpy(tifffile.imread(folder / f"{name}.tif")) for name in ("reference_labels", "scoring_mask")
+        torch.from_numpy(tifffile.imread(folder / f"{name}.tif"))[:, 15:-15, 15:-15]  # nothing is scored further out
+        for name in ("reference_labels", "scoring_mask")
     )
-    result = tt.reconstruct(tt.read_scan(folder, beam="cone"), materials=3, views=8, grid=tt.Grid((150, 150, 150)))
+    result = tt.reconstruct(tt.read_scan(folder, beam="cone"), materials=3, views=8, grid=tt.Grid(tuple(truth.shape)))
     found, truth = result.labels[scored > 0][None], truth[scored > 0][None]
     assert tt.metrics.mcc(found > 0, truth > 0) >= 0.983
     assert tt.metrics.mcc(found == 2, truth == 2) >= 0.95

@@ -1,9 +1,10 @@
 """Test a cone's span of angles on all its rows. A part that is round in the source's plane shows nothing there."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 from ....geometry import ConeBeam
+from ....geometry.values import as_float
+from ...detector import with_detector
 from ...scan import ALIGNMENT, Scan
 from .miniature import Band, Pose
 from .reprojection import Reprojection
@@ -21,14 +22,14 @@ def better_span(scan: Scan, beam: ConeBeam, turns: Sequence[float], right: float
     if not turns or beam.n_rows < LEAST_ROWS:
         return None
     band = whole_band(scan, beam)
-    poses = [Pose(), Pose(right=right)][: 1 + (abs(right) > Reprojection(band).pixel / 4)]
+    poses = [Pose(), Pose(right=right)][: 1 + (abs(right) > as_float(band.beam.bin_size) / 4)]
 
     def misfit(turn: float, tried: Sequence[Pose]) -> float:
-        judge = Reprojection(Band(band.b, _turned(band.beam, turn)))
+        judge = Reprojection(Band(band.b, with_detector(band.beam, angles=turn * band.beam.angles)))
         return min(float(judge.misfits(pose).sum()) for pose in tried)
 
     def aligned(turn: float) -> float:
-        rival = _turned(beam, turn)
+        rival = with_detector(beam, angles=turn * beam.angles)
         found = find_alignment(scan._with(beam=rival), rival, ALIGNMENT)
         return min(misfits[turn], misfit(turn, [found.pose])) if found else misfits[turn]
 
@@ -38,7 +39,3 @@ def better_span(scan: Scan, beam: ConeBeam, turns: Sequence[float], right: float
         return None
     ratio = aligned(1.0) / max(aligned(best), 1e-30)
     return (best, ratio) if ratio > _CLEARLY else None
-
-
-def _turned(beam: ConeBeam, turn: float) -> ConeBeam:
-    return replace(beam, angles=turn * beam.angles)

@@ -2,9 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +49,11 @@ class Rival(NamedTuple):
 def check_geometry(scan: Scan, readings: Readings, insist: bool) -> Scan:
     """Take a rival that fits clearly better if it differs only in what was supposed, and otherwise warn of it."""
     plane = Plane.of(scan, readings.sinogram)
-    if plane is None or (found := best_rival(plane) or _rival_in_space(scan, plane)) is None:
+    if plane is None:
+        return scan
+    few = plane.of_views(plane.few_views())
+    misfit = cache(partial(_misfit, few))
+    if (found := best_rival(plane, few, misfit) or _rival_in_space(scan, plane, few, misfit)) is None:
         return scan
     rival, ratio = found
     doubts = _doubts(rival, plane)
@@ -70,10 +74,11 @@ def check_geometry(scan: Scan, readings: Readings, insist: bool) -> Scan:
     return scan._after(step, beam=beam, assumed=assumed, warnings=(*scan.warnings, sentence))
 
 
-def best_rival(plane: Plane) -> tuple[Rival, float] | None:
-    """Return the rival that fits clearly better than the stated geometry, if there is one, and how many times."""
-    few = plane.of_views(plane.few_views())
-    misfit = partial(_misfit, few)
+def best_rival(plane: Plane, few: Plane, misfit: Callable[[Rival], float]) -> tuple[Rival, float] | None:
+    """Return the rival that fits clearly better than the stated geometry, if there is one, and how many times.
+
+    `misfit` judges a rival on `few` of the plane's views.
+    """
     misfits = {Rival(): (stated := misfit(Rival()))}
     if not GOOD < stated < math.inf:
         return None
@@ -111,13 +116,14 @@ def _misfit(plane: Plane, rival: Rival) -> float:
     return replace(plane, beam=beam).centred().fit().misfit
 
 
-def _rival_in_space(scan: Scan, plane: Plane) -> tuple[Rival, float] | None:
+def _rival_in_space(
+    scan: Scan, plane: Plane, few: Plane, misfit: Callable[[Rival], float]
+) -> tuple[Rival, float] | None:
     """Return a span that the whole of a cone calls for, among those that its plane does not rule out."""
     if not isinstance(scan.beam, ConeBeam) or not plane.whole or not (spans := list(_spans(plane))):
         return None
-    few = plane.of_views(plane.few_views())
-    allowed = max(_misfit(few, Rival()), GOOD) / _CLEARLY
-    turns = [turn for turn in spans if _misfit(few, Rival(turn)) < allowed]
+    allowed = max(misfit(Rival()), GOOD) / _CLEARLY
+    turns = [turn for turn in spans if misfit(Rival(turn)) < allowed]
     right = as_float(few.centred().beam.offset) - as_float(few.beam.offset)
     found = better_span(scan, scan.beam, turns, right)
     return None if found is None else (Rival(found[0]), found[1])

@@ -19,9 +19,7 @@ if TYPE_CHECKING:
 @click.argument("path", metavar="SCAN", type=click.Path(path_type=Path))
 def info(path: Path, **given: Any) -> None:
     """Show what was found in SCAN, what was assumed, and the corrections that `reconstruct` would make."""
-    from ..scans.cones import as_cone
-
-    scan = as_cone(open_scan(path, given))
+    scan = open_scan(path, given)
     print_rows({"Scan": path, **_geometry(scan)})
     print_rows(scan.found, "Found")
     print_rows(scan.assumed, "Assumed")

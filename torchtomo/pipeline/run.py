@@ -31,7 +31,7 @@ from .reference import read_reference
 from .report import describe, make_report
 from .stack import StackJob
 from .stores import FileStore, MemoryStore, Shared
-from .volume.choice import choose_scan, result_grid, wants_plane
+from .volume.choice import result_grid, wants_plane
 from .volume.job import VolumeJob
 from .volume.stacks import joined_stack
 
@@ -64,7 +64,7 @@ def reconstruct(
 
     The scan is corrected as `preprocess` would by default; call that first to choose otherwise. A stack is calibrated
     once, on a few slices, and then solved in chunks. A cone is solved in one piece or, past `memory`, in slabs. So is
-    one that `read_scan` gave as a stack of fans, and a stack of parallel slices that "auto" segments from few views.
+    a stack of parallel slices that "auto" segments from few views.
     The result has a `verdict`. Reasons to doubt it are warned of, and kept in it.
 
     Parameters
@@ -135,7 +135,6 @@ def reconstruct(
     device = None if device is None else check_device(device)
     is_plane = grid.ndim == 2 if grid else wants_plane(scan)
     unfinished = [] if output is None else unfinished_plans(Path(output))
-    scan = choose_scan(scan, is_plane, options, unfinished)
     if views is not None or scan._settled != CORRECTIONS:
         scan = preprocess(scan, views=views)
     grid = grid or result_grid(scan, is_plane)

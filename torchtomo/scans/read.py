@@ -1,12 +1,13 @@
 """Read a scan from its files."""
 
+import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
 
 from ..geometry import FanBeam
-from .cones import with_cone
+from ..geometry.values import as_float
 from .preprocessing.percentile import level_by_percentile
 from .readers.arrays import is_real
 from .readers.assembly.angles import find_angles
@@ -87,8 +88,8 @@ def read_scan(
     axis : float, optional
         The bin, counted from 0, on which the rotation axis falls. By default `preprocess` finds it.
     beam : {"parallel", "fan", "cone"}, optional
-        A point source with several detector rows is by default a stack of fans, with a warning, which `reconstruct`
-        solves as the cone that it is. "cone" gives a `ConeBeam` at once, and "fan" keeps the stack throughout.
+        A point source with several detector rows is by default a `ConeBeam`. "fan" takes each row as a slice of its
+        own, with a warning, since that is exact only in the source's plane.
     row_size : float, optional
         The distance between rows on the detector. By default `bin_size`.
     central_row : float, optional
@@ -168,19 +169,24 @@ def read_scan(
 
 
 def _with_rows(stack: Scan, values: dict[str, Any], hints: dict[str, float]) -> Scan:
-    """Return a scan whose rows were read one by one as the cone that they make, or as a stack that knows of it."""
+    """Return a scan whose rows were read one by one as the cone that they make, unless fans are asked for."""
     fan, wish = stack.beam, values.get("beam")
     if not isinstance(fan, FanBeam) or (stack.n_slices == 1 and wish != "cone"):
         return stack
     if fan.detector == "arc" and wish == "cone":
         raise ValueError("a cone needs a flat detector. An arc is taken as a stack of fans, with beam='fan' (--beam).")
     if fan.detector == "arc" or wish == "fan":
-        return with_cone(stack, None)
+        tilt = math.degrees(math.atan(stack.n_slices * stack.slice_spacing / 2 / as_float(fan.source_to_origin)))
+        warning = (
+            f"a point source and {stack.n_slices} detector rows make a cone beam, which is taken as a stack of "
+            f"fan-beam slices. Only the central slice is exact; the outer ones are tilted by {tilt:.2g}°."
+        )
+        return stack._with(warnings=(*stack.warnings, warning))
     given = {key: f"{values[key]:g}" for key in ("central_row", "roll", "tilt", "rise") if key in values}
     cone = Scan._lazy(
         stack._source, (stack.n_slices,), build_cone(fan, stack.n_slices, hints | values), stack.unit, None
     )
-    cone = cone._with(
+    return cone._with(
         files=stack.files,
         found=stack.found | {"beam": "cone"} | {key.replace("_", " "): text for key, text in given.items()},
         assumed=stack.assumed,
@@ -190,4 +196,3 @@ def _with_rows(stack: Scan, values: dict[str, Any], hints: dict[str, float]) -> 
         _supposed=stack._supposed,
         _unaligned=frozenset({*ALIGNMENT, *hints} - set(values)),
     )
-    return cone if wish == "cone" else with_cone(stack, cone)

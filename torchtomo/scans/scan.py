@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
@@ -17,9 +17,6 @@ from ..geometry import Beam, Beam3D, Grid
 from ..geometry.values import as_float, as_length
 from .detector import with_detector
 from .readings import IGNORED, REPAIRED, InMemory, Mapped, Readings, Source, read_in_pieces, repair_warning
-
-if TYPE_CHECKING:
-    from .cones import _Cone
 
 ALIGNMENT = frozenset({"axis", "roll", "rotation"})  # what the readings of a cone can show of its geometry
 CORRECTIONS = frozenset(
@@ -87,7 +84,6 @@ class Scan:
     _unaligned: frozenset[str] = frozenset()  # the parts of a cone's geometry that nobody has vouched for
     _supposed: frozenset[str] = frozenset()  # which of "angles", "beam" and "rotation" nothing has stated
     _doubts: tuple[tuple[Literal["doubtful", "failed"], str], ...] = ()  # warnings that bear on a result's verdict
-    _cone: "_Cone | None" = None  # what a stack of fans stands for
     _view_numbers: Tensor | None = None  # in the scan as it was read, once some views are left out
     _bytes_read = 0  # for one slice, before any binning or cropping
 
@@ -166,7 +162,7 @@ class Scan:
         if stop - start == self.n_slices:
             return scan
         beam = self.beam.cropped(slice(start, stop)) if isinstance(self.beam, Beam3D) else self.beam
-        return scan._with(beam=beam, _cone=None)
+        return scan._with(beam=beam)
 
     def __repr__(self) -> str:
         return f"Scan(shape={self.shape}, beam={self.beam!r})"

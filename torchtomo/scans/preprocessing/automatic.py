@@ -6,7 +6,6 @@ import torch
 
 from ...geometry import Beam
 from ...geometry.values import as_float
-from ..cones import repeated_on_cone
 from ..readings import IGNORED, Mapped, Readings, Source
 from ..scan import CORRECTIONS, Scan, spread
 from .corrections import (
@@ -57,7 +56,6 @@ _GIVEN = {
 }
 
 
-@repeated_on_cone
 def preprocess(
     scan: Scan,
     *,

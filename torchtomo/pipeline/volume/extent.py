@@ -10,7 +10,8 @@ from ...geometry import Beam3D, Grid
 from ...geometry.values import as_float
 from ...operators import Projector
 from ...scans import Scan
-from ...scans.preprocessing.selection import coarsened, keep_views
+from ...scans.preprocessing.selection import coarsened
+from ...scans.preprocessing.views import keep_views
 from ...solvers.mlem import mlem
 from .rays import Column
 

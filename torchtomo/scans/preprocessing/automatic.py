@@ -29,7 +29,8 @@ from .given import (
     with_open_beam,
     with_ring_offsets,
 )
-from .selection import as_binning, keep_bins, keep_slices, keep_views, merge
+from .selection import as_binning, keep_bins, keep_slices, merge
+from .views import keep_views
 
 _MOST_IGNORED = 0.05
 

@@ -16,7 +16,6 @@ from ..detector import with_detector
 from ..readings import Readings, Source, ViewSource, as_slice
 from ..scan import Scan
 from .binning import in_groups
-from .views import choose_views
 
 
 @dataclass(frozen=True)
@@ -55,12 +54,6 @@ def keep_slices(scan: Scan, slices: int | slice | str) -> Scan:
         beam = scan.beam.raised((kept[0] + kept[-1] + 1 - count) / 2 * scan.slice_spacing)
         return scan._after(step, beam=beam, _volume=shape, slice_spacing=spacing)
     return scan._after(step, _source=_Chosen(scan._source, kept), _batch=shape, slice_spacing=spacing)
-
-
-def keep_views(scan: Scan, count: int) -> Scan:
-    kept = choose_views(scan.beam.angles, count)
-    step = {"step": "views", "kept": len(kept), "of": scan.beam.n_views}
-    return with_views(scan, kept, step)
 
 
 def with_views(scan: Scan, kept: Tensor, step: dict[str, Any]) -> Scan:

@@ -9,6 +9,14 @@ from torch import Tensor
 
 from ...arguments import check_count
 from ...geometry.values import as_table
+from ..scan import Scan
+from .selection import with_views
+
+
+def keep_views(scan: Scan, count: int) -> Scan:
+    kept = choose_views(scan.beam.angles, count)
+    step = {"step": "views", "kept": len(kept), "of": scan.beam.n_views}
+    return with_views(scan, kept, step)
 
 
 def choose_views(angles: Any, views: int) -> Tensor:

@@ -116,8 +116,8 @@ class Beam3D(BaseBeam):
         `fbp`. A slab that no ray meets gets the nearest row.
         """
         kept = _run("slices", slices, grid.shape[0])
-        part = Grid((len(kept), *grid.shape[1:]), grid.pixel_size)
-        beam = self.raised((kept.start + kept.stop - grid.shape[0]) / 2 * grid.pixel_size)
+        part = replace(grid, shape=(len(kept), *grid.shape[1:]))
+        beam = self.raised((kept.start + kept.stop - grid.shape[0]) / 2 * grid.spacing[0])
         # Interpolation reaches a voxel beyond the slab, and three rows beyond its shadow.
         matrices, angles = beam.matrices().detach(), on_cpu(beam.angles).detach()
         shadow = matrices @ corners(part, margin=1).T
@@ -232,8 +232,8 @@ class VectorBeam3D(Beam3D):
 
 def corners(grid: Grid, margin: float = 0.0) -> Tensor:
     """Return the corners of a volume, widened by a margin in voxels, as eight rows ``(x, y, z, 1)``."""
-    halves = (on_cpu([-1, 1]) * (n / 2 + margin) * grid.pixel_size for n in reversed(grid.shape))
-    return torch.cartesian_prod(*halves, on_cpu([1]))
+    axes = zip(grid.shape[::-1], grid.spacing[::-1], grid.centre, strict=True)
+    return torch.cartesian_prod(*(on_cpu([-1, 1]) * (n / 2 + margin) * size + at for n, size, at in axes), on_cpu([1]))
 
 
 def _run(name: str, chosen: slice, count: int) -> range:

@@ -29,15 +29,41 @@ def build_matrix(
     pencil: Tensor, coordinates: Tensor, grid: Grid, model: int, backend: str, dtype: torch.dtype, device: torch.device
 ) -> scipy.sparse.csr_array:
     """Return the matrix on the CPU, in float32 at least, after checking that it fits there and on the device."""
-    dtype = torch.promote_types(dtype, torch.float32)
-    sparse.require_memory(weights.estimate_count(pencil, coordinates, grid, model), dtype, device)
+    dtype, square = torch.promote_types(dtype, torch.float32), as_cubes(grid)
+    sparse.require_memory(weights.estimate_count(pencil, coordinates, square, model), dtype, device)
     if backend == "torch":
-        return weights.matrix(pencil, coordinates, grid, model, dtype)
-    return cpu.matrix(pencil.numpy(), coordinates.numpy(), _plane(grid), grid.pixel_size, model, dtype == torch.float64)
+        matrix = weights.matrix(pencil, coordinates, square, model, dtype)
+    else:
+        is_double = dtype == torch.float64
+        matrix = cpu.matrix(pencil.numpy(), coordinates.numpy(), _plane(grid), square.pixel_size, model, is_double)
+    return stretch_rows(matrix, weights.stretch(pencil, coordinates, grid)) if _is_stretched(grid, model) else matrix
 
 
 Runner = Callable[[Tensor, bool], Tensor]
 """Applies a projector, or with ``True`` its adjoint, to a stack that is not empty."""
+
+
+def as_cubes(grid: Grid) -> Grid:
+    """Return the grid as the kernels see it: about the origin, with every side of a pixel equal to its width."""
+    return Grid(grid.shape, grid.spacing[-1])
+
+
+def stretched(runner: Runner, stretch: Tensor) -> Runner:
+    """Return the runner with each ray's weights multiplied by a factor."""
+    factors = stretch.flatten()
+
+    def run(x: Tensor, adjoint: bool) -> Tensor:
+        if adjoint:
+            return runner((x.reshape(-1, len(factors)) * factors).view(x.shape), True)
+        return runner(x, False).reshape(-1, len(factors)).mul_(factors)
+
+    return run
+
+
+def stretch_rows(matrix: scipy.sparse.csr_array, stretch: Tensor) -> scipy.sparse.csr_array:
+    """Multiply each ray's weights by a factor, in place."""
+    matrix.data *= np.repeat(stretch.flatten().numpy().astype(matrix.dtype), np.diff(matrix.indptr))
+    return matrix
 
 
 def multiply_by(matrix: scipy.sparse.csr_array, device: torch.device) -> Runner:
@@ -84,6 +110,10 @@ def _with_triton(like: Tensor, pencil: Tensor, coordinates: Tensor, grid: Grid, 
     pencil, coordinates = (rays.to(like.device, copy=True).contiguous() for rays in (pencil, coordinates))
     geometry = pencil, coordinates, _plane(grid), grid.pixel_size, model
     return lambda x, adjoint: gpu.project(x.resolve_neg().contiguous(), adjoint, *geometry)
+
+
+def _is_stretched(grid: Grid, model: int) -> bool:
+    return not grid.is_cubic and model != models.COUNT
 
 
 def _plane(grid: Grid) -> tuple[int, int]:
@@ -137,7 +167,8 @@ def _kernel(
     coordinates: Tensor,
     rows: int,
     cols: int,
-    pixel_size: float,
+    height: float,
+    width: float,
     model: int,
     backend: str | None,
 ) -> Tensor:
@@ -147,7 +178,11 @@ def _kernel(
 
     def make(name: str) -> Runner:
         note_numba(x.device, name, backend)
-        return BACKENDS[name](x, pencil, coordinates, Grid((rows, cols), pixel_size), model)
+        grid = Grid((rows, cols), (height, width))
+        runner = BACKENDS[name](x, pencil, coordinates, as_cubes(grid), model)
+        if not _is_stretched(grid, model):
+            return runner
+        return stretched(runner, weights.stretch(pencil, coordinates, grid).to(x.dtype).to(x.device))
 
     names, known = [backend] if backend else default_backends(x.device, model), _runners.setdefault(pencil, {})
     key, stack = (model, x.dtype, x.device), x.reshape(-1, *x.shape[-2:])
@@ -158,7 +193,7 @@ BACKENDS = {"torch": _with_matrix, "numba": _with_numba, "triton": _with_triton}
 
 project = linear_op(
     "project",
-    "Tensor pencil, Tensor coordinates, int rows, int cols, float pixel_size, int model, str? backend",
+    "Tensor pencil, Tensor coordinates, int rows, int cols, float height, float width, int model, str? backend",
     _kernel,
     _shape,
 )

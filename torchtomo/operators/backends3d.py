@@ -28,9 +28,10 @@ def build_matrix(
     rays: Tensor, grid: Grid, data_shape: Shape, dtype: torch.dtype, device: torch.device
 ) -> scipy.sparse.csr_array:
     """Return the matrix on the CPU, in float32 at least, after checking that it fits there and on the device."""
-    dtype = torch.promote_types(dtype, torch.float32)
-    sparse.require_memory(weights3d.estimate_count(rays, grid, data_shape), dtype, device)
-    return weights3d.matrix(rays, grid, data_shape, dtype)
+    dtype, cubes = torch.promote_types(dtype, torch.float32), backends.as_cubes(grid)
+    sparse.require_memory(weights3d.estimate_count(rays, cubes, data_shape), dtype, device)
+    matrix = weights3d.matrix(rays, cubes, data_shape, dtype)
+    return matrix if grid.is_cubic else backends.stretch_rows(matrix, weights3d.stretch(rays, grid, data_shape, dtype))
 
 
 def _with_matrix(like: Tensor, rays: Tensor, matrices: Tensor, grid: Grid, data_shape: Shape) -> Runner:
@@ -64,12 +65,15 @@ def _kernel(x: Tensor, adjoint: bool, rays: Tensor, matrices: Tensor, *settings:
     shape = _shape(x, adjoint, rays, matrices, *settings)
     if x.numel() == 0:
         return x.new_zeros(shape)
-    *image_shape, n_terms, n_rows, n_bins, pixel_size, backend = settings
+    *image_shape, n_terms, n_rows, n_bins, thickness, height, width, backend = settings
 
     def make(name: str) -> Runner:
         backends.note_numba(x.device, name, backend)
-        data_shape = n_terms, n_rows, len(rays), n_bins
-        return _BACKENDS[name](x, rays, matrices, Grid(tuple(image_shape), pixel_size), data_shape)
+        grid, data_shape = Grid(tuple(image_shape), (thickness, height, width)), (n_terms, n_rows, len(rays), n_bins)
+        runner = _BACKENDS[name](x, rays, matrices, backends.as_cubes(grid), data_shape)
+        if grid.is_cubic:
+            return runner
+        return backends.stretched(runner, weights3d.stretch(rays, grid, data_shape, x.dtype).to(x.device))
 
     # A volume's matrix seldom fits, so the CPU stands in for it.
     names = [backend] if backend else backends.default_backends(x.device, JOSEPH, may_store=False)
@@ -82,7 +86,7 @@ _BACKENDS = {"torch": _with_matrix, "numba": _with_numba, "triton": _with_triton
 project = linear_op(
     "project3d",
     "Tensor rays, Tensor matrices, int slices, int rows, int cols, int n_terms, int n_rows, int n_bins, "
-    "float pixel_size, str? backend",
+    "float thickness, float height, float width, str? backend",
     _kernel,
     _shape,
 )

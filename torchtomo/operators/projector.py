@@ -122,7 +122,7 @@ class Projector(LinearOperator):
 
     def _negligible(self, device: Device) -> float:
         # A ray through the corner of a pixel gives it such a weight.
-        return 0.0 if self.model == "count" else 1e-4 * self.grid.pixel_size
+        return 0.0 if self.model == "count" else 1e-4 * min(self.grid.spacing)
 
     def _describe_image(self) -> str:
         *slices, rows, cols = self.image_shape

@@ -1,12 +1,10 @@
 """A projector's rays through an image."""
 
-import math
-
 import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..geometry import Beam, Grid
+from ..geometry import Beam, FanBeam, Grid
 from ..geometry.values import is_learnable, on_cpu
 from ..kernels.projection import models
 from . import backends, weights
@@ -21,7 +19,7 @@ class Rays2D:
         self._beam, self._grid, self._model, self._beam_width = beam, grid, models.MODELS[model], beam_width
         self._learnable = beam.requires_grad
         self._pencil, self._coordinates = (rays.detach() for rays in self._trace())
-        _check_source(self._pencil, grid)
+        _check_source(beam, grid)
 
     def multiply(self, x: Tensor, adjoint: bool, backend: str | None) -> Tensor:
         """Project, or back-project."""
@@ -44,7 +42,7 @@ class Rays2D:
         self, x: Tensor, adjoint: bool, pencil: Tensor, coordinates: Tensor, model: int, backend: str | None
     ) -> Tensor:
         rows, cols = self._grid.shape
-        return backends.project(x, adjoint, pencil, coordinates, rows, cols, self._grid.pixel_size, model, backend)
+        return backends.project(x, adjoint, pencil, coordinates, rows, cols, *self._grid.spacing, model, backend)
 
     def _multiply_learnable(self, x: Tensor, adjoint: bool, backend: str | None) -> Tensor:
         # Between kinks, joseph weights are a step's length times a linear function of the ray's start and slope. So
@@ -53,6 +51,8 @@ class Rays2D:
         lines = pencil[:, :1] + coordinates[:, 1:2] * pencil[:, 1:]
         start, slope = weights.walk(lines, weights.walks_by_rows(lines))
         length = (1 + slope**2).sqrt()
+        if not self._grid.is_cubic:
+            length = length * weights.stretch(pencil, coordinates, self._grid)
         stretch = length / length.detach()
         factors = {models.JOSEPH: stretch}
         if torch.is_grad_enabled() or is_learnable(start):
@@ -68,17 +68,18 @@ class Rays2D:
         return torch.stack(terms).sum(0)
 
 
-def _check_source(pencil: Tensor, grid: Grid) -> None:
+def _check_source(beam: Beam, grid: Grid) -> None:
     """Rays are whole lines to the kernels, which is right only if all of the grid lies in front of the source."""
     # A pencil's sweep is the line through the source along the detector.
-    a, b, c = pencil[:, 1].abs().unbind(1)
-    rows, cols = grid.shape
-    reach = (a * cols + b * rows) / 2
-    if (reach >= c).any():
-        view = int((reach >= c).nonzero()[0])
-        unit = grid.pixel_size / math.hypot(a[view], b[view])
+    sweep = beam.pencil().detach()[:, 1]
+    normal, extent = sweep[:, :2], on_cpu(grid.extent[::-1])
+    distance, reach = sweep[:, 2] - normal @ on_cpu(grid.centre), normal.abs() @ extent / 2
+    if (inside := reach >= distance.abs()).any():
+        view = int(inside.nonzero()[0])
+        gap, towards = (float(length[view].abs() / normal[view].norm()) for length in (distance, reach))
         raise ValueError(
-            f"the source is inside the grid: in view {view} it is {float(c[view]) * unit:g} from the axis, and the "
-            f"grid reaches {float(reach[view]) * unit:g} towards it. "
-            "Use a smaller grid, or check the distances and their unit."
+            f"the source is inside the grid: in view {view} it is {gap:g} from the grid's centre, and the grid "
+            f"reaches {towards:g} towards it. Use a smaller grid, or check the distances and their unit."
         )
+    if isinstance(beam, FanBeam) and (behind := distance < 0).any():
+        raise ValueError(f"the grid is behind the source in view {int(behind.nonzero()[0])}. Check its centre.")

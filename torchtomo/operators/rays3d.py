@@ -45,7 +45,7 @@ class Rays3D:
         self, x: Tensor, adjoint: bool, rays: Tensor, matrices: Tensor, n_terms: int, backend: str | None
     ) -> Tensor:
         sizes = *self._grid.shape, n_terms, self._beam.n_rows, self._beam.n_bins
-        return backends3d.project(x, adjoint, rays, matrices, *sizes, self._grid.pixel_size, backend)
+        return backends3d.project(x, adjoint, rays, matrices, *sizes, *self._grid.spacing, backend)
 
     def _factors(self, rays: Tensor) -> Tensor:
         """Return what each term of each ray is multiplied by: in value, 1 for the first and 0 for the others.
@@ -56,6 +56,8 @@ class Rays3D:
         row, view, bin = (torch.arange(n, device="cpu") for n in self._beam.shape)
         _, starts, slopes = weights3d.walk(rays, row[:, None, None], view[:, None], bin)
         length = (1 + slopes.square().sum(-1)).sqrt()
+        if not self._grid.is_cubic:
+            length = length * weights3d.stretch(rays, self._grid, self._beam.shape)
         (a, b), (slope_a, slope_b) = (starts - starts.detach()).unbind(-1), (slopes - slopes.detach()).unbind(-1)
         changes = torch.ones_like(a), a, slope_a, b, slope_b, a * b, a * slope_b + slope_a * b, slope_a * slope_b
         return length / length.detach() * torch.stack(changes)
@@ -67,7 +69,8 @@ def _check_source(beam: Beam3D, grid: Grid) -> None:
     nearest = (depth @ corners(grid).T).amin(dim=1)
     if (nearest <= 0).any():
         view = int((nearest <= 0).nonzero()[0])
-        distance, gap = (float(w[view] / depth[view, :3].norm()) for w in (depth[:, 3], nearest))
+        middle = depth @ depth.new_tensor([*grid.centre, 1])
+        distance, gap = (float(w[view] / depth[view, :3].norm()) for w in (middle, nearest))
         if distance < 0:
             raise ValueError(f"the grid is behind the source in view {view}: the beam points away. Check its vectors.")
         raise ValueError(

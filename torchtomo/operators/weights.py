@@ -2,7 +2,7 @@
 
 Rays come as a pencil of shape (views, 2, 3) in pixel units (see `to_pixel_units`) and their coordinates in it, of shape
 (bins, 3): each beam's one edge, its centre and its other edge. The walk is described in
-`torchtomo.kernels.projection.models`.
+`torchtomo.kernels.projection.models`. The weights are those of square pixels, and `stretch` makes up for other ones.
 """
 
 import scipy.sparse
@@ -14,8 +14,15 @@ from ..kernels.projection import models
 
 
 def to_pixel_units(pencil: Tensor, grid: Grid) -> Tensor:
-    """Rewrite a beam's pencil for coordinates that count columns and rows from the middle of the grid."""
-    return pencil * pencil.new_tensor([1.0, -1.0, 1.0 / grid.pixel_size])
+    """Rewrite lines (..., 3) for coordinates that count columns and rows from the middle of the grid."""
+    (height, width), (x, y) = grid.spacing, grid.centre
+    return pencil @ pencil.new_tensor([[1, 0, -x / width], [0, -height / width, -y / width], [0, 0, 1 / width]])
+
+
+def stretch(pencil: Tensor, coordinates: Tensor, grid: Grid) -> Tensor:
+    """Return how much longer each ray is than if the pixels were as high as they are wide: (views, bins)."""
+    (height, width), normals = grid.spacing, (pencil[:, :1] + coordinates[:, 1:2] * pencil[:, 1:])[..., :2]
+    return (normals * normals.new_tensor([height / width, 1])).norm(dim=-1) / normals.norm(dim=-1)
 
 
 def walk(lines: Tensor, by_rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """Joseph's weights for a volume in plain torch: the definition that the compiled kernels are tested against.
 
-The rays and their walk are described in `torchtomo.kernels.projection3d.joseph`.
+The rays and their walk are described in `torchtomo.kernels.projection3d.joseph`. The weights are those of cubes, and
+`stretch` makes up for other voxels.
 """
 
 import math
@@ -20,7 +21,9 @@ _TERMS = [(0, 0, 0), (1, 0, 0), (1, 0, 1), (0, 1, 0), (0, 1, 1), (1, 1, 0), (1, 
 def to_rays(beam: Beam3D, grid: Grid) -> Tensor:
     """Return a beam's rays as the kernels take them."""
     poses = beam.poses()
-    first, centre, bin_step, row_step = (poses.flip(-1) * poses.new_tensor([-1, -1, 1]) / grid.pixel_size).unbind(1)
+    poses = poses - poses.new_tensor([beam.kind == "cone", 1, 0, 0])[:, None] * poses.new_tensor(grid.centre)
+    poses = poses.flip(-1) * poses.new_tensor([-1, -1, 1]) / poses.new_tensor(grid.spacing)
+    first, centre, bin_step, row_step = poses.unbind(1)
     corner = centre - (beam.n_bins - 1) / 2 * bin_step - (beam.n_rows - 1) / 2 * row_step
     pixels = torch.stack([corner, row_step, bin_step], dim=1)
     shared = torch.stack([first, torch.zeros_like(first), torch.zeros_like(first)], dim=1)
@@ -29,15 +32,19 @@ def to_rays(beam: Beam3D, grid: Grid) -> Tensor:
 
 def to_matrices(beam: Beam3D, grid: Grid) -> Tensor:
     """Return a beam's projection matrices for points (slice, row, column, 1), in the volume's indices."""
-    (slices, rows, cols), size = grid.shape, grid.pixel_size
-    to_space = [
-        [0, 0, 1, (1 - cols) / 2],
-        [0, -1, 0, (rows - 1) / 2],
-        [-1, 0, 0, (slices - 1) / 2],
-        [0, 0, 0, 1 / size],
-    ]
+    (x, y, z), (thickness, height, width) = (float(along[0]) for along in grid.centres()), grid.spacing
     matrices = beam.matrices()
-    return matrices @ (matrices.new_tensor(to_space) * size)
+    return matrices @ matrices.new_tensor([[0, 0, width, x], [0, -height, 0, y], [-thickness, 0, 0, z], [0, 0, 0, 1]])
+
+
+def stretch(rays: Tensor, grid: Grid, data_shape: tuple[int, ...], dtype: torch.dtype = torch.float64) -> Tensor:
+    """Return how much longer each ray is than if the voxels were cubes of their width: (rows, views, bins)."""
+    *_, n_rows, _, n_bins = data_shape
+    first, per_row, per_bin = rays[:, 1, :, None].unbind(1)
+    top = first + torch.arange(n_bins, device="cpu")[:, None] * per_bin
+    sides = rays.new_tensor(grid.spacing) / grid.spacing[-1]
+    directions = (top + row * per_row for row in range(n_rows))  # a row at a time, since all are six times the data
+    return torch.stack([((along * sides).norm(dim=-1) / along.norm(dim=-1)).to(dtype) for along in directions])
 
 
 def walk(rays: Tensor, row: Tensor, view: Tensor, bin: Tensor) -> tuple[Tensor, Tensor, Tensor]:

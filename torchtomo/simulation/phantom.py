@@ -71,7 +71,7 @@ class Phantom:
         """
         self._check_axes("grid", grid.ndim)
         oversample = check_count("oversample", oversample)
-        *across, first = Grid(tuple(n * oversample for n in grid.shape), grid.pixel_size / oversample).centres()
+        *across, first = grid.resampled(tuple(n * oversample for n in grid.shape)).centres()
         image = torch.empty(grid.shape, dtype=dtype or torch.get_default_dtype(), device=device)
         height = max(1, 16 * _AT_A_TIME // (math.prod(grid.shape[1:]) * oversample**grid.ndim))
         for part, positions in zip(image.split(height), first.split(height * oversample), strict=True):

@@ -30,7 +30,7 @@ def backproject(
     """Sum ``(..., views, bins)`` into an image.
 
     The detector passes through the axis, with bin ``j`` at ``first + j * spacing``. The source is at distance `source`,
-    which is infinite for a parallel beam. `axis` is the point of the grid that they turn about.
+    which is infinite for a parallel beam. `axis` is the point that they turn about.
     """
     views = torch.nn.functional.pad(views, (1, 1))
     maps = plane_maps(angles, first, spacing, source, grid, axis)
@@ -61,10 +61,10 @@ def plane_maps(
     In each view the source is at `distances` times `source`. The other arguments are those of `backproject`.
     """
     x, y = (centres - at for centres, at in zip(grid.centres()[:2], axis, strict=True))
-    cos, sin, size = angles.cos(), angles.sin(), grid.pixel_size
+    cos, sin, (height, width) = angles.cos(), angles.sin(), grid.spacing[-2:]
     # Pixel (i, j) reads bin `along / depth + centre` with weight 1 / depth², and both are affine in i and j.
-    along = torch.stack([x[0] * cos + y[0] * sin, -size * sin, size * cos], 1) / spacing
-    depth = torch.stack([y[0] * cos - x[0] * sin, -size * cos, -size * sin], 1) / source
+    along = torch.stack([x[0] * cos + y[0] * sin, -height * sin, width * cos], 1) / spacing
+    depth = torch.stack([y[0] * cos - x[0] * sin, -height * cos, -width * sin], 1) / source
     depth[:, 0] += distances
     return torch.cat([along + (1 - first / spacing) * depth, depth], 1)
 

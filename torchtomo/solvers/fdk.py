@@ -45,7 +45,7 @@ def _maps(orbit: Orbit, ramp: RampFilter, grid: Grid) -> Tensor:
     """Return where each voxel falls in the views of `_filtered`, as the kernels take it."""
     angles, above = orbit.plane.angles, grid.centres()[2][0] - orbit.heights
     across = plane_maps(angles, ramp.first, ramp.spacing, ramp.source, grid, orbit.axis, orbit.distances)
-    level_row, step = (torch.full_like(above, n) for n in (1 + orbit.level_row, grid.pixel_size / orbit.row_size))
+    level_row, step = (torch.full_like(above, n) for n in (1 + orbit.level_row, grid.spacing[0] / orbit.row_size))
     return torch.cat([across, torch.stack([level_row, -above / orbit.row_size, step], 1)], 1)
 
 
@@ -59,7 +59,7 @@ def _filtered(
     cosines = (
         (1 + (plane.bin_centres().square() + orbit.row_heights()[:, None].square()) / ramp.source**2).rsqrt().to(b)
     )
-    taps = _box(grid.pixel_size / orbit.row_size)
+    taps = _box(grid.spacing[0] / orbit.row_size)
     # Were the bins a power of two apart, they would crowd into a few sets of the cache.
     pitch = (-(-max(orbit.n_rows + 2, WINDOW) // 16) | 1) * 16
 

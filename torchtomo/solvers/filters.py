@@ -21,7 +21,7 @@ WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 class RampFilter:
-    """Filter the views of a beam that turns about the point `axis` of a grid.
+    """Filter the views of a beam that turns about the point `axis`, for a grid.
 
     A filtered view does not end with the detector, and its tails are what cancels the object in the corners of the
     grid. So it is as wide as the grid's shadow, which reaches `reach` from the axis. Lengths are those on a detector
@@ -32,7 +32,7 @@ class RampFilter:
     def __init__(self, beam: ParallelBeam | FanBeam, grid: Grid, axis: tuple[float, float], window: str) -> None:
         self.source = as_float(beam.source_to_origin) if isinstance(beam, FanBeam) else math.inf
         self.spacing = spacing = beam.bin_size / beam.magnification
-        self.reach = _shadow(grid, self.source, beam.n_bins * spacing * 2) + math.hypot(*axis)
+        self.reach = _shadow(grid, axis, self.source, beam.n_bins * spacing * 2 + math.dist(axis, grid.centre[:2]))
         first, last = (beam.bin_centres()[[0, -1]] / beam.magnification).tolist()
         before, after = (max(0, math.ceil((self.reach + end) / spacing)) for end in (first, -last))
         self.first, self.n_bins = first - before * spacing, before + beam.n_bins + after
@@ -41,7 +41,7 @@ class RampFilter:
         self._padding = before, size - beam.n_bins - before
         arc_step = spacing / self.source if isinstance(beam, FanBeam) and beam.detector == "arc" else 0.0
         # Pixels wider than bins would otherwise pick up the noise of single bins.
-        box_width = math.sqrt(max(0, (grid.pixel_size / spacing) ** 2 - 1))
+        box_width = math.sqrt(max(0, (min(grid.spacing[-2:]) / spacing) ** 2 - 1))
         frequency = torch.fft.rfftfreq(size, dtype=torch.float64, device="cpu")
         self._response = (
             _ramp(size, arc_step) * WINDOWS[window](frequency) * torch.sinc(box_width * frequency) / spacing
@@ -52,9 +52,9 @@ class RampFilter:
         return torch.fft.irfft(spectrum * self._response.to(spectrum))[..., : self.n_bins]
 
 
-def _shadow(grid: Grid, source: float, limit: float) -> float:
+def _shadow(grid: Grid, axis: tuple[float, float], source: float, limit: float) -> float:
     """Return how far from the axis the grid's shadow can reach, up to a limit."""
-    radius = math.hypot(*grid.shape[-2:]) * grid.pixel_size / 2
+    radius = math.hypot(*grid.extent[-2:]) / 2 + math.dist(axis, grid.centre[:2])
     return min(radius / math.sqrt(max(1 - (radius / source) ** 2, 1e-6)), limit)
 
 

@@ -73,6 +73,11 @@ class Reconstruction:
         return self._array("difference") if "difference" in self._arrays else None
 
     @property
+    def unseen(self) -> Tensor | None:
+        """1 where no ray passes and a cut part may go on, as uint8. Label 0 is not air there. None if nowhere."""
+        return self._array("unseen") if "unseen" in self._arrays else None
+
+    @property
     def levels(self) -> Tensor | None:
         """The attenuation per length of each label, ascending. None for a grey-valued result."""
         if self.report["levels"] is None:

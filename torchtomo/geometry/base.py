@@ -1,7 +1,6 @@
 """What all beams share, in two dimensions and in three."""
 
 import copy
-import math
 from abc import ABC, abstractmethod
 from dataclasses import Field, fields
 from typing import Any, ClassVar, Self
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_count
+from .field import FieldOfView, count_pixels
 from .grid import Grid
 from .values import as_float, as_length, is_learnable
 
@@ -54,13 +54,12 @@ class BaseBeam(ABC):
         return any(map(is_learnable, self._values()))
 
     def default_grid(self, size: int | None = None, pixel_size: float | None = None) -> Grid:
-        """Return a square grid. By default a pixel is one bin at the axis, and the grid is as wide as the detector."""
-        bin_at_axis = as_float(self.bin_size) / self.magnification
-        pixel = bin_at_axis if pixel_size is None else as_length("pixel_size", pixel_size)
-        if size is None:
-            size = math.ceil(self.n_bins * bin_at_axis / pixel * (1 - 1e-12))
-        size = check_count("size", size)
-        return Grid((size, size), pixel)
+        """Return a grid with square slices that holds all that the beam sees.
+
+        By default a pixel is one bin at the axis, and the grid is as wide as the detector or as the circle that a half
+        fan sweeps. A volume is as high as the rows at the axis plus the orbit's climb, and is centred on them.
+        """
+        return self._grid_of(self._field(), size, pixel_size)
 
     def __getitem__(self, views: Any) -> Self:
         chosen = select_views(views, self.n_views)
@@ -80,6 +79,21 @@ class BaseBeam(ABC):
     def __repr__(self) -> str:
         rest = (f"{f.name}={getattr(self, f.name)!r}" for f in fields(self) if f.init and f.name not in self._per_view)
         return f"{type(self).__name__}({self.n_views} views, {', '.join(rest)})"
+
+    @abstractmethod
+    def _field(self) -> FieldOfView:
+        """Return the space that the beam sees."""
+
+    def _grid_of(self, field: FieldOfView, size: int | None, pixel_size: float | None) -> Grid:
+        pixel = as_float(self.bin_size) / self.magnification
+        if pixel_size is not None:
+            pixel = as_float(as_length("pixel_size", pixel_size))
+            if pixel > max(field.width, field.height) * (1 + 1e-9):
+                raise ValueError(
+                    f"pixel_size is {pixel:g}, but all that the scan sees is {field.width:g} wide. Check its unit."
+                )
+        across = field.width / pixel if size is None else check_count("size", size)
+        return Grid(count_pixels((field.height / pixel, across, across)[-self.ndim :], self.shape), pixel, field.centre)
 
     def _values(self) -> list[Any]:
         return [getattr(self, field.name) for field in fields(self)]

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ..arguments import check_count
 from .base import BaseBeam
-from .values import as_angles, as_length, on_cpu
+from .field import FieldOfView, level_field
+from .values import as_angles, as_float, as_length, on_cpu
 
 
 class Beam(BaseBeam):
@@ -45,9 +46,18 @@ class Beam(BaseBeam):
 
     def lines(self) -> Tensor:
         """Return each bin's central ray as ``(nx, ny, c)`` with a unit normal: float64, (views, bins, 3)."""
+        return self._lines_at(self.bin_centres())
+
+    def _lines_at(self, positions: Tensor) -> Tensor:
         base, sweep = self.pencil()[:, :, None].unbind(1)
-        lines = base + self.coordinates(self.bin_centres())[:, None] * sweep
+        lines = base + self.coordinates(positions)[:, None] * sweep
         return lines / lines[..., :2].norm(dim=-1, keepdim=True)
+
+    def _field(self) -> FieldOfView:
+        width = self.n_bins * as_float(self.bin_size)
+        lines = self._lines_at(on_cpu([0, -width / 2, width / 2]) + as_float(self.offset)).detach()
+        width /= self.magnification
+        return level_field(lines, self.pencil().detach()[:, 1], width, width / self.n_bins)
 
     def _coerce_detector(self) -> None:
         self._set("angles", as_angles(self.angles))

@@ -10,11 +10,13 @@ from torch import Tensor
 
 from ..arguments import check_count
 from .base import BaseBeam
+from .field import FieldOfView, is_upright, level_field, overhead_field, upright_field
 from .grid import Grid
 from .values import as_float, as_length, as_table, on_cpu
 
 _EVERY = slice(None)
 _EDGE_ON = 1e-6  # the sine of the angle between the rays and the detector; float32 holds 90° no better
+_FLAT = 0.2  # how far rays may leave a plane, for their spread in it; and the sine of an upright plane's lean
 
 
 class Beam3D(BaseBeam):
@@ -78,18 +80,6 @@ class Beam3D(BaseBeam):
             return matrices
         return torch.cat([matrices[:, :2], matrices.new_tensor([0, 0, 0, 1]).expand(self.n_views, 1, 4)], dim=1)
 
-    def default_grid(self, size: int | None = None, pixel_size: float | None = None) -> Grid:
-        """Return a grid with square slices, as high as the detector's rows at the axis plus the orbit's climb.
-
-        By default a pixel is one bin at the axis, and the grid is as wide as the detector.
-        """
-        plane = super().default_grid(size, pixel_size)
-        heights = self.poses().detach()[:, :2, 2]
-        # The height at which the ray to the detector's centre passes the axis.
-        at_axis = heights[:, 0].lerp(heights[:, 1], 1 / self.magnification)
-        height = self.n_rows * as_float(self.row_size) / self.magnification + float(at_axis.max() - at_axis.min())
-        return Grid((math.ceil(height / plane.pixel_size * (1 - 1e-9)), *plane.shape), plane.pixel_size)
-
     def cropped(self, rows: slice = _EVERY, bins: slice = _EVERY) -> Self:
         """Return the beam of ``data[..., rows, :, bins]``."""
         kept_rows, kept_bins = _run("rows", rows, self.n_rows), _run("bins", bins, self.n_bins)
@@ -132,6 +122,22 @@ class Beam3D(BaseBeam):
         rows = slice(first, max(min(math.ceil(reached.max()) + 4, self.n_rows), first + 1))
         return beam.cropped(rows), part, rows
 
+    def _field(self) -> FieldOfView:
+        first, centre, bin_step, row_step = self.poses().detach()[:, :, None].unbind(1)
+        right, down = self.n_bins / 2 * bin_step, self.n_rows / 2 * row_step
+        points = torch.cat([centre, centre - right, centre + right, centre - down, centre + down], 1)
+        rays = points - first if self.kind == "cone" else first.expand_as(points)
+        normals, matrices = torch.linalg.cross(bin_step, row_step)[:, 0], self.matrices().detach()
+        if not is_upright(normals):
+            return overhead_field(points, rays, normals, matrices, (self.n_rows, self.n_bins))
+        across = torch.nn.functional.normalize(torch.stack([rays[..., 1], -rays[..., 0]], -1), dim=-1)
+        lines = torch.cat([across, (across * points[..., :2]).sum(-1, keepdim=True)], -1)
+        # A cone's depth is zero on the plane through its source. This is that plane at the detector's height.
+        sweeps = torch.cat([matrices[:, 2, :2], -matrices[:, 2, 3:] - matrices[:, 2, 2:3] * centre[..., 2]], 1)
+        pitch, row_pitch = (as_float(size) / self.magnification for size in (self.bin_size, self.row_size))
+        level = level_field(lines, sweeps, self.n_bins * pitch, pitch)
+        return upright_field(points, rays, normals, level, self.n_rows * row_pitch)
+
     def _check_detector(self) -> None:
         first, centre, bin_step, row_step = self.poses().detach().unbind(1)
         ray, normal = centre - first if self.kind == "cone" else first, torch.linalg.cross(bin_step, row_step)
@@ -167,7 +173,8 @@ class VectorBeam3D(Beam3D):
     Attributes
     ----------
     angles
-        The direction of the first vector about z: ``a`` for ``(sin a, -cos a)``.
+        The direction of the first vector about z: ``a`` for ``(sin a, -cos a)``. If the rays swing in an upright plane,
+        as in tomosynthesis, it is the angle in that plane from straight above, towards rising x or else y.
     bin_size, row_size
         The mean lengths of the two steps.
 
@@ -197,8 +204,8 @@ class VectorBeam3D(Beam3D):
         if self.kind not in ("cone", "parallel"):
             raise ValueError(f"kind must be 'cone' or 'parallel', but is {self.kind!r}.")
         self._check_detector()
-        first, _, bin_step, row_step = self.poses().detach().unbind(1)
-        self._set("angles", torch.atan2(first[:, 0], -first[:, 1]))
+        first, centre, bin_step, row_step = self.poses().detach().unbind(1)
+        self._set("angles", _angles(first, centre - first if self.kind == "cone" else first))
         self._set("bin_size", float(bin_step.norm(dim=1).mean()))
         self._set("row_size", float(row_step.norm(dim=1).mean()))
 
@@ -208,8 +215,10 @@ class VectorBeam3D(Beam3D):
             return 1.0
         source, centre, bin_step, row_step = self.poses().detach().unbind(1)
         normal = torch.linalg.cross(bin_step, row_step)
-        to_detector, to_origin = ((vector * normal).sum(dim=1).abs().mean() for vector in (centre - source, source))
-        return float(to_detector / to_origin)
+        to_detector, to_origin = ((vector * normal).sum(dim=1) for vector in (centre - source, -source))
+        if not (to_detector * to_origin > 0).any():  # the part is not at the origin, and may lie on the detector
+            return 1.0
+        return float(to_detector.abs().mean() / to_origin.abs().mean())
 
     def poses(self) -> Tensor:
         return on_cpu(self.vectors).reshape(-1, 4, 3)
@@ -234,6 +243,18 @@ def corners(grid: Grid, margin: float = 0.0) -> Tensor:
     """Return the corners of a volume, widened by a margin in voxels, as eight rows ``(x, y, z, 1)``."""
     axes = zip(grid.shape[::-1], grid.spacing[::-1], grid.centre, strict=True)
     return torch.cartesian_prod(*(on_cpu([-1, 1]) * (n / 2 + margin) * size + at for n, size, at in axes), on_cpu([1]))
+
+
+def _angles(first: Tensor, rays: Tensor) -> Tensor:
+    """Return the angles of the sources or directions `first`, about z unless the rays swing in an upright plane."""
+    rays = torch.nn.functional.normalize(rays)
+    spreads, axes = torch.linalg.eigh(rays.T @ rays)
+    x, y, z = axes[:, 0].tolist()
+    is_swing = spreads[0] < _FLAT**2 * spreads[1] and spreads[1] > _EDGE_ON**2 * spreads[2]
+    if not is_swing or abs(z) > _FLAT:
+        return torch.atan2(first[:, 0], -first[:, 1])
+    level = first.new_tensor([y, -x, 0]) / math.copysign(math.hypot(x, y), y if abs(y) >= abs(x) else -x)
+    return torch.atan2(first @ level, first[:, 2])
 
 
 def _run(name: str, chosen: slice, count: int) -> range:

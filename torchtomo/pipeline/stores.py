@@ -15,7 +15,13 @@ from ..files import replacing, write_whole
 from ..scans.writers import LABELS, SUFFIXES, create_labels, create_volume, read_image, read_thinned, write_slices
 from .views import Views, joined_views
 
-DTYPES = {"image": np.float32, "labels": np.uint8, "uncertainty": np.float32, "difference": np.uint8, "unseen": np.uint8}
+DTYPES = {
+    "image": np.float32,
+    "labels": np.uint8,
+    "uncertainty": np.float32,
+    "difference": np.uint8,
+    "unseen": np.uint8,
+}
 NESTED_LABELS = f"image.zarr/{LABELS}"
 START = "start.npy"
 

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..arguments import as_tensor
 from ..geometry import Beam, Beam3D, Grid
+from ..geometry.field import count_pixels
 from ..geometry.values import as_float, as_length
 from .detector import with_detector
 from .readings import IGNORED, REPAIRED, InMemory, Mapped, Readings, Source, read_in_pieces, repair_warning
@@ -81,6 +82,7 @@ class Scan:
     _margins = (0, 0)  # bins that padding added before and after the measured ones
     _settled: frozenset[str] = frozenset()  # the corrections that `preprocess` need not consider again
     _volume: tuple[int, ...] = ()  # (slices,) of the volume that a beam in space is to give, or () for one image
+    _middle = 0.0  # the z of that volume's centre
     _unaligned: frozenset[str] = frozenset()  # the parts of a cone's geometry that nobody has vouched for
     _supposed: frozenset[str] = frozenset()  # which of "angles", "beam" and "rotation" nothing has stated
     _doubts: tuple[tuple[Literal["doubtful", "failed"], str], ...] = ()  # warnings that bear on a result's verdict
@@ -140,17 +142,19 @@ class Scan:
         return (bins < self._margins[0]) | (bins >= self.beam.n_bins - self._margins[1])
 
     def default_grid(self, size: int | None = None, pixel_size: float | None = None) -> Grid:
-        """Return a square grid. By default a pixel is one bin at the axis, and the grid is as wide as the detector.
+        """Return a grid with square slices that holds all that the scan sees, as `beam.default_grid` does.
 
         For a beam in space it is a volume, as high as the detector or as the slices that `preprocess` chose.
         """
-        beam = self.beam
-        measured = with_detector(beam, n_bins=beam.n_bins - sum(self._margins)) if any(self._margins) else beam
-        grid = measured.default_grid(size, pixel_size)
-        if beam.ndim == 2:
-            return grid
-        height = math.prod(self._volume) * self.slice_spacing
-        return Grid((math.ceil(height / grid.pixel_size * (1 - 1e-9)), *grid.shape[1:]), grid.pixel_size)
+        beam, (before, after) = self.beam, self._margins
+        if before or after:
+            offset = as_float(getattr(beam, "offset", 0)) + (before - after) / 2 * as_float(beam.bin_size)
+            beam = with_detector(beam, n_bins=beam.n_bins - before - after, offset=offset)
+        field = beam._field()
+        if beam.ndim == 3:
+            height = math.prod(self._volume) * self.slice_spacing
+            field = field._replace(centre=(*field.centre[:2], self._middle), height=height)
+        return beam._grid_of(field, size, pixel_size)
 
     def load(self, start: int = 0, stop: int | None = None) -> "Scan":
         """Read the slices from `start` up to `stop` into a scan in memory, of shape ``(slices, views, bins)``."""
@@ -195,7 +199,9 @@ class Scan:
         self.slice_spacing = as_float(as_length("slice_spacing", spacing))
         self.found, self.assumed = {}, {}
         if isinstance(beam, Beam3D):
-            self._volume = beam.default_grid(pixel_size=self.slice_spacing).shape[:1]
+            field = beam._field()
+            self._volume = count_pixels((field.height / self.slice_spacing, beam.n_bins, beam.n_bins), beam.shape)[:1]
+            self._middle = field.centre[2]
             given = {"axis": getattr(beam, "offset", 0), "roll": getattr(beam, "roll", 0)}
             self._unaligned = ALIGNMENT - {name for name, value in given.items() if as_float(value)}
 

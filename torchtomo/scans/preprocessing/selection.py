@@ -44,15 +44,18 @@ class _Merged:
 
 
 def keep_slices(scan: Scan, slices: int | slice | str) -> Scan:
-    """Keep some slices of a stack. In space a slice is seen by many rows, so all stay and the volume shrinks."""
+    """Keep some slices of a stack. In space a slice is seen by many rows, so all stay and the volume shrinks.
+
+    The beam moves so that the middle of those slices is at z = 0.
+    """
     count = math.prod(scan._volume) if isinstance(scan.beam, Beam3D) else scan.n_slices
     kept = as_range("slices= (--slices)", slices, count)
     shape = () if not isinstance(slices, slice) and ":" not in str(slices) else (len(kept),)
     step = {"step": "slices", "start": kept.start, "stop": kept[-1] + 1, "stride": kept.step}
     spacing = scan.slice_spacing * kept.step
     if isinstance(scan.beam, Beam3D):
-        beam = scan.beam.raised((kept[0] + kept[-1] + 1 - count) / 2 * scan.slice_spacing)
-        return scan._after(step, beam=beam, _volume=shape, slice_spacing=spacing)
+        beam = scan.beam.raised((kept[0] + kept[-1] + 1 - count) / 2 * scan.slice_spacing - scan._middle)
+        return scan._after(step, beam=beam, _volume=shape, _middle=0.0, slice_spacing=spacing)
     return scan._after(step, _source=_Chosen(scan._source, kept), _batch=shape, slice_spacing=spacing)
 
 

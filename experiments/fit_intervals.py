@@ -58,7 +58,7 @@ def size_of(shape) -> float:
 
 def judge(phantom: simulation.Phantom, result: tt.Reconstruction, tuning: IntervalTuning) -> dict[str, list]:
     """Return whether each interval holds the truth, by the constant that widens it, and what became of the pores."""
-    material, porosity, *found = measure(result.labels.numpy(), result.uncertainty.numpy(), result.report, tuning)
+    material, porosity, *found = measure(result._stacks(), result.report, tuning=tuning)
     solid = sum(math.copysign(size_of(shape), shape.value) for shape in phantom.ellipses)
     pores = [shape for shape in phantom.ellipses if shape.value < 0 and type(shape).__name__.startswith("Ellips")]
     void = sum(map(size_of, pores))

@@ -42,7 +42,7 @@ def test_the_reader_behind_napari_finds_the_pyramid_the_scale_and_the_labels(rod
     assert [level.shape for level in image.data] == [(2, 600, 301), (2, 300, 151), (2, 150, 76)]
     assert [axis["unit"] for axis in image.metadata["axes"]] == ["micrometer"] * 3
     scale, shift = image.metadata["coordinateTransformations"][2]
-    assert (scale["scale"], shift["translation"]) == ([3, 0.25, 0.25], [0, 1.5 * 0.0625, 1.5 * 0.0625])
+    assert (scale["scale"], shift["translation"]) == ([3, 0.25, 0.25], [-1.5, -298 * 0.0625, -148.5 * 0.0625])
     assert any(isinstance(spec, reader.Label) for spec in labels.specs)
     np.testing.assert_array_equal(labels.data[0], result.labels)
     np.testing.assert_allclose(image.data[2][..., :75], torch.nn.functional.avg_pool2d(result.image, 4), atol=1e-7)

@@ -46,8 +46,8 @@ def test_the_tiff_has_the_scale_and_the_preview_three_cuts(rod, tmp_path, monkey
     tt.reconstruct(scan, method="fbp", grid=tt.Grid((14, 16), 2.0), output=tmp_path)
     with tifffile.TiffFile(tmp_path / "image.tif") as file:
         volume = file.asarray()
-        assert file.pages.first.resolution == (0.5, 0.5)
-        assert (file.imagej_metadata["unit"], file.imagej_metadata["spacing"]) == ("mm", 3.0)
+        assert file.pages.first.resolution == (5, 5)
+        assert (file.imagej_metadata["unit"], file.imagej_metadata["spacing"]) == ("cm", pytest.approx(0.3))
     for panel, cut in zip(drawn, [volume[10], volume[:, 7], volume[:, :, 8]], strict=True):
         np.testing.assert_array_equal(panel.image, cut)
 

@@ -223,7 +223,7 @@ def _begin(store: FileStore, plan: dict[str, Any]) -> None:
             f"{format_bytes(free)} free. Make room, or name a folder on another disk."
         )
     store.path.mkdir()
-    store.create(**{key: plan["grid"][key] for key in ("pixel_size", "slice_spacing", "unit")})
+    store.create(plan["grid"])
     write_whole(store.path / _PLAN, json.dumps(plan).encode())
 
 

@@ -1,17 +1,20 @@
 """The picture that goes with a result."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..scans.writers import Panel, save_panels
+from .grids import recorded_grid
 
 
 def save_preview(path: Path, cuts: dict[str, list[np.ndarray]], shape: tuple[int, ...], report: dict[str, Any]) -> None:
     """Draw a column for each array: its middle slice and, for a stack, its cuts along the middle row and column."""
-    grid = report["grid"]
-    tall = grid["slice_spacing"] / grid["pixel_size"]
+    depth, height, width = recorded_grid(report["grid"]).spacing
+    aspects, cuts = (height / width, depth / width, depth / height), dict(cuts)
+    unseen: Sequence[np.ndarray | None] = cuts.pop("unseen", None) or [None] * 3
     axes = zip(("slice", "row", "column"), shape, strict=False)
     places = [f", {axis} {length // 2}" for axis, length in axes]
     columns = []
@@ -19,12 +22,14 @@ def save_preview(path: Path, cuts: dict[str, list[np.ndarray]], shape: tuple[int
         title, limits, colours = style(name, images, report)
         columns.append(
             [
-                Panel(title + (place if len(images) > 1 else ""), image, limits, colours, aspect)
-                for image, place, aspect in zip(images, places, (1, tall, tall), strict=False)
+                Panel(title + (place if len(images) > 1 else ""), image, limits, colours, aspect, hidden)
+                for image, place, aspect, hidden in zip(images, places, aspects, unseen, strict=False)
             ]
         )
     rows = columns if len(columns) == 1 else list(zip(*columns, strict=True))
     title = f"{report['method']}, {report['beam']['n_views']} views, residual {report['residual']:.2%}"
+    if unseen[0] is not None:
+        title += "; slate: seen by no ray"
     save_panels(path, rows, title=title)
 
 

@@ -12,22 +12,27 @@ from torch import Tensor
 
 from ..arguments import check_count
 from ..geometry import Grid
-from ..scans.writers import read_volume
+from ..scans.writers import StoredVolume, read_volume
 from .folder import open_store, publish
+from .grids import plane_of, recorded_grid
 from .products.files import product_files
 from .products.measurements import Measurement, measure
+from .products.slabs import Stack, cut_slabs, voxels_that_fit
 from .products.surfaces import check_mesh, surface
 from .report import read_report
 from .stores import DTYPES, NESTED_LABELS, Chunk
 from .verdict import Verdict
 from .views import Views
 
+_BYTES_TO_COPY = 32  # a voxel of all arrays from one folder to another, with the levels of an OME-Zarr pyramid
+
 
 class Reconstruction:
     """An image or a volume, with its segmentation if it has one, and the report of how it was made.
 
     The arrays are ``(rows, cols)`` for one sinogram and ``(slices, rows, cols)`` for a stack. Those of a result in a
-    folder are read, whole and onto the CPU, when they are first used.
+    folder are read, whole and onto the CPU, when they are first used. Its measurements and surfaces, and
+    `save`, read a slab at a time.
 
     Attributes
     ----------
@@ -93,7 +98,12 @@ class Reconstruction:
     @property
     def grid(self) -> Grid:
         """The pixels of a slice."""
-        return Grid(tuple(self.report["grid"]["shape"][-2:]), self.report["grid"]["pixel_size"])
+        return plane_of(self.volume_grid)
+
+    @property
+    def volume_grid(self) -> Grid:
+        """The voxels of all slices: a grid of three axes, also for one slice."""
+        return recorded_grid(self.report["grid"])
 
     @property
     def residual(self) -> float:
@@ -118,10 +128,7 @@ class Reconstruction:
     @cached_property
     def measurements(self) -> tuple[Measurement, ...]:
         """Each material's volume or area, the porosity, and each pore and inclusion. Empty for a grey-valued result."""
-        if (labels := self.labels) is None:
-            return ()
-        doubt = self.uncertainty
-        return measure(labels.cpu().numpy(), None if doubt is None else doubt.float().cpu().numpy(), self.report)
+        return tuple(measure(self._stacks(), self.report)) if "labels" in self._arrays else ()
 
     def surface(self, label: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Return the closed surface of a material in a volume, placed between the voxels.
@@ -129,26 +136,45 @@ class Reconstruction:
         Returns
         -------
         corners : array, (corners, 3)
-            x, y and z from the centre of the grid, in the scan's unit.
+            x, y and z in the beam's coordinates, and the scan's unit.
         triangles : array, (triangles, 3)
             Indices of corners, anticlockwise as seen from outside.
         """
         check_mesh("stl", self.report["grid"]["shape"], self.report["levels"] is not None)
         label = check_count("label", label, 1, len(self.report["levels"]) - 1)
-        return surface(self.image.float().cpu().numpy(), label, self.report)
+        corners, triangles = [np.zeros((0, 3))], [np.zeros((0, 3), np.int64)]
+        for patch in surface(self._stacks(), label, self.report):
+            corners.append(patch.corners[patch.is_new])
+            triangles.append(patch.numbers[patch.triangles])
+        return np.concatenate(corners), np.concatenate(triangles)
 
     def save(
-        self, output: str | os.PathLike[str], *, format: str = "tiff", mesh: str | None = None, overwrite: bool = False
+        self,
+        output: str | os.PathLike[str],
+        *,
+        format: str = "tiff",
+        mesh: str | None = None,
+        overwrite: bool = False,
+        memory: int | str | None = None,
     ) -> None:
         """Write the result to a folder, as `reconstruct` does. The options are the same."""
         check_mesh(mesh, self.report["grid"]["shape"], self.report["levels"] is not None)
-        arrays = {name: self._array(name).reshape(-1, *self.grid.shape) for name in self._arrays}
+        folder = Path(output).expanduser().resolve()
+        for name, array in list(self._arrays.items()):
+            if overwrite and isinstance(array, Path) and array.is_relative_to(folder):
+                self._array(name)  # which this result would otherwise lose
+        arrays = self._stacks()
+        slabs = cut_slabs(self.volume_grid.shape, voxels_that_fit(memory, _BYTES_TO_COPY))
         plan = {"arrays": list(arrays), "grid": self.report["grid"], "report": self.report}
         products = product_files(len(self.report["levels"] or ()), mesh).values()
         views = None if self._views is None else Views(self._views, np.arange(self._views.shape[1]))
-        with open_store(Path(output), plan, format=format, overwrite=overwrite, products=products) as store:
-            store.put(Chunk(range(len(arrays["image"])), arrays, {}, views))
-            publish(store, self.report, mesh)
+        with open_store(folder, plan, format=format, overwrite=overwrite, products=products) as store:
+            for own, _ in slabs:
+                parts = {name: torch.from_numpy(array[own]) for name, array in arrays.items()}
+                store.put(Chunk(range(own.start, own.stop), parts, {}, views))
+                views = views and Views(views.readings[:, :0], views.rows[:0])
+                del parts
+            publish(store, self.report, mesh, memory)
 
     @classmethod
     def load(cls, output: str | os.PathLike[str]) -> "Reconstruction":
@@ -170,12 +196,26 @@ class Reconstruction:
         return f"<Reconstruction by {self.report['method']}: {shape}, {kind}, residual {self.residual:.2%}{said}>"
 
     def _array(self, name: str) -> Tensor:
-        array = self._arrays[name]
+        array = self._source(name)
         if isinstance(array, Path):
-            if _stamp(array) != self._stamps[name]:
-                raise FileNotFoundError(f"{array} was replaced or removed since this result was opened. Load it again.")
-            array = torch.from_numpy(read_volume(array)).reshape(self.report["grid"]["shape"])
-            self._arrays[name] = array
+            array = self._arrays[name] = torch.from_numpy(read_volume(array)).reshape(self.report["grid"]["shape"])
+        return array
+
+    def _stacks(self) -> dict[str, Stack]:
+        """Return the arrays as (slices, rows, cols), without reading those that are still in their files."""
+        shape, stacks = self.volume_grid.shape, dict[str, Stack]()
+        for name in self._arrays:
+            if isinstance(array := self._source(name), Path):
+                stacks[name] = StoredVolume(array, shape)
+            else:
+                array = array.detach().cpu().reshape(shape)
+                stacks[name] = (array.float() if array.is_floating_point() else array).numpy()
+        return stacks
+
+    def _source(self, name: str) -> Tensor | Path:
+        array = self._arrays[name]
+        if isinstance(array, Path) and _stamp(array) != self._stamps[name]:
+            raise FileNotFoundError(f"{array} was replaced or removed since this result was opened. Load it again.")
         return array
 
 

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from ..files import replacing, write_whole
-from ..scans.writers import LABELS, SUFFIXES, create_labels, create_volume, read_image, read_thinned, write_slices
+from ..scans.writers import LABELS, SUFFIXES, StoredVolume, create_labels, create_volume, read_image, write_slices
+from .grids import recorded_grid
 from .views import Views, joined_views
 
 DTYPES = {
@@ -97,13 +98,14 @@ class FileStore:
         entry, _, inner = file.partition("/")
         return self.path / f"{entry}.partial" / inner
 
-    def create(self, *, pixel_size: float, slice_spacing: float, unit: str | None) -> None:
-        scale: dict[str, Any] = {"pixel_size": pixel_size, "slice_spacing": slice_spacing, "unit": unit}
+    def create(self, record: Mapping[str, Any]) -> None:
+        """Create the empty arrays, on the grid that a report records so."""
+        grid = recorded_grid(record)
         for name, file in self.files.items():
             if file != NESTED_LABELS:
-                create_volume(self.partial(file), self.shape, DTYPES[name], **scale)
+                create_volume(self.partial(file), self.shape, DTYPES[name], grid, record["unit"])
         if NESTED_LABELS in self.files.values():
-            create_labels(self.partial(self.files["image"]), np.dtype(DTYPES["labels"]))
+            create_labels(self.partial(self.files["image"]), np.dtype(DTYPES["labels"]), grid)
 
     def shared(self) -> Shared | None:
         path, start = self.path / "estimates.json", self.path / START
@@ -140,9 +142,9 @@ class FileStore:
         """Return the measured and predicted views of all chunks, as `Views.readings`, if each has kept them."""
         return joined_views(Views(r["views"], r["view_rows"]) if "views" in r else None for _, r in self._receipts())
 
-    def read(self, name: str, step: int = 1) -> np.ndarray:
-        """Return an array that is whole, or every so many of its pixels along each axis."""
-        return read_thinned(self.partial(self.files[name]), self.shape, DTYPES[name], step)
+    def arrays(self) -> dict[str, StoredVolume]:
+        """Return the arrays, once they are whole."""
+        return {name: StoredVolume(self.partial(file), (1, *self.shape)[-3:]) for name, file in self.files.items()}
 
     def take_over(self, earlier: Path) -> None:
         """Copy the finished chunks from the folder of a run that kept them in plain Zarr arrays."""

@@ -1,19 +1,18 @@
 """Write the products of a result whose arrays are whole."""
 
-import math
-from collections.abc import Sequence
+from itertools import chain, islice
 from typing import Any
 
-from ...files import write_whole
-from ..chunks import DEFAULT_BUDGET, Memory, format_bytes, parse_bytes
+from ...files import replacing, write_whole
+from ...scans.writers import MESH_FORMATS, write_mesh
+from ..chunks import Memory
 from ..preview import save_preview
 from ..stores import FileStore
-from .measurements import Measurement, csv_bytes, measure
-from .page import page_bytes, page_step
-from .surfaces import MESH_FORMATS, mesh_bytes, surface
+from .measurements import Measurement, measure, write_csv
+from .page import MOST_ROWS, page_bytes
+from .surfaces import surface
 
 _FILES = {"preview": "preview.png", "page": "report.html", "measurements": "measurements.csv"}
-_BYTES_PER_VOXEL = 20  # that measuring holds
 
 
 def product_files(materials: int, mesh: str | None) -> dict[str, str]:
@@ -28,29 +27,17 @@ def is_product(file: str) -> bool:
 
 def write_products(store: FileStore, report: dict[str, Any], mesh: str | None, memory: Memory) -> dict[str, Any]:
     """Write them beside the store's arrays, and return the report that names all files."""
-    files, warnings = product_files(len(report["levels"] or ()), mesh), report["warnings"]
-    measurements: Sequence[Measurement] = ()
-    needed = _BYTES_PER_VOXEL * math.prod(store.shape)
-    if "measurements" in files and needed > max(DEFAULT_BUDGET, parse_bytes(memory or DEFAULT_BUDGET)):
-        sentence = (
-            f"{files.pop('measurements')} is left out, since it takes {format_bytes(needed)} of memory. With so much, "
-            "Reconstruction.load(folder).measurements gives the same figures."
-        )
-        warnings = list(dict.fromkeys([*warnings, sentence]))
-    elif "measurements" in files:
-        measurements = measure(
-            store.read("labels"), store.read("uncertainty") if "uncertainty" in store.names else None, report
-        )
-        write_whole(store.partial(files["measurements"]), csv_bytes(measurements))
-    if mesh:
-        image = store.read("image")
-        for label in range(1, len(report["levels"])):
-            write_whole(store.partial(files[f"mesh_{label}"]), mesh_bytes(*surface(image, label, report), mesh))
-        del image  # the page reads its own copy
-
-    report = {**report, "warnings": warnings, "files": store.files | files}
+    files, arrays = product_files(len(report["levels"] or ()), mesh), store.arrays()
+    report = {**report, "files": store.files | files}
+    shown: list[Measurement] = []
+    count = 0
+    if "measurements" in files:
+        rows = measure(arrays, report, memory)
+        shown = list(islice(rows, MOST_ROWS))
+        with replacing(store.partial(files["measurements"])) as stream:
+            count = write_csv(stream, chain(shown, rows))
+    for label in range(1, len(report["levels"]) if mesh else 0):
+        write_mesh(store.partial(files[f"mesh_{label}"]), surface(arrays, label, report, memory))
     save_preview(store.partial(files["preview"]), store.cuts(), store.shape, report)
-    step = page_step(store.shape)
-    shown = {name: store.read(name, step) for name in store.names}
-    write_whole(store.partial(files["page"]), page_bytes(report, shown, step, measurements, store.views()))
+    write_whole(store.partial(files["page"]), page_bytes(report, arrays, shown, count, store.views(), memory))
     return report

@@ -1,15 +1,19 @@
 """How much there is of each material, and the pores and inclusions, each figure with a 90% interval."""
 
+import codecs
 import csv
-import io
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
+from ...geometry import Grid
 from ..automatic.tuning import TUNING, IntervalTuning
+from ..chunks import Memory
+from ..grids import plane_of, recorded_grid
+from .regions import Census, take_census
+from .slabs import Stack
 
 _Z = 1.645  # standard deviations that hold 90%
 
@@ -21,9 +25,10 @@ class Measurement(NamedTuple):
 
     Attributes
     ----------
-    kind : {"material", "porosity", "pore", "inclusion"}
+    kind : {"material", "porosity", "pore", "inclusion", "cut pore", "cut inclusion"}
         A pore is a region of label 0, and an inclusion one of another label, that touches neither the air around the
-        object nor the border of the grid. Pixels touch by their sides.
+        object nor the end of the grid or the view. A cut one runs into that end, and may go on. Pixels touch by their
+        sides.
     label : int
     size, size_low, size_high : float
         The volume, or in a slice the area. For the porosity it is the pores' share of the object, pores included.
@@ -32,9 +37,12 @@ class Measurement(NamedTuple):
     diameter : float
         Of the ball or disc of that size.
     x, y, z, x_low, x_high, y_low, y_high, z_low, z_high : float
-        The centre, from that of the grid: x to the right, y towards row 0, and z towards slice 0.
+        The centre, in the beam's coordinates: x to the right, y towards row 0, and z towards slice 0.
     probability : float
         That the pore or inclusion exists.
+    at_least : bool
+        Whether the grid or the view cuts off a part of what is measured, so that `size` is a lower bound. A volume's
+        `size_high` is then infinite.
 
     Examples
     --------
@@ -63,141 +71,103 @@ class Measurement(NamedTuple):
     z_low: float | None = None
     z_high: float | None = None
     probability: float | None = None
-
-
-class _Regions(NamedTuple):
-    """The enclosed regions of one label, in pixels. A region's doubt is the uncertainty summed in and next to it."""
-
-    label: int
-    sizes: np.ndarray
-    centres: np.ndarray
-    doubts: np.ndarray
-    probabilities: np.ndarray
+    at_least: bool = False
 
 
 def measure(
-    labels: np.ndarray,
-    uncertainty: np.ndarray | None,
+    arrays: Mapping[str, Stack],
     report: Mapping[str, Any],
+    memory: Memory = None,
     tuning: IntervalTuning = TUNING.intervals,
-) -> tuple[Measurement, ...]:
-    """Return the materials, the porosity, and then each label's pores or inclusions from the largest down."""
-    grid = report["grid"]
-    shape = labels.shape[-2:] if labels.size == math.prod(labels.shape[-2:]) else (-1, *labels.shape[-2:])
-    labels = labels.reshape(shape)
-    doubt = np.zeros(labels.shape, np.float32) if uncertainty is None else uncertainty.reshape(shape)
-    steps = signed_steps(grid, labels.ndim)
-    ruler = _Ruler(labels.shape, steps, grid["unit"], None if uncertainty is None else tuning)
-
-    materials = range(1, len(report["levels"]))
-    rows = [ruler.material(label, labels == label, doubt) for label in materials]
-    is_outside = _outside(labels == 0)
-    near_outside = ndimage.binary_dilation(is_outside, border_value=1)
-    regions = [_enclosed(label, labels, doubt, near_outside) for label in (0, *materials)]
-    rows.append(ruler.porosity(regions[0], labels.size - int(is_outside.sum())))
-    return (*rows, *(row for each in regions for row in ruler.regions(each)))
+) -> Iterator[Measurement]:
+    """Yield the materials, the porosity, and then each label's pores or inclusions from the largest down."""
+    materials, cut, uncertainty = len(report["levels"]), report.get("cut", ()), arrays.get("uncertainty")
+    census = take_census(arrays["labels"], uncertainty, arrays.get("unseen"), materials, bool(cut), memory)
+    grid = recorded_grid(report["grid"])
+    grid = grid if grid.shape[0] > 1 else plane_of(grid)
+    ruler = _Ruler(census, grid, report["grid"]["unit"], None if uncertainty is None else tuning)
+    yield from (ruler.material(label, label in cut) for label in range(1, materials))
+    yield ruler.porosity()
+    yield from ruler.regions()
 
 
-def signed_steps(grid: Mapping[str, Any], dims: int) -> np.ndarray:
-    """Return how z, y and x change from one slice, row and column of a report's grid to the next: the last `dims`."""
-    return np.array([-grid["slice_spacing"], -grid["pixel_size"], grid["pixel_size"]][-dims:])
+def positions(grid: Grid, indices: np.ndarray) -> np.ndarray:
+    """Return x, y and perhaps z of (n, axes) places that count a grid's slices, rows and columns."""
+    steps = np.array(grid.spacing[::-1]) * [1, -1, -1][: grid.ndim]
+    return (indices - (np.array(grid.shape) - 1) / 2)[:, ::-1] * steps + grid.centre
 
 
-def csv_bytes(measurements: Iterable[Measurement]) -> bytes:
-    """Return the rows under their header, as UTF-8."""
-    text = io.StringIO()
-    writer = csv.writer(text)
+def write_csv(stream: BinaryIO, measurements: Iterable[Measurement]) -> int:
+    """Write the rows under their header as UTF-8, and return how many there were."""
+    writer, count = csv.writer(codecs.getwriter("utf-8")(stream, "replace")), 0
     writer.writerow(Measurement._fields)
     for row in measurements:
         # A spreadsheet would run a unit that begins like a formula.
         row = row._replace(unit="'" + row.unit) if row.unit.startswith(tuple("=+-@\t\r")) else row
         writer.writerow(f"{cell:.7g}" if isinstance(cell, float) else cell for cell in row)
-    return text.getvalue().encode(errors="replace")
-
-
-def _outside(is_air: np.ndarray) -> np.ndarray:
-    """Return the air that is connected to the border."""
-    numbers, count = ndimage.label(is_air)
-    is_open = np.zeros(count + 1, bool)
-    for axis in range(numbers.ndim):
-        is_open[numbers.take([0, -1], axis)] = True
-    is_open[0] = False
-    return np.stack([is_open[part] for part in numbers])
-
-
-def _enclosed(label: int, labels: np.ndarray, doubt: np.ndarray, near_outside: np.ndarray) -> _Regions:
-    is_own = labels == label
-    numbers, count = ndimage.label(is_own & ~near_outside if label == 0 else is_own)
-    is_enclosed = np.arange(count + 1) > 0
-    is_enclosed[numbers[near_outside & is_own]] = False
-    count = int(is_enclosed.sum())
-    if not count:
-        return _Regions(label, np.zeros(0), np.zeros((0, labels.ndim)), np.zeros(0), np.zeros(0))
-    renumbered = (is_enclosed.cumsum() * is_enclosed).astype(numbers.dtype)
-    for part in numbers:
-        part[...] = renumbered[part]
-    places = numbers.nonzero()
-    own = numbers[places] - 1
-    sizes = np.bincount(own, minlength=count)
-    centres = np.stack([np.bincount(own, along) / sizes for along in places], 1)
-    least_doubts = np.ones(count)
-    np.minimum.at(least_doubts, own, doubt[places])
-    widened = ndimage.maximum_filter(numbers, 3)
-    near = widened.nonzero()
-    return _Regions(label, sizes, centres, np.bincount(widened[near] - 1, doubt[near], count), 1 - least_doubts)
+        count += 1
+    return count
 
 
 class _Ruler(NamedTuple):
-    """Turns counts of pixels into rows. `steps` are the signed lengths of a pixel. Without `tuning`, no intervals."""
+    """Turns counts of pixels into rows. Without `tuning` there are no intervals."""
 
-    shape: tuple[int, ...]
-    steps: np.ndarray
+    census: Census
+    grid: Grid
     unit: str | None
     tuning: IntervalTuning | None
 
-    def material(self, label: int, is_own: np.ndarray, doubt: np.ndarray) -> Measurement:
-        doubt_near = float(doubt.sum(where=ndimage.maximum_filter(is_own, 3), dtype=np.float64))
-        return Measurement("material", label, *self._size(int(is_own.sum()), doubt_near, "material"), self._size_unit)
+    def material(self, label: int, is_cut: bool) -> Measurement:
+        count, doubt = float(self.census.material_sizes[label]), float(self.census.material_doubts[label])
+        size = self._size(count, doubt, "material", is_cut)
+        return Measurement("material", label, *size, self._size_unit, at_least=is_cut)
 
-    def porosity(self, pores: _Regions, whole: int) -> Measurement:
-        size, whole = float(pores.sizes.sum()), max(whole, 1)
+    def porosity(self) -> Measurement:
+        """Return the closed pores' share of what the result holds. Cut ones may be closed too, so they bound it."""
+        census, is_pore = self.census, self.census.labels == 0
+        is_closed = is_pore & ~census.is_cut
+        size, cut = float(census.sizes[is_closed].sum()), float(census.sizes[is_pore & census.is_cut].sum())
+        whole = max(float(census.material_sizes[1:].sum()) + size, 1)
+        row = Measurement("porosity", 0, size / whole, None, None, "", at_least=cut > 0)
         if not self.tuning:
-            return Measurement("porosity", 0, size / whole, None, None, "")
-        reach = self._reach(float(pores.doubts.sum()), "porosity")
-        missed = self.tuning.missed_porosity[len(self.shape) - 2] * whole
+            return row
+        reach = self._reach(float(census.doubts[is_closed].sum()), "porosity")
+        missed = self.tuning.missed_porosity[self.grid.ndim - 2] * whole
         low, high = max(size - reach, 0), min(size + reach + missed, whole)
-        return Measurement("porosity", 0, size / whole, low / whole, high / whole, "")
+        return row._replace(size_low=low / whole, size_high=(high + cut) / (whole + cut))
 
-    def regions(self, regions: _Regions) -> Iterator[Measurement]:
-        dims = len(self.shape)
-        for index in np.argsort(-regions.sizes, kind="stable"):
-            count, doubt = int(regions.sizes[index]), float(regions.doubts[index])
-            size = self._size(count, doubt, "region")
+    def regions(self) -> Iterator[Measurement]:
+        census, dims = self.census, self.grid.ndim
+        centres = positions(self.grid, census.centres[:, -dims:])
+        for index in np.lexsort((-census.sizes, census.is_cut, census.labels)):
+            count, doubt = float(census.sizes[index]), float(census.doubts[index])
+            label, is_cut = int(census.labels[index]), bool(census.is_cut[index])
+            size = self._size(count, doubt, "region", is_cut)
             # A centre is as unsure as the edge is on average, which is the doubt over the surface.
             surface = dims * count / (_diameter(count, dims) / 2)
-            reach = self.tuning and _Z * self.tuning.centre[dims - 2] * doubt / surface
+            reach = _Z * self.tuning.centre[dims - 2] * doubt / surface if self.tuning and not is_cut else None
             places: list[Any] = []
-            centre = (regions.centres[index] - (np.array(self.shape) - 1) / 2) * self.steps
-            for place, step in zip(centre[::-1].tolist(), np.abs(self.steps[::-1]).tolist(), strict=True):
+            for place, step in zip(centres[index].tolist(), self.grid.spacing[::-1], strict=True):
                 places += [place, None, None] if reach is None else [place, place - reach * step, place + reach * step]
-            kind = "inclusion" if regions.label else "pore"
-            row = Measurement(kind, regions.label, *size, self._size_unit, _diameter(size[0], dims), *places)
-            yield row._replace(probability=float(regions.probabilities[index])) if self.tuning else row
+            kind = "cut " * is_cut + ("inclusion" if label else "pore")
+            probability = 1 - float(census.least_doubts[index]) if self.tuning else None
+            row = Measurement(kind, label, *size, self._size_unit, _diameter(size[0], dims), *places)
+            yield row._replace(probability=probability, at_least=is_cut)
 
     @property
     def _size_unit(self) -> str:
-        return f"{self.unit}^{len(self.shape)}" if self.unit else ""
+        return f"{self.unit}^{self.grid.ndim}" if self.unit else ""
 
-    def _size(self, count: int, doubt: float, kind: str) -> tuple[float, float | None, float | None]:
-        pixel = abs(float(self.steps.prod()))
-        if not self.tuning:
-            return count * pixel, None, None
-        reach = self._reach(doubt, kind)
-        return count * pixel, max(count - reach, 0) * pixel, (count + reach) * pixel
+    def _size(self, count: float, doubt: float, kind: str, is_cut: bool) -> tuple[float, float | None, float | None]:
+        pixel, low, high = math.prod(self.grid.spacing), None, None
+        if self.tuning:
+            reach = self._reach(doubt, kind)
+            low, high = max(count - reach, 0) * pixel, (count + reach) * pixel
+        return count * pixel, low, math.inf if is_cut else high
 
     def _reach(self, doubt: float, kind: str) -> float:
         """Return half of a count's interval. Of its expected wrong pixels some err together, and all by chance."""
-        together = getattr(self.tuning, kind)[len(self.shape) - 2]
+        together = getattr(self.tuning, kind)[self.grid.ndim - 2]
         return _Z * math.sqrt((together * doubt) ** 2 + doubt)
 
 

@@ -34,12 +34,14 @@ function paint(canvas, rows, cols, colourAt) {
 }
 
 function showHeading() {
-  const name = (report.scan.files?.[0] ?? "A scan in memory").split(/[\\/]/).slice(report.scan.files?.length > 1 ? -2 : -1)[0];
-  document.title = byId("title").textContent = name;
+  document.title = byId("title").textContent = data.name;
+  const sizes = data.spacing.slice(data.shape[0] > 1 ? 0 : 1).map(brief), centre = report.grid.centre ?? [];
   const wrong = report.expected_wrong_pixels;
   byId("summary").textContent =
     `${report.method}, ${report.beam.n_views} views, ${report.grid.shape.join(" × ")} pixels of ` +
-    `${brief(report.grid.pixel_size)} ${report.grid.unit ?? ""}, residual ${(100 * report.residual).toFixed(2)}%` +
+    `${new Set(sizes).size > 1 ? sizes.join(" × ") : sizes[0]} ${report.grid.unit ?? ""}`.trim() +
+    (centre.some(Boolean) ? `, centred on (${brief(centre)})` : "") +
+    `, residual ${(100 * report.residual).toFixed(2)}%` +
     (wrong === null ? "." : `, about ${Math.round(wrong).toLocaleString("en")} wrong pixels expected.`);
   if (report.verdict) Object.assign(byId("verdict"), { textContent: `Verdict: ${report.verdict}`, className: report.verdict });
   for (const warning of new Set([...(report.reasons ?? []), ...report.warnings])) add(byId("warnings"), "li", warning);
@@ -50,9 +52,11 @@ async function showCuts() {
   for (const [name, text] of Object.entries(data.arrays)) arrays[name] = await unpack(text);
   for (const name of ["labels", "image"]) if (arrays[name]) add(byId("layer"), "option", name);
   byId("overlay-choice").hidden = !arrays.uncertainty;
-  byId("scale").textContent = `The image is ${data.scale}.` + (data.step > 1 ? ` One pixel in ${data.step} is shown along each axis.` : "");
+  byId("scale").textContent = `The image is ${data.scale}.` + (data.step > 1 ? ` One pixel in ${data.step} is shown along each axis.` : "") +
+    (arrays.unseen ? " No ray sees the slate voxels, and the part may go on there." : "");
 
   function colourAt(index, layer, isOverlaid) {
+    if (arrays.unseen?.[index]) return data.unseen;
     const value = arrays[layer][index];
     const colour = layer === "labels" ? data.colours[value] : [value, value, value];
     const share = isOverlaid ? arrays.uncertainty[index] / 255 : 0;
@@ -60,7 +64,7 @@ async function showCuts() {
   }
 
   const shape = data.shape, strides = [shape[1] * shape[2], shape[2], 1];
-  const lengths = [report.grid.slice_spacing, report.grid.pixel_size, report.grid.pixel_size];
+  const lengths = data.spacing;
   ["Slice", "Row", "Column"].slice(0, shape[0] > 1 ? 3 : 1).forEach((name, axis) => {
     const [down, across] = [0, 1, 2].filter((other) => other !== axis);
     const figure = add(byId("cuts"), "figure"), canvas = add(figure, "canvas");
@@ -88,18 +92,19 @@ function showMeasurements() {
     const size = (value) => (row.kind === "porosity" ? `${brief(100 * value)}%` : brief(value));
     const place = (axis) => row[axis] === null ? "" : brief(row[axis]) +
       (row[`${axis}_high`] === null ? "" : ` ± ${Number((row[`${axis}_high`] - row[axis]).toPrecision(2))}`);
-    const line = add(table, "tr");
+    const line = add(table, "tr"), bound = row.at_least ? "at least " : "";
     for (const cell of [
       row.kind,
       row.label,
-      `${size(row.size)} ${row.unit.replace(/\^2$/, "²").replace(/\^3$/, "³")}`,
-      row.size_low === null ? "" : `${size(row.size_low)} to ${size(row.size_high)}`,
-      row.diameter === null ? "" : brief(row.diameter),
+      `${bound}${size(row.size)} ${row.unit.replace(/\^2$/, "²").replace(/\^3$/, "³")}`,
+      row.size_low === null ? "" : size(row.size_low) + (row.size_high === null ? " or more" : ` to ${size(row.size_high)}`),
+      row.diameter === null ? "" : bound + brief(row.diameter),
       ...axes.map(place),
       row.probability === null ? "" : row.probability.toFixed(2),
     ]) add(line, "td", cell);
   }
-  byId("measurements-note").textContent = data.more ? `measurements.csv has ${data.more} more.` : "";
+  byId("measurements-note").textContent = (data.more ? `measurements.csv has ${data.more} more. ` : "") +
+    (report.cut?.length ? "The grid or the view cuts the part. All figures are of what the result holds." : "");
 }
 
 function plotProfiles(canvas, profiles) {

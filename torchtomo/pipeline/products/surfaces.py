@@ -1,19 +1,23 @@
 """The closed surface of a material, placed between the voxels by how far they are filled."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
 import torch
 
+from ...scans.writers import MESH_FORMATS, Patch
 from ..automatic import Calibration
 from ..automatic.vote.labels import label_shares
-from .measurements import signed_steps
+from ..chunks import Memory
+from ..grids import recorded_grid
+from .measurements import positions
+from .slabs import Stack, cut_slabs, voxels_that_fit
 
-MESH_FORMATS = ("stl", "ply")
-
-_SLAB_VOXELS = 2**23  # whose shares are worked out at a time
+_BYTES_PER_VOXEL, _BYTES_PER_LEVEL = 48, 16  # of a slab whose shares are worked out
+_MOST_VOXELS = 2**23  # of such a slab, unless its slices are larger; more save no time
 _HALO = 3  # slices that a voxel's shares depend on
 _LEAST_MARGIN = 1e-2  # of a voxel's share, from a half; corners of triangles would otherwise fall together in a file
 
@@ -30,38 +34,47 @@ def check_mesh(mesh: str | None, shape: Sequence[int], has_labels: bool) -> None
         raise ValueError("a mesh needs a volume, but the result is one slice. Leave mesh= (--mesh) out.")
 
 
-def surface(image: np.ndarray, label: int, report: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the corners (x, y, z) and the triangles of the surface on which a material fills half of a voxel."""
+def surface(
+    arrays: Mapping[str, Stack], label: int, report: Mapping[str, Any], memory: Memory = None
+) -> Iterator[Patch]:
+    """Yield the surface on which a material fills half of a voxel, a patch between every two slices that it crosses."""
     from skimage.measure import marching_cubes
 
-    filled = _filled(image.reshape(-1, *image.shape[-2:]), label, report)
-    if filled.max() < 0.5:
-        return np.zeros((0, 3)), np.zeros((0, 3), np.int64)
-    places, triangles, _, _ = marching_cubes(filled, 0.5)
-    steps = signed_steps(report["grid"], 3)
-    return ((places - (np.array(filled.shape) - 1) / 2) * steps)[:, ::-1].copy(), triangles.astype(np.int64)
+    grid = recorded_grid(report["grid"])
+    empty = np.zeros([length + 2 for length in grid.shape[1:]], np.float32)  # a frame of these closes the surface
+    slices = chain([empty], _filled(arrays, label, report, memory), [empty])
+    count, seam_corners, seam_numbers = 0, np.zeros((0, 3)), np.zeros(0, np.int64)
+    for index, pair in enumerate(pairwise(slices)):
+        if max(part.max() for part in pair) < 0.5:
+            continue
+        places, triangles = marching_cubes(np.stack(pair), 0.5)[:2]
+        corners = positions(grid, places + np.array([index - 1.0, -1, -1]))
+        above, below = _on_slice(places, 0), _on_slice(places, 1)
+        is_new, numbers = np.ones(len(places), bool), np.zeros(len(places), np.int64)
+        is_new[above], corners[above], numbers[above] = False, seam_corners, seam_numbers
+        numbers[is_new] = count + np.arange(is_new.sum())
+        count, seam_corners, seam_numbers = count + int(is_new.sum()), corners[below], numbers[below]
+        yield Patch(corners, triangles, numbers, is_new)
 
 
-def mesh_bytes(corners: np.ndarray, triangles: np.ndarray, format: str) -> bytes:
-    """Return a surface as a binary STL or PLY file."""
-    from trimesh import Trimesh
-
-    exported = Trimesh(corners, triangles, process=False).export(file_type=format)
-    assert isinstance(exported, bytes)
-    return exported
+def _on_slice(places: np.ndarray, index: int) -> np.ndarray:
+    """Return the corners that lie in a slice, in the order of the edges between voxels that they lie on."""
+    within = np.flatnonzero(places[:, 0] == index)
+    return within[np.lexsort((np.floor(places[within]) + np.ceil(places[within])).T)]
 
 
-def _filled(image: np.ndarray, label: int, report: Mapping[str, Any]) -> np.ndarray:
-    """Return a label's share of each voxel, in a frame of empty ones that closes the surface."""
+def _filled(arrays: Mapping[str, Stack], label: int, report: Mapping[str, Any], memory: Memory) -> Iterator[np.ndarray]:
+    """Yield a label's share of each voxel, slice by slice, in a frame of empty ones."""
+    image, levels = arrays["image"], report["levels"]
     fitted = (report["estimates"] | report["given"]).get("calibration", {})
-    calibration = Calibration(report["levels"], spare=fitted.get("spare"))
-    filled = np.zeros([length + 2 for length in image.shape], np.float32)
-    thickness = max(_SLAB_VOXELS // image[0].size, 2 * _HALO)
-    for start in range(0, len(image), thickness):
-        first, stop = max(start - _HALO, 0), min(start + thickness, len(image))
-        slab = torch.from_numpy(image[first : stop + _HALO].astype(np.float32))
-        lead = label_shares(slab, calibration, 3)[label, start - first : stop - first] - 0.5
-        filled[1 + start : 1 + stop, 1:-1, 1:-1] = (
-            lead.abs().clamp_(min=_LEAST_MARGIN).copysign_(lead).add_(0.5).numpy()
-        )
-    return filled
+    calibration = Calibration(levels, spare=fitted.get("spare"))
+    halo = _HALO if len(calibration.attenuations) > 2 else 0
+    useful = max(_MOST_VOXELS, 4 * halo * math.prod(image.shape[1:]))
+    voxels = min(voxels_that_fit(memory, _BYTES_PER_VOXEL + _BYTES_PER_LEVEL * len(levels)), useful)
+    for slab in cut_slabs(image.shape, voxels, halo):
+        lead = label_shares(torch.from_numpy(image[slab.wide]), calibration, 3)[label, slab.inner] - 0.5
+        filled = lead.abs().clamp_(min=_LEAST_MARGIN).copysign_(lead).add_(0.5).numpy()
+        if "unseen" in arrays:
+            filled[arrays["unseen"][slab.own] > 0] = 0
+        yield from (np.pad(part, 1) for part in filled)
+        del lead, filled

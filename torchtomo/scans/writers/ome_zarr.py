@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...files import write_whole
+from ...geometry import Grid
 from ..readers.units import length_unit
 
 LABELS = "labels/materials"  # within the image that they belong to
@@ -27,8 +28,14 @@ def is_zarr(path: Path) -> bool:
     return (path / ".zgroup").is_file() or (path / "zarr.json").is_file()
 
 
-def create_image(path: Path, shape: tuple[int, ...], dtype: np.dtype, attributes: dict[str, Any]) -> None:
-    """Create an empty image. Among its `attributes` are "pixel_size", "slice_spacing" and "unit"."""
+def first_voxel(grid: Grid) -> tuple[float, float, float]:
+    """Return -z, -y and x at the centre of a volume's first voxel. These rise with its slices, rows and columns."""
+    x, y, z = (float(centres[0]) for centres in grid.centres())
+    return 0 - z, 0 - y, x
+
+
+def create_image(path: Path, shape: tuple[int, ...], dtype: np.dtype, attributes: dict[str, Any], grid: Grid) -> None:
+    """Create an empty image on a grid of three axes. Among its `attributes` is "unit"."""
     import zarr
 
     files: dict[str, Any] = {}
@@ -51,7 +58,7 @@ def create_image(path: Path, shape: tuple[int, ...], dtype: np.dtype, attributes
         "version": _VERSION,
         "name": path.name.partition(".")[0],
         "axes": [{"name": axis, "type": "space"} | ({"unit": unit} if unit else {}) for axis in "zyx"[-len(shape) :]],
-        "datasets": [_describe(level, len(shape), attributes) for level in range(len(shapes))],
+        "datasets": [_describe(level, len(shape), grid) for level in range(len(shapes))],
         "type": "mode" if dtype.kind in "iu" else "mean",
         "metadata": {"description": "Each pixel stands for 2 x 2 of the level before, within one slice."},
     }
@@ -59,7 +66,7 @@ def create_image(path: Path, shape: tuple[int, ...], dtype: np.dtype, attributes
     _save(path, files)
 
 
-def create_labels(image: Path, dtype: np.dtype) -> None:
+def create_labels(image: Path, dtype: np.dtype, grid: Grid) -> None:
     """Add empty labels to an image, at `LABELS`."""
     import zarr
 
@@ -67,9 +74,9 @@ def create_labels(image: Path, dtype: np.dtype) -> None:
     files: dict[str, Any] = {}
     zarr.open_group(files, mode="w", zarr_format=2, attributes={"labels": [labels.name]})
     _save(labels.parent, files)
-    attributes = {name: source.attrs[name] for name in ("pixel_size", "slice_spacing", "unit")}
+    attributes = {name: value for name, value in source.attrs.items() if name != "multiscales"}
     attributes["image-label"] = {"version": _VERSION, "source": {"image": "../../"}}
-    create_image(labels, zarr.open_array(image / "0", mode="r").shape, dtype, attributes)
+    create_image(labels, zarr.open_array(image / "0", mode="r").shape, dtype, attributes, grid)
 
 
 def write_image(path: Path, start: int, slices: np.ndarray) -> None:
@@ -96,6 +103,14 @@ def read_image(path: Path, slices: slice = slice(None)) -> np.ndarray:
     return np.asarray(zarr.open_array(path if (path / "zarr.json").exists() else _datasets(path)[0], mode="r")[slices])
 
 
+def read_attributes(path: Path) -> tuple[tuple[int, ...], dict[str, Any]]:
+    """Return the shape and the attributes of an image, or of such a plain array."""
+    import zarr
+
+    node: Any = zarr.open(path, mode="r")
+    return (node if isinstance(node, zarr.Array) else node["0"]).shape, dict(node.attrs)
+
+
 def _save(path: Path, files: dict[str, Any]) -> None:
     """Write metadata that Zarr has made in memory. Its own writes go on in the background after one has failed."""
     for name, content in files.items():
@@ -109,13 +124,13 @@ def _datasets(path: Path) -> list[Path]:
     return [path / str(level) for level in range(len(pyramids[0]["datasets"]))]
 
 
-def _describe(level: int, ndim: int, scale: dict[str, Any]) -> dict[str, Any]:
-    """Return a level's entry. The origin is the centre of the first pixel of the finest level."""
-    pixel_size = scale["pixel_size"] * 2**level
-    shift = (pixel_size - scale["pixel_size"]) / 2
+def _describe(level: int, ndim: int, grid: Grid) -> dict[str, Any]:
+    """Return a level's entry, whose translation is the centre of its first pixel."""
+    finest = np.array(grid.spacing)
+    sizes = finest * [1, 2**level, 2**level]
     transformations = [
-        {"type": "scale", "scale": [scale["slice_spacing"], pixel_size, pixel_size][-ndim:]},
-        {"type": "translation", "translation": [0.0, shift, shift][-ndim:]},
+        {"type": "scale", "scale": sizes.tolist()[-ndim:]},
+        {"type": "translation", "translation": (first_voxel(grid) + (sizes - finest) / 2).tolist()[-ndim:]},
     ]
     return {"path": str(level), "coordinateTransformations": transformations}
 

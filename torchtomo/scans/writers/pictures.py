@@ -9,6 +9,8 @@ from PIL import Image, ImageDraw
 
 from .lettering import draw_text
 
+HIDDEN = (112, 128, 144)  # the colour of pixels of which nothing is known: a slate that no colour map here has
+
 _SIDE, _BAR, _SCALE, _TITLE, _GAP = 400, 14, 76, 30, 8  # pixels: an image, its colour bar, the bar's numbers
 _CELL = _GAP + _SIDE + _GAP + _BAR + _SCALE
 _FLATTEST, _TALLEST = 1 / 4, 2  # height over width; a cut through few slices is stretched
@@ -16,13 +18,17 @@ _FLATTEST, _TALLEST = 1 / 4, 2  # height over width; a cut through few slices is
 
 @dataclass(frozen=True)
 class Panel:
-    """One image, with the values at the ends of its colour bar and the height of a pixel over its width."""
+    """One image, with the values at the ends of its colour bar and the height of a pixel over its width.
+
+    Where `hidden` is not 0, the image is not shown.
+    """
 
     title: str
     image: np.ndarray
     limits: tuple[float, float]
     colours: str = "gray"
     aspect: float = 1.0
+    hidden: np.ndarray | None = None
 
 
 def save_panels(path: Path, rows: Sequence[Sequence[Panel]], *, title: str = "") -> None:
@@ -69,7 +75,12 @@ def _draw(picture: Image.Image, left: int, top: int, panel: Panel) -> None:
     stretched = "" if abs(height - _true_height(panel)) < 1 else " (not to scale)"
     draw_text(picture, left, top + _TITLE / 2, panel.title + stretched, 16, width=_SIDE)
     top, bar = top + _TITLE, left + _SIDE + _GAP
-    paste(panel.image, left, _SIDE)
+    # Colouring takes tens of bytes a pixel, and more than a few for each one of the picture add nothing.
+    thinned = tuple(slice(None, None, 1 + length // (4 * _SIDE)) for length in panel.image.shape)
+    paste(panel.image[thinned], left, _SIDE)
+    if panel.hidden is not None:
+        mask = Image.fromarray(panel.hidden[thinned] > 0).resize((_SIDE, height), Image.Resampling.NEAREST)
+        picture.paste(HIDDEN, (left, top), mask)
     paste(np.linspace(high, low, height)[:, None], bar, _BAR)
     pen = ImageDraw.Draw(picture)
     pen.rectangle((bar, top, bar + _BAR, top + height - 1), outline="black")

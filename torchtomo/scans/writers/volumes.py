@@ -4,9 +4,11 @@ TIFF and HDF5 hold their pixels as one uncompressed block, so a writer needs onl
 the file's structure. Zarr keeps every slice in files of its own.
 """
 
+import math
 import os
 import re
 import warnings
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,25 +17,57 @@ import numpy as np
 import tifffile
 from numpy.typing import DTypeLike
 
-from .ome_zarr import create_image, read_image, write_image
+from ...geometry import Grid
+from ..readers.units import convert, length_unit
+from .ome_zarr import create_image, first_voxel, read_attributes, read_image, write_image
 
 SUFFIXES = {"tiff": ".tif", "hdf5": ".h5", "zarr": ".zarr"}
 
 _DATASET = "data"
+_SIZES = ("slice_spacing", "row_spacing", "pixel_size")
+_TIFF_SIZES = (1e-9, 1e9)  # pixels per unit are a ratio of two numbers of 32 bits
 
 
-def create_volume(
-    path: Path, shape: tuple[int, ...], dtype: DTypeLike, *, pixel_size: float, slice_spacing: float, unit: str | None
-) -> None:
-    """Create an empty image (rows, cols) or volume (slices, rows, cols) in the format that a suffix names."""
+@dataclass(frozen=True)
+class StoredVolume:
+    """A file that `create_volume` made, as an array (slices, rows, cols) of which slices are read when asked for."""
+
+    path: Path
+    shape: tuple[int, ...]
+
+    def __getitem__(self, slices: slice) -> np.ndarray:
+        if self.shape[0] == 1:
+            return read_volume(self.path).reshape(self.shape)[slices]
+        if self.path.is_dir():
+            return read_image(self.path, slices)
+        if ".h5" in self.path.suffixes:
+            with h5py.File(self.path, "r", locking=False) as file:
+                return file[_DATASET][slices]
+        kept, size = range(self.shape[0])[slices], math.prod(self.shape[1:])
+        with tifffile.TiffFile(self.path) as tiff:
+            series = tiff.series[0]
+            if series.dataoffset is None:  # another program has saved it again
+                return tiff.asarray(kept).reshape(-1, *self.shape[1:])
+            offset = series.dataoffset + kept.start * size * series.dtype.itemsize
+            pixels = tiff.filehandle.read_array(tiff.byteorder + series.dtype.char, len(kept) * size, offset)
+        return pixels.reshape(-1, *self.shape[1:])
+
+
+def create_volume(path: Path, shape: tuple[int, ...], dtype: DTypeLike, grid: Grid, unit: str | None) -> None:
+    """Create an empty image (rows, cols) or volume (slices, rows, cols) in the format that a suffix names.
+
+    The `grid` has three axes, also for an image. Viewers count along a file's indices, so their axes are x, -y and -z:
+    the same space, turned about x.
+    """
     stored = np.dtype(dtype).newbyteorder("<")
-    attributes: dict[str, Any] = {"pixel_size": pixel_size, "slice_spacing": slice_spacing, "unit": unit or ""}
+    sizes = dict(zip(_SIZES, grid.spacing, strict=True))
+    attributes: dict[str, Any] = sizes | {"centre": list(grid.centre), "unit": unit or ""}
     if ".zarr" in path.suffixes:
-        create_image(path, shape, stored, attributes)
+        create_image(path, shape, stored, attributes, grid)
     elif ".h5" in path.suffixes:
         _create_hdf5(path, shape, stored, attributes)
     else:
-        _create_tiff(path, shape, stored, pixel_size, slice_spacing, unit)
+        _create_tiff(path, shape, stored, grid, unit)
 
 
 def write_slices(path: Path, start: int, slices: np.ndarray) -> None:
@@ -59,19 +93,42 @@ def read_volume(path: Path) -> np.ndarray:
     return tifffile.imread(path)
 
 
-def read_thinned(path: Path, shape: tuple[int, ...], dtype: DTypeLike, step: int) -> np.ndarray:
-    """Read every so many pixels along each axis of such a file, with one whole slice in memory at a time."""
-    if len(shape) == 2 or step == 1:
-        return read_volume(path).reshape(shape)[(slice(None, None, step),) * len(shape)]
-    stored, count = np.dtype(dtype).newbyteorder("<"), shape[1] * shape[2]
-    first = 0 if path.is_dir() else _block_offset(path)
+def read_grid(path: Path) -> tuple[Grid, str | None] | None:
+    """Return the grid of three axes and the unit that such a file states, or None if it states no voxel size."""
+    if path.is_dir():
+        shape, fields = read_attributes(path)
+    elif ".h5" in path.suffixes:
+        with h5py.File(path, "r", locking=False) as file:
+            shape, fields = file[_DATASET].shape, dict(file[_DATASET].attrs)
+    else:
+        return _tiff_grid(path)
+    if not {"pixel_size", "slice_spacing"} <= fields.keys():
+        return None
+    sizes = [fields.get(name, fields["pixel_size"]) for name in _SIZES]
+    return Grid((1, *shape)[-3:], sizes, fields.get("centre", (0, 0, 0))), fields.get("unit") or None
 
-    def read(index: int) -> np.ndarray:
-        if path.is_dir():
-            return read_image(path, slice(index, index + 1))
-        return np.fromfile(path, stored, count, offset=first + index * count * stored.itemsize)
 
-    return np.stack([read(index).reshape(shape[1:])[::step, ::step].copy() for index in range(0, shape[0], step)])
+def _tiff_grid(path: Path) -> tuple[Grid, str | None] | None:
+    with tifffile.TiffFile(path) as tiff:
+        fields, shape, page = tiff.imagej_metadata or {}, (1, *tiff.series[0].shape)[-3:], tiff.pages.first
+        if (unit := str(fields.get("unit", "pixel"))).startswith("pixel"):
+            return None
+        width, height = (1 / count for count in page.resolution)
+    grid = Grid(shape, (fields.get("spacing", 1.0), height, width))
+    # ImageJ leaves out an origin of 0, and release 0.1 gave none for a grid about the origin.
+    if any(name in fields for name in _imagej_origin(grid)):
+        z, y, x = (
+            (fields.get(name, 0) - middle) * size
+            for (name, middle), size in zip(_imagej_origin(grid).items(), grid.spacing, strict=True)
+        )
+        grid = replace(grid, centre=(-x, y, z))
+    return grid, None if unit == "unit" else length_unit(unit) or unit
+
+
+def _imagej_origin(grid: Grid) -> dict[str, float]:
+    """Return where the origin lies. ImageJ counts slices from the first one's middle, and pixels from its corner."""
+    z, y, x = (0 - place / size for place, size in zip(first_voxel(grid), grid.spacing, strict=True))
+    return {"zorigin": z, "yorigin": y + 0.5, "xorigin": x + 0.5}
 
 
 def _create_hdf5(path: Path, shape: tuple[int, ...], dtype: np.dtype, attributes: dict[str, Any]) -> None:
@@ -87,16 +144,17 @@ def _create_hdf5(path: Path, shape: tuple[int, ...], dtype: np.dtype, attributes
         raise
 
 
-def _create_tiff(
-    path: Path, shape: tuple[int, ...], dtype: np.dtype, pixel_size: float, slice_spacing: float, unit: str | None
-) -> None:
-    if unit == "m" and pixel_size < 1e-9:  # pixels per unit must fit in 32 bits
-        pixel_size, slice_spacing, unit = pixel_size * 1e9, slice_spacing * 1e9, "nm"
-    if not 1e-9 <= pixel_size <= 1e9:
+def _create_tiff(path: Path, shape: tuple[int, ...], dtype: np.dtype, grid: Grid, unit: str | None) -> None:
+    # ITK takes the resolution only in the unit of the TIFF's own tag, which is centimetres or inches. ImageJ takes the
+    # same numbers in the unit of its header. So both say centimetres.
+    is_length = length_unit(unit) is not None
+    depth, height, width = (convert(size, unit, "cm") for size in grid.spacing)
+    if not _TIFF_SIZES[0] <= min(height, width) <= max(height, width) <= _TIFF_SIZES[1]:
         raise ValueError(
-            f"a TIFF cannot hold the pixel size {pixel_size:g}. Give lengths in another unit, or use hdf5 or zarr."
+            f"a TIFF cannot hold the pixel size {grid.spacing[-1]:g} {unit or 'units'}. "
+            "Check the unit, or use hdf5 or zarr."
         )
-    name = _imagej_text(unit or ("pixel" if pixel_size == 1 else "unit"))
+    name = "cm" if is_length else _imagej_text(unit or ("pixel" if grid.spacing[1:] == (1, 1) else "unit"))
     with warnings.catch_warnings():
         # Past 4 GB an ImageJ file has one directory for all slices. That is its format, and loses nothing.
         warnings.filterwarnings("ignore", ".*truncating ImageJ file")
@@ -106,8 +164,9 @@ def _create_tiff(
             dtype=dtype,
             byteorder="<",
             imagej=True,
-            resolution=(1 / pixel_size, 1 / pixel_size),
-            metadata={"axes": "ZYX"[-len(shape) :], "spacing": slice_spacing, "unit": name},
+            resolution=(1 / width, 1 / height),
+            resolutionunit="CENTIMETER" if is_length else "NONE",
+            metadata={"axes": "ZYX"[-len(shape) :], "spacing": depth, "unit": name} | _imagej_origin(grid),
         )
 
 

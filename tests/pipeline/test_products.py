@@ -110,7 +110,7 @@ def test_pores_are_those_of_scipy_even_where_a_slab_parts_them():
 
 def test_measurements_and_surfaces_follow_the_centre_and_the_sides_of_the_voxels():
     grid = tt.Grid((20, 32, 50), (0.8, 0.5, 0.3), (30.0, -20.0, 10.0))
-    image = (ball(6.0, centre=(30.5, -20, 10)) + ball(3.0, -1.0, centre=(31.5, -21, 10.6))).image(grid, oversample=3)
+    image = (ball(6.0, centre=(30.5, -20, 10)) + ball(3.0, -1.0, centre=(31.5, -21, 10.6))).image(grid, oversample=4)
     result = made_up(image.round().numpy(), sizes=grid.spacing, centre=grid.centre)
     result._arrays["image"] = image
     material, _, pore = result.measurements

@@ -152,7 +152,7 @@ def _create_tiff(path: Path, shape: tuple[int, ...], dtype: np.dtype, grid: Grid
     if not _TIFF_SIZES[0] <= min(height, width) <= max(height, width) <= _TIFF_SIZES[1]:
         raise ValueError(
             f"a TIFF cannot hold the pixel size {grid.spacing[-1]:g} {unit or 'units'}. "
-            "Check the unit, or use hdf5 or zarr."
+            "Give another unit if that one is wrong, or use hdf5 or zarr."
         )
     name = "cm" if is_length else _imagej_text(unit or ("pixel" if grid.spacing[1:] == (1, 1) else "unit"))
     with warnings.catch_warnings():

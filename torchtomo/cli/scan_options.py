@@ -64,8 +64,10 @@ READING = [
     Option("--central-row", "A cone's row, from 0, that is level with the source.", type=float),
     Option("--roll", "Degrees by which a cone's detector lifts its right side. By default it is found.", type=float),
     Option("--tilt", "Degrees by which its top leans away from the source.", type=float),
+    Option("--lean", "Degrees by which the top of the axis leans away from the source.", type=float),
     Option("--rise", "How far a helix climbs in one turn.", type=float),
     Option("--rotation", "Whether to negate the angles. For a cone it is found.", type=click.Choice(_ROTATIONS)),
+    Option("--ignore-fields", "Do without these fields of the file, which cannot be applied.", metavar="NAMES"),
 ]
 
 PREPROCESSING = [

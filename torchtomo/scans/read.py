@@ -1,17 +1,16 @@
 """Read a scan from its files."""
 
-import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
 
-from ..geometry import FanBeam
-from ..geometry.values import as_float
+from ..geometry import ConeBeam
 from .preprocessing.percentile import level_by_percentile
 from .readers.arrays import is_real
 from .readers.assembly.angles import find_angles
-from .readers.assembly.beams import build_beam, build_cone, merge_geometry
+from .readers.assembly.beams import build_beam, merge_geometry
+from .readers.assembly.helix import add_rise
 from .readers.assembly.layout import arrange
 from .readers.assembly.orientation import orient
 from .readers.assembly.shifts import checked_shifts
@@ -19,6 +18,8 @@ from .readers.assembly.source import build_source
 from .readers.assembly.upright import upright
 from .readers.limits import check_shape, check_slice
 from .readers.opening import open_raw
+from .readers.options import Options, clear_obstacles
+from .readers.raw import RawScan
 from .scan import ALIGNMENT, CORRECTIONS, Scan
 
 
@@ -51,6 +52,8 @@ def read_scan(
     shape: str | Sequence[int] | None = None,
     dtype: Any = None,
     header_bytes: int | None = None,
+    lean: float | None = None,
+    ignore_fields: str | Sequence[str] | None = None,
 ) -> Scan:
     """Open a scan in HDF5, NeXus, TIFF, MRC, DICOM, MATLAB, NumPy, CSV, raw binary or a vendor's format.
 
@@ -71,7 +74,8 @@ def read_scan(
     angles : array, str or path, optional
         Radians in an array. Text is in degrees: ``"0:180"`` (end left out), ``"0..360"`` (end included),
         ``"0:180:0.5"`` (with a step) or ``"0,30,75"``. Or the name of a list in the scan's file, or of a text file,
-        perhaps with a column and rows: ``"log.csv[theta][10:101]"``.
+        perhaps with a column and rows: ``"log.csv[theta][10:101]"``. They replace the file's own angles, and turn
+        the same way as those.
     angle_unit : {"degrees", "radians"}, optional
         The unit of a list of angles, in place of what it says or suggests.
     flats, darks : path, pattern, array or number, optional
@@ -80,13 +84,14 @@ def read_scan(
     bin_size, slice_spacing : float, optional
         The distance between bins on the detector, and between slices at the axis.
     unit : str, optional
-        The unit of all lengths, such as "mm". Those in the file are converted to it.
+        The unit of all lengths, such as "mm". Those in the scan's files and in the TOML file are converted to it.
     source_to_origin, source_to_detector : float, optional
         Together they make the beam a fan or a cone.
     detector : {"flat", "arc"}, optional
         The shape of a fan's detector.
     axis : float, optional
-        The bin, counted from 0, on which the rotation axis falls. By default `preprocess` finds it.
+        The bin, counted from 0, on which the rotation axis falls. By default `preprocess` finds it. Bins and rows count
+        as in the result, in which a scanner's images are as seen from the source.
     beam : {"parallel", "fan", "cone"}, optional
         A point source with several detector rows is by default a `ConeBeam`. "fan" takes each row as a slice of its
         own, with a warning, since that is exact only in the source's plane.
@@ -110,6 +115,12 @@ def read_scan(
         correct their sign.
     header_bytes : int, optional
         The bytes to skip at the start of each raw file.
+    lean : float, optional
+        Degrees by which the top of a cone's rotation axis leans away from the source, as in laminography. The
+        distances and `central_row` are then those of the ray that meets the detector squarely.
+    ignore_fields : str or sequence of str, optional
+        The fields to do without, such as ``"Tilt"``. One that would change the result and cannot be applied is
+        otherwise an error, which names it. The name of a sidecar or a TOML file passes over that whole file.
 
     Returns
     -------
@@ -137,7 +148,13 @@ def read_scan(
     given |= {"detector": detector, "axis": axis}
     given |= {"beam": beam, "row_size": row_size, "central_row": central_row, "roll": roll, "tilt": tilt}
     given |= {"rise": rise, "rotation": rotation, "tilt_axis": tilt_axis}
-    given |= {"shape": shape, "dtype": dtype, "header_bytes": header_bytes}
+    given |= {
+        "shape": shape,
+        "dtype": dtype,
+        "header_bytes": header_bytes,
+        "lean": lean,
+        "ignore_fields": ignore_fields,
+    }
     toml = None if geometry is None else Path(geometry).expanduser()
     path, raw, options = open_raw(Path(os.path.abspath(Path(path).expanduser())), toml, given)
     check_shape(f"the scan in {path}", raw.data.shape)
@@ -149,50 +166,37 @@ def read_scan(
     check_slice(path, data.length("views"), data.length("bins"))
     values = merge_geometry(raw, options)
     radians = pending.radians(data.length("views"))
-    row_beam = build_beam(raw, values, radians, data)
+    radians = -radians if values.get("rotation") == "reversed" else radians
     stored, steps = build_source(raw, options, data)
-    source = upright(stored, turn, checked_shifts(raw, stored, radians, values))
+    source = upright(stored, turn, checked_shifts(raw, stored, turn, radians, values))
+    add_rise(raw, stored, turn, radians, values)
+    raw.warnings += clear_obstacles(raw.obstacles, options)
+    rays = build_beam(raw, values, radians, data)
 
-    batch = (data.length("slices"),) if "slices" in data.order else ()
-    scan = Scan._lazy(source, batch, row_beam, values.get("unit"), values.get("slice_spacing"))._with(
+    is_cone = isinstance(rays, ConeBeam)
+    batch = (data.length("slices"),) if is_cone or "slices" in data.order else ()
+    scan = Scan._lazy(source, batch, rays, values.get("unit"), None if is_cone else values.get("slice_spacing"))._with(
         files=tuple(dict.fromkeys(raw.files)),
         found={"format": raw.format, "array": f"{raw.data.shape} of {raw.data.dtype.name}", **raw.found},
         assumed=raw.assumed,
-        warnings=tuple(raw.warnings),
+        warnings=tuple(dict.fromkeys(raw.warnings)),
         steps=steps,
-        _settled=CORRECTIONS if raw.is_corrected else frozenset(["find_axis"] if "axis" in values else []),
-        _supposed=frozenset({"rotation", *{"beam"} & set(raw.assumed), *["angles"] * raw.guesses_angles} - set(values)),
+        _settled=CORRECTIONS if raw.is_corrected else frozenset(["find_axis"] * ("axis" in values and not is_cone)),
+        _supposed=_supposed(raw, options) - set(values),
+        _unaligned=frozenset({*ALIGNMENT, "central_row"} - set(values) if is_cone else ()),
     )
     if (percentile := options.get("open_beam_percentile")) and options.get("flats") is None:
-        scan = level_by_percentile(scan, percentile)
-    return _with_rows(scan, values, raw.hints)
+        return level_by_percentile(scan, percentile)
+    return scan
 
 
-def _with_rows(stack: Scan, values: dict[str, Any], hints: dict[str, float]) -> Scan:
-    """Return a scan whose rows were read one by one as the cone that they make, unless fans are asked for."""
-    fan, wish = stack.beam, values.get("beam")
-    if not isinstance(fan, FanBeam) or (stack.n_slices == 1 and wish != "cone"):
-        return stack
-    if fan.detector == "arc" and wish == "cone":
-        raise ValueError("a cone needs a flat detector. An arc is taken as a stack of fans, with beam='fan' (--beam).")
-    if fan.detector == "arc" or wish == "fan":
-        tilt = math.degrees(math.atan(stack.n_slices * stack.slice_spacing / 2 / as_float(fan.source_to_origin)))
-        warning = (
-            f"a point source and {stack.n_slices} detector rows make a cone beam, which is taken as a stack of "
-            f"fan-beam slices. Only the central slice is exact; the outer ones are tilted by {tilt:.2g}°."
-        )
-        return stack._with(warnings=(*stack.warnings, warning))
-    given = {key: f"{values[key]:g}" for key in ("central_row", "roll", "tilt", "rise") if key in values}
-    cone = Scan._lazy(
-        stack._source, (stack.n_slices,), build_cone(fan, stack.n_slices, hints | values), stack.unit, None
-    )
-    return cone._with(
-        files=stack.files,
-        found=stack.found | {"beam": "cone"} | {key.replace("_", " "): text for key, text in given.items()},
-        assumed=stack.assumed,
-        warnings=stack.warnings,
-        steps=stack.steps,
-        _settled=CORRECTIONS if stack._settled == CORRECTIONS else frozenset(),
-        _supposed=stack._supposed,
-        _unaligned=frozenset({*ALIGNMENT, *hints} - set(values)),
-    )
+def _supposed(raw: RawScan, options: Options) -> frozenset[str]:
+    """Return what the readings may overrule, since neither the file nor the user has stated it."""
+    orders = (raw.order, raw.tilt_axis, options.get("layout"), options.get("tilt_axis"))
+    is_open = {
+        "rotation": True,
+        "beam": "beam" in raw.assumed,
+        "angles": raw.guesses_angles,
+        "layout": len(raw.data.shape) == 3 and all(order is None for order in orders),
+    }
+    return frozenset(name for name in is_open if is_open[name])

@@ -72,7 +72,7 @@ def test_nxtomo(tmp_path, raw, check):
 def test_a_near_source_is_a_cone_and_a_far_one_is_parallel(tmp_path, raw):
     scan = tt.read_scan(write_nxtomo(tmp_path / "scan.nxs", raw, source=0.03), unit="mm")
     assert (scan.beam.source_to_origin, scan.beam.source_to_detector) == pytest.approx((30, 40))
-    assert "cone beam" in scan.warnings[0]
+    assert isinstance(scan.beam, tt.ConeBeam)
     assert isinstance(tt.read_scan(write_nxtomo(tmp_path / "scan.nxs", raw, source=50)).beam, tt.ParallelBeam)
 
 

@@ -31,7 +31,26 @@ def test_a_toml_file_gives_the_geometry_and_options_override_it(path, check, enc
     beam = scan.beam
     assert (beam.bin_size, beam.source_to_origin, beam.source_to_detector, beam.offset) == (200, 4e5, 8e5, -400)
     assert (scan.unit, scan.slice_spacing) == ("um", 100)
-    assert "cone beam" in scan.warnings[0]
+    assert (type(beam), scan.warnings) == (tt.ConeBeam, ())
+
+
+def test_fans_that_were_asked_for_have_a_warning(path):
+    scan = tt.read_scan(path, angles="0:180:15", bin_size=2, source_to_origin=30, source_to_detector=60, beam="fan")
+    assert (type(scan.beam), scan.slice_spacing) == (tt.FanBeam, 1)
+    assert "tilted by 2.9°" in scan.warnings[0]
+
+
+def test_unit_converts_the_lengths_of_a_toml_file_but_not_the_options(path):
+    (toml := path.parent / "setup/geometry.toml").write_text(TOML + "rise = 500")
+    scan = tt.read_scan(path, geometry=toml, unit="mm", source_to_detector=800)
+    beam = scan.beam
+    assert (beam.bin_size, beam.source_to_origin, beam.source_to_detector, beam.rise) == pytest.approx(
+        (0.2, 400, 800, 0.5)
+    )
+    assert scan.unit == "mm"
+    toml.write_text(TOML.replace("µm", "pixels"))
+    with pytest.raises(ValueError, match="in pixels and cannot be converted to the unit 'mm'"):
+        tt.read_scan(path, geometry=toml, unit="mm")
 
 
 @pytest.mark.parametrize(

@@ -4,12 +4,9 @@ import shutil
 import numpy as np
 import pytest
 import tifffile
-from hypothesis import given
-from hypothesis import strategies as st
 from PIL import Image
 
 import torchtomo as tt
-from torchtomo.scans.readers.scanners.turned import turned
 from torchtomo.scans.readers.scanners.vendors import find_sidecar
 
 # One scan in every vendor's terms: 12 views of 3 × 40 pixels of 0.2 mm, 15° apart, at 100 and 400 mm from the source.
@@ -70,6 +67,7 @@ def write(tmp_path, raw):
         name, pattern, text = SIDECARS[vendor]
         (tmp_path / name).write_text(edit(text), encoding, newline="\r\n")
         images = (50_000 * np.exp(-raw.b)).round().astype("u2") if images is None else images
+        images = images[..., ::-1] if vendor == "nikon" else images  # which are seen from behind the detector
         for view in views:
             (tmp_path / pattern).parent.mkdir(exist_ok=True)
             tifffile.imwrite(tmp_path / pattern.format(view + 1), images[view % 12], photometric="minisblack")
@@ -85,7 +83,7 @@ def decimal_commas(text):
 @every_vendor
 @pytest.mark.parametrize(("edit", "encoding"), [(str, "cp1252"), (decimal_commas, "utf-16"), (str, "utf-8-sig")])
 def test_a_folder_needs_no_option(write, check, vendor, edit, encoding):
-    scan = tt.read_scan(write(vendor, edit, encoding), beam="cone")
+    scan = tt.read_scan(write(vendor, edit, encoding))
     check(scan)
     beam = scan.beam
     assert (beam.source_to_origin, beam.source_to_detector, scan.unit, beam.shape) == (100, 400, "mm", (3, 12, 40))
@@ -102,8 +100,8 @@ def test_slices_previews_and_a_closing_view_are_no_projections(write, check, ven
     (folder / "copying.log").write_text("12 files copied")
     if vendor == "skyscan":
         shutil.copy(folder / SIDECARS[vendor][0], folder / "part_rec.log")
-    check(tt.read_scan(folder, beam="cone"))
-    check(tt.read_scan(folder / SIDECARS[vendor][0], beam="cone"))
+    check(tt.read_scan(folder))
+    check(tt.read_scan(folder / SIDECARS[vendor][0]))
 
 
 @every_vendor
@@ -113,21 +111,40 @@ def test_images_that_contradict_the_sidecar(write, raw, vendor):
     folder = write(vendor, images=raw.counts[:, :, ::2])
     with pytest.raises(ValueError, match=r"describes images of .*3 × 40.* pixels, but .* has 3 × 20.*bin_size="):
         tt.read_scan(folder)
-    assert tt.read_scan(folder, bin_size=0.4, beam="cone").beam.source_to_origin == 100
+    assert tt.read_scan(folder, bin_size=0.4).beam.source_to_origin == 100
     with pytest.raises(ValueError, match=r"describes 12 projections, but there are 15 in"):
         tt.read_scan(write(vendor, views=range(15)))
 
 
-def test_given_angles_keep_every_image_and_survive_a_bad_sidecar(write):
-    assert tt.read_scan(write("nikon", views=range(13)), angles="0..180").shape == (3, 13, 40)
-    scan = tt.read_scan(write("nikon", lambda text: text.replace("=400.0", "=far")), angles="0..180")
-    assert isinstance(scan.beam, tt.ParallelBeam)
-    assert "sidecar was ignored: line 5" in scan.warnings[0]
+@every_vendor
+def test_given_angles_replace_only_the_angles(write, check, vendor):
+    folder = write(vendor, views=range(13))
+    assert tt.read_scan(folder, angles="0..180").shape == (3, 13, 40)
+    for angles in "0:180", np.deg2rad(15.0 * np.arange(12)):
+        check(scan := tt.read_scan(folder, angles=angles))
+        assert (type(scan.beam), scan.beam.source_to_origin, scan.unit) == (tt.ConeBeam, 100, "mm")
+
+
+def test_given_angles_skip_the_missing_images(write):
+    scan = tt.read_scan(write("waygate", views=[0, 1, 2, 5, 6, 7, 8, 9, 10, 11]), angles="0:360")
+    np.testing.assert_allclose(scan.beam.angles.rad2deg()[2:5], [60, 150, 180])
+
+
+def test_a_fault_in_the_sidecar_needs_the_options_that_replace_it(write, check):
+    folder = write("nikon", lambda text: text.replace("=400.0", "=far"))
+    with pytest.raises(ValueError, match=r"line 5 .* source_to_origin="):
+        tt.read_scan(folder, angles="0:180")
+    check(tt.read_scan(folder, source_to_origin=100, source_to_detector=400, bin_size=0.2))
+    assert type(tt.read_scan(folder, angles="0:180", ignore_fields="part.xtekct").beam) is tt.ParallelBeam
+    (write("nikon") / "_ctdata.txt").write_text("Angle\n1 0.0\n2 lost\n")
+    with pytest.raises(ValueError, match=r"line 3 .* angles="):
+        tt.read_scan(folder)
+    check(tt.read_scan(folder, angles="0:180"))
 
 
 @pytest.mark.parametrize("views", [[0, 1, 2, 5, 6, 7, 8, 9, 10, 11], [0, 3, 6, 9]])
 def test_missing_images_keep_their_angles(write, views):
-    scan = tt.read_scan(write("waygate", views=views), beam="cone")
+    scan = tt.read_scan(write("waygate", views=views))
     np.testing.assert_allclose(scan.beam.angles.rad2deg(), 15.0 * np.array(views))
     assert "are missing" in scan.warnings[0]
 
@@ -146,6 +163,8 @@ def test_a_last_view_that_repeats_the_first_is_left_out(write):
             "Projections\tFrames\n12\t1\nProjection\tAngle(deg)\tTime(s)\n",
             "{n}\t{a:08.4f}\t{n}.5",
         ),
+        ("nikon", "_ctdata.txt", "Start angle\tEnd angle\n0\t180\nIndex\tTime (s)\tAngle (deg)\n", "{n}\t9:10:11\t{a}"),
+        ("nikon", "part.ang", "Projections Frames\n12 1\nProj Position\n", "{n}:{a}"),
         ("nikon", "part.ang", "Proj\tAngle\n", "{n}: {a}"),
         ("waygate", "part.pcp", "datos|x 2\nImgNr\tRotPos\tU\tTime\n", "{n}\t{a}\t100\t2023-05-30 11:12:37"),
         ("rigaku", "Angle.prm", "", "{radians}"),
@@ -208,14 +227,6 @@ def test_images_on_their_side_are_turned(write, raw, check, stored_on_its_side):
     check(tt.read_scan(write("nsi", lambda text: text.replace("<rotate>0", "<rotate>270"), images=images)))
 
 
-@given(st.booleans(), st.booleans(), st.integers(0, 3), st.integers(0, 3), st.integers(1, 3))
-def test_turning_in_parts_equals_turning_the_whole(flip_rows, flip_bins, turns, start, step):
-    stack = np.arange(70).reshape(2, 5, 7)
-    whole = np.rot90(stack[:, :: 1 - 2 * flip_rows, :: 1 - 2 * flip_bins], -turns, (1, 2))
-    key = slice(None), slice(start, 5, step), slice(1, None)
-    np.testing.assert_array_equal(turned(stack, (flip_rows, flip_bins), turns)[key], whole[key])
-
-
 @pytest.mark.parametrize(
     ("folder", "distances", "shape", "pitch", "views", "first", "step"),
     [
@@ -225,7 +236,7 @@ def test_turning_in_parts_equals_turning_the_whole(flip_rows, flip_bins, turns, 
         ("skyscan-1272", (200.709, 270.98833), (896, 1075), 0.026730, 471, 0, 0.4),
         ("ge", (57.6625, 807.13535), (2024, 2014), 0.2, 900, 0, 0.4),
         ("tescan", (149.999969, 599.999451), (948, 960), 0.3, 1440, 0, 0.25),
-        ("nsi", (382.136, 774.891), (1420, 1420), 0.3, 1200, 0, 0.3),
+        ("nsi", (381.8513, 775.5331), (1420, 1420), 0.3, 1200, 0, 0.3),
         ("rigaku", (47, 430), (2352, 2944), 0.0495, 950, 0, 0.378947),
     ],
 )
@@ -234,4 +245,5 @@ def test_sidecars_that_scanners_wrote(data, folder, distances, shape, pitch, vie
     assert (sidecar.source_to_origin, sidecar.source_to_detector) == pytest.approx(distances)
     assert sidecar.pitches[shape] == pytest.approx((pitch, pitch), rel=1e-4)
     np.testing.assert_allclose(sidecar.degrees, first + step * np.arange(views), atol=0.05)
+    assert not sidecar.obstacles
     assert (sidecar.angle_file is not None) == (folder in ("nikon", "ge", "rigaku"))

@@ -78,7 +78,7 @@ def test_a_folder_of_dicoms_is_in_the_order_of_its_headers(tmp_path, raw, name):
         fields |= {"RescaleSlope": 0.5 + n, "RescaleIntercept": -3}
         fields |= {"DistanceSourceToPatient": 300, "DistanceSourceToDetector": 600}
         write_dicom(tmp_path / name.format(5 * n % 12), frame, **fields)
-    scan = tt.read_scan(tmp_path, beam="cone", **AS_STORED)
+    scan = tt.read_scan(tmp_path, **AS_STORED)
     np.testing.assert_allclose(stored(scan), (0.5 + np.arange(12))[:, None, None] * raw.counts - 3)
     np.testing.assert_allclose(scan.beam.angles.rad2deg(), raw.degrees)
     beam = scan.beam
@@ -179,9 +179,9 @@ def test_a_txrm_with_its_reference_its_shifts_and_its_distances(tmp_path, raw):
         ImageInfo__StoRADistance=np.full(12, -20, "f4"),
         ImageInfo__DtoRADistance=np.full(12, 60, "f4"),
     )
-    scan = tt.read_scan(path, beam="cone")
-    np.testing.assert_allclose(stored(scan), raw.b, atol=1e-4)
-    np.testing.assert_allclose(scan.beam.angles.rad2deg(), raw.degrees)
+    scan = tt.read_scan(path)
+    np.testing.assert_allclose(stored(scan), raw.b[:, ::-1], atol=1e-4)
+    np.testing.assert_allclose(scan.beam.angles.rad2deg(), -raw.degrees)
     beam = scan.beam
     assert (beam.bin_size, beam.row_size, beam.source_to_origin, beam.source_to_detector) == (0.008, 0.008, 20, 80)
 
@@ -189,7 +189,7 @@ def test_a_txrm_with_its_reference_its_shifts_and_its_distances(tmp_path, raw):
 def test_an_interrupted_txrm_of_more_than_a_hundred_images(tmp_path):
     images = np.arange(105 * 6, dtype="u2").reshape(105, 2, 3)
     scan = tt.read_scan(write_txrm(tmp_path / "scan.txrm", images, np.arange(120)), **AS_STORED)
-    np.testing.assert_array_equal(stored(scan), images)
+    np.testing.assert_array_equal(stored(scan), images[:, ::-1])
     assert "after 105 of its 120" in scan.warnings[0]
 
 

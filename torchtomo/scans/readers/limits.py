@@ -1,7 +1,11 @@
 """What a file may claim before anything is allocated for it."""
 
 import math
+import re
 from collections.abc import Sequence
+from pathlib import Path
+
+from charset_normalizer import from_bytes
 
 from .raw import ScanError
 
@@ -15,6 +19,9 @@ MOST_LINES = 200_000
 MOST_CELLS = 1_000_000  # of a table of angles
 MOST_KEYS = 1000  # with the tables and lists, of a TOML file
 DEEPEST = 32  # levels of TOML's keys and lists, of HDF5's groups, and of MATLAB's structs and cells
+
+# A few signs among numbers cannot tell one code page from another, and keys and numbers are ASCII in all of them.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "latin_1"]
 
 
 def check_shape(name: object, shape: Sequence[int]) -> None:
@@ -40,3 +47,22 @@ def check_whole(name: object, shape: Sequence[int], itemsize: int = 1) -> None:
             f"{name} claims {size / 2**30:,.1f} GiB that can only be read in one piece, but the limit is "
             f"{LARGEST_WHOLE // 2**30} GiB. Save the scan as .npy, HDF5 or MATLAB 7.3, which are read by slices."
         )
+
+
+def read_text(path: Path, most_bytes: int = LARGEST_TEXT) -> str:
+    """Return the text of a file that is within the limits, with plain line feeds."""
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no file {path}. Check its name.")
+    if (size := path.stat().st_size) > most_bytes:
+        raise ValueError(f"{path} has {size:,} bytes, but the limit for such a text file is {most_bytes:,}.")
+    text = str(from_bytes(path.read_bytes(), cp_isolation=_ENCODINGS, threshold=math.inf).best())
+    # Text from a web page or a word processor brings marks of its own along.
+    text = text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a\0")
+    if "\0" in text:
+        raise ValueError(f"{path} is not a text file. Save it as plain text or CSV.")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if (lines := text.count("\n")) > MOST_LINES:
+        raise ValueError(
+            f"{path} has {lines:,} lines, but the limit for a text file is {MOST_LINES:,}. Save long lists as .npy."
+        )
+    return re.sub(r"(?m)^```\w*$", "", text) if "```" in text else text

@@ -10,12 +10,12 @@ import numpy as np
 
 from .assembly.kinds import KINDS
 from .limits import LONGEST_AXIS
-from .raw import AngleList, listing
+from .raw import AngleList, Obstacle, ScanError, listing
 from .text.geometry_files import read_geometry_file
 from .units import angle_unit
 
 LENGTHS = ("bin_size", "row_size", "slice_spacing", "source_to_origin", "source_to_detector")
-DETECTOR_POSE = ("axis", "central_row", "roll", "tilt", "rise")
+DETECTOR_POSE = ("axis", "central_row", "roll", "tilt", "lean", "rise")
 
 _CHOICES = {
     "kind": KINDS,
@@ -27,6 +27,7 @@ _CHOICES = {
 _TEXTS = ("dataset", "layout", "unit")
 _BINARY = ("shape", "dtype", "header_bytes")
 _KEYS = (*LENGTHS, *DETECTOR_POSE, *_CHOICES, *_TEXTS, "angles", "flats", "darks", "tilt_axis", *_BINARY)
+_KEYS += ("ignore_fields",)
 _SIGNED = (*DETECTOR_POSE, "tilt_axis", "first_angle", "angle_step")
 _LARGEST = {"views": LONGEST_AXIS, "open_beam_percentile": 100}
 
@@ -35,12 +36,14 @@ _LARGEST = {"views": LONGEST_AXIS, "open_beam_percentile": 100}
 class Options:
     """The `values` that were given, and for each that names a file the folder that it is relative to.
 
-    `notes` say what was taken from a TOML file, and what was not.
+    `notes` say what was taken from a TOML file, and what was not. `folders` has the keys that come from it, whose
+    lengths are in `file_unit`.
     """
 
     values: dict[str, Any] = field(default_factory=dict)
     folders: dict[str, Path] = field(default_factory=dict)
     notes: dict[str, str] = field(default_factory=dict)
+    file_unit: str | None = None
 
     def get(self, key: str) -> Any:
         return self.values.get(key)
@@ -57,12 +60,29 @@ def gather_options(toml: Path | None, given: dict[str, Any]) -> Options:
         for key, value in values.items():
             options.values[key], options.folders[key] = _checked(key, value, f"{key} in {toml}"), toml.parent
         options.notes["geometry"] = toml.name + "".join(f", without its table [{name}]" for name in foreign)
+        options.file_unit = options.get("unit")
         _step_angles(options, toml)
     for key, value in given.items():
         if value is not None:
             options.values[key] = _checked(key, value, f"{key}= (--{key.replace('_', '-')})")
             options.folders.pop(key, None)
     return options
+
+
+def clear_obstacles(obstacles: list[Obstacle], options: Options) -> list[str]:
+    """Raise for the first that the user has not overridden. Otherwise empty the list, and return warnings of them."""
+    warnings = []
+    for name, sentence, replacements in obstacles:
+        if any(options.get(option) is not None for option in replacements):
+            continue
+        if name and name.casefold() in (options.get("ignore_fields") or ()):
+            warnings.append(f"{name} is ignored, as was asked: {sentence}")
+            continue
+        ways = [" or ".join(f"{key}= (--{key.replace('_', '-')})" for key in replacements) + " in its place"]
+        ways = ways * bool(replacements) + [f"ignore_fields={name!r} (--ignore-fields) to do without it"] * bool(name)
+        raise ScanError(f"{sentence} {'Give' if name else 'Or give'} {', or '.join(ways)}.")
+    obstacles.clear()
+    return warnings
 
 
 def _step_angles(options: Options, toml: Path) -> None:
@@ -85,6 +105,9 @@ def _checked(key: str, value: Any, name: str) -> Any:
         return word
     if key in _BINARY:
         return {"shape": _shape, "dtype": _dtype, "header_bytes": _byte_count}[key](value, name)
+    if key == "ignore_fields":
+        names = value if isinstance(value, list | tuple | set) else str(value).split(",")
+        return {str(name).strip().casefold() for name in names}
     if key == "layout" and isinstance(value, list | tuple):
         return ",".join(map(str, value))
     if key not in (*_TEXTS, "projections"):

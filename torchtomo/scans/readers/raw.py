@@ -55,6 +55,7 @@ class Shifts(NamedTuple):
 
     pixels: np.ndarray
     origin: str
+    is_drift: bool = False  # so that it is no helix, and its signs are not settled
 
     @classmethod
     def of(cls, sides: dict[int, np.ndarray], origin: str) -> "Shifts | None":
@@ -65,6 +66,14 @@ class Shifts(NamedTuple):
         for side, values in sides.items():
             pixels[:, side] = np.pad(values.astype(float), (0, len(pixels) - len(values)), constant_values=np.nan)
         return cls(pixels, origin)
+
+
+class Obstacle(NamedTuple):
+    """A `field` that cannot be applied. It is an error unless it is ignored by name or one of `options` is given."""
+
+    field: str
+    sentence: str
+    options: tuple[str, ...] = ()
 
 
 @dataclass
@@ -88,6 +97,7 @@ class RawScan:
     unusable_angles: list[str] = field(default_factory=list)  # a sentence on each record of them that was passed over
     series: Series | None = None
     numbers: np.ndarray | None = None  # that the headers give the images
+    has_closing_view: bool = False  # after those that the file counts, which given angles may or may not include
     is_view: np.ndarray | None = None  # for each frame of a stack that also holds flats and darks
     flats: Array | None = None
     darks: Array | None = None
@@ -98,6 +108,8 @@ class RawScan:
     doubtful_size: str = ""  # a pixel size that the file states and that is not used, to warn of if there is no other
     tilt_axis: float | None = None  # degrees from the images' columns, as the option of that name
     flipped: set[str] = field(default_factory=set)  # "bins" or "slices", where the detector stores a mirror image
+    turns_object: bool = False  # rising angles turn it anticlockwise, seen from above, where ours turn the source so
+    pitch: float = 0.0  # how far a helix climbs in one turn, if the file does not say which way
     shifts: Shifts | None = None
     geometry: dict[str, float | str] = field(default_factory=dict)
     hints: dict[str, float] = field(default_factory=dict)  # a cone's geometry, where the data have the last word
@@ -106,6 +118,7 @@ class RawScan:
     found: dict[str, str] = field(default_factory=dict)
     assumed: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    obstacles: list[Obstacle] = field(default_factory=list)
 
     def add_angles(self, origin: str, degrees: np.ndarray) -> None:
         """Note a header's angles, if it has any."""
@@ -130,8 +143,13 @@ class RawScan:
         self.geometry |= {"source_to_origin": to_axis, "source_to_detector": to_detector}
 
     def ignore(self, what: str, advice: str = "") -> None:
-        """Warn of a field that would change the values or the geometry, and is not honoured."""
+        """Warn of a field that the result does not need: the data show as much, or it only says how to display them."""
         self.warnings.append(f"{what}, which the file states, is ignored. {advice}".strip())
+
+    def refuse(self, name: str, what: str, *options: str, advice: str = "") -> None:
+        """Note a field that changes the result and cannot be applied, and the options that replace it."""
+        sentence = f"{self.files[0]} states {what}, which cannot be applied. {advice}"
+        self.obstacles.append(Obstacle(name, sentence.strip(), options))
 
     def check_exposures(self, origin: str, exposures: np.ndarray) -> None:
         """Warn if the views were not all exposed alike."""

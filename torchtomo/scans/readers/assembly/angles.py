@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....geometry.values import as_table
-from ..raw import AngleList, RawScan, listing
+from ..arrays import Frames
+from ..raw import AngleList, RawScan, Series, listing
 from ..text.angle_files import angle_files_near, logs_near, read_angle_file
 from ..units import in_degrees, is_within_a_turn
 from .matching import agree, match_files, places
@@ -30,13 +31,28 @@ class Angles(NamedTuple):
 def find_angles(given: Any, unit: str | None, raw: RawScan, path: Path, folder: Path) -> Angles:
     """Return the angles that the option gives, or else the scan's own. A file's name is relative to `folder`."""
     angles = _own_angles(unit, raw, path) if given is None else _given_angles(given, unit, raw, folder)
+    frames = raw.data.shape[0]
+    if raw.has_closing_view and (frames not in angles.counts if angles.counts else ".." not in given):
+        _drop_closing_view(raw)
+        angles = _given_angles(given, unit, raw, folder)
 
     def radians(views: int) -> np.ndarray:
         values = angles.radians(views)
         _compare_with_own(np.rad2deg(values), raw)
-        return values
+        if raw.turns_object:
+            raw.found["sense"] = "the file's angles turn the object, so the beam has their negatives"
+        return 0.0 - values if raw.turns_object else values
 
     return angles._replace(radians=radians)
+
+
+def _drop_closing_view(raw: RawScan) -> None:
+    raw.data = Frames(raw.data, np.arange(raw.data.shape[0] - 1))
+    raw.assumed["last image"] = "left out, since it only closes the scan"
+    if raw.series and raw.series.numbers is not None:
+        raw.series = Series(raw.series.names[:-1], raw.series.numbers[:-1], None)
+    if raw.shifts:
+        raw.shifts = raw.shifts._replace(pixels=raw.shifts.pixels[:-1])
 
 
 def _given_angles(given: Any, unit: str | None, raw: RawScan, folder: Path) -> Angles:

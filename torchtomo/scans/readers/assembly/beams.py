@@ -7,7 +7,8 @@ import numpy as np
 import torch
 
 from ....geometry import Beam, ConeBeam, FanBeam, ParallelBeam
-from ...detector import with_axis, with_central_row
+from ....geometry.values import as_float
+from ...detector import with_axis, with_central_row, with_detector
 from ..options import DETECTOR_POSE, LENGTHS, Options
 from ..raw import RawScan
 from ..units import convert, length_unit
@@ -15,16 +16,19 @@ from .layout import Arranged
 from .orientation import pixel_aspect
 
 _DISTANCES = ("source_to_origin", "source_to_detector")
-_LARGEST_ROW_OFFSET = 0.05  # of the detector's height, beyond which the volume follows the detector
+_IN_UNIT = (*LENGTHS, "rise")
+_LAMINOGRAPHY = 5  # degrees of lean, beyond which the directions that no ray takes blur the result
+_STEEPEST_LEAN = 89  # degrees, beyond which the source is as good as on the axis
 
 
 def merge_geometry(raw: RawScan, options: Options) -> dict[str, Any]:
-    """Return the file's geometry in the unit asked for, overridden by the options."""
-    values: dict[str, Any] = dict(raw.geometry)
-    if (unit := options.get("unit")) is not None:
-        if values.get("unit") and not length_unit(unit):
-            raise ValueError(f"the file's lengths are in {values['unit']} and cannot be converted to {unit!r}.")
-        values |= {key: convert(values[key], values.get("unit"), unit) for key in LENGTHS if key in values}
+    """Return the file's geometry, overridden by the TOML file's and then by the options, in the unit asked for."""
+    unit, keys = options.get("unit"), (*LENGTHS, *DETECTOR_POSE, "beam", "detector", "rotation")
+    stated = {key: options.get(key) for key in keys if options.get(key) is not None}
+    values = _in_unit(raw.geometry, raw.geometry.get("unit"), unit)
+    of_toml = {key: value for key, value in stated.items() if key in options.folders}
+    stated |= _in_unit(of_toml, options.file_unit or raw.geometry.get("unit"), unit)
+    if unit is not None:
         values["unit"] = length_unit(unit) or unit
     # The rows follow a new scale of the bins, so that the pixels keep their shape.
     aspect, is_rescaled = pixel_aspect(values), any(options.get(key) is not None for key in ("bin_size", *_DISTANCES))
@@ -32,8 +36,7 @@ def merge_geometry(raw: RawScan, options: Options) -> dict[str, Any]:
         values.pop("slice_spacing", None)
     if options.get("bin_size") is not None:
         values.pop("row_size", None)
-    keys = (*LENGTHS, *DETECTOR_POSE, "beam", "detector", "rotation")
-    values |= {key: options.get(key) for key in keys if options.get(key) is not None}
+    values |= stated
     if is_rescaled and raw.has_pixels and not math.isclose(aspect, 1) and "slice_spacing" not in values:
         values.setdefault("row_size", aspect * values.get("bin_size", 1.0))
     if values.get("beam") == "parallel" and all(key in values for key in (*_DISTANCES, "bin_size")):
@@ -42,61 +45,107 @@ def merge_geometry(raw: RawScan, options: Options) -> dict[str, Any]:
     return values
 
 
-def build_beam(raw: RawScan, values: dict[str, Any], radians: np.ndarray, data: Arranged) -> Beam:
-    """Return the beam of one detector row."""
+def _in_unit(values: dict[str, Any], unit: Any, to: str | None) -> dict[str, Any]:
+    if not unit or to in (None, unit) or not values.keys() & _IN_UNIT:
+        return dict(values)
+    if not (length_unit(unit) and length_unit(to)):
+        raise ValueError(f"the file's lengths are in {unit} and cannot be converted to the unit {to!r}.")
+    return values | {key: convert(values[key], unit, to) for key in _IN_UNIT if key in values}
+
+
+def build_beam(raw: RawScan, values: dict[str, Any], radians: np.ndarray, data: Arranged) -> Beam | ConeBeam:
+    """Return a cone for a point source with several rows, unless fans are asked for, and else the beam of one row."""
     unit = f" {values['unit']}" if "unit" in values else ""
     raw.found |= {key.replace("_", " "): f"{values[key]:g}{unit}" for key in LENGTHS if key in values}
+    raw.found |= {"axis": f"bin {values['axis']:g}"} if "axis" in values else {}
     distances = {key: values[key] for key in _DISTANCES if key in values}
-    name = "cone" if values.get("beam") == "cone" else "fan"
+    wish, n_rows, shape = values.get("beam"), data.length("slices"), values.get("detector", "flat")
+    name = "cone" if wish == "cone" else "fan"
     if "bin_size" not in values:
         if distances:
             raise ValueError(f"a {name} needs bin_size= (--bin-size), in the same unit as its distances.")
         if raw.doubtful_size:
             raw.ignore(f"the pixel size of {raw.doubtful_size}", "If it is right, give bin_size= (--bin-size).")
         raw.assumed["bin size"] = f"1{unit or ', so lengths are in bins'}; bin_size= (--bin-size) gives it"
-    angles = torch.from_numpy(-radians if values.get("rotation") == "reversed" else radians.copy())
-    beam: Beam
-    if len(distances) == 2:
-        shape = values.get("detector", "flat")
-        beam = FanBeam(angles, data.length("bins"), values["bin_size"], detector=shape, **distances)
-        raw.found["beam"] = f"fan, {shape} detector"
-    elif distances or values.get("detector") == "arc" or values.get("beam") in ("fan", "cone"):
+    if len(distances) < 2 and (distances or shape == "arc" or wish in ("fan", "cone")):
         raise ValueError(
             f"a {name} needs both source_to_origin= (--source-to-origin) and source_to_detector= "
             "(--source-to-detector)."
         )
+    if shape == "arc" and wish == "cone":
+        raise ValueError("a cone needs a flat detector. An arc is taken as a stack of fans, with beam='fan' (--beam).")
+    angles = torch.from_numpy(radians.copy())
+    if distances and (wish == "cone" or (n_rows > 1 and shape == "flat" and wish != "fan")):
+        return _cone(raw, raw.hints | values, angles, n_rows, data.length("bins"))
+    if abs(values.get("lean", 0)) > _LAMINOGRAPHY or (values.get("rise") and distances):
+        raise ValueError(
+            "a helix or a leaning axis needs a cone beam. Leave beam= (--beam) out, or give its distances."
+        )
+    beam: Beam
+    if distances:
+        beam = FanBeam(angles, data.length("bins"), values["bin_size"], detector=shape, **distances)
+        raw.found["beam"] = f"fan, {shape} detector"
     else:
         beam = ParallelBeam(angles, data.length("bins"), values.get("bin_size", 1.0))
-        if "beam" in values:
+        if wish:
             raw.found["beam"] = "parallel"
         else:
             raw.assumed["beam"] = "parallel; source_to_origin= and source_to_detector= make it a fan"
     if "row_size" in values:
         values.setdefault("slice_spacing", values["row_size"] / beam.magnification)
-    if "axis" not in values:
-        return beam
-    raw.found["axis"] = f"bin {values['axis']:g}"
-    return with_axis(beam, values["axis"])
+    if distances and n_rows > 1:
+        height = n_rows * values.get("slice_spacing", values["bin_size"] / beam.magnification)
+        raw.warnings.append(
+            f"a point source and {n_rows} detector rows make a cone beam, which is taken as a stack of fan-beam "
+            "slices. Only the central slice is exact; the outer ones are tilted by "
+            f"{math.degrees(math.atan(height / 2 / values['source_to_origin'])):.2g}°."
+        )
+    return with_axis(beam, values["axis"]) if "axis" in values else beam
 
 
-def build_cone(fan: FanBeam, n_rows: int, values: dict[str, Any]) -> ConeBeam:
-    """Return the cone whose rows have this fan's bins."""
+def _cone(raw: RawScan, values: dict[str, Any], angles: torch.Tensor, n_rows: int, n_bins: int) -> ConeBeam:
+    raw.found["beam"] = "cone"
+    raw.found |= {key.replace("_", " "): f"{values[key]:g}" for key in DETECTOR_POSE[1:] if key in values}
+    at_detector = values.get("slice_spacing", 0.0) * values["source_to_detector"] / values["source_to_origin"]
     beam = ConeBeam(
-        fan.angles,
+        angles,
         n_rows,
-        fan.n_bins,
-        fan.bin_size,
-        source_to_origin=fan.source_to_origin,
-        source_to_detector=fan.source_to_detector,
+        n_bins,
+        values["bin_size"],
+        source_to_origin=values["source_to_origin"],
+        source_to_detector=values["source_to_detector"],
         roll=math.radians(values.get("roll", 0.0)),
         tilt=math.radians(values.get("tilt", 0.0)),
-        row_size=values.get("row_size", values.get("slice_spacing", 0.0) * fan.magnification or fan.bin_size),
+        row_size=values.get("row_size", at_detector or values["bin_size"]),
         rise=values.get("rise", 0.0),
     )
     if "axis" in values:
         beam = with_axis(beam, values["axis"])
     if "central_row" in values:
         beam = with_central_row(beam, values["central_row"])
-    if abs(row_offset := float(beam.row_offset)) > _LARGEST_ROW_OFFSET * n_rows * beam.row_size:
-        return beam.raised(-row_offset / beam.magnification)
-    return beam
+    if abs(lean := values.get("lean", 0.0)) > _STEEPEST_LEAN:
+        raise ValueError(f"the axis leans by {lean:g}°, which points it at the source. Check lean= (--lean).")
+    if abs(lean) > _LAMINOGRAPHY:
+        raw.warnings.append(
+            f"the axis is tilted by {lean:g}°, as in laminography. No ray then runs along the slices, so surfaces "
+            "that lie across the axis are blurred."
+        )
+    return _leaning(beam, math.radians(lean)) if lean else beam
+
+
+def _leaning(beam: ConeBeam, lean: float) -> ConeBeam:
+    """Return the same source and detector about an axis whose top leans away from the source.
+
+    The ray that is level in the new frame meets the detector elsewhere, and the law of sines says where.
+    """
+    to_axis, to_detector, tilt, roll = map(
+        as_float, (beam.source_to_origin, beam.source_to_detector, beam.tilt, beam.roll)
+    )
+    up = to_detector * math.sin(lean) / math.cos(tilt - lean)
+    leaning = with_detector(
+        beam,
+        source_to_origin=to_axis * math.cos(lean),
+        source_to_detector=to_detector * math.cos(tilt) / math.cos(tilt - lean),
+        tilt=tilt - lean,
+    )
+    return leaning.shifted(up * math.sin(roll), up * math.cos(roll)).raised(-to_axis * math.sin(lean))

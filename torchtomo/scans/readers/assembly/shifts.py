@@ -19,15 +19,18 @@ _FEWEST = 8  # views or rows to judge by
 _CLEARLY_LESS = 0.5
 
 
-def checked_shifts(raw: RawScan, source: FileSource, radians: np.ndarray, geometry: dict[str, Any]) -> np.ndarray:
+def checked_shifts(
+    raw: RawScan, source: FileSource, turn: np.ndarray, radians: np.ndarray, geometry: dict[str, Any]
+) -> np.ndarray:
     """Return how far the object lies from its usual place in each view, (views, 2), along the bins and the slices.
 
-    Under a point source, an object that sinks evenly as it turns is a helix, whose "rise" is added to `geometry`.
+    They are those of `source`, which the matrix `turn` has yet to set upright. Under a point source, an object that
+    sinks evenly as it turns is a helix, whose "rise" is added to `geometry`.
     """
     shifts = np.zeros((len(radians), 2))
     if raw.shifts is None:
         return shifts
-    pixels, origin = raw.shifts
+    pixels, origin, is_drift = raw.shifts
     if len(pixels) != len(radians) or not np.isfinite(pixels).all():
         raw.warnings.append(
             f"{origin} does not hold a finite shift for each of the {len(radians)} views, and is ignored."
@@ -39,7 +42,7 @@ def checked_shifts(raw: RawScan, source: FileSource, radians: np.ndarray, geomet
         return shifts
 
     views = np.unique(np.linspace(0, len(radians) - 1, _VIEWS).round().astype(int))
-    b = _sample(source, views)
+    b = sample_views(source, views, _ROWS)
     misfits: list[Callable[[np.ndarray], float]] = [
         lambda steps: _sideways_misfit(b, radians[views], steps),
         lambda steps: _vertical_misfit(b, steps),
@@ -47,7 +50,7 @@ def checked_shifts(raw: RawScan, source: FileSource, radians: np.ndarray, geomet
     for side in np.flatnonzero(moving).tolist():
         misfit = {sign: misfits[side](sign * pixels[views, side]) for sign in (1, -1, 0)}
         best = min(misfit, key=misfit.__getitem__)
-        sign = best if misfit[best] < _CLEARLY_LESS * misfit[1] else 1
+        sign = best if misfit[best] < (1 if is_drift else _CLEARLY_LESS) * misfit[1] else 1
         shifts[:, side] = sign * pixels[:, side]
         name = ("sideways", "vertical")[side]
         if sign:
@@ -57,8 +60,8 @@ def checked_shifts(raw: RawScan, source: FileSource, radians: np.ndarray, geomet
             )
         else:
             raw.warnings.append(f"the {name} shifts in {origin} are ignored, since the projections do not show them.")
-    if "source_to_origin" in geometry:
-        _under_point_source(raw, shifts, radians, geometry, source.data.length("bins"))
+    if "source_to_origin" in geometry and not is_drift:
+        _under_point_source(raw, shifts, np.sign(turn[1, 1]) * radians, geometry, source.data.length("bins"))
     for side, name in enumerate(("bins", "slices")):
         if (reach := np.abs(shifts[:, side]).max()) > source.data.length(name) / 4:
             raw.warnings.append(
@@ -80,8 +83,7 @@ def _under_point_source(
         and np.ptp(even(radians)) > max(1, 4 * np.ptp(shifts[:, 1] - even(radians)))
     ):
         shifts[:, 1] -= even(radians)
-        turn = -math.tau if geometry.get("rotation") == "reversed" else math.tau
-        geometry.setdefault("rise", float(even.deriv()(0)) * turn * height)
+        geometry.setdefault("rise", float(even.deriv()(0)) * math.tau * height)
         geometry.setdefault("beam", "cone")
         raw.found["vertical shifts"] = f"a helix, by {raw.shifts and raw.shifts.origin}"
     # Moving an image is exact only for the plane through the axis. Nearer or farther parts move by more or less.
@@ -92,11 +94,11 @@ def _under_point_source(
         )
 
 
-def _sample(source: FileSource, views: np.ndarray) -> np.ndarray:
+def sample_views(source: FileSource, views: np.ndarray, n_rows: int) -> np.ndarray:
     """Return the middle rows of some views, (slices, views, bins)."""
     data = source.data
-    first = max((data.length("slices") - _ROWS) // 2, 0)
-    rows = range(first, min(first + _ROWS, data.length("slices")))
+    first = max((data.length("slices") - n_rows) // 2, 0)
+    rows = range(first, min(first + n_rows, data.length("slices")))
     if data.order[0] != "views":
         return source.read(rows[:: max(len(rows) // _FEWEST, 1)]).sinogram.numpy()[:, views].mean(0, keepdims=True)
     return replace(source, data=replace(data, array=Frames(data.array, views))).read(rows).sinogram.numpy()

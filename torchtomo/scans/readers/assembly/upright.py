@@ -1,7 +1,7 @@
 """Resample projections as they are read, to undo a detector's flips, an axis that leans, and the steps of a stage."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -23,7 +23,7 @@ class Upright:
     this comes after their correction.
     """
 
-    source: Source
+    source: FileSource
     size: tuple[int, int]
     matrix: np.ndarray
     shifts: np.ndarray
@@ -36,6 +36,10 @@ class Upright:
         parts = [self._resampled(range(index, index + 1)) for index in slices]
         faults = [torch.zeros_like(b, dtype=torch.uint8) if faults is None else faults for b, faults in parts]
         return Readings(torch.cat([part.sinogram for part in parts]), torch.cat(faults))
+
+    def of_views(self, views: Tensor) -> "Upright | None":
+        source = self.source.of_views(views)
+        return source and replace(self, source=source, shifts=self.shifts[views.numpy()])
 
     def _mirrored(self, slices: range) -> Readings:
         dimensions = [dimension for dimension, sign in zip((2, 0), np.diag(self.matrix), strict=True) if sign < 0]

@@ -53,8 +53,10 @@ def read_images(files: list[Path], binary: Binary | None = None) -> RawScan:
         raise ScanError(
             f"each of {listing(file.name for file in files)} in {files[0].parent} may be a scan. Name one of them."
         )
-    raw = replace(first, data=data, files=[part.files[0] for part in parts], order=None, usual_order=PROJECTIONS)
+    raw = replace(first, data=data, files=[part.files[0] for part in parts], usual_order=PROJECTIONS)
+    raw.order = PROJECTIONS if first.format == "Zeiss" else None
     raw.warnings = list(dict.fromkeys(warning for part in parts for warning in part.warnings))
+    raw.obstacles = list({obstacle.field: obstacle for part in parts[::-1] for obstacle in part.obstacles}.values())
     raw.lists, raw.records, raw.usual_angles, raw.shifts = {}, [], None, None
     raw.numbers = np.sort(numbers) if is_numbered else None
     if first.usual_angles is not None:

@@ -1,5 +1,9 @@
-"""Zeiss's (Xradia's) .txrm and .xrm files, which are OLE containers, read with olefile."""
+"""Zeiss's (Xradia's) .txrm and .xrm files, which are OLE containers, read with olefile.
 
+Row 0 is the bottom of an image and the angles turn the object, as in the readers of CIL, txrm2tiff and mbirjax.
+"""
+
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +16,8 @@ from ..raw import PROJECTIONS, RawScan, ScanError, Shifts, parsing
 
 _WHAT = "a Zeiss .txrm file"
 _TYPES = {2: "i1", 3: "u1", 4: "<i2", 5: "<u2", 10: "<f4", 11: "<f8"}
-_PARALLEL = 0  # in XrayGeometry
+_CONE = 1  # in XrayGeometry. A zone-plate microscope has another number, and distances that mean nothing.
+_STEADY = 1e-3  # the share by which the magnification may vary, which is half a pixel in 500
 
 
 @dataclass(frozen=True)
@@ -43,7 +48,8 @@ def read_zeiss(path: Path, dataset: str | None) -> RawScan:
         names = ["/".join(name) for name in file.listdir()]
         data = _images(path, file, _numbered(names, r"ImageData\d+/Image(\d+)"), "ImageInfo")
         views = len(data.names)
-        raw = RawScan("Zeiss", data, [path], usual_order=PROJECTIONS if views > 1 else None)
+        raw = RawScan("Zeiss", data, [path], order=PROJECTIONS if views > 1 else None)
+        raw.flipped, raw.turns_object = {"slices"}, True
         # An interrupted scan keeps the angles and shifts of the images that it never took.
         raw.add_angles("ImageInfo/Angles", _values(file, "ImageInfo/Angles")[:views])
         if (planned := int(_value(file, "ImageInfo/NoOfImages", "<u4"))) > views:
@@ -53,8 +59,8 @@ def read_zeiss(path: Path, dataset: str | None) -> RawScan:
                 raw.flats, raw.found["flats"] = _images(path, file, flats, group), group
         across, down = (_values(file, f"Alignment/{axis}-Shifts")[:views] for axis in "XY")
         if len(across) == len(down) and (across.any() or down.any()):
-            # They say how far to move each image, so the object lies the other way.
-            raw.shifts = Shifts(-np.column_stack([across, down]), "Alignment/X-Shifts and Y-Shifts")
+            # They say how far to move each stored image, so the object lies the other way.
+            raw.shifts = Shifts(np.column_stack([-across, down]), "Alignment/X-Shifts and Y-Shifts")
         _read_geometry(raw, file)
     return raw
 
@@ -63,13 +69,18 @@ def _read_geometry(raw: RawScan, file: Any) -> None:
     pixel = _value(file, "ImageInfo/PixelSize") / 1000  # at the axis, and in micrometres, while distances are in mm
     raw.set_pixel(pixel, pixel, "mm")
     source, behind = (abs(_value(file, f"ImageInfo/{name}toRADistance")) for name in "SD")
-    is_parallel = _values(file, "ImageInfo/XrayGeometry", "<i4")[:1].tolist() == [_PARALLEL]
-    if raw.has_pixels and source > 0 and not is_parallel:
+    if raw.has_pixels and source > 0 and _values(file, "ImageInfo/XrayGeometry", "<i4")[:1].tolist() in ([], [_CONE]):
         raw.set_point_source(source, source + behind)
+        for name, size in ("StoRADistance", source), ("DtoRADistance", source + behind):
+            distances = _values(file, f"ImageInfo/{name}")[: math.prod(raw.data.shape[:-2])]
+            if len(distances) and np.ptp(distances) > _STEADY * size:
+                raw.refuse(name, f"a {name} that changes from view to view")
     if shift := _value(file, "ReconSettings/CenterShift"):
-        raw.ignore(f"the CenterShift of {shift:g}", "The axis is found from the data; axis= (--axis) gives it.")
+        raw.found["CenterShift"] = f"{shift:g}"
+        if 0 <= (axis := (raw.data.shape[-1] - 1) / 2 - shift) <= raw.data.shape[-1] - 1:
+            raw.hints["axis"] = axis
     if max(_value(file, f"ImageInfo/Mosiac{side}", "<i4") for side in ("Rows", "Columns")) > 1:
-        raw.ignore("the division of the images into a mosaic")
+        raw.refuse("mosaic", "the division of the images into a mosaic")
     raw.check_exposures("ImageInfo/ExpTimes", _values(file, "ImageInfo/ExpTimes"))
 
 

@@ -1,8 +1,11 @@
 """Find a sidecar's projections among the slices, previews and calibration images that lie around them."""
 
+import glob
 import re
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path, PureWindowsPath
+from string import digits
 
 import numpy as np
 
@@ -13,21 +16,21 @@ from ..roles import role_of_words, words
 from .sidecar import Sidecar, file_beside
 
 _SUFFIXES = (*IMAGE_SUFFIXES, BINARY_SUFFIXES)
+# From a name's first character that is not ASCII to its last, and the next byte, which in Shift-JIS may belong to that.
+_FOREIGN = re.compile(r"([ -~]*)((?:.*[^ -~].?)?)([ -~]*)", re.S)
 _RECONSTRUCTED = {"rec", "recon", "reconstruction", "slice", "slices", "preview", "geom", "geometry"}
 
 
 def find_images(sidecar: Sidecar, pattern: str | None) -> list[Path]:
     """Return the files that `pattern` chooses, or those that the sidecar names, or else the series that fits it."""
     top = sidecar.path.parent
+    named = named_images(sidecar)
     if pattern is not None:
-        files = _images_in(top / pattern) if (top / pattern).is_dir() else in_order(list(top.glob(pattern)))
-        if not files:
+        if not (files := chosen_images(top, pattern)):
             raise FileNotFoundError(f"no file in {top} matches dataset= (--dataset) {pattern!r}.")
-        return files
-    named = re.compile(re.escape(sidecar.prefix) + r"[-_ ]?\d+", re.I)
-    for folder in top / PureWindowsPath(sidecar.folder).name, top:
-        if sidecar.prefix and folder.is_dir() and (files := _images_in(folder, named)):
-            return files
+        return named if named and set(named) <= set(files) else files
+    if named:
+        return named
     series = _renamed_series(top)
     fitting = [name for name, files in series.items() if len(files) - len(sidecar.degrees) in (0, 1)]
     candidates = fitting or [name for name, files in series.items() if len(files) > 1] or list(series)
@@ -43,6 +46,40 @@ def find_images(sidecar: Sidecar, pattern: str | None) -> list[Path]:
     return series[candidates[0]]
 
 
+def chosen_images(folder: Path, pattern: str) -> list[Path]:
+    if (folder / pattern).is_dir():
+        return _images_in(folder / pattern)
+    files = in_order(list(folder.glob(pattern)))
+    return [file for file in files if any(file.suffix.lower() in ends for ends in _SUFFIXES)] or files
+
+
+def named_images(sidecar: Sidecar) -> list[Path]:
+    """Return the numbered images that the sidecar names.
+
+    A name in the scanner's own code page is garbled, and may also be on the disk. Any characters then stand for its
+    foreign ones, and the sidecar's own name chooses among the series that fit.
+    """
+    top, (head, foreign, tail) = sidecar.path.parent, _FOREIGN.fullmatch(sidecar.prefix).groups()  # type: ignore[union-attr]
+    names = [re.escape(sidecar.prefix)] * bool(sidecar.prefix)
+    if foreign:
+        names += [re.escape(sidecar.path.stem), f"{re.escape(head)}.+{re.escape(tail)}"]
+    for name in names:
+        for folder in top / PureWindowsPath(sidecar.folder).name, top:
+            files = _images_in(folder, re.compile(name + r"[-_ ]?\d+", re.I)) if folder.is_dir() else []
+            if len({file.stem.rstrip(digits).lower() for file in files}) == 1 or (files and not foreign):
+                return files
+    return []
+
+
+def other_parts(sidecar: Sidecar) -> list[str]:
+    """Return a pattern for the images of each part of a stack of scans, whose prefixes end in 00, 01 and so on."""
+    if sidecar.parts == 1 or not sidecar.prefix[-2:].isdecimal():
+        return []
+    prefixes = [f"{sidecar.prefix[:-2]}{part:02}" for part in range(min(sidecar.parts, 100))]
+    found = [(prefix, named_images(replace(sidecar, prefix=prefix))) for prefix in prefixes]
+    return [f"{glob.escape(prefix)}[0-9]*{files[0].suffix}" for prefix, files in found if files]
+
+
 def views_of_images(sidecar: Sidecar, files: list[Path], frames: int) -> np.ndarray:
     """Return which of the sidecar's views the frames are. A frame that only closes the turn is left off the end."""
     degrees, numbers = sidecar.degrees, _numbers(files, sidecar.prefix) if len(files) == frames else None
@@ -50,7 +87,9 @@ def views_of_images(sidecar: Sidecar, files: list[Path], frames: int) -> np.ndar
     if frames - len(degrees) in (0, 1) and places[-1] > len(degrees):
         places = np.arange(frames)  # they are numbered by something else, such as the angle
     # Some SkyScan logs count the montage that the scanner saves beside the projections.
-    counted = len(degrees) - (file_beside(sidecar.path, f"{sidecar.prefix}arc.tif") is not None)
+    counted = len(degrees) - (
+        file_beside(sidecar.path, f"{sidecar.prefix}arc.tif", f"{sidecar.path.stem}arc.tif") is not None
+    )
     closes = len(degrees) > 2 and abs(abs(degrees[-1] - degrees[0]) - 360) < abs(degrees[1] - degrees[0]) / 4
     last, stride = min(counted, len(degrees) - closes) - 1, np.diff(places).min() if frames > 1 else 1
     if not last - stride < places[-1] <= len(degrees):

@@ -1,4 +1,7 @@
-"""Nikon (X-Tek): NAME.xtekct, with the angles in _ctdata.txt or NAME.ang."""
+"""Nikon (X-Tek): NAME.xtekct or NAME.xtekhelixct, with the angles in _ctdata.txt or NAME.ang.
+
+The images are seen from behind the detector. That, and the sign of each field, is as in CIL's reader.
+"""
 
 import math
 import re
@@ -6,56 +9,103 @@ from pathlib import Path
 
 import numpy as np
 
-from ..raw import ScanError
+from ..raw import ScanError, Shifts
 from ..text.tables import number
-from .settings import read_lines, read_settings
-from .sidecar import Sidecar, file_beside
+from ..units import convert, length_unit
+from .settings import Settings, read_lines, read_settings
+from .sidecar import DIMENSIONS, Sidecar, file_beside
+
+_CELL = re.compile(r'(?:\d\d?:\d\d:|[^\s:;"])+')  # a time of day is one cell, but "12:3.5" is two
+_HELIX_ENDS = ("ObjectOffsetXStart", "ObjectOffsetXEnd")
 
 
 def read_nikon(path: Path) -> Sidecar:
     settings = read_settings(path)
-    shape = settings.count("DetectorPixelsY"), settings.count("DetectorPixelsX")
-    pitch = settings.length("DetectorPixelSizeY", "DetectorPixelSizeX"), settings.length("DetectorPixelSizeX")
-    steps = settings.number("AngularStep") * np.arange(settings.count("Projections"))
-    name = settings.text("InputName", "XTekCT/Name") or path.stem
+    name = settings.text("InputName", "XTekCT/Name", "XTekHelixCT/Name") or path.stem
     sidecar = Sidecar(
         "Nikon",
         path,
-        settings.length("SrcToObject"),
-        settings.length("SrcToDetector"),
-        {shape: pitch},
-        settings.number("InitialAngle", default=0) + steps,
         prefix=name + settings.text("InputSeparator"),
         folder=settings.text("InputFolderName"),
+        flips=(False, True),
         open_beam=settings.number("WhiteLevel", default=0) or None,
-        stated=settings.stated(
-            "ObjectOffsetX",
-            "ObjectRoll",
-            "ObjectTilt",
-            "CentreOfRotationTop",
-            "CentreOfRotationBottom",
-            "DetectorOffsetX",
-            "DetectorOffsetY",
-        ),
+        stated=settings.stated("ObjectOffsetX", "ObjectRoll", "CentreOfRotationTop", "CentreOfRotationBottom"),
     )
-    # With the sign that CIL's reader gives it.
-    magnification = sidecar.source_to_detector / sidecar.source_to_origin
-    if offset := settings.number("ObjectOffsetX", default=0) * magnification:
-        sidecar.hints["axis"] = (shape[1] - 1) / 2 + offset / pitch[1]
-    names = [stem + ending for ending in ("_ctdata.txt", ".ang") for stem in (name, path.stem, "")]
-    if table := file_beside(path, *names):
-        sidecar.take_angles(table, _logged_angles(table))
+    unit = settings.text("Units") or "mm"
+    if length_unit(unit) is None:
+        sidecar.refuse("Units", unit, "which is no known unit of length")
+    mm, height = convert(1.0, unit, "mm"), math.nan
+    with sidecar.reading(*DIMENSIONS):
+        sidecar.source_to_origin = mm * settings.length("SrcToObject")
+        sidecar.source_to_detector = mm * settings.length("SrcToDetector")
+        rows, bins = (settings.count(f"DetectorPixels{xy}") for xy in "YX")
+        row_size, bin_size = (mm * settings.length(f"DetectorPixelSize{xy}", "DetectorPixelSizeX") for xy in "YX")
+        sidecar.pitches[rows, bins], height = (row_size, bin_size), rows * row_size
+    with sidecar.reading("angles"):
+        _read_angles(sidecar, settings, name)
+    _read_pose(sidecar, settings, mm, height)
+    if path.suffix.lower() == ".xtekhelixct":
+        _read_helix(sidecar, settings, mm)
     return sidecar
 
 
+def _read_angles(sidecar: Sidecar, settings: Settings, name: str) -> None:
+    views, step = settings.count("Projections"), settings.number("AngularStep")
+    sidecar.degrees = settings.number("InitialAngle", default=0) + step * np.arange(views)
+    names = [stem + ending for ending in ("_ctdata.txt", ".ang") for stem in (name, sidecar.path.stem, "")]
+    if table := file_beside(sidecar.path, *names):
+        logged = np.unwrap(_logged_angles(table), period=360)
+        # The sense is settled for AngularStep, while readers disagree on that of the lists.
+        sidecar.take_angles(table, -logged if step * np.diff(logged).sum() < 0 else logged)
+
+
+def _read_pose(sidecar: Sidecar, settings: Settings, mm: float, height: float) -> None:
+    def length(name: str) -> float:
+        return mm * settings.number(name, default=0)
+
+    # The file's x runs to the left, as the stored columns do.
+    sidecar.foot = length("DetectorOffsetX"), -length("DetectorOffsetY")
+    top, bottom = length("CentreOfRotationTop"), length("CentreOfRotationBottom")  # older files, on the detector
+    at_object = [length(name) for name in _HELIX_ENDS if length(name)] and [length(name) for name in _HELIX_ENDS]
+    offset = sidecar.magnification * float(np.mean(at_object or length("ObjectOffsetX")))
+    sidecar.axis = sidecar.foot[0] - (offset or (top + bottom) / 2)
+    roll = math.radians(settings.number("ObjectRoll", default=0)) or (
+        top != bottom and math.atan2(bottom - top, height)
+    )
+    tilt = math.radians(settings.number("ObjectTilt", default=0))
+    sidecar.set_axis_direction(math.sin(roll), math.cos(roll) * math.sin(tilt), math.cos(roll) * math.cos(tilt))
+    if length("ObjectOffsetY"):
+        why = "whose direction no public reader knows"
+        sidecar.refuse("ObjectOffsetY", settings.text("ObjectOffsetY"), why, "source_to_origin")
+
+
+def _read_helix(sidecar: Sidecar, settings: Settings, mm: float) -> None:
+    sidecar.pitch = mm * abs(settings.number("Pitch", default=0))
+    if not sidecar.pitch:
+        sidecar.refuse("Pitch", settings.text("Pitch") or "nothing", "but describes a helical scan", "rise")
+    # The stage's travel is not quite along the axis, which so wanders sideways.
+    start, end = (mm * settings.number(name, default=0) for name in _HELIX_ENDS)
+    if start != end and sidecar.pitches:
+        ((_, bin_size),) = sidecar.pitches.values()
+        right = (start - end) * sidecar.magnification / bin_size * np.linspace(-0.5, 0.5, len(sidecar.degrees))
+        sidecar.shifts = Shifts.of({0: right}, " and ".join(_HELIX_ENDS))
+
+
 def _logged_angles(path: Path) -> np.ndarray:
-    """Read each view's number and angle from below the heading "Angle". Above it may stand a table of other numbers."""
+    """Read the column under the last heading "Angle", or else the second. Other tables may stand above it."""
     lines = read_lines(path)
-    first = next((index + 1 for index, line in enumerate(lines) if "angle" in line.lower()), 0)
+    headings = [index for index, line in enumerate(lines) if re.match(r"\W*[^\W\d]", line)]
+    heading = next(
+        (index for index in reversed(headings) if "angle" in lines[index].lower()), max(headings, default=-1)
+    )
+    names = re.split(r"\s*[\t;]\s*|\s{2,}", lines[heading].strip()) if headings else []
+    names = names if len(names) != 1 else re.sub(r"\s*[(\[][^()\[\]]*[)\]]", "", names[0]).split()
+    column = next((column for column, name in enumerate(names) if "angle" in name.lower()), 1)
     angles = []
-    for index, line in enumerate(lines[first:], first + 1):
-        if cells := re.findall(r'[^\s:;"]+', line):
-            angle = number(cells[1]) if len(cells) > 1 else None
+    for index, line in enumerate(lines[heading + 1 :], heading + 2):
+        if cells := _CELL.findall(line):
+            # A lone heading stands over the angles, and not over the views' numbers before them.
+            angle = number(cells[-1] if len(names) == 1 else "".join(cells[column : column + 1]))
             if angle is None or not math.isfinite(angle):
                 raise ScanError(
                     f"line {index} of {path} is {line[:40]!r} where a view's number and angle should be. Correct it, "

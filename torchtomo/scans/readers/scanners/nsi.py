@@ -1,4 +1,7 @@
-"""North Star Imaging: NAME.nsipro. It looks like XML, but only the tags that hold other tags are ever closed."""
+"""North Star Imaging: NAME.nsipro. It looks like XML, but only the tags that hold other tags are ever closed.
+
+What its fields mean is as in mbirjax's reader.
+"""
 
 import re
 from pathlib import Path, PureWindowsPath
@@ -8,44 +11,68 @@ import numpy as np
 from ..raw import ScanError
 from ..units import convert
 from .settings import Entry, Settings, read_lines
-from .sidecar import Sidecar, refuse_helix
+from .sidecar import DIMENSIONS, Sidecar
 
 _TAG = re.compile(r"\s*<(/?)([^<>]+)>(.*)")
 
 
 def read_nsi(path: Path) -> Sidecar:
     settings = _read_tags(path)
-    refuse_helix(path, settings.text("Scan Type"))
-    unit = settings.text("Setup/units").strip("[]")
-    origin, detector = (settings.length(f"Setup/source to {end} distance") for end in ("table", "detector"))
-    shape = settings.count("Detector/height pixels"), settings.count("Detector/width pixels")
-    row_size, bin_size = (settings.length(f"Detector/pixel {side} microns") / 1000 for side in ("height", "width"))
-    if pitch := settings.numbers("Object Radiograph/pitch"):
-        row_size, bin_size = (convert(size, unit, "mm") for size in (pitch[-1], pitch[0]))
-    views = settings.count("Object Radiograph/number", "Number of projections")
-    step = settings.number(
-        "Object Radiograph/angleStep", default=settings.number("Rotation range", default=360) / views
-    )
-    turn = settings.number("Correction/rotate", default=0)
-    if turn % 90:
-        raise ScanError(f"{path} turns its images by {turn:g}°, but only quarter turns can be undone.")
     pattern = PureWindowsPath(settings.text("Object Radiograph/file") or "*")
-    return Sidecar(
+    sidecar = Sidecar(
         "North Star Imaging",
         path,
-        convert(origin, unit, "mm"),
-        convert(detector, unit, "mm"),
-        dict.fromkeys([shape, shape[::-1]], (row_size, bin_size)),
-        step * np.arange(views),
         prefix=pattern.name.partition("*")[0],
         folder=pattern.parent.name,
+        turns_object=settings.text("clockwise").lower() == "false",
+        flips=(_is_true(settings, "Correction/flipV"), _is_true(settings, "Correction/flipH")),
         # The first gain image is taken at the scan's own current, and the others at less.
         flats=sorted(path.parent.glob("*/gain0.tif"))[:1],
         darks=sorted(path.parent.glob("*/offset.tif"))[:1],
-        flips=(_is_true(settings, "Correction/flipV"), _is_true(settings, "Correction/flipH")),
-        quarter_turns=round(turn / 90) % 4,
-        stated=settings.stated("clockwise", "Result/source", "Result/reference", "Result/axis"),
     )
+    sidecar.turn("rotate", settings.number("Correction/rotate", default=0))
+    mm = convert(1.0, settings.text("Setup/units").strip("[]"), "mm")
+    with sidecar.reading(*DIMENSIONS):
+        shape = settings.count("Detector/height pixels"), settings.count("Detector/width pixels")
+        row_size, bin_size = (settings.length(f"Detector/pixel {side} microns") / 1000 for side in ("height", "width"))
+        if pitch := settings.numbers("Object Radiograph/pitch"):
+            row_size, bin_size = mm * pitch[-1], mm * pitch[0]
+        sidecar.pitches = dict.fromkeys([shape, shape[::-1]], (row_size, bin_size))
+        if settings.has("Result/source") and settings.has("Result/reference"):
+            halves = (np.array(shape) - 1) / 2 * (row_size, bin_size)
+            _read_calibration(sidecar, settings, mm, *halves[:: -1 if sidecar.quarter_turns % 2 else 1])
+        else:
+            ends = (mm * settings.length(f"Setup/source to {end} distance") for end in ("table", "detector"))
+            sidecar.source_to_origin, sidecar.source_to_detector = ends
+    with sidecar.reading("angles"):
+        views = settings.count("Object Radiograph/number", "Number of projections")
+        even = settings.number("Rotation range", default=360) / views
+        sidecar.degrees = settings.number("Object Radiograph/angleStep", default=even) * np.arange(views)
+    sidecar.refuse_helix("Scan Type", settings.text("Scan Type"))
+    return sidecar
+
+
+def _read_calibration(sidecar: Sidecar, settings: Settings, mm: float, half_height: float, half_width: float) -> None:
+    """Read the vectors that the scanner fitted to a scan of its calibration tool. The motors' distances are rougher."""
+
+    def vector(name: str, *default: float) -> np.ndarray:
+        values = np.array(settings.numbers(f"Result/{name}") or default)
+        if len(values) != 3 or not (values.any() or name == "center"):
+            raise ScanError(f"<{name}> under <Result> in {sidecar.path} is no vector. Copy it from the scanner again.")
+        return values
+
+    right, ahead = (one / np.linalg.norm(one) for one in (vector("horizontal", -1, 0, 0), vector("normal", 0, 0, 1)))
+    frame = np.array([right, ahead, np.cross(right, ahead)])
+    # From the source: the centre of the first pixel, and a point on the axis.
+    corner, point = (mm * frame @ (one - vector("source")) for one in (vector("reference"), vector("center", 0, 0, 0)))
+    axis = frame @ vector("axis", *frame[2])
+    if min(corner[1], point[1]) <= 0 or not axis[2]:
+        raise ScanError(f"the calibration under <Result> in {sidecar.path} is no cone beam. Calibrate it again.")
+    point -= point[2] / axis[2] * axis
+    sidecar.source_to_origin, sidecar.source_to_detector = float(point[1]), float(corner[1])
+    sidecar.foot = float(-corner[0] - half_width), float(half_height - corner[2])
+    sidecar.axis = sidecar.foot[0] + float(point[0]) * sidecar.magnification
+    sidecar.set_axis_direction(*axis)
 
 
 def _is_true(settings: Settings, name: str) -> bool:

@@ -7,9 +7,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from ..limits import LONGEST_AXIS
+from ..limits import LONGEST_AXIS, read_text
 from ..raw import ScanError
-from ..text.decoding import read_text
 from ..text.tables import number
 
 _QUOTES = "\"'“”„‘’"

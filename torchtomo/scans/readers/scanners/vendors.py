@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..raw import ScanError, listing
+from .images import chosen_images, named_images
 from .nikon import read_nikon
 from .nsi import read_nsi
 from .rigaku import read_rigaku
@@ -14,7 +15,7 @@ from .tescan import read_tescan
 from .waygate import read_waygate
 
 _READERS: dict[str, Callable[[Path], Sidecar]] = {
-    r".*\.xtekct": read_nikon,
+    r".*\.xtek(?:helix)?ct": read_nikon,
     r".*\.log": read_skyscan,
     r".*\.pca": read_waygate,
     r"(?:acquisition|data ?(?:set)?)[ _]settings[ _]xre.*\.txt": read_tescan,
@@ -28,19 +29,52 @@ def is_sidecar(path: Path) -> bool:
     return _reader(path) is not None
 
 
-def find_sidecar(path: Path) -> Sidecar | None:
-    """Read the sidecar that `path` is, or that the folder `path` holds."""
+def sidecars_in(folder: Path) -> list[Path]:
+    """Return the sidecars in a folder, without the copies that the vendors' reconstruction programs save."""
+    files = sorted(
+        filter(is_sidecar, folder.iterdir()), key=lambda file: (len(file.stem), "helix" not in file.suffix, file)
+    )
+    return [file for file in files if not _is_later_copy(file)] or files[:1]
+
+
+def find_sidecar(path: Path, dataset: str | None = None) -> Sidecar | None:
+    """Read the sidecar that `path` is, or that the folder `path` holds. Of several, `dataset` chooses by the images."""
     if not path.is_dir():
         return reader(path) if (reader := _reader(path)) else None
-    # The vendors' reconstruction programs save copies under longer names, such as scan_rec.log and scan_01.xtekct.
-    files = sorted(filter(is_sidecar, path.iterdir()), key=lambda file: (_is_later_copy(file), len(file.name), file))
-    if not files:
-        return None
-    first, *others = files
-    others = [file for file in others if not _is_later_copy(file) and not file.stem.startswith(first.stem + "_")]
-    if others:
-        raise ScanError(f"{path} holds several scans: {listing(file.name for file in (first, *others))}. Name one.")
-    return find_sidecar(first)
+    sidecars = [sidecar for file in sidecars_in(path) if (sidecar := find_sidecar(file))]
+    if len(sidecars) < 2:
+        return next(iter(sidecars), None)
+    scans = _distinct(sidecars)
+    if len(scans) > 1 and dataset is not None:
+        chosen = set(chosen_images(path, dataset))
+        scans = [(sidecar, images) for sidecar, images in scans if images & chosen] or scans
+    if len(scans) > 1:
+        raise several_scans(path, [sidecar.path.name for sidecar, _ in scans])
+    return scans[0][0]
+
+
+def several_scans(folder: Path, names: list[str]) -> ScanError:
+    return ScanError(
+        f"{folder} holds several scans: {listing(names)}. Stacked scans are not joined, so choose one with dataset= "
+        f"(--dataset), as in dataset={names[0]!r}."
+    )
+
+
+def _distinct(sidecars: list[Sidecar]) -> list[tuple[Sidecar, set[Path]]]:
+    """Return one sidecar for each scan, with its images. A longer name, such as scan_01.xtekct, may be either."""
+    scans: list[tuple[Sidecar, set[Path]]] = []
+    for sidecar in sidecars:
+        images = set(named_images(sidecar))
+        if not any(
+            images == theirs or not images for one, theirs in scans if sidecar.path.stem.startswith(one.path.stem)
+        ):
+            scans.append((sidecar, images))
+    # The log of a whole stack names no images, or those of all its parts.
+    return [
+        (sidecar, images)
+        for sidecar, images in scans
+        if not any(theirs and (theirs < images or (not images and one.parts > 1)) for one, theirs in scans)
+    ]
 
 
 def _is_later_copy(path: Path) -> bool:

@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..limits import DEEPEST, LARGEST_TOML, MOST_KEYS, MOST_LINES
+from ..limits import DEEPEST, LARGEST_TOML, MOST_KEYS, MOST_LINES, read_text
 from ..raw import AngleList, listing
-from .decoding import read_text
 
 # Only a file has these, since it stands for one scan where an option serves any.
 FILE_KEYS = ("projections", "views", "first_angle", "angle_step", "open_beam_percentile")

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..assembly.matching import rows_by_name
+from ..limits import read_text
 from ..raw import AngleList, RawScan
-from .decoding import read_lines
 from .tables import number
 
 SUFFIXES = (".mdoc", ".idoc")
@@ -124,7 +124,7 @@ def _angles(path: Path, sections: list[_Section]) -> AngleList:
 
 def _read_sections(path: Path) -> list[_Section]:
     sections = [_Section("", "", 0, {})]
-    for line, text in enumerate(read_lines(path), 1):
+    for line, text in enumerate(read_text(path).split("\n"), 1):
         key, _, value = (part.strip() for part in text.partition("="))
         if key.startswith("["):
             sections.append(_Section(key[1:].strip().lower(), value.removesuffix("]").strip(), line, {}))

@@ -5,10 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..limits import LARGEST_TEXT_ARRAY, LONGEST_AXIS, check_shape
+from ..limits import LARGEST_TEXT_ARRAY, LONGEST_AXIS, check_shape, read_text
 from ..raw import ANGLE_NAME, AngleList, RawScan, ScanError
 from ..units import stated_angles
-from .decoding import read_lines
 from .tables import content_of, find_separator, is_index, is_placeholder, number, split_cells
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".asc")
@@ -43,7 +42,7 @@ def read_text_array(path: Path, dataset: str | None) -> RawScan:
 
 def _read_table(path: Path) -> tuple[np.ndarray, list[str]]:
     """Return the columns that hold numbers, and their names as far as a header gives them."""
-    lines = read_lines(path, LARGEST_TEXT_ARRAY)
+    lines = read_text(path, LARGEST_TEXT_ARRAY).split("\n")
     content = {n: text for n, line in enumerate(lines, 1) if (text := content_of(line))}
     lower = list(content.values())[len(content) // 2 :]  # which is clear of the titles
     separator = find_separator(path, [text[:_SAMPLE_CHARACTERS].rstrip(",") for text in lower[:_SAMPLE]])

@@ -8,8 +8,7 @@ from itertools import islice, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from ..limits import MOST_CELLS
-from .decoding import read_text
+from ..limits import MOST_CELLS, read_text
 
 _NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][-+]?\d+)?|[-+]?(?:nan|inf))\s*(?:°|deg\w*|rad\w*)?", re.I)
 _EXCEL_ERROR = r"(?:N/A|NV|VALUE!|WERT!|DIV/0!|REF!|NUM!|NAME\?|NULL!)"

@@ -63,22 +63,21 @@ def test_both_compile_for_gpus(tmp_path):
 
 def compile_for_gpus():
     import triton
+    import triton.language as tl
     from triton.backends.compiler import GPUTarget
     from triton.compiler import ASTSource
 
     indices = {"masks": "*u8", "starts": "*i32", "columns": "*i32", "rays": "*i64"}
     ones = dict.fromkeys(["slices", "n_forces", "n_supports"], 1)  # a launch turns these into constants
     variants = [
-        (phase_field_triton.advance, "*fp32", {"DEPTH": 0, "PIXELS": 256, **ones}),
-        (phase_field_triton.advance, "*fp32", {"DEPTH": 2, "PIXELS": 256}),
+        (phase_field_triton.advance, "*fp32", {"DEPTH": 0, "INDEX": tl.int32, "PIXELS": 256, **ones}),
+        (phase_field_triton.advance, "*fp32", {"DEPTH": 2, "INDEX": tl.int64, "PIXELS": 256}),
         (sweeps_triton.sweep, "*fp32", {"MULTIPLY": True, "ENTRIES": 128}),
         (sweeps_triton.sweep, "*fp64", {"MULTIPLY": False, "ENTRIES": 16, "n_turns": 1}),
     ]
     targets = GPUTarget("cuda", 80, 32), GPUTarget("hip", "gfx942", 64)
     for (kernel, pointer, constants), target in itertools.product(variants, targets):
-        kinds = {
-            name: {int: "i32", float: "fp32"}.get(kind, pointer) for name, kind in kernel.fn.__annotations__.items()
-        }
+        kinds = {one.name: one.annotation_type or pointer for one in kernel.params}
         known = kinds | indices | dict.fromkeys(constants, "constexpr")
         compiled = triton.compile(
             ASTSource(kernel, {name: known[name] for name in kernel.arg_names}, constants), target

@@ -79,7 +79,7 @@ def compile_for_gpus():
     targets = GPUTarget("cuda", 80, 32), GPUTarget("cuda", 90, 32), GPUTarget("hip", "gfx942", 64)
     for (values, constants, warps), target in itertools.product(variants, targets):
         known = types | {"values": values} | dict.fromkeys(constants, "constexpr")
-        signature = {name: known.get(name, "i32") for name in gibbs_triton.sweep.arg_names}
+        signature = {one.name: known.get(one.name, one.annotation_type) for one in gibbs_triton.sweep.params}
         kernel = triton.compile(ASTSource(gibbs_triton.sweep, signature, constants), target, {"num_warps": warps})
         print(target.arch, kernel.asm["cubin" if target.backend == "cuda" else "hsaco"][1:4].decode())
 

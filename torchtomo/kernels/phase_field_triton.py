@@ -56,15 +56,17 @@ def advance(
     by_mixing: float,
     momentum: float,
     DEPTH: tl.constexpr,
+    INDEX: tl.constexpr,
     PIXELS: tl.constexpr,
 ) -> None:
     """Write the next images over `images`, and the next look-ahead over `gradients`.
 
-    Forces and supports repeat after so many volumes, and there may be none. The blur reaches `DEPTH` slices.
+    Forces and supports repeat after so many volumes, and there may be none. The blur reaches `DEPTH` slices. `INDEX` is
+    the type that counts the pixels of one volume.
     """
-    size = slices * rows * cols
+    size = tl.cast(slices, INDEX) * rows * cols
     program, blocks = tl.program_id(0).to(tl.int64), (size + PIXELS - 1) // PIXELS
-    number, place = program // blocks, (program % blocks).to(tl.int32) * PIXELS + tl.arange(0, PIXELS)
+    number, place = program // blocks, (program % blocks).to(INDEX) * PIXELS + tl.arange(0, PIXELS)
     live = place < size
     place = tl.where(live, place, 0)
     z, y, x, ahead, own = (
@@ -119,5 +121,6 @@ def step(
         advance[len(x) * triton.cdiv(x[0].numel(), PIXELS),](
             *(x, ahead, gradient, *optional, levels, len(levels), *counts, *x.shape[1:], *map(float, sizes)),
             DEPTH=2 * (x.shape[1] > 1),
+            INDEX=tl.int32 if x[0].numel() + PIXELS < 2**31 else tl.int64,  # a GPU computes faster with 32 bits
             PIXELS=PIXELS,
         )

@@ -45,7 +45,8 @@ variants = [(models.LINE, "fp32", {}), (models.JOSEPH, "fp64", {})]
 variants.append((models.JOSEPH_BY_SLOPE, "fp32", dict.fromkeys(["n_rays", "n_bins", "rows", "cols"], 1)))
 for target, (model, dtype, sizes), adjoint in itertools.product(targets, variants, (False, True)):
     constants = {"MODEL": model, "ADJOINT": adjoint, "RAYS": gpu.RAYS, **sizes}
-    types = dict(zip(gpu.walk.arg_names, [f"*{dtype}"] * 2 + ["*fp64"] * 2 + ["i32"] * 4))
+    counts = [one.annotation_type for one in gpu.walk.params[4:8]]
+    types = dict(zip(gpu.walk.arg_names, [f"*{dtype}"] * 2 + ["*fp64"] * 2 + counts))
     source = ASTSource(gpu.walk, types | dict.fromkeys(constants, "constexpr"), constants)
     kernel = triton.compile(source, target=target)
     binary = kernel.asm["cubin" if target.backend == "cuda" else "hsaco"]

@@ -26,7 +26,7 @@ def walk(
     sinograms: tl.tensor,
     pencil: tl.tensor,
     coordinates: tl.tensor,
-    n_rays: int,
+    n_rays: tl.int64,  # an int has 32 bits, which is enough for a side but not for a product of sides
     n_bins: int,
     rows: int,
     cols: int,

@@ -25,7 +25,7 @@ def walk(
     volumes: tl.tensor,
     readings: tl.tensor,
     rays: tl.tensor,
-    n_rays: int,
+    n_rays: tl.int64,  # an int has 32 bits, which is enough for a side but not for a product of sides
     n_views: int,
     n_bins: int,
     slices: int,

@@ -22,9 +22,9 @@ def sweep(
     rays: tl.tensor,
     relaxations: tl.tensor,
     limits: tl.tensor,
-    n_turns: int,
-    n_rays: int,
-    n_pixels: int,
+    n_turns: tl.int64,
+    n_rays: tl.int64,
+    n_pixels: tl.int64,
     MULTIPLY: tl.constexpr,
     ENTRIES: tl.constexpr,
 ) -> None:
@@ -32,10 +32,10 @@ def sweep(
     n = tl.program_id(0).to(tl.int64)
     image, mask = images + n * n_pixels, masks + n * n_pixels
     low, high, least = tl.load(limits), tl.load(limits + 1), tl.load(limits + 2)
-    turn = 0
+    turn = tl.full([], 0, tl.int64)
     while turn < n_turns:
         ray, relaxation = tl.load(rays + turn), tl.load(relaxations + turn)
-        entry = tl.load(starts + ray) + tl.arange(0, ENTRIES)
+        entry = tl.load(starts + ray).to(tl.int64) + tl.arange(0, ENTRIES)
         live = entry < tl.load(starts + ray + 1)
         pixel, weight = tl.load(columns + entry, live, 0), tl.load(values + entry, live, 0.0)
         largest = tl.max(tl.abs(weight), 0)

@@ -144,10 +144,9 @@ def test_a_factor_can_be_learned():
     assert factor.grad.item() == pytest.approx(A(x).sum().item())
 
 
-def test_the_adjoint_is_still_a_method_and_does_not_keep_its_operator_alive():
-    b, M = random(3, 7), tt.MatrixOperator([[1.0]])
+def test_the_adjoint_does_not_keep_its_operator_alive():
+    M = tt.MatrixOperator([[1.0]])
     assert A.T.T is A
-    assert_close(tt.LinearOperator.T(A, b), A.T(b=b))
     M.T(torch.ones(1))
     reference = weakref.ref(M)
     gc.disable()

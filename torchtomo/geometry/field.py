@@ -20,11 +20,15 @@ MOST_PIXELS_PER_BIN = 16  # along a side; more come from a slip of the unit
 
 
 class FieldOfView(NamedTuple):
-    """A column's centre (x, y) or (x, y, z), its width along both x and y, and its height."""
+    """A column's centre (x, y) or (x, y, z), its width along both x and y, and its height.
+
+    `middle` is the z that its centre would have, were that not left at 0 when it is close.
+    """
 
     centre: tuple[float, ...]
     width: float
     height: float = 0.0
+    middle: float = 0.0
 
 
 def level_field(lines: Tensor, sweeps: Tensor, width: float, pitch: float) -> FieldOfView:
@@ -72,7 +76,7 @@ def upright_field(points: Tensor, rays: Tensor, normals: Tensor, level: FieldOfV
     z = _crossings(points, rays, points.new_tensor([*level.centre, 0]), facing)[..., 2]
     plain, middle = height + _span(z[:, 0]), float(z.max() + z.min()) / 2
     seen = _span(z) if _span(z) > _SAME_LENGTH * plain else plain
-    return FieldOfView((*level.centre, middle if abs(middle) > _SLACK[0] * height else 0.0), level.width, seen)
+    return FieldOfView((*level.centre, middle if abs(middle) > _SLACK[0] * height else 0.0), level.width, seen, middle)
 
 
 def overhead_field(
@@ -105,7 +109,7 @@ def overhead_field(
     start[2] = (top + bottom) / 2
     halves = start.new_tensor([radius, radius, (top - bottom) / 2])
     share = min(1.0, _CLEARANCE * float(((depths @ start).abs() / (depths[:, :3].abs() @ halves)).min()))
-    return FieldOfView(tuple(start[:3].tolist()), 2 * radius * share, (top - bottom) * share)
+    return FieldOfView(tuple(start[:3].tolist()), 2 * radius * share, (top - bottom) * share, float(start[2]))
 
 
 def count_pixels(shape: tuple[float, ...], data_shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -103,6 +103,11 @@ def mean_size(grid: Grid) -> float:
     return grid.pixel_size if grid.is_cubic else math.prod(grid.spacing) ** (1 / grid.ndim)
 
 
+def relative_sides(grid: Grid) -> tuple[float, ...]:
+    """Return the sides of a pixel as multiples of its `mean_size`."""
+    return tuple(size / mean_size(grid) for size in grid.spacing)
+
+
 def _is_list(values: Any) -> bool:
     return isinstance(values, list | tuple) or (isinstance(values, Tensor | np.ndarray) and math.prod(values.shape) > 1)
 

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..geometry.grid import mean_size
 from ..operators import Projector
 from .conjugate_gradients import conjugate_gradients
 from .priors import compress
@@ -32,14 +33,16 @@ class Belief:
     """
 
     def __init__(self, A: Projector, b: Tensor, noise: Tensor, levels: Sequence[float], outline: Tensor) -> None:
-        self.A, self.age, self._pixel = A, 0, A.grid.pixel_size
+        self.A, self.age, self._pixel = A, 0, mean_size(A.grid)
         self._axes, ones = tuple(range(-A.grid.ndim, 0)), [1] * A.grid.ndim  # data have as many axes as an image
         self._outline = outline.to(b)[:, None].expand(-1, len(levels) - 1, *outline.shape[1:])
         self.probabilities = self._outline * (
             1 - torch.arange(1, len(levels), device="cpu").to(b).view(-1, *ones) / len(levels)
         )
         self._first = self._past = torch.zeros_like(self.probabilities)
-        self._orient(A.beam.angles.detach().cpu().double(), b)
+        angles, (height, width) = A.beam.angles.detach().cpu().double(), A.grid.spacing[-2:]
+        # The network sees square pixels, and so the views as they run among those.
+        self._orient(angles if height == width else torch.atan2(height * angles.sin(), width * angles.cos()), b)
 
         contrast = (levels[-1] - levels[0]) / (len(levels) - 1)
         self._gaps = b.new_tensor(levels).diff().view(-1, *ones) / contrast

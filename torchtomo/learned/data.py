@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..arguments import as_tensor, check_count, check_number
-from ..geometry import Grid
 from ..operators import Projector
 from ..simulation import add_poisson_noise
 from .batches import Batch, Batches
@@ -110,15 +109,12 @@ class SimulatedScans(Batches):
     ) -> None:
         super().__init__(batch_size, epoch_steps, workers, seed)
         require_plane("SimulatedScans", A)
-        (rows, cols), pixel_size = A.grid.shape, A.grid.pixel_size
-        attenuation = 4 / (max(rows, cols) * pixel_size) if attenuation is None else attenuation
+        attenuation = 4 / max(A.grid.extent) if attenuation is None else attenuation
         self.attenuation = check_number("attenuation", attenuation, positive=True)
         self.draw, self.photons = _Drawer(images), check_number("photons", photons, positive=True)
         # The model "count" has no unit of length, so its readings would change with the grid.
         self._factor = 1 if A.model == "count" else 2
-        self._fine = Projector(
-            A.beam, Grid((self._factor * rows, self._factor * cols), pixel_size / self._factor), A.model
-        )
+        self._fine = Projector(A.beam, A.grid.resampled(tuple(self._factor * n for n in A.grid.shape)), A.model)
 
     def _batch(self, rng: Generator, training: bool) -> Batch:
         rows, cols = self._fine.image_shape

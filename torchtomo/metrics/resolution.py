@@ -75,8 +75,9 @@ def gap_mtf(image: Tensor, grid: Grid, frequencies: Tensor, *, radius: float = 5
         raise ValueError(f"the shells lie in a plane, but the grid has shape {grid.shape}. Pass that of one slice.")
     if image.shape[-2:] != grid.shape:
         raise ValueError(f"the image has shape {tuple(image.shape)}, but the grid has {grid.shape} pixels.")
-    height, width = (grid.pixel_size * side for side in grid.shape)
-    if not 0 < 1.8 * radius <= min(height, width):
+    height, width = grid.extent
+    x, y = grid.centre
+    if not 0 < 1.8 * radius <= min(height - 2 * abs(y), width - 2 * abs(x)):
         raise ValueError(f"shells of radius {radius:g} do not fit a grid of {height:g} × {width:g}. Pass their radius.")
     if v.ndim != 1 or not (v * radius >= 1.25 - 1e-6).all():
         raise ValueError(f"frequencies must be a list of values from {1.25 / radius:g} up, which is the widest gap.")
@@ -90,7 +91,7 @@ def gap_mtf(image: Tensor, grid: Grid, frequencies: Tensor, *, radius: float = 5
 
     def profile(first: Tensor, length: Tensor | float) -> Tensor:
         r = first[:, None] + length * steps
-        points = torch.stack([2 * r * angle.cos() / width, -2 * r * angle.sin() / height], dim=-1)
+        points = torch.stack([2 * (r * angle.cos() - x) / width, -2 * (r * angle.sin() - y) / height], dim=-1)
         values = grid_sample(images, points.reshape(1, -1, _SAMPLES, 2).to(images), align_corners=False)
         return values.reshape(*image.shape[:-2], 2, len(v), _SAMPLES)
 

@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from numbers import Real
 from types import ModuleType
 from typing import Any
@@ -19,16 +18,6 @@ from . import sparse
 from .eigenvalues import largest_eigenvalue
 
 Device = torch.device | str | None
-
-
-class _AdjointMethod:
-    """Make ``A.T`` an operator, while on the class it stays the method that it decorates."""
-
-    def __init__(self, method: Callable[..., Tensor]) -> None:
-        self.method = method
-
-    def __get__(self, A: "LinearOperator | None", owner: type | None = None) -> Any:
-        return self.method if A is None else A._adjoint()
 
 
 class LinearOperator(nn.Module, ABC):
@@ -69,13 +58,10 @@ class LinearOperator(nn.Module, ABC):
         """Project images of shape (..., *image_shape) to data of shape (..., *data_shape)."""
         return self._in_working_precision(self.check_image(x), adjoint=False)
 
-    @_AdjointMethod
-    def T(self, b: Tensor) -> Tensor:
-        """Apply the adjoint: data of shape (..., *data_shape) to images of shape (..., *image_shape).
-
-        ``A.T`` is itself an operator.
-        """
-        return self._in_working_precision(self.check_data(b), adjoint=True)
+    @property
+    def T(self) -> "LinearOperator":
+        """The adjoint: ``A.T(b)`` takes data of shape (..., *data_shape) to images of shape (..., *image_shape)."""
+        return self._adjoint()
 
     @abstractmethod
     def to_sparse(self, dtype: torch.dtype | None = None, device: Device = None) -> Tensor:
@@ -202,6 +188,10 @@ class LinearOperator(nn.Module, ABC):
         """Return the size up to which a weight may be rounding error, and must not be divided by."""
         return 0.0
 
+    def _sides(self) -> tuple[float, ...] | None:
+        """Return the sides of a pixel as multiples of its mean side, unless they are equal or unknown."""
+        return None
+
     def _in_working_precision(self, x: Tensor, adjoint: bool) -> Tensor:
         if x.dtype in (torch.float32, torch.float64):
             return self._multiply(x, adjoint)
@@ -235,6 +225,10 @@ class Composed(LinearOperator):
 
     def _negligible(self, device: Device) -> float:
         return max((part._negligible(device) for part in self._parts()), default=0.0)
+
+    def _sides(self) -> tuple[float, ...] | None:
+        known = (part._sides() for part in self._parts() if part.image_shape == self.image_shape)
+        return next(filter(None, known), None)
 
     def _parts(self) -> list[LinearOperator]:
         return [part for part in self.children() if isinstance(part, LinearOperator)]

@@ -7,12 +7,17 @@ import torch
 from torch import Tensor
 
 from ..geometry import Beam, Beam3D, Grid
+from ..geometry.grid import relative_sides
 from ..geometry.values import as_float, as_length
 from ..kernels.projection import models
 from . import backends, sparse
 from .linear import Device, LinearOperator
 from .rays2d import Rays2D
 from .rays3d import Rays3D
+
+# The kernels count a side with 32 bits, and hold places in a band of 16 rows as whole numbers in float32.
+_LONGEST_SIDE = 2**19
+_LONGEST_DATA_AXIS = 2**24
 
 
 class Projector(LinearOperator):
@@ -74,12 +79,7 @@ class Projector(LinearOperator):
         self._beam, self._grid, self._model = beam, grid, model
         self._beam_width = None if beam_width is None else as_float(as_length("beam_width", beam_width))
         self.backend = backend
-        self._rays = self._trace()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_rays" not in state:  # pickled by version 0.1
-            self._rays = self._trace()
+        self._rays = Rays3D(beam, grid) if isinstance(beam, Beam3D) else Rays2D(beam, grid, model, self._beam_width)
 
     @property
     def beam(self) -> Beam | Beam3D:
@@ -112,17 +112,15 @@ class Projector(LinearOperator):
     def extra_repr(self) -> str:
         return f"{self.beam}, {self.grid}, model={self.model!r}"
 
-    def _trace(self) -> Rays2D | Rays3D:
-        if isinstance(self._beam, Beam3D):
-            return Rays3D(self._beam, self._grid)
-        return Rays2D(self._beam, self._grid, self._model, self._beam_width)
-
     def _multiply(self, x: Tensor, adjoint: bool) -> Tensor:
         return self._rays.multiply(x, adjoint, self.backend)
 
     def _negligible(self, device: Device) -> float:
         # A ray through the corner of a pixel gives it such a weight.
         return 0.0 if self.model == "count" else 1e-4 * min(self.grid.spacing)
+
+    def _sides(self) -> tuple[float, ...] | None:
+        return None if self.grid.is_cubic else relative_sides(self.grid)
 
     def _describe_image(self) -> str:
         *slices, rows, cols = self.image_shape
@@ -146,6 +144,11 @@ def _check_axes(beam: Beam | Beam3D, grid: Grid) -> None:
         raise ValueError(
             f"the grid has shape {grid.shape}, but a {type(beam).__name__} needs one of {needed}. "
             "beam.default_grid() gives one."
+        )
+    if max(grid.shape) > _LONGEST_SIDE or max(beam.shape) > _LONGEST_DATA_AXIS:
+        raise ValueError(
+            f"the grid has shape {grid.shape} and the data {beam.shape}, but a projector takes up to {_LONGEST_SIDE:,} "
+            f"pixels and {_LONGEST_DATA_AXIS:,} readings along an axis. Check the pixel size, or split the scan."
         )
 
 

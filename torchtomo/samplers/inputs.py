@@ -66,6 +66,11 @@ class Inputs:
         chains: int = 1,
         has_triton_form: bool = False,
     ) -> None:
+        if isinstance(A, LinearOperator) and max(math.prod(A.data_shape), Lattice(A.image_shape).size) >= 2**31:
+            raise ValueError(
+                f"the samplers number rays and pixels with 32 bits, and so take under 2³¹ of each, but A has data of "
+                f"shape {A.data_shape} and images of shape {A.image_shape}. Use fewer views, or bin the scan."
+            )
         b, ignore, self.dtype = check_readings(A, b, ignore)
         if len(A.image_shape) > 3:
             raise ValueError(f"samplers need images of one to three axes, but A's have shape {tuple(A.image_shape)}.")
@@ -80,7 +85,7 @@ class Inputs:
             raise ValueError(f'backend="torch" sums in float64, which {b.device} lacks. Leave backend unset.')
         self.device = CPU if self.is_compiled else b.device
         b, ignore = b.to(self.device), None if ignore is None else ignore.to(self.device)
-        self.lattice = Lattice(tuple(A.image_shape))
+        self.lattice = Lattice(tuple(A.image_shape), A._sides())
         self.data = b.detach().reshape(self.items, -1).double()
         weights = check_ray_weights(ray_weights, self.data, b.shape, ignore).detach()
         self.weights = self.by_item(weights, A.data_shape).flatten(1).contiguous()
@@ -292,9 +297,9 @@ class Inputs:
 
     @cached_property
     def length(self) -> float:
-        """The scale of the matrix's entries: a pixel's side, or else their mean magnitude."""
+        """The scale of the matrix's entries: a pixel's shortest side, or else their mean magnitude."""
         grid = getattr(self.A, "grid", None)
-        return float(self.columns.values.cpu().abs().numpy().mean(dtype=float) if grid is None else grid.pixel_size)
+        return float(self.columns.values.cpu().abs().numpy().mean(dtype=float) if grid is None else min(grid.spacing))
 
     def rounding(self) -> Tensor:
         """Return, for each item, the error that rounding of the data can explain.

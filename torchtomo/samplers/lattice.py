@@ -21,9 +21,10 @@ OUTSIDE = MOST_LEVELS  # a label for the frame that equals no level's, so that t
 
 @dataclass(frozen=True)
 class Lattice:
-    """The layout of images of `shape`, which has one to three axes."""
+    """The layout of images of `shape`, which has one to three axes. `sides` are a pixel's, unless all are 1."""
 
     shape: tuple[int, ...]
+    sides: tuple[float, ...] | None = None
 
     @property
     def extent(self) -> tuple[int, ...]:
@@ -71,7 +72,8 @@ class Lattice:
         A bond is the reciprocal of the distance, which makes the energy of a boundary nearly the same in any direction.
         """
         steps = torch.tensor(self._steps(), device=device)
-        bonds = (1 / steps.square().sum(1).double()).sqrt()
+        lengths = steps * torch.tensor(self.sides or 1, dtype=torch.float64, device=device)
+        bonds = (1 / lengths.square().sum(1)).sqrt()
         bonds[count:] = 0
         return Neighbours((steps * steps.new_tensor(self.strides)).sum(1), bonds)
 

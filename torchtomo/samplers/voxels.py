@@ -27,8 +27,6 @@ def voxel_columns(
 
     Either way they come from the same kernel, so the choice changes no result.
     """
-    if math.prod(beam.shape) >= 2**31:
-        raise ValueError(f"the samplers take under 2³¹ rays, but the beam has {beam.shape}; use fewer views or bin it.")
     geometry = _geometry(beam, grid, side)
     starts = torch.zeros(Lattice(grid.shape).size + 1, dtype=torch.int64, device="cpu")
     entries = torch.empty(0, dtype=torch.int32, device="cpu"), torch.empty(0, dtype=dtype, device="cpu")
@@ -55,7 +53,10 @@ def _geometry(beam: Beam3D, grid: Grid, side: int) -> Geometry:
         )
         walked[int(view), axes[..., 0].numpy()] = True
     arrays, (slices, rows, cols) = (rays.contiguous().numpy(), matrices.contiguous().numpy(), walked), grid.shape
-    return Geometry(*arrays, beam.n_rows, beam.n_bins, slices, rows, cols, grid.pixel_size, side)
+    thickness, height, width = grid.spacing
+    return Geometry(
+        *arrays, beam.n_rows, beam.n_bins, slices, rows, cols, width, thickness / width, height / width, side
+    )
 
 
 def _fill(geometry: Geometry, starts: Tensor, rays: Tensor, values: Tensor) -> Tensor:

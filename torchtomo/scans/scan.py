@@ -19,7 +19,7 @@ from ..geometry.values import as_float, as_length
 from .detector import with_detector
 from .readings import IGNORED, REPAIRED, InMemory, Mapped, Readings, Source, read_in_pieces, repair_warning
 
-ALIGNMENT = frozenset({"axis", "roll", "rotation"})  # what the readings of a cone can show of its geometry
+ALIGNMENT = frozenset({"axis", "central_row", "roll", "rotation"})  # what a cone's readings can show of its geometry
 CORRECTIONS = frozenset(
     {"lost_views", "open_beam", "check_geometry", "find_axis", "outliers", "rings", "align_views", "pad"}
 )
@@ -83,6 +83,7 @@ class Scan:
     _settled: frozenset[str] = frozenset()  # the corrections that `preprocess` need not consider again
     _volume: tuple[int, ...] = ()  # (slices,) of the volume that a beam in space is to give, or () for one image
     _middle = 0.0  # the z of that volume's centre
+    _roll = 0.0  # radians by which a stack's axis was found to lean, until its views are set upright
     _unaligned: frozenset[str] = frozenset()  # the parts of a cone's geometry that nobody has vouched for
     _supposed: frozenset[str] = frozenset()  # which of "angles", "beam" and "rotation" nothing has stated
     _doubts: tuple[tuple[Literal["doubtful", "failed"], str], ...] = ()  # warnings that bear on a result's verdict
@@ -199,11 +200,17 @@ class Scan:
         self.slice_spacing = as_float(as_length("slice_spacing", spacing))
         self.found, self.assumed = {}, {}
         if isinstance(beam, Beam3D):
-            field = beam._field()
-            self._volume = count_pixels((field.height / self.slice_spacing, beam.n_bins, beam.n_bins), beam.shape)[:1]
-            self._middle = field.centre[2]
-            given = {"axis": getattr(beam, "offset", 0), "roll": getattr(beam, "roll", 0)}
-            self._unaligned = ALIGNMENT - {name for name, value in given.items() if as_float(value)}
+            vars(self).update(self._volume_of(beam))
+            fields = {"axis": "offset", "central_row": "row_offset", "roll": "roll"}
+            self._unaligned = ALIGNMENT - {name for name, field in fields.items() if as_float(getattr(beam, field, 0))}
+
+    def _volume_of(self, beam: Beam3D) -> dict[str, Any]:
+        """Return the volume that goes with a new beam. Slices that were chosen stay where they are on the detector."""
+        field = beam._field()
+        if any(step["step"] == "slices" for step in self.steps):
+            return {"_middle": self._middle + field.middle - self.beam._field().middle}
+        shape = count_pixels((field.height / self.slice_spacing, beam.n_bins, beam.n_bins), beam.shape)
+        return {"_volume": shape[:1], "_middle": field.centre[2]}
 
     def _with(self, **changes: Any) -> Self:
         scan = copy.copy(self)
@@ -217,7 +224,12 @@ class Scan:
     def _after(
         self, step: dict[str, Any], function: Callable[[Readings], Readings] | None = None, **changes: Any
     ) -> Self:
-        """Return the scan with one more step, whose `function` is applied to slices as they are read."""
+        """Return the scan with one more step, whose `function` is applied to slices as they are read.
+
+        The volume follows a new beam, unless the changes say what it is.
+        """
+        if isinstance(beam := changes.get("beam"), Beam3D) and "_volume" not in changes:
+            changes |= self._volume_of(beam)
         if function is not None:
             changes["_source"] = Mapped(self._source, function)
         bytes_read = max(self._bytes_read, 4 * self.beam.n_views * self.beam.n_bins)

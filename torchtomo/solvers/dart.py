@@ -105,7 +105,7 @@ def _iterates(
     def solve(x: Tensor, free: Tensor, steps: int, width: float, share: Tensor | float) -> Tensor:
         R, ahead = reciprocal(problem.kept(problem.magnitudes(free.to(x)))), x
         for step in range(steps):
-            ahead = diffuse(ahead, dims, width, share, _STEEPEST * contrast)
+            ahead = diffuse(ahead, dims, width, share, _STEEPEST * contrast, A._sides())
             ahead = torch.where(free, ahead, x)
             new = torch.where(free, ahead.addcmul(C, A.T(R * problem.residual(ahead))).clamp(low, high), x)
             x, ahead = new, new.lerp(x, -step / (step + 3))  # Nesterov's momentum

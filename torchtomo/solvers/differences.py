@@ -10,14 +10,18 @@ from torch.nn import functional
 _MOST_PADDED_AXES = 3  # that torch can pad by repeating the border
 
 
-def gradient(x: Tensor, dims: int) -> Tensor:
+Sides = Sequence[float] | None
+"""The distances between neighbours along each axis, or None if all are 1."""
+
+
+def gradient(x: Tensor, dims: int, sides: Sides = None) -> Tensor:
     """Return the forward differences along each axis, ``(dims, *x.shape)``. They are zero across the last edge."""
-    return torch.stack([x.diff(dim=axis, append=x.narrow(axis, -1, 1)) for axis in range(-dims, 0)])
+    return torch.stack(_per_side([x.diff(dim=axis, append=x.narrow(axis, -1, 1)) for axis in range(-dims, 0)], sides))
 
 
-def divergence(flux: Tensor) -> Tensor:
+def divergence(flux: Tensor, sides: Sides = None) -> Tensor:
     """Apply the negative adjoint of `gradient`: from ``(dims, *shape)`` to ``shape``."""
-    first, *others = parts = flux.unbind()
+    first, *others = parts = _per_side(list(flux.unbind()), sides)
     total = sum(others, first) if others else first.clone()
     for axis, part in enumerate(parts, -len(parts)):
         inner = part.shape[axis] - 1
@@ -40,15 +44,22 @@ def blur(x: Tensor, dims: int, taps: Sequence[float] = (1, 4, 6, 4, 1)) -> Tenso
     return padded.reshape(x.shape)
 
 
-def diffuse(x: Tensor, dims: int, width: float, share: Tensor | float = 1.0, limit: float = math.inf) -> Tensor:
+def diffuse(
+    x: Tensor, dims: int, width: float, share: Tensor | float = 1.0, limit: float = math.inf, sides: Sides = None
+) -> Tensor:
     """Let neighbours exchange their values until a point has spread to a variance of ``share * width²`` pixels.
 
     `share` is at most 1. Neighbours exchange no more than if they differed by `limit`, which spares high edges.
     """
-    passes, x = math.ceil(2 * width**2), x.clone()
+    widths = [width / side for side in sides or [1] * dims]
+    passes, x = math.ceil(2 * max(widths) ** 2), x.clone()
     for _ in range(passes):
-        for axis in range(-dims, 0):
-            flow = x.diff(dim=axis).clamp_(-limit, limit).mul_(share * width**2 / (2 * passes))
+        for axis, own in enumerate(widths, -dims):
+            flow = x.diff(dim=axis).clamp_(-limit, limit).mul_(share * own**2 / (2 * passes))
             x.narrow(axis, 0, flow.shape[axis]).add_(flow)
             x.narrow(axis, 1, flow.shape[axis]).sub_(flow)
     return x
+
+
+def _per_side(parts: list[Tensor], sides: Sides) -> list[Tensor]:
+    return parts if sides is None else [part / side for part, side in zip(parts, sides, strict=True)]

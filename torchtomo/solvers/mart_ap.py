@@ -135,7 +135,7 @@ def mart_ap(
                 if done % _RENEWAL == 0:
                     directions = tangents(x, dims, along_edges)
                 x = blur_along(x, directions, along_edges)
-            x = diffuse(x, dims, smoothing)
+            x = diffuse(x, dims, smoothing, sides=A._sides())
             image, new_mask = _segment(problem, x, clusters, tolerance, smoothing)
             x = problem.constrain(torch.where(new_mask == _UNDECIDED, x, image))
             going = problem.over_image(running)

@@ -18,6 +18,7 @@ from ..kernels.solvers.rows import Rows
 from ..kernels.starting import warn_of_failure
 from ..kernels.threads import run_tasks
 from ..operators import LinearOperator, Projector
+from ..operators.weights import to_pixel_units
 from ..operators.weights3d import to_rays
 from .checks import use_numba
 from .problem import Problem, reciprocal
@@ -168,23 +169,30 @@ def has_thin_rays(A: LinearOperator) -> TypeGuard[Projector]:
 
 def pixel_lines(beam: Beam, grid: Grid) -> np.ndarray:
     """Return the rays in a plane as `Rows` describes them, ``(views, bins, 3)``."""
-    return beam.lines().detach().numpy() * [1, -1, 1 / grid.pixel_size]
+    return to_pixel_units(beam.lines().detach(), grid).numpy()
+
+
+def _check_places(A: LinearOperator, count: int) -> None:
+    """The kernel numbers the pixels with 32 bits."""
+    if count >= 2**31:
+        raise ValueError(f"a grid of shape {A.image_shape} is too large for a method that goes ray by ray. Use sart.")
 
 
 def _rows(A: LinearOperator, dtype: torch.dtype) -> Rows:
     lines, rays = np.empty((0, 3)), np.empty((0, 2, 3, 3))
     if not has_thin_rays(A):
-        matrix, n_pixels = A.to_sparse(dtype=dtype, device="cpu"), math.prod(A.image_shape)
+        _check_places(A, n_pixels := math.prod(A.image_shape))
+        matrix = A.to_sparse(dtype=dtype, device="cpu")
         parts = matrix.crow_indices().long().numpy(), matrix.col_indices().int().numpy(), matrix.values().numpy()
-        return Rows(*parts, lines, rays, 0, (1, 1, n_pixels), n_pixels, 1.0, False)
-    slices, rows, cols = (1, *A.image_shape)[-3:]
+        return Rows(*parts, lines, rays, 0, (1, 1, n_pixels), n_pixels, (1.0, 1.0, 1.0), False)
+    (slices, rows, cols), (thickness, height, width) = (1, *A.image_shape)[-3:], (1.0, *A.grid.spacing)[-3:]
     # Were the rows a power of two apart, a vertical ray would crowd into a few sets of the cache.
     pitch = (-(-cols // 16) | 1) * 16 + 1
-    if slices * rows * pitch >= 2**31:
-        raise ValueError(f"a grid of shape {A.image_shape} is too large for a method that goes ray by ray. Use sart.")
+    _check_places(A, slices * rows * pitch)
     if isinstance(A.beam, Beam):
         lines = pixel_lines(A.beam, A.grid).reshape(-1, 3)
     else:
         rays = to_rays(A.beam, A.grid).detach().contiguous().numpy()
     empty = np.empty(0, np.int64), np.empty(0, np.int32), torch.empty(0, dtype=dtype, device="cpu").numpy()
-    return Rows(*empty, lines, rays, A.beam.n_bins, (slices, rows, cols), pitch, A.grid.pixel_size, A.model == "joseph")
+    layout = (slices, rows, cols), pitch, (thickness, height, width)
+    return Rows(*empty, lines, rays, A.beam.n_bins, *layout, A.model == "joseph")

@@ -88,7 +88,7 @@ def sart_iterates(
     R, x, walks = relaxation * reciprocal(problem.row_sums()), problem.start(), None
     if use_numba(backend, x, R, problem.b) and count == n_views and has_thin_rays(A) and isinstance(A.beam, Beam):
         (rows, cols), lines, dtype = A.image_shape, pixel_lines(A.beam, A.grid), R.detach().numpy().dtype
-        walks = views.plan(lines, (rows, cols), A.grid.pixel_size, A.model == "joseph", dtype)
+        walks = views.plan(lines, (rows, cols), A.grid.spacing, A.model == "joseph", dtype)
     parts = [] if walks else split(problem, count)
     for visit in orders:
         yield x

@@ -41,8 +41,9 @@ def tv(
     """Reconstruct a piecewise flat image: minimise ``½ Σ ray_weights (A x - b)² + weight Σ |∇x|`` within the bounds.
 
     ``|∇x|`` is the Euclidean length of a pixel's differences from its neighbours below, to the right and, in a volume,
-    in the next slice. The method is that of Pock and Chambolle, "Diagonal preconditioning for first order primal-dual
-    algorithms in convex optimization", over-relaxed. Gradients flow to `b`, `x0`, `weight` and `ray_weights`.
+    in the next slice. Where a pixel's sides differ, each difference is divided by its side over their geometric mean.
+    The method is that of Pock and Chambolle, "Diagonal preconditioning for first order primal-dual algorithms in convex
+    optimization", over-relaxed. Gradients flow to `b`, `x0`, `weight` and `ray_weights`.
 
     Parameters
     ----------
@@ -123,7 +124,8 @@ def _iterates(problem: Problem, weight: Tensor, weights: Tensor, backend: str | 
     edge_step = _EDGE_STEP * weight * reciprocal(problem.mean_value())
     least = 1e-3 * trust * problem.by_slice(rows.expand_as(problem.b)).amax(-1)
     ray_step = torch.maximum(_RAY_STEP * edge_step * reciprocal(seen), least)
-    tau = problem.inside(reciprocal(problem.over_image(ray_step) * columns + problem.over_image(4 * dims * edge_step)))
+    stiffness = 4 * sum(side**-2 for side in A._sides() or [1] * dims) * edge_step
+    tau = problem.inside(reciprocal(problem.over_image(ray_step) * columns + problem.over_image(stiffness)))
     sigma = problem.over_data(ray_step) * reciprocal(rows)
     shrink = weights * reciprocal(weights + sigma)
 
@@ -144,8 +146,9 @@ def _step(
     problem: Problem, x: Tensor, edges: Tensor, ray_force: Tensor, tau: Tensor, edge_step: Tensor, weight: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Move the image down the forces of rays and edges, then update the edge forces. Return image, x and edges."""
-    image = problem.constrain(x - tau * (ray_force - divergence(edges)))
-    forces = edges + problem.over_image(edge_step) * gradient(2 * image - x, len(edges))
+    sides = problem.A._sides()
+    image = problem.constrain(x - tau * (ray_force - divergence(edges, sides)))
+    forces = edges + problem.over_image(edge_step) * gradient(2 * image - x, len(edges), sides)
     limit = problem.over_image(weight)
     square = forces.square().sum(0)
     over = square > limit.square()
@@ -156,12 +159,17 @@ def _step(
 def _fused_step(
     problem: Problem, x: Tensor, edges: Tensor, ray_force: Tensor, tau: Tensor, edge_step: Tensor, weight: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Do `_step` in one pass over memory, changing `x`, `edges` and `ray_force` in place."""
+    """Do `_step` in one pass over memory, changing `x`, `edges` and `ray_force` in place.
+
+    Here `edges` holds each force over its side, as `divergence` would use it.
+    """
     image = torch.empty_like(x)
     *deeper, down, right = (force.detach().view(-1, x.shape[-1]).numpy() for force in edges)
     images = [values.detach().reshape(-1, x.shape[-1]).contiguous().numpy() for values in (image, x, ray_force, tau)]
     factors = [values.detach().reshape(-1).contiguous().numpy() for values in (edge_step, weight)]
     arrays = total_variation.Arrays._make([*images, down, right, *factors])
     bounds = problem.low, problem.high
-    total_variation.step(arrays, deeper[0] if deeper else None, x.shape[-2], bounds, _OVER_RELAXATION)
+    total_variation.step(
+        arrays, deeper[0] if deeper else None, x.shape[-2], bounds, _OVER_RELAXATION, problem.A._sides()
+    )
     return image, x, edges

@@ -47,6 +47,11 @@ def surroundings(image: Array, pixel: int, offsets: Array) -> Surroundings:
 def unlike(image: Array, around: Surroundings, neighbours: Neighbours, label: int) -> float:
     """Return the sum of the bonds to the neighbours that do not have `label`."""
     (pixel, packed), (offsets, bonds) = around, neighbours
+    if bonds[0] != bonds[1] or bonds[1] != bonds[2]:  # the pixel's sides differ, and so do bonds of one kind
+        uneven = 0.0
+        for place in range(len(offsets)):
+            uneven += bonds[place] * (at(image, pixel + offsets[place]) != label)
+        return uneven
     if len(offsets) == 8:
         differences, rest = packed ^ _repeated(label), _repeated(127)
         flags = (((differences & rest) + rest) | differences) >> np.uint64(7) & _repeated(1)

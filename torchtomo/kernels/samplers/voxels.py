@@ -40,7 +40,9 @@ class Geometry(NamedTuple):
     slices: int
     rows: int
     cols: int
-    pixel_size: float
+    width: float  # of a voxel
+    thickness: float  # this and the next are multiples of the width
+    height: float
     side: int  # of the blocks of voxels that have a column; it belongs to a block's first voxel
 
 
@@ -88,8 +90,8 @@ def _plus(start: Vector, times: float, step: Vector) -> Vector:
 
 
 @inline
-def _weight(point: Vector, direction: Vector, reach: Vector) -> float:
-    """Return a ray's weight in a box, in voxel lengths. The `point` on the ray is counted from the box's centre."""
+def _weight(geometry: Geometry, point: Vector, direction: Vector, reach: Vector) -> float:
+    """Return a ray's weight in a box, in voxel widths. The `point` on the ray is counted from the box's centre."""
     axis = walked_axis(direction)
     per_step, last = 1 / _along(direction, axis), _along(reach, axis) - 1
     total, step = 0.0, -last
@@ -97,7 +99,8 @@ def _weight(point: Vector, direction: Vector, reach: Vector) -> float:
         t = (step - _along(point, axis)) * per_step
         share = _share(point[0] + t * direction[0], reach[0]) * _share(point[1] + t * direction[1], reach[1])
         total, step = total + share * _share(point[2] + t * direction[2], reach[2]), step + 1
-    return total * abs(per_step) * math.sqrt(direction[0] ** 2 + direction[1] ** 2 + direction[2] ** 2)
+    square = (direction[0] * geometry.thickness) ** 2 + (direction[1] * geometry.height) ** 2 + direction[2] ** 2
+    return total * abs(per_step) * math.sqrt(square)
 
 
 @njit(**_OPTIONS)
@@ -130,12 +133,13 @@ def compute_column(geometry: Geometry, pixel: int, rays: Array, values: Array, f
             point = _plus(corner, row, _vector(geometry.rays, view, 0, 1))
             direction = _plus(_vector(geometry.rays, view, 1, 0), row, _vector(geometry.rays, view, 1, 1))
             for bin in range(left, right):
-                weight = _weight(_plus(point, bin, point_per_bin), _plus(direction, bin, direction_per_bin), reach)
+                at, along = _plus(point, bin, point_per_bin), _plus(direction, bin, direction_per_bin)
+                weight = _weight(geometry, at, along, reach)
                 # A ray that misses is written too, and then overwritten: no branch could predict which do.
                 met = weight > NEGLIGIBLE
                 if end < limit:
                     rays[np.uint64(end)] = (row * views + view) * geometry.n_bins + bin
-                    values[np.uint64(end)] = weight * met * geometry.pixel_size
+                    values[np.uint64(end)] = weight * met * geometry.width
                 end += met
     return end
 

@@ -17,7 +17,7 @@ class Rows(NamedTuple):
 
     A line ``(p, q, c)`` is ``p * column + q * row = c``, in pixels from the middle of the image. `rays` are as the 3D
     projectors take them, and each view has `n_bins` to a detector row. The sweeps' image has this `shape`, (slices,
-    rows, cols), and its rows start `pitch` apart. `interpolate` gives lines the joseph model, not the line model.
+    rows, cols), and `spacing`, and its rows start `pitch` apart. `interpolate` gives lines the joseph model.
     """
 
     starts: np.ndarray
@@ -28,7 +28,7 @@ class Rows(NamedTuple):
     n_bins: int
     shape: tuple[int, int, int]
     pitch: int
-    pixel_size: float
+    spacing: tuple[float, float, float]
     interpolate: bool
 
     def capacity(self) -> int:
@@ -59,7 +59,9 @@ def _walk(rows: Rows, ray: int, pixels: np.ndarray, weights: np.ndarray) -> int:
     """Step along the axis that the ray follows more closely, sharing each step between the two nearest pixels."""
     p, q, c = rows.lines[ray, 0], rows.lines[ray, 1], rows.lines[ray, 2]
     (_, n_steps, n_across), along, across = rows.shape, rows.pitch, 1
+    _, step_size, across_size = rows.spacing
     if abs(p) < abs(q):
+        step_size, across_size = across_size, step_size
         p, q, n_steps, n_across, along, across = q, p, n_across, n_steps, across, along
     start, slope = c / p + n_across / 2, 0.0 if abs(q / p) < SNAP else -q / p
     if abs(start - np.rint(start)) < SNAP:
@@ -73,7 +75,7 @@ def _walk(rows: Rows, ray: int, pixels: np.ndarray, weights: np.ndarray) -> int:
         first = math.ceil(min(max(min(enters, leaves), 0), n_steps))
         end = math.floor(min(max(max(enters, leaves) + 1, 0), n_steps))
 
-    length = rows.pixel_size * math.sqrt(1 + slope * slope)
+    length = math.sqrt(step_size**2 + (slope * across_size) ** 2)
     sharpness = 1.0 if rows.interpolate else 1 / max(abs(slope), SNAP)
     # All is float64 and free of branches, down to the indices, so that LLVM vectorises the loop.
     for k in range(end - first):
@@ -106,7 +108,8 @@ def _walk_in_space(rows: Rows, ray: int, pixels: np.ndarray, weights: np.ndarray
     first, end = _steps_within(start_a, slope_a, n_a, 0, n_steps)
     first, end = _steps_within(start_b, slope_b, n_b, first, end)
 
-    length, count = rows.pixel_size * math.sqrt(1 + slope_a**2 + slope_b**2), max(end - first, 0)
+    sizes, count = rows.spacing, max(end - first, 0)
+    length = math.sqrt(sizes[along] ** 2 + (slope_a * sizes[a]) ** 2 + (slope_b * sizes[b]) ** 2)
     stride, stride_a, stride_b = float(strides[along]), strides[a], strides[b]
     for k in range(count):
         step = np.float64(np.int32(first + k))

@@ -28,8 +28,16 @@ class Arrays(NamedTuple):
     weight: np.ndarray
 
 
-def step(arrays: Arrays, deeper: np.ndarray | None, rows: int, bounds: tuple[float, float], relaxation: float) -> None:
-    """Take a step. `deeper` holds the forces between slices, if there are any."""
+def step(
+    arrays: Arrays,
+    deeper: np.ndarray | None,
+    rows: int,
+    bounds: tuple[float, float],
+    relaxation: float,
+    sides: tuple[float, ...] | None,
+) -> None:
+    """Take a step. `deeper` holds the forces between slices, if any. `sides` are a pixel's, unless they are all 1."""
+    squares = None if sides is None else np.square(np.array((1, *sides)[-3:], arrays.x.dtype))
     constants, lines = np.array([*bounds, relaxation, 0], arrays.x.dtype), len(arrays.x)
     lag = 1 if deeper is None else rows
     blocks = min(thread_count(), lines // lag, 1 + arrays.x.size // _LEAST_BLOCK)
@@ -37,31 +45,43 @@ def step(arrays: Arrays, deeper: np.ndarray | None, rows: int, bounds: tuple[flo
     # A block's first lines are done beforehand, since they share forces with the block before.
     for first in ends[:-1]:
         _descend(arrays, deeper, rows, constants, first, first + lag)
-    run_tasks(lambda block: _sweep(arrays, deeper, rows, constants, ends[block], ends[block + 1], lag), blocks)
+    run_tasks(lambda block: _sweep(arrays, deeper, squares, rows, constants, ends[block], ends[block + 1], lag), blocks)
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
 def _sweep(
-    a: Arrays, deeper: np.ndarray | None, rows: int, constants: np.ndarray, first: int, end: int, lag: int
+    a: Arrays,
+    deeper: np.ndarray | None,
+    squares: np.ndarray | None,
+    rows: int,
+    constants: np.ndarray,
+    first: int,
+    end: int,
+    lag: int,
 ) -> None:
     relaxation, zero, ahead = constants[2], constants[3], a.ray_force
     cols, per_image = a.x.shape[1], len(a.x) // len(a.weight)
     across = np.zeros(cols, a.x.dtype)
+    if squares is not None:
+        thick, high, wide = squares[0], squares[1], squares[2]
     for n in range(first, end):
         if n + lag < end:
             _descend(a, deeper, rows, constants, n + lag, n + lag + 1)
         edge_step, weight = a.edge_step[n // per_image], a.weight[n // per_image]
+        step_deeper = step_down = step_right = edge_step
+        if squares is not None:
+            step_deeper, step_down, step_right = edge_step / thick, edge_step / high, edge_step / wide
         here, below, p, q = ahead[n], ahead[n + 1 if (n + 1) % rows else n], a.down[n], a.right[n]
         if deeper is not None:
             behind, r = ahead[n + rows if n % per_image + rows < per_image else n], deeper[n]
         for j in range(cols - 1):
             across[j] = here[j + 1] - here[j]
         for j in range(cols):
-            u, v = p[j] + edge_step * (below[j] - here[j]), q[j] + edge_step * across[j]
-            square = u * u + v * v
+            u, v = p[j] + step_down * (below[j] - here[j]), q[j] + step_right * across[j]
+            square = u * u + v * v if squares is None else high * u * u + wide * v * v
             if deeper is not None:
-                w = r[j] + edge_step * (behind[j] - here[j])
-                square += w * w
+                w = r[j] + step_deeper * (behind[j] - here[j])
+                square += w * w if squares is None else thick * w * w
             length = np.sqrt(square)
             scale = weight / max(length, weight) if length > zero else zero
             p[j] += relaxation * (u * scale - p[j])

@@ -32,7 +32,9 @@ class Walks(NamedTuple):
     pairs: np.ndarray
 
 
-def plan(lines: np.ndarray, shape: tuple[int, int], pixel_size: float, interpolate: bool, dtype: Any) -> Walks | None:
+def plan(
+    lines: np.ndarray, shape: tuple[int, int], spacing: tuple[float, ...], interpolate: bool, dtype: Any
+) -> Walks | None:
     """Prepare `lines` ``(views, bins, 3)``, which are as in `Rows`. Return None if a fan is too wide for one axis."""
     axes = (np.abs(lines[..., 0]).min(1) < np.abs(lines[..., 1]).min(1)).astype(np.int64)
     p, q = (np.where(axes[:, None] == k, lines[..., 0], lines[..., 1]) for k in (0, 1))
@@ -42,7 +44,8 @@ def plan(lines: np.ndarray, shape: tuple[int, int], pixel_size: float, interpola
     edge, slope = np.rint(start), np.where(np.abs(q / p) < SNAP, 0, -q / p)
     rest = np.where(np.abs(start - edge) < SNAP, 0, start - edge)
     width = np.ones_like(slope) if interpolate else np.maximum(np.abs(slope), SNAP)
-    table = np.stack([edge, rest, slope, 1 / width, pixel_size * np.hypot(1, slope), width / 2], 1).astype(dtype)
+    length = np.hypot(np.take(spacing, axes)[:, None], slope * np.take(spacing, 1 - axes)[:, None])
+    table = np.stack([edge, rest, slope, 1 / width, length, width / 2], 1).astype(dtype)
     # Rays of no length fill up the last vector.
     table = np.pad(table, ((0, 0), (0, 0), (0, -lines.shape[1] % _LANES)))
     return Walks(table, axes, np.ceil((width.max(1) + 1) / 2 - SNAP).astype(np.int64))

@@ -29,7 +29,7 @@ def covered_arc(beam: BaseBeam) -> float:
 def is_dense(beam: BaseBeam, grid: Grid) -> bool:
     """Say whether the views are so many and so even that they fix an image on the grid without a prior."""
     gaps, pixels = direction_gaps(beam), max(grid.shape[-2:])
-    resolved = min(beam.n_bins, pixels, pixels * grid.pixel_size * beam.magnification / as_float(beam.bin_size))
+    resolved = min(beam.n_bins, pixels, max(grid.extent[-2:]) * beam.magnification / as_float(beam.bin_size))
     directions = int((gaps > 100 * _SAME_DIRECTION).sum())
     return directions >= TUNING.schedule.dense_views * resolved and float(gaps.max()) <= TUNING.schedule.dense_gap
 

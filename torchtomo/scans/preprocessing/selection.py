@@ -65,7 +65,7 @@ def with_views(scan: Scan, kept: Tensor, step: dict[str, Any]) -> Scan:
     if isinstance(scan._source, ViewSource) and (source := scan._source.of_views(kept)):
         bytes_read = scan._bytes_read * len(kept) // scan.beam.n_views
         return scan._with(_source=source, beam=scan.beam[kept], _bytes_read=bytes_read)._after(step)
-    return scan._after(step, partial(_keep, (slice(None), kept)), beam=scan.beam[kept])
+    return scan._after(step, partial(_keep, (slice(None), kept)), beam=scan.beam[kept], _volume=scan._volume)
 
 
 def leave_out_views(scan: Scan, is_lost: Tensor) -> Scan:
@@ -136,7 +136,7 @@ def _on_bins(scan: Scan, step: dict[str, Any], function: Any, first: int, count:
         raise ValueError("this scan is already padded. Crop and bin it in the first call of preprocess.")
     if isinstance(scan.beam, Beam3D):
         beam = scan.beam.cropped(bins=slice(first, first + count * size)).binned(size, 1)
-        return scan._after(step, function, beam=beam)
+        return scan._after(step, function, beam=beam, _volume=scan._volume)
     pitch = as_float(scan.beam.bin_size)
     offset = as_float(scan.beam.offset) + (first + (count * size - scan.beam.n_bins) / 2) * pitch
     return scan._after(

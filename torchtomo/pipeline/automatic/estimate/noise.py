@@ -4,6 +4,8 @@ import math
 
 from torch import Tensor
 
+from ....geometry.grid import mean_size
+from ....geometry.values import as_float
 from ....operators import Projector
 from ..readings import WeightedReadings
 from ..tuning import TUNING
@@ -31,7 +33,8 @@ def noise_level(readings: WeightedReadings) -> float:
 
 def pixel_error(A: Projector, readings: WeightedReadings) -> float:
     """Return about how far readings stray from any image's projections because its pixels are square."""
-    widest = int(readings.shadow.sum(-1).max()) * A.beam.default_grid().pixel_size / A.grid.pixel_size
+    bin_at_axis = as_float(A.beam.bin_size) / A.beam.magnification
+    widest = int(readings.shadow.sum(-1).max()) * bin_at_axis / mean_size(A.grid)
     return _TUNING.pixel_error * readings.largest / widest if widest else 0.0
 
 

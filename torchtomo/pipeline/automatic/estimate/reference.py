@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ....solvers.differences import blur
+from ....solvers.differences import Sides, blur
 from ..calibration import Calibration
 from ..images import from_layers, shrink
 from ..model import MeasurementModel
@@ -21,14 +21,18 @@ _TUNING = TUNING.reference
 _NONE = np.zeros(0)
 
 
-def moved(layers: Tensor, move: np.ndarray, factor: float = 1.0) -> Tensor:
+def moved(layers: Tensor, move: np.ndarray, factor: float = 1.0, sides: Sides = None) -> Tensor:
     """Return ``(layers, *grid)`` turned about the centre and shifted, on a grid `factor` times as coarse as the move's.
 
     A move is the shift along x, y and perhaps z in pixels, and then the turn about z or about all three in radians.
+    `sides` are those of a pixel, which are not turned.
     """
     dims, numbers = layers.ndim - 1, torch.from_numpy(move)
     x, y, z = (0.0, 0.0, move[2]) if dims == 2 else move[3:]
     turn = torch.linalg.matrix_exp(numbers.new_tensor([[0, -z, y], [z, 0, -x], [-y, x, 0]]))[:dims, :dims]
+    if sides is not None:
+        stretch = numbers.new_tensor(sides[::-1])
+        turn = turn * stretch[:, None] / stretch
     # Sampling counts from -1 to 1 along each axis, with rows and slices against y and z.
     halves = numbers.new_tensor(layers.shape[:0:-1]) / 2 * numbers.new_tensor([1, -1, -1][:dims])
     back = torch.cat([turn.T * halves, -(turn.T @ numbers[:dims] / factor)[:, None]], 1) / halves[:, None]
@@ -52,7 +56,7 @@ def place_reference(model: MeasurementModel, readings: WeightedReadings, labels:
         {"pixels": move[:dims].round(2).tolist(), "degrees": np.degrees(move[dims:]).round(2).tolist()}
         for move in moves
     ]
-    layers = torch.stack([moved(layers, move) for move in moves], 1)
+    layers = torch.stack([moved(layers, move, 1.0, model.A._sides()) for move in moves], 1)
     return Reference(layers, tuple(told), _fits(model, readings, layers))
 
 
@@ -73,16 +77,16 @@ def _fit_move(
 ) -> np.ndarray:
     """Take Gauss-Newton steps, in which the levels, an offset and a bend of the readings are free."""
     b, weights = scale.average(readings.b, readings.weights)
-    dims = scale.grid.ndim
+    dims, sides = scale.grid.ndim, scale.A._sides()
     # Each moves the object's rim by about half a pixel of this scale.
     steps = np.array([scale.factor / 2] * dims + [1 / max(scale.grid.shape)] * (len(move) - dims))
     usual = _TUNING.usual_move * np.array([max(scale.grid.shape) * scale.factor / 2] * dims + [1] * (len(move) - dims))
     for _ in range(_TUNING.rounds):
-        paths = scale.A(moved(layers, move, scale.factor))
+        paths = scale.A(moved(layers, move, scale.factor, sides))
         contrasts = paths.new_tensor(_solve(paths, b, weights))
         image = torch.tensordot(contrasts, layers, 1)[None]
         ahead, behind = (
-            scale.A(torch.cat([moved(image, move + sign * step, scale.factor) for step in np.diag(steps)]))
+            scale.A(torch.cat([moved(image, move + sign * step, scale.factor, sides) for step in np.diag(steps)]))
             for sign in (1, -1)
         )
         lines = torch.tensordot(contrasts, paths, 1)[None]

@@ -12,6 +12,8 @@ from ....geometry.pencils import PencilBeam
 from ....geometry.values import as_float
 from ..tuning import TUNING
 
+_MOST_LEAN = 0.2  # the sine of the angle from the vertical, for the step between rows that count as level
+
 
 class Averaging:
     """The groups of the rays of a `fine` beam, for a grid. With `most_views`, only so many groups of views are kept.
@@ -28,11 +30,13 @@ class Averaging:
 
     def __init__(self, fine: Beam | Beam3D, grid: Grid, most_views: int | None = None) -> None:
         self.fine, self.group = fine, _thin(_group_views(fine, grid), most_views)
-        self.bins, self.rows = _per_pixel(fine, grid, fine.bin_size, fine.n_bins), 1
+        self.bins, self.rows = _per_pixel(fine, min(grid.spacing[-2:]), fine.bin_size, fine.n_bins), 1
         self._views, self._kept = int(self.group.max()) + 1, (self.group >= 0).nonzero()[:, 0]
         self.beam: Beam | Beam3D
         if isinstance(fine, Beam3D):
-            self.rows = _per_pixel(fine, grid, fine.row_size, fine.n_rows)
+            # Rows that run level cross the slices alone.
+            is_level = fine.poses().detach()[:, 3, :2].norm(dim=1).max() < _MOST_LEAN * as_float(fine.row_size)
+            self.rows = _per_pixel(fine, grid.spacing[0] if is_level else min(grid.spacing), fine.row_size, fine.n_rows)
             vectors = VectorBeam3D(self._mean_of_views(fine.poses()).flatten(1), fine.n_rows, fine.n_bins, fine.kind)
             self.beam = vectors.binned(self.bins, self.rows)
         else:
@@ -62,9 +66,9 @@ class Averaging:
         return (self._sum_views(rows) / self._sum_views(torch.ones_like(rows))).reshape(-1, *values.shape[1:])
 
 
-def _per_pixel(beam: Beam | Beam3D, grid: Grid, spacing: float, count: int) -> int:
-    """Return how many of `count` detector pixels, `spacing` apart, the shadow of one pixel of the grid covers."""
-    return min(max(1, int(grid.pixel_size * beam.magnification / as_float(spacing) + TUNING.model.bin_slack)), count)
+def _per_pixel(beam: Beam | Beam3D, size: float, spacing: float, count: int) -> int:
+    """Return how many of `count` detector pixels, `spacing` apart, the shadow of a pixel of this `size` covers."""
+    return min(max(1, int(size * beam.magnification / as_float(spacing) + TUNING.model.bin_slack)), count)
 
 
 def _group_views(beam: Beam | Beam3D, grid: Grid) -> Tensor:
@@ -80,13 +84,14 @@ def _group_views(beam: Beam | Beam3D, grid: Grid) -> Tensor:
 
 def _places(beam: Beam | Beam3D, grid: Grid) -> Tensor:
     """Return some points for each view, which move by as many pixels as its rays do within the grid."""
+    size = min(grid.spacing)
     if isinstance(beam, Beam3D):
         shadows = corners(grid) @ beam.matrices().detach().mT
         sizes = shadows.new_tensor([as_float(beam.bin_size), as_float(beam.row_size)])
-        return shadows[..., :2] / shadows[..., 2:] * sizes / (beam.magnification * grid.pixel_size)
-    radius = max(grid.shape) * grid.pixel_size / 2
+        return shadows[..., :2] / shadows[..., 2:] * sizes / (beam.magnification * size)
+    radius = max(grid.extent) / 2 + math.hypot(*grid.centre)
     outer = beam.lines().detach()[:, [0, -1]]
-    return outer * outer.new_tensor([radius, radius, 1]) / grid.pixel_size
+    return outer * outer.new_tensor([radius, radius, 1]) / size
 
 
 def _thin(groups: Tensor, most: int | None) -> Tensor:

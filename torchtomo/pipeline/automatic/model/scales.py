@@ -33,7 +33,7 @@ class Scale:
     def __init__(self, A: Projector, factor: int, shift: float = 0.0, most_views: int | None = None) -> None:
         shape = tuple(max(1, round(length / factor)) for length in A.grid.shape)
         self.factor = max(A.grid.shape) / max(shape)
-        self.grid = Grid(shape, A.grid.pixel_size * self.factor)
+        self.grid = Grid(shape, [size * self.factor for size in A.grid.spacing], A.grid.centre)
         self.averaging = Averaging(A.beam, self.grid, most_views)
         is_original = factor == 1 and not shift and self.averaging.beam.shape == A.data_shape
         self.A = A if is_original else self.shifted(shift)

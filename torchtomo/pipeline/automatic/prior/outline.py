@@ -21,7 +21,7 @@ class Circle:
     def distance(self, grid: Grid) -> Tensor:
         """Return how far each pixel's centre lies outside the circle, in pixels."""
         x, y = grid.centres()
-        return (torch.hypot(x - self.x, y[:, None] - self.y) - self.radius) / grid.pixel_size
+        return (torch.hypot(x - self.x, y[:, None] - self.y) - self.radius) / max(grid.spacing)
 
 
 def inside(outlines: Sequence[Circle | None], grid: Grid, factor: float) -> Tensor:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ....geometry.grid import mean_size
 from ....operators.sparse import to_scipy
 from ....solvers.levels import nearest_label
 from ..model import MeasurementModel
@@ -69,7 +70,7 @@ def exact_labels(
 
 def _quantum(model: MeasurementModel) -> float:
     """Return the least that a change of one pixel adds to a ray through it."""
-    return min(high - low for low, high in pairwise(model.levels)) * model.A.grid.pixel_size
+    return min(high - low for low, high in pairwise(model.levels)) * mean_size(model.A.grid)
 
 
 def _place_pixels(
@@ -117,9 +118,9 @@ def _propagate(
     if len(model.levels) != 2 or int((readings.used & ~readings.air).sum()) > 2 * tuning.most_rays:
         return []
     stored = A.to_sparse(dtype=torch.float64, device="cpu").detach()
-    parts = stored.crow_indices(), stored.col_indices(), stored.values() / A.grid.pixel_size
+    parts = stored.crow_indices(), stored.col_indices(), stored.values() / mean_size(A.grid)
     matrix = to_scipy(parts, stored.shape[1])[used]
-    lightest = model.levels[0] * A.grid.pixel_size * matrix.sum(1)
+    lightest = model.levels[0] * mean_size(A.grid) * matrix.sum(1)
     sums = (readings.b[0].flatten().double().numpy()[used] - lightest) / _quantum(model)
     system, rng = BinarySystem(matrix, sums, A.image_shape), np.random.default_rng(seed)
     filled = near > sum(model.levels) / 2

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ....geometry.grid import mean_size
 from ....solvers.levels import extremes
 from ....solvers.sirt import sirt
 from ...verdict import Finding, Verdict
@@ -32,7 +33,7 @@ def advise(model: MeasurementModel, readings: WeightedReadings, result: Vote) ->
     predicted = model.expected_readings(result.image) if spectrum else misfit.A(result.image)
     residual = (predicted - lines).double() * used
     shadow = used & (lines > TUNING.readings.shadow * lines.max())
-    by_pixels = TUNING.noise.pixel_error * typical_contrast(levels) * model.A.grid.pixel_size
+    by_pixels = TUNING.noise.pixel_error * typical_contrast(levels) * mean_size(model.A.grid)
     expected = model.noise**2 / misfit.weights[shadow].double() + by_pixels**2
     excess = float((residual[shadow].square() / expected).mean().sqrt().nan_to_num(0))
 

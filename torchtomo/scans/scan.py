@@ -19,7 +19,7 @@ from ..geometry.values import as_float, as_length
 from .detector import with_detector
 from .readings import IGNORED, REPAIRED, InMemory, Mapped, Readings, Source, read_in_pieces, repair_warning
 
-ALIGNMENT = frozenset({"axis", "central_row", "roll", "rotation"})  # what a cone's readings can show of its geometry
+ALIGNMENT = frozenset({"axis", "roll", "rotation"})  # what a cone's readings can show of its geometry
 CORRECTIONS = frozenset(
     {"lost_views", "open_beam", "check_geometry", "find_axis", "outliers", "rings", "align_views", "pad"}
 )

@@ -96,18 +96,19 @@ def _numbered(labels: np.ndarray, unseen: np.ndarray | None, materials: int) -> 
 
 def _join(slabs: list[Slab], numbered: Iterator[_Pieces], n_slices: int) -> tuple[list[np.ndarray], _Survey]:
     """Return the region of each slab's pieces, and the survey of the regions."""
-    surveys, links, starts, shared = [], [np.zeros((2, 0), np.int64)], [0], None
+    surveys, links, starts, shared = [], [np.zeros((2, 0), np.int32)], [0], None
     for slab, pieces in zip(slabs, numbered, strict=True):
         survey = _survey(pieces, slab, n_slices)
         surveys.append(survey._replace(contacts=survey.contacts + starts[-1]))
         if shared is not None:
-            links.append(_distinct(shared, pieces.numbers[:2]) + np.array(starts[-2:])[:, None])
+            links.append(_distinct(shared, pieces.numbers[:2]) + np.array(starts[-2:], np.int32)[:, None])
         starts.append(starts[-1] + len(pieces.labels))
         shared = pieces.numbers[slab.inner.stop - 1 :].copy()
     pairs = np.concatenate(links, 1)
     graph = sparse.coo_array((np.ones(pairs.shape[1], bool), pairs), shape=(starts[-1],) * 2)
     count, regions = connected_components(graph, directed=False)
     labels, openings, walls, contacts = (np.concatenate(part, -1) for part in zip(*surveys, strict=True))
+    del surveys, links, pairs, graph
     joined = _Survey(
         np.zeros(count, labels.dtype), np.bincount(regions, openings), np.bincount(regions, walls), regions[contacts]
     )
@@ -117,13 +118,13 @@ def _join(slabs: list[Slab], numbered: Iterator[_Pieces], n_slices: int) -> tupl
 
 def _survey(pieces: _Pieces, slab: Slab, n_slices: int) -> _Survey:
     count = len(pieces.labels)
-    openings, walls, contacts = np.zeros(count, np.int64), np.zeros(count, np.int64), []
+    openings, walls, contacts = np.zeros(count, np.uint32), np.zeros(count, np.uint32), []
     for sides in _faces(pieces.numbers, slab, n_slices):
         differs = sides[0] != sides[1]
         first, second = (side[differs] for side in sides)
         for own, other in (first, second), (second, first):
-            openings += np.bincount(own[other == 0], minlength=count)
-            walls += np.bincount(own[other > 0], minlength=count)
+            openings += np.bincount(own[other == 0], minlength=count).astype(np.uint32)
+            walls += np.bincount(own[other > 0], minlength=count).astype(np.uint32)
             is_air = pieces.labels[own] == 0
             contacts.append(_distinct(own[is_air], other[is_air]))
     return _Survey(pieces.labels, openings, walls, _distinct(*np.concatenate(contacts, 1)))
@@ -141,7 +142,7 @@ def _faces(numbers: np.ndarray, slab: Slab, n_slices: int) -> Iterator[tuple[np.
 
 def _distinct(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return each pair of two arrays' numbers once: (2, pairs)."""
-    return np.stack(np.divmod(np.unique((first.astype(np.int64) << 32) | second), 1 << 32))
+    return np.stack(np.divmod(np.unique((first.astype(np.int64) << 32) | second), 1 << 32)).astype(np.int32)
 
 
 def _is_enclosed(regions: _Survey, is_cut: bool) -> np.ndarray:

@@ -6,6 +6,9 @@ import numpy as np
 
 from ..chunks import DEFAULT_BUDGET, Memory, missing_chunks, parse_bytes
 
+# A slab that has so many voxels, and is so many halos thick, would be no faster if it were larger.
+_AMPLE_VOXELS, _AMPLE_HALOS = 2**22, 16
+
 
 class Stack(Protocol):
     """An array of shape (slices, rows, cols), in memory or in a file."""
@@ -38,7 +41,7 @@ def cut_slabs(shape: tuple[int, ...], voxels: int, halo: int = 0) -> list[Slab]:
     A slab has at least one slice of its own, since a finished result is not to be lost to its budget.
     """
     n_slices, rows, cols = shape
-    fitting = voxels // (rows * cols)
+    fitting = min(voxels // (rows * cols), max(_AMPLE_VOXELS // (rows * cols), _AMPLE_HALOS * halo))
     runs = missing_chunks(n_slices, n_slices if fitting >= n_slices else max(fitting - 2 * halo, 1))
     return [
         Slab(slice(run.start, run.stop), slice(max(run.start - halo, 0), min(run.stop + halo, n_slices)))

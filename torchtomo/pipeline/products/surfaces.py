@@ -16,8 +16,7 @@ from ..grids import recorded_grid
 from .measurements import positions
 from .slabs import Stack, cut_slabs, voxels_that_fit
 
-_BYTES_PER_VOXEL, _BYTES_PER_LEVEL = 48, 16  # of a slab whose shares are worked out
-_MOST_VOXELS = 2**23  # of such a slab, unless its slices are larger; more save no time
+_BYTES_PER_VOXEL, _BYTES_PER_LEVEL = 48, 32  # of a slab whose shares are worked out
 _HALO = 3  # slices that a voxel's shares depend on
 _LEAST_MARGIN = 1e-2  # of a voxel's share, from a half; corners of triangles would otherwise fall together in a file
 
@@ -69,8 +68,7 @@ def _filled(arrays: Mapping[str, Stack], label: int, report: Mapping[str, Any], 
     fitted = (report["estimates"] | report["given"]).get("calibration", {})
     calibration = Calibration(levels, spare=fitted.get("spare"))
     halo = _HALO if len(calibration.attenuations) > 2 else 0
-    useful = max(_MOST_VOXELS, 4 * halo * math.prod(image.shape[1:]))
-    voxels = min(voxels_that_fit(memory, _BYTES_PER_VOXEL + _BYTES_PER_LEVEL * len(levels)), useful)
+    voxels = voxels_that_fit(memory, _BYTES_PER_VOXEL + _BYTES_PER_LEVEL * len(levels))
     for slab in cut_slabs(image.shape, voxels, halo):
         lead = label_shares(torch.from_numpy(image[slab.wide]), calibration, 3)[label, slab.inner] - 0.5
         filled = lead.abs().clamp_(min=_LEAST_MARGIN).copysign_(lead).add_(0.5).numpy()

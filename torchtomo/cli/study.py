@@ -14,7 +14,7 @@ _OPTIONS = [
     Option("--materials", "How many, air included.", type=int, metavar="K", required=True),
     Option("-o --output", "The folder to write to.  [default: study]", type=_PATH, default="study", metavar="DIR"),
     Option("--counts", "The numbers of views.  [default: 4,6,8,12,20,32]", callback=parse_widths, metavar="N,N,..."),
-    Option("--size", "Pixels along a side. By default as wide as the detector.", type=int, metavar="N"),
+    Option("--size", "Pixels along a side. By default as many as hold what the scan sees.", type=int, metavar="N"),
     Option("--pixel-size", "By default one bin at the rotation axis.", type=float, metavar="P"),
     Option("--chains", "Of each search.  [default: 8]", type=int, metavar="N"),
     Option("--seed", "Of the random numbers.  [default: 0]", type=int, metavar="S"),
@@ -39,7 +39,8 @@ def study(
 ) -> None:
     """Segment SCAN, a full scan of a sample part, from all its views and from a few, and compare the results.
 
-    Each few-view result is made as if the other views had never been taken.
+    Each few-view result is made as if the other views had never been taken. If the full scan's result fails, the
+    study stops.
     """
     from ..pipeline import reconstruct
     from ..pipeline.study import PLOT, TABLE, check_folder, choose_counts, save_study, trials
@@ -51,10 +52,12 @@ def study(
     counts = choose_counts(counts, scan.beam.n_views)
     options |= {"grid": result_grid(scan, wants_plane(scan), size, pixel_size), "progress": not quiet}
     reference, rows = reconstruct(scan, **options), []
-    click.echo("Views    Wrong  Expected     MCC   Volume  Warnings")
-    for row in trials(lambda views: open_scan(path, given | {"views": views}), counts, reference, **options):
+    results = trials(lambda views: open_scan(path, given | {"views": views}), counts, reference, **options)
+    click.echo("Views    Wrong  Expected     MCC   Volume  Warnings  Verdict")
+    for row in results:
         rows.append(row)
         save_study(output, rows, scan.beam.n_views)  # each time, so that Ctrl-C loses one row at most
         figures = f"{row.wrong:8.2%}  {row.expected_wrong:8.2%}  {row.mcc:6.4f}  {row.volume_error:+7.2%}"
-        click.echo(f"{row.views:5} {figures}  {row.warnings:8}")
-    click.echo(f"Shares of the object, against all {scan.beam.n_views} views. Wrote {TABLE} and {PLOT} in {output}.")
+        click.echo(f"{row.views:5} {figures}  {row.warnings:8}  {row.verdict}")
+    click.echo(f"Shares of the object, against all {scan.beam.n_views} views, whose result is {reference.verdict}.")
+    click.echo(f"Wrote {TABLE} and {PLOT} in {output}.")

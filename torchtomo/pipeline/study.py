@@ -13,6 +13,7 @@ from ..metrics import mcc
 from ..scans import Scan
 from .reconstruction import Reconstruction
 from .run import reconstruct
+from .verdict import Verdict
 
 TABLE, PLOT = "study.csv", "study.png"
 
@@ -29,6 +30,7 @@ class Trial(NamedTuple):
     volume_error: float
     seconds: float
     warnings: int
+    verdict: Verdict | None
 
 
 def choose_counts(counts: Sequence[int] | None, n_views: int) -> list[int]:
@@ -47,16 +49,21 @@ def trials(
     few_views: Callable[[int], Scan], counts: Sequence[int], reference: Reconstruction, **options: Any
 ) -> Iterator[Trial]:
     """Reconstruct the scan of each number of views with these options, and take nothing else from the `reference`."""
+    if reference.verdict == "failed":
+        raise ValueError(f"the result of the full scan failed, so it cannot judge others. {reference.reasons[0]}")
     truth = reference.labels
     if truth is None or not (solid := int((truth > 0).sum())):
         raise ValueError("the full scan shows no material to compare with. Check the scan with `torchtomo info`.")
-    for count in counts:
+
+    def trial(count: int) -> Trial:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             result = reconstruct(few_views(count), **options)
         assert result.labels is not None
         labels, expected = result.labels.to(truth.device), result.report["expected_wrong_pixels"]
-        yield Trial(
+        if reference.unseen is not None:  # where the full scan has nothing to compare with
+            labels = labels * (reference.unseen == 0)
+        return Trial(
             result.report["beam"]["n_views"],
             int((labels != truth).sum()) / solid,
             expected and expected / solid,
@@ -64,7 +71,10 @@ def trials(
             int((labels > 0).sum()) / solid - 1,
             result.report["seconds"],
             len(result.warnings),
+            result.verdict,
         )
+
+    return map(trial, counts)
 
 
 def check_folder(folder: Path, overwrite: bool) -> None:
@@ -81,7 +91,8 @@ def save_study(folder: Path, rows: Sequence[Trial], n_views: int) -> None:
 
     folder.mkdir(parents=True, exist_ok=True)
     text = io.StringIO()
-    csv.writer(text).writerows([Trial._fields, *([cell and f"{cell:.5g}" for cell in row] for row in rows)])
+    cells = ([f"{cell:.5g}" if isinstance(cell, float) else cell for cell in row] for row in rows)
+    csv.writer(text).writerows([Trial._fields, *cells])
     write_whole(folder / TABLE, text.getvalue().encode())
 
     figure = Figure(figsize=(6, 4), layout="constrained")
@@ -90,6 +101,9 @@ def save_study(folder: Path, rows: Sequence[Trial], n_views: int) -> None:
     if rows[0].expected_wrong is not None:
         expected = [100 * (row.expected_wrong or 0) for row in rows]
         axis.plot(views, expected, "s--", label="expected from the few views alone")
+    for verdict, marker, colour in ("doubtful", "o", "goldenrod"), ("failed", "X", "red"):
+        if marked := [(row.views, 100 * row.wrong) for row in rows if row.verdict == verdict]:
+            axis.plot(*zip(*marked, strict=True), marker, color=colour, markersize=11, label=verdict, clip_on=False)
     axis.set(xscale="log", xlabel="views", ylabel="wrong pixels, % of the object", ylim=(0, None))
     axis.set_xticks(views, map(str, views))
     axis.minorticks_off()

@@ -13,6 +13,8 @@ import torchtomo as tt
 from torchtomo.cli import main
 from torchtomo.pipeline.automatic.estimate.reference import moved
 from torchtomo.pipeline.automatic.reference import Reference
+from torchtomo.pipeline.reference import read_reference
+from torchtomo.pipeline.volume.choice import Layout, layout_of
 from torchtomo.simulation import Box, Ellipse, Phantom, add_poisson_noise, ball, disc, harden
 
 pytestmark = pytest.mark.usefixtures("no_drawing")
@@ -125,3 +127,47 @@ def test_a_pixel_that_touches_a_pore_at_a_corner_is_no_difference(dims):
     difference = reference.difference(labels, torch.zeros(labels.shape))
     assert difference[pore].all()
     assert difference.sum() == 2**dims
+
+
+def stored(grid, unit, scale=1.0, path=None):
+    """Return a result whose labels are those of a ball with a pore, with all lengths times `scale`."""
+    beam = tt.ConeBeam(
+        torch.arange(40) * math.tau / 40, 24, 24, 2 * scale, source_to_origin=90 * scale, source_to_detector=180 * scale
+    )
+    part = ball(8 * scale, 0.05 / scale, centre=(scale, 0, scale)) + ball(
+        3 * scale, -0.05 / scale, centre=(3 * scale, 2 * scale, 3 * scale)
+    )
+    return tt.reconstruct(
+        tt.Scan(part.project(beam), beam, unit=unit), method="fbp", levels=[0, 0.05 / scale], grid=grid, output=path
+    )
+
+
+@pytest.mark.parametrize("given", ["", "labels.tif"])
+def test_a_stored_reference_is_resampled_to_the_voxels_the_place_and_the_unit_of_the_result(tmp_path, given):
+    stored(tt.Grid((30, 24, 40), (700, 900, 500), centre=(1000, -500, 2000)), "um", 1000.0, tmp_path)
+    grid = tt.Grid((22, 24, 20), centre=(2, 0, 0))
+    labels = read_reference(
+        tmp_path / given, Layout(grid.shape, grid, 1.0), tt.Scan(torch.zeros(BEAM.shape), BEAM, unit="mm")
+    )
+    truth = (ball(8.0, centre=(1, 0, 1)) + ball(3.0, -1.0, centre=(3, 2, 3))).image(grid) > 0.5
+    assert (labels != truth).sum() < 0.05 * truth.sum()
+    assert ndimage.center_of_mass(labels.numpy()) == pytest.approx(ndimage.center_of_mass(truth.numpy()), abs=0.1)
+
+
+@pytest.mark.parametrize(("unit", "words"), [(None, "scales cannot be compared"), ("m", "loses a material")])
+def test_a_stored_reference_of_an_unknown_or_absurd_scale_is_refused(unit, words):
+    grid = tt.Grid((24, 24, 24), 0.8)
+    with pytest.raises(ValueError, match=words):
+        read_reference(
+            stored(None, "mm"), Layout(grid.shape, grid, 0.8), tt.Scan(torch.zeros(BEAM.shape), BEAM, unit=unit)
+        )
+
+
+@pytest.mark.parametrize("is_cone", [True, False])
+def test_chosen_slices_get_their_own_part_of_a_whole_reference(is_cone):
+    angles, part = torch.arange(40) * math.tau / 40, ball(7.0, 0.05, centre=(1, 0, 2))
+    cone = tt.ConeBeam(angles, 24, 24, 2.0, source_to_origin=90, source_to_detector=180, row_offset=6.0)
+    flat = tt.Projector(tt.ParallelBeam(angles, 24), tt.Grid((24, 24)))
+    scan = tt.Scan(part.project(cone), cone) if is_cone else tt.Scan(flat(part.image(tt.Grid((24,) * 3))), flat.beam)
+    whole, some = tt.reconstruct(scan, method="fbp", levels=[0, 0.05]), tt.preprocess(scan, slices="3:12:2")
+    assert torch.equal(read_reference(whole, layout_of(some, None), some), whole.labels[3:12:2])

@@ -26,6 +26,23 @@ def test_without_materials_the_image_is_grey_and_to_scale(rod, views):
     assert result.grid == tt.Grid((32, 32))
 
 
+@pytest.mark.parametrize(
+    ("views", "degrees", "photons", "method"),
+    [(96, 360, 1e5, "fbp"), (48, 360, 1e5, "tv"), (96, 360, 1e3, "tv"), (96, 180, 1e5, "tv"), (96, 220, 1e5, "fbp")],
+)
+def test_fbp_is_not_the_default_where_it_shows_streaks_noise_or_missing_lines(views, degrees, photons, method):
+    beam = tt.FanBeam(
+        torch.arange(views) * math.radians(degrees) / views, 40, 2.0, source_to_origin=60, source_to_detector=120
+    )
+    part = tt.simulation.disc_with_holes(17.0, 0.04, holes=3, seed=5)
+    scan = tt.Scan(tt.simulation.add_poisson_noise(part.project(beam), photons), beam)
+    result = tt.reconstruct(scan)
+    assert result.report["settings"]["method"] == method
+    if method == "tv":
+        truth, plain = part.image(result.grid, oversample=3), tt.reconstruct(scan, method="fbp")
+        assert tt.metrics.psnr(result.image, truth) > tt.metrics.psnr(plain.image, truth) + 1
+
+
 def test_a_grid_that_cannot_hold_the_object_is_warned_of(rod):
     assert not tt.reconstruct(rod(views=64)).warnings
     with pytest.warns(UserWarning, match="unexplained"):
@@ -43,7 +60,7 @@ def test_an_object_wider_than_the_detector_keeps_its_value(method, fan):
     with pytest.warns(UserWarning, match="wider than the detector"):
         result = tt.reconstruct(tt.preprocess(scan, rings=False), method=method)
     assert [step["step"] for step in result.report["preprocessing"]] == ["padding"]
-    assert (result.image.shape, len(result.warnings)) == ((32, 32), 1)
+    assert (result.image.shape, result.verdict, result.report["cut"]) == ((32, 32), "doubtful", [1])
     assert result.image[8:24, 8:24].mean() == pytest.approx(0.02, rel=0.1)
 
 
@@ -187,7 +204,7 @@ def test_progress_counts_slices_and_shows_the_time_left(rod, capsys):
         ({"device": "abacus"}, "--device"),
         ({"memory": "1kB"}, "one slice needs"),
         ({"grid": (32, 32)}, "Grid"),
-        ({"grid": tt.Grid((10**6, 10**6))}, "more than this machine has|limit"),
+        ({"grid": tt.Grid((10**6, 10**6))}, "more than this machine has|takes up to"),
         ({"format": "gif"}, "--format"),
         ({"workers": 2}, "Give output="),
         ({"workers": 0}, "from 1 to"),

@@ -1,6 +1,5 @@
 """Cone beams through `reconstruct`: in one piece and in slabs, and stacks that are joined into a volume."""
 
-import json
 import math
 
 import numpy as np
@@ -81,34 +80,52 @@ def test_slabs_run_on_dask(cone_file, tmp_path, solved):
     torch.testing.assert_close(result.image, tt.reconstruct(tt.read_scan(**cone_file)).image)
 
 
-@pytest.mark.slow
-def test_a_program_for_stacks_of_fans_gets_the_cone_in_its_own_shape(cone_file):
-    stack = tt.read_scan(**cone_file)
-    assert isinstance(stack.beam, tt.FanBeam)
-    assert "stack of fan-beam slices" in stack.warnings[0]
-    result = tt.reconstruct(stack, grid=tt.Grid((20, 24), 1.5))
+def test_a_grid_of_two_axes_gives_a_slice_for_each_row_and_fans_have_to_be_asked_for(cone_file):
+    result = tt.reconstruct(tt.read_scan(**cone_file), grid=tt.Grid((20, 24), 1.5))
     assert (result.image.shape, result.report["beam"]["type"], result.warnings) == ((32, 20, 24), "ConeBeam", ())
     with pytest.warns(UserWarning, match="stack of fan-beam slices"):
         assert tt.reconstruct(tt.read_scan(**cone_file, beam="fan")).report["beam"]["type"] == "FanBeam"
 
 
-def test_a_run_that_the_release_began_as_fans_ends_as_fans(cone_file, tmp_path, monkeypatch):
-    solve = Job.solve
-    with monkeypatch.context() as patch:
-        patch.setattr(Job, "solve", lambda job, slices, *rest: 1 / 0 if slices.start else solve(job, slices, *rest))
-        with pytest.raises(ZeroDivisionError):
-            tt.reconstruct(tt.read_scan(**cone_file, beam="fan"), output=tmp_path / "out")
-    (plan,) = (tmp_path / "out").rglob("plan.json")
-    plan.write_text(json.dumps(json.loads(plan.read_text()) | {"format_version": 1}))
-    plan.parent.rename(plan.parent.with_name("0123456789abcdef"))
-    with pytest.warns(UserWarning, match="stack of fan-beam slices"):
-        assert tt.reconstruct(tt.read_scan(**cone_file), output=tmp_path / "out").report["beam"]["type"] == "FanBeam"
+@pytest.mark.parametrize("option", [{"model": "strip"}, {"support": torch.ones(32, 32, dtype=torch.bool)}])
+def test_what_is_made_for_slices_is_refused_on_a_cone(full, option):
+    with pytest.raises(ValueError, match="beam='fan'"):
+        tt.reconstruct(full, method="sirt", **option)
+
+
+@pytest.mark.parametrize(("method", "memory"), [("fbp", None), ("fbp", "700kB"), ("cgls", None), ("cgls", "1500kB")])
+def test_a_grid_may_have_a_centre_and_three_sizes(method, memory):
+    part, grid = ball(5.0, 0.05, centre=(4, -3, 6)), tt.Grid((16, 18, 14), (1.0, 0.8, 1.25), centre=(3, -2, 5))
+    result = tt.reconstruct(scanned(part, cone(40, math.tau)), method=method, grid=grid, memory=memory)
+    assert (len(result.report["chunks"]) > 1) == (memory is not None)
+    stated = [result.report["grid"][key] for key in ("slice_spacing", "row_spacing", "pixel_size", "centre")]
+    assert stated == [1.0, 0.8, 1.25, [3, -2, 5]]
+    mass = result.image * (result.image > 0.01)
+    assert mass.sum() == pytest.approx(0.05 * 4 / 3 * math.pi * 125, rel=0.06)
+    centre = [
+        float(mass.sum(over).double() @ at / mass.sum())
+        for over, at in zip([(0, 1), (0, 2), (1, 2)], grid.centres(), strict=True)
+    ]
+    assert centre == pytest.approx([4, -3, 6], abs=0.1)
+    assert result.report["cut"] == []
+
+
+def test_a_source_that_passes_overhead_gives_what_the_solver_gives():
+    swing = torch.linspace(-0.4, 0.4, 7)[:, None]
+    detector = torch.tensor([0, 0, -8, 1, 0, 0, 0, -1, 0]).expand(7, -1)
+    beam = tt.VectorBeam3D(torch.cat([90 * swing.sin(), 0 * swing, 90 * swing.cos(), detector], 1), 24, 32)
+    b, grid = Phantom([Cylinder(0.05, (7.0, 6.0, 2.0))]).project(beam), tt.Grid((8, 24, 24))
+    result = tt.reconstruct(tt.Scan(b, beam), grid=grid, method="sirt", iterations=20)
+    torch.testing.assert_close(result.image, tt.sirt(tt.Projector(beam, grid), b, iterations=20))
+    assert result.report["cut"] == []
 
 
 def test_the_extent_fits_an_object_in_view_and_holds_one_that_leaves_it():
-    extent = find_extent(scanned(ball(6.0, 0.05, centre=(3, 0, -2)), cone(8)))
+    extent = find_extent(scanned(ball(6.0, 0.05, centre=(3, 0, -2)), cone(8)), tt.Grid((32,) * 3))
     assert (extent.x, extent.y, extent.bottom, extent.top) == pytest.approx((10, 7, -9, 5), abs=1)
-    extent = find_extent(scanned(Phantom([Cylinder(0.05, (6.0, 6.0, 60.0), (15.0, 0.0, 0.0))]), cone(8)))
+    extent = find_extent(
+        scanned(Phantom([Cylinder(0.05, (6.0, 6.0, 60.0), (15.0, 0.0, 0.0))]), cone(8)), tt.Grid((32,) * 3)
+    )
     assert min(extent.x - 20, extent.top - 17, -17 - extent.bottom) > 0
 
 

@@ -21,7 +21,7 @@ _RESULT = [
     Option("-o --output", "The folder to write to.", type=_PATH, metavar="DIR", required=True),
     Option("--materials", "Segment into K materials, air included, or `auto`.", callback=parse_materials, metavar="K"),
     Option("--levels", "Or give each one's attenuation per length.", callback=parse_levels, metavar="A,B,..."),
-    Option("--size", "Pixels along a side. By default as wide as the detector.", type=int, metavar="N"),
+    Option("--size", "Pixels along a side. By default as many as hold what the scan sees.", type=int, metavar="N"),
     Option("--pixel-size", "By default one bin at the rotation axis.", type=float, metavar="P"),
     Option("--format", "Of the images.  [default: tiff]", type=click.Choice(["tiff", "hdf5", "zarr"])),
     Option(
@@ -86,12 +86,14 @@ def reconstruct(
     Repeating a command that was cut short resumes it.
     """
     from .. import pipeline
+    from ..pipeline.resuming import EarlierRun
     from ..pipeline.volume.choice import result_grid, wants_plane
 
     options = _method_options(estimates, settings, given)
-    scan = open_scan(path, given)
+    earlier = None if given.get("overwrite") else EarlierRun.in_folder(given["output"])
+    scan = open_scan(path, given, earlier.as_read if earlier else None)
     callbacks = [] if no_log else tensor_board(logdir, path.absolute().stem)
-    grid = result_grid(scan, wants_plane(scan), size, pixel_size)
+    grid = (earlier and earlier.plane(scan, size, pixel_size)) or result_grid(scan, wants_plane(scan), size, pixel_size)
     result = pipeline.reconstruct(scan, grid=grid, progress=not quiet, callbacks=callbacks, **options | given)
     print_rows(_summary(result.report, given["output"]))
 
@@ -115,12 +117,18 @@ def _summary(report: dict[str, Any], output: Path) -> dict[str, str]:
     chosen = report["settings"].get("method")
     method = report["method"] + (f" ({chosen})" if chosen else "")
     unsaid = [reason for reason in report["reasons"] if reason not in report["warnings"]]
+    sizes = [f"{grid[key]:.6g}" for key in ("slice_spacing", "row_spacing", "pixel_size")][
+        -min(len(grid["shape"]), 3) :
+    ]
+    side = sizes[0] if len(set(sizes)) == 1 else " × ".join(sizes)
     rows = {
         "Verdict": ". ".join([report["verdict"], *unsaid[:1]]),
         "Method": f"{method}, {report['beam']['n_views']} views, {report['seconds']:.1f} s",
-        "Grid": f"{' × '.join(map(str, grid['shape']))} pixels of {grid['pixel_size']:.6g} {unit or ''}",
+        "Grid": f"{' × '.join(map(str, grid['shape']))} pixels of {side} {unit or ''}",
         "Residual": f"{report['residual']:.2%}",
     }
+    if any(grid["centre"]):
+        rows["Centre"] = brief(grid["centre"]) + (f" {unit}" if unit else "")
     if report["preprocessing"]:
         rows["Preprocessing"] = brief([step["step"] for step in report["preprocessing"]])
     if report["levels"]:

@@ -1,5 +1,6 @@
 """The options that say how to read and correct a scan. Each is a keyword of `read_scan` or `preprocess`."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -97,8 +98,11 @@ SECTIONS = {
 }
 
 
-def open_scan(path: Path, given: dict[str, Any]) -> "Scan":
-    """Read and preprocess a scan, and take the options for that out of `given`."""
+def open_scan(path: Path, given: dict[str, Any], prepare: Callable[..., Any] | None = None) -> "Scan":
+    """Read and preprocess a scan, and take the options for that out of `given`.
+
+    In between, `prepare` takes the scan and the number of views to keep, and returns both.
+    """
     from ..scans import preprocess, read_scan
 
     reading, preprocessing = (
@@ -110,4 +114,7 @@ def open_scan(path: Path, given: dict[str, Any]) -> "Scan":
             flag, step = name.replace("_", "-"), _VALUES[name].replace("_", "-")
             raise click.UsageError(f"--{flag} gives a value to --{step}, which is also switched off or given another.")
         preprocessing[_VALUES[name]] = preprocessing.pop(name)
-    return preprocess(read_scan(path, **reading), **preprocessing)
+    scan = read_scan(path, **reading)
+    if prepare:
+        scan, preprocessing["views"] = prepare(scan, preprocessing.get("views"))
+    return preprocess(scan, **preprocessing)

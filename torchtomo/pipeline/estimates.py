@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..geometry.grid import mean_size
 from ..metrics import otsu
 from ..monitoring import Callbacks
 from ..operators import Projector
@@ -42,7 +43,7 @@ def estimate_options(
         # A sampler that starts at the true noise freezes, so it is cooled down to that.
         one_pixel = (
             min(torch.tensor(model.levels, device="cpu").diff().tolist())
-            * A.grid.pixel_size
+            * mean_size(A.grid)
             * math.sqrt(A.beam.n_views)
         )
         noise = [max(_HIDDEN * one_pixel, model.noise), model.noise]

@@ -26,8 +26,10 @@ from .stores import DTYPES, START, FileStore, bytes_of, receipts
 
 UNFINISHED = "torchtomo-unfinished"
 
-_VERSION = 2  # of the unfinished folder's layout; 1 had plain arrays in place of OME-Zarr
-_PLAN = "plan.json"
+# Of an unfinished run. In 1 Zarr arrays were plain, and up to 2 grids had no centre and some scanners the other hand.
+VERSION = 3
+_OME_ZARR = 2  # the first version that had it
+PLAN = "plan.json"
 _ARRAYS = {name + suffix for name in DTYPES for suffix in SUFFIXES.values()}
 _NO_SPACE = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 
@@ -51,11 +53,12 @@ def open_store(
 
     `plan` is JSON-ready and has the keys "arrays" (their names) and "grid" (as in the report). The caller fills the
     store and calls `publish`. `inputs` are files that the result must not replace, and `products` those that it will
-    have beside its arrays and its report.
+    have beside its arrays and its report. The plan of an earlier release keeps its version until the run is finished.
     """
     check_format(format)
     folder = folder.expanduser().resolve()
-    plan = json.loads(json.dumps({**plan, "format": format, "format_version": _VERSION}))
+    version = max(plan.get("format_version", VERSION), _OME_ZARR)
+    plan = json.loads(json.dumps({**plan, "format": format, "format_version": version}))
     digest = hashlib.sha256(json.dumps(plan, sort_keys=True).encode()).hexdigest()[:16]
     *batch, rows, cols = plan["grid"]["shape"]
     shape = (prod(batch), rows, cols) if batch else (rows, cols)
@@ -64,14 +67,14 @@ def open_store(
         _check_result(folder, [*store.files.values(), *products], overwrite, inputs)
         _migrate(store, plan)
         _check_other_runs(store, plan, overwrite)
-        if not (store.path / _PLAN).exists():
+        if not (store.path / PLAN).exists():
             _begin(store, plan)
         yield store
 
 
-def unfinished_plans(folder: Path) -> list[dict[str, Any]]:
-    """Return the plans of the runs that were cut short in an output folder."""
-    return [json.loads(path.read_bytes()) for path in folder.expanduser().glob(f"{UNFINISHED}/*/{_PLAN}")]
+def unfinished_runs(folder: Path) -> dict[Path, dict[str, Any]]:
+    """Return the folders and the plans of the runs that were cut short in an output folder."""
+    return {path.parent: json.loads(path.read_bytes()) for path in folder.expanduser().glob(f"{UNFINISHED}/*/{PLAN}")}
 
 
 def publish(store: FileStore, report: dict[str, Any], mesh: str | None = None, memory: Memory = None) -> dict[str, Any]:
@@ -133,7 +136,7 @@ def _runs(unfinished: Path) -> list[Path]:
 def _tidy(unfinished: Path) -> None:
     """Undo a publication that was cut short, and delete the runs that are published or have nothing to resume."""
     for run in _runs(unfinished):
-        if not (run / _PLAN).exists() or not (receipts(run) or (run / START).exists()):
+        if not (run / PLAN).exists() or not (receipts(run) or (run / START).exists()):
             _discard(run)
         elif (run / "earlier").exists():
             if (run / f"{REPORT}.partial").exists():
@@ -152,7 +155,7 @@ def _take_back(run: Path, folder: Path) -> None:
 
 
 def _discard(run: Path) -> None:
-    (run / _PLAN).unlink(missing_ok=True)  # first, so that a half-deleted run is never resumed
+    (run / PLAN).unlink(missing_ok=True)  # first, so that a half-deleted run is never resumed
     shutil.rmtree(run, ignore_errors=True)
 
 
@@ -183,35 +186,43 @@ def _check_result(folder: Path, new: Sequence[str], overwrite: bool, inputs: Seq
 def _migrate(store: FileStore, plan: dict[str, Any]) -> None:
     """Take up the work of a run of format version 1 that had the same plan, as far as its plan went."""
     for run in _runs(store.path.parent):
-        other = json.loads((run / _PLAN).read_bytes())
-        if run == store.path or other.get("format_version") != 1:
+        other = json.loads((run / PLAN).read_bytes())
+        if run == store.path or (other.get("format_version"), plan["format_version"]) != (1, _OME_ZARR):
             continue
         if any(plan.get(key) != other[key] for key in other.keys() - {"format_version"}):
             continue
         if store.format == "zarr":
-            if not (store.path / _PLAN).exists():
+            if not (store.path / PLAN).exists():
                 _begin(store, plan)
             store.take_over(run)
             _discard(run)
         elif not store.path.exists():
             run.rename(store.path)
-            write_whole(store.path / _PLAN, json.dumps(plan).encode())
+            write_whole(store.path / PLAN, json.dumps(plan).encode())
 
 
 def _check_other_runs(store: FileStore, plan: dict[str, Any], overwrite: bool) -> None:
     for run in _runs(store.path.parent):
         if run == store.path:
             continue
-        if not overwrite:
-            other = json.loads((run / _PLAN).read_bytes())
-            changed = [key for key in plan if key != "format_version" and plan[key] != other.get(key)]
-            differences = ", ".join(changed or ["format"]).replace("given", "options")
-            again = "" if other.get("format_version") == _VERSION else " with the torchtomo that began it"
+        other = json.loads((run / PLAN).read_bytes())
+        is_earlier = other.get("format_version") in range(VERSION)
+        if not overwrite and (receipts(run) or not is_earlier):
+            keys = [key for key in plan | other if key != "format_version" and (key in other or not is_earlier)]
+            changed = [key for key in keys if not _agrees(plan.get(key), other.get(key))]
+            differences = ", ".join(changed or ["readings" if is_earlier else "format"]).replace("given", "options")
+            again = "" if other.get("format_version") == VERSION else " with the torchtomo that began it"
+            why = " This version may read or align the scan otherwise, even as its mirror image." * is_earlier
             raise FileExistsError(
-                f"{store.path.parent.parent} holds an unfinished run that differs in its {differences}. "
+                f"{store.path.parent.parent} holds an unfinished run that differs in its {differences}.{why} "
                 f"Repeat its command{again} to resume it, or discard it with overwrite=True (--overwrite)."
             )
         _discard(run)
+
+
+def _agrees(ours: Any, theirs: Any) -> bool:
+    """Compare two entries of plans. A grid may have gained keys since the other was written."""
+    return ours == theirs or (isinstance(ours, dict) and "shape" in ours and (theirs or {}).items() <= ours.items())
 
 
 def _begin(store: FileStore, plan: dict[str, Any]) -> None:
@@ -224,7 +235,7 @@ def _begin(store: FileStore, plan: dict[str, Any]) -> None:
         )
     store.path.mkdir()
     store.create(plan["grid"])
-    write_whole(store.path / _PLAN, json.dumps(plan).encode())
+    write_whole(store.path / PLAN, json.dumps(plan).encode())
 
 
 @contextmanager

@@ -32,7 +32,7 @@ def widened(plane: Grid, before: Sequence[int], after: Sequence[int]) -> Grid:
 
 def holding(plane: Grid, x: float, y: float, limit: float = math.inf) -> Grid:
     """Return a plane `widened` to reach so far from the axis along x and y, by pixels that stay within a `limit`."""
-    before, after = [], []
+    before, after = list[int](), list[int]()
     for reach, at, length, size in zip(
         (y, x), (-plane.centre[1], plane.centre[0]), plane.extent, plane.spacing, strict=True
     ):

@@ -10,11 +10,9 @@ from typing import Any
 
 from .. import samplers, solvers
 from ..arguments import check_count
-from ..geometry import Grid
-from ..geometry.base import BaseBeam
 from ..solvers.levels import check_levels
 from . import automatic
-from .automatic.grey import grey_image, grey_method
+from .automatic.grey import grey_image
 from .automatic.request import reconcile
 from .catalogue import METHODS, SAMPLERS, canonical
 
@@ -109,9 +107,9 @@ class Method:
 
 
 def choose_method(
-    name: str, beam: BaseBeam, grid: Grid, materials: int | None, levels: Any, seed: int, options: dict[str, Any]
+    name: str, suits_fbp: Callable[[], bool], materials: int | None, levels: Any, seed: int, options: dict[str, Any]
 ) -> Method:
-    """Return the method that the arguments of `reconstruct` ask for."""
+    """Return the method that the arguments of `reconstruct` ask for. They may leave it to `suits_fbp`."""
     known = canonical(name) if isinstance(name, str) else None
     if known not in METHODS:
         raise ValueError(f"method= (--method) must be one of {', '.join(METHODS)}, but it is {name!r}.")
@@ -126,7 +124,7 @@ def choose_method(
     said = reconcile(materials, given.get("levels"), calibration)
     materials = said.count if said else None
     may_choose = known == "auto" and not materials and not {"weight", "prior"} & set(given)
-    is_fbp = known == "fbp" or (may_choose and grey_method(beam, grid) == "fbp")
+    is_fbp = known == "fbp" or (may_choose and suits_fbp())
     method = Method(known, materials, check_count("seed", seed, 0, 2**63 - 1), is_fbp, given)
     _check_options(method)
     return method

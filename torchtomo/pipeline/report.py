@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ..geometry import Grid
+from ..geometry.base import BaseBeam
 from ..scans.readings import repair_warning
 from . import automatic
 from .automatic.directions import is_dense
 from .catalogue import canonical
+from .coverage import Cut, about_cuts, about_lines, gather
+from .grids import grid_record, plane_of
 from .job import Job
 from .plain import plain
 from .verdict import Finding, worst
@@ -23,6 +25,7 @@ REPORT = "report.json"
 
 _FORMAT, _VERSION = "torchtomo-report", 1
 _POOR_FIT = 0.2  # of a grey-valued image; a segmentation judges its own
+_FEW_SLICES = 8  # fewer are a sample of a part, and nobody takes them for all of it
 _LARGEST = 2**26  # bytes
 _NEEDED = {"method": str} | dict.fromkeys(("given", "estimates", "grid", "scan", "files"), dict)
 
@@ -31,8 +34,6 @@ def describe(job: Job) -> dict[str, Any]:
     """Return the part of the report that is known before the run, and that a resumed run must share."""
     scan, method, own = job.scan, job.method, job.description()
     beam = own.pop("beam")
-    geometry = {field.name: getattr(beam, field.name) for field in dataclasses.fields(beam)}
-    del geometry["angles"]
     return plain(
         {
             "method": method.name,
@@ -40,22 +41,19 @@ def describe(job: Job) -> dict[str, Any]:
             "seed": method.seed,
             "model": job.model,
             "given": method.given,
-            "grid": {
-                "shape": job.shape,
-                "pixel_size": job.pixel_size,
-                "slice_spacing": job.slice_spacing,
-                "unit": scan.unit,
-            },
-            "beam": {
-                "type": type(beam).__name__,
-                "n_views": beam.n_views,
-                **geometry,
-                "degrees": [round(angle, 9) for angle in beam.angles.rad2deg().tolist()],
-            },
+            "grid": grid_record(job.grid, job.shape, scan.unit),
+            "beam": beam_record(beam),
             "preprocessing": scan.steps,
             **own,
         }
     )
+
+
+def beam_record(beam: BaseBeam) -> dict[str, Any]:
+    """Return what a report says of a beam."""
+    geometry = {field.name: getattr(beam, field.name) for field in dataclasses.fields(beam) if field.name != "angles"}
+    degrees = [round(angle, 9) for angle in beam.angles.rad2deg().tolist()]
+    return plain({"type": type(beam).__name__, "n_views": beam.n_views, **geometry, "degrees": degrees})
 
 
 def make_report(job: Job, figures: dict[range, Any], seconds: float) -> dict[str, Any]:
@@ -67,7 +65,8 @@ def make_report(job: Job, figures: dict[range, Any], seconds: float) -> dict[str
     repaired = sum(chunk["repaired"] for chunk in chunks)
     middle = chunks[len(chunks) // 2]
     estimates = job.method.estimates or middle["estimates"]
-    findings = _findings(figures)
+    cuts, unmeasured = gather(chunks)
+    findings = [*_findings(figures), *_about_cuts(job, cuts), *about_lines(unmeasured)]
     report: dict[str, Any] = {
         "verdict": None,
         "reasons": [],
@@ -78,6 +77,7 @@ def make_report(job: Job, figures: dict[range, Any], seconds: float) -> dict[str
         "levels": middle["settings"]["levels"] if job.method.materials else None,
         "fractions": None,
         "expected_wrong_pixels": None,
+        "cut": sorted({cut.label for cut in cuts}),
         "warnings": [
             *scan.warnings,
             *([repair_warning(repaired)] if repaired else []),
@@ -90,9 +90,7 @@ def make_report(job: Job, figures: dict[range, Any], seconds: float) -> dict[str
         "chunks": [{"slices": [done.start, done.stop], "residual": figures[done]["residual"]} for done in figures],
         "seconds": round(seconds, 2),
     }
-    # FBP of a padded scan leaves out what lies around the grid, and so cannot fit.
-    judged = job.method.name == "auto" and not job.method.materials and not (scan.padding.any() and job.method.is_fbp)
-    if judged and report["residual"] > _POOR_FIT:
+    if job.method.name == "auto" and not job.method.materials and report["residual"] > _POOR_FIT:
         report["warnings"].append(_unexplained(report["residual"]))
     findings = [*(Finding(*doubt) for doubt in scan._doubts), *findings, *_about_the_method(job, report["residual"])]
     doubts = sorted((one for one in findings if one.verdict != "sound"), key=lambda one: one.verdict != "failed")
@@ -103,6 +101,8 @@ def make_report(job: Job, figures: dict[range, Any], seconds: float) -> dict[str
         report["expected_wrong_pixels"] = sum(chunk["wrong_pixels"] for chunk in chunks)
     if "different_pixels" in chunks[0]:
         report["different_pixels"] = sum(chunk["different_pixels"] for chunk in chunks)
+    if unseen := sum(chunk.get("unseen_pixels", 0) for chunk in chunks):
+        report["unseen_pixels"] = unseen
     return plain(report)
 
 
@@ -165,6 +165,14 @@ def _findings(figures: dict[range, Any]) -> list[Finding]:
     return findings
 
 
+def _about_cuts(job: Job, cuts: list[Cut]) -> list[Finding]:
+    """Tell of the cuts, but for the ends of slices that were chosen or are a mere few."""
+    if job.n_slices < _FEW_SLICES or any(step["step"] == "slices" for step in job.scan.steps):
+        cuts = [cut for cut in cuts if cut.place == "side"]
+    # FBP gives each pixel on its own, and a volume is solved with what lies around it.
+    return about_cuts(cuts, bends_the_rest=not job.method.is_fbp and job.beam.ndim == 2)
+
+
 def _unexplained(residual: float) -> str:
     return (
         f"The image leaves {min(residual, 1):.0%} of the scan unexplained: the scan is mostly noise, the grid is "
@@ -177,10 +185,10 @@ def _about_the_method(job: Job, residual: float) -> list[Finding]:
     method, beam = job.method, job.scan.beam
     if method.function is automatic.segment:
         return []
-    if residual > _POOR_FIT and not (job.scan.padding.any() and method.is_fbp):
+    if residual > _POOR_FIT:
         way_out = "" if method.name == "auto" else f" Or {method.name} needs more views or iterations."
         return [Finding("failed", _unexplained(residual) + way_out)]
-    if is_dense(beam, Grid(job.shape[-2:], job.pixel_size)):
+    if is_dense(beam, plane_of(job.grid)):
         return []
     sentence = (
         f"{beam.n_views} views at these angles do not fix an image of this size, and nothing has checked what "

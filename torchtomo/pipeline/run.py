@@ -3,7 +3,9 @@
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -17,11 +19,12 @@ from ..monitoring import Callbacks, ProgressBar, Step
 from ..monitoring.callback import as_callbacks
 from ..scans import Scan, preprocess
 from ..scans.scan import CORRECTIONS
+from .automatic.grey import suits_fbp
 from .automatic.request import is_auto
 from .chunks import Memory, budget_on, check_result_fits, parse_bytes
 from .cluster import Cluster, check_cluster, connect
 from .estimates import count_materials
-from .folder import check_format, open_store, publish, unfinished_plans
+from .folder import check_format, open_store, publish, unfinished_runs
 from .job import Job
 from .methods import choose_method
 from .products.files import product_files
@@ -29,9 +32,10 @@ from .products.surfaces import check_mesh
 from .reconstruction import Reconstruction
 from .reference import read_reference
 from .report import describe, make_report
+from .resuming import EarlierRun
 from .stack import StackJob
 from .stores import FileStore, MemoryStore, Shared
-from .volume.choice import result_grid, wants_plane
+from .volume.choice import Layout, layout_of
 from .volume.job import VolumeJob
 from .volume.stacks import joined_stack
 
@@ -78,12 +82,12 @@ def reconstruct(
     method : str
         "auto", or the name of a solver or a sampler. A method without levels of its own is thresholded for labels.
     grid : Grid, optional
-        By default ``scan.default_grid()``: as wide as the detector, with pixels of one bin at the rotation axis.
-        For a cone, a grid of three axes is the volume, and one of two gives a slice for each detector row.
+        It may have a centre, and a size for each axis. By default ``scan.default_grid()``, which holds what the scan
+        sees. For a cone, a grid of three axes is the volume, and one of two gives a slice for each detector row.
     views : int, optional
-        Keep this many, spread evenly over the first half turn.
+        Keep this many, spread evenly over the turn or the path that the scan needs.
     model : str, optional
-        As for `Projector`. A cone has only "joseph", and warns of another.
+        As for `Projector`. A cone has only "joseph".
     output : path, optional
         A folder to write to, chunk by chunk, so that a volume need not fit in memory. Repeating a call that was cut
         short resumes it.
@@ -133,56 +137,84 @@ def reconstruct(
     if not isinstance(grid, Grid | None):
         raise TypeError(f"grid must be a Grid, such as Grid((512, 512)), but it is a {type(grid).__name__}.")
     device = None if device is None else check_device(device)
-    is_plane = grid.ndim == 2 if grid else wants_plane(scan)
-    unfinished = [] if output is None else unfinished_plans(Path(output))
-    if views is not None or scan._settled != CORRECTIONS:
-        scan = preprocess(scan, views=views)
-    grid = grid or result_grid(scan, is_plane)
+    unfinished = [] if output is None else list(unfinished_runs(Path(output)).values())
+    reference, number = options.get("reference"), None if isinstance(materials, str) else materials
+    counts = is_auto(materials) and levels is None and options.get("calibration") is None and reference is None
 
-    if options.get("reference") is not None:
-        slices = () if grid.ndim == 3 or len(scan.shape) < 3 else (scan.n_slices,)
-        options["reference"] = read_reference(options["reference"], (*slices, *grid.shape))
-        materials = int(options["reference"].max()) + 1 if materials is None or is_auto(materials) else materials
+    def job_for(scan: Scan, layout: Layout, count: int | None, suits_fbp: Callable[[], bool], model: str | None) -> Job:
+        given = options
+        if reference is not None:
+            given = options | {"reference": (labels := read_reference(reference, layout, scan))}
+            count = int(labels.max()) + 1 if count is None else count
+        chosen = choose_method(method, suits_fbp, count, levels, seed, given)
+        joined = None if model else joined_stack(scan, layout, chosen, device, memory, unfinished)
+        return joined or (StackJob if scan.beam.ndim == 2 else VolumeJob).of(scan, layout, model, chosen, device)
 
-    def job_for(count: int | None) -> Job:
-        chosen = choose_method(method, scan.beam, grid, count, levels, seed, options)
-        joined = None if model else joined_stack(scan, grid, chosen, device, memory, unfinished)
-        return joined or (StackJob if scan.beam.ndim == 2 else VolumeJob).of(scan, grid, model, chosen, device)
+    def resumed(earlier: EarlierRun) -> Job | None:
+        own = earlier.with_beam(_prepared(*earlier.as_read(scan, views)), exactly=overwrite)
+        if own is None or (layout := earlier.layout(own, grid)) is None or format != earlier.plan["format"]:
+            return None
+        count, used = earlier.plan["materials"] if counts else number, model if own.beam.ndim == 2 else None
+        job = job_for(own, layout, count, lambda: earlier.is_fbp, used)
+        return job if earlier.is_work_of(job, _plan(job)) else None
 
-    counts = is_auto(materials) and levels is None and options.get("calibration") is None
-    job = job_for(2 if counts else None if isinstance(materials, str) else materials)
+    earlier = None if output is None else EarlierRun.in_folder(Path(output))
+    if earlier is None or (job := resumed(earlier)) is None:
+        earlier, scan = None, _prepared(scan, views)
+        layout = layout_of(scan, grid)
+        with_count = partial(job_for, scan, layout, suits_fbp=partial(suits_fbp, scan, layout.grid), model=model)
+        job = with_count(2 if counts else number)
     check_mesh(mesh, job.shape, job.method.materials is not None)
     if mesh and output is None:
         raise ValueError("mesh= writes files, so it needs output=. In memory, call the result's surface(label).")
     job.chunks(memory)  # which refuses too small a budget before anything is written
     budget = _affordable(job, budget_on(job.home, memory))
     watchers = as_callbacks(callbacks)
-    if counts:
+    if counts and earlier is None:
+        # A coarser copy, under another budget, might count otherwise. So a run that is resumed keeps its count.
+        begun = ((with_count(plan["materials"]), plan) for plan in unfinished if plan.get("counted"))
+        same = next((one for one, plan in begun if _plan(one).items() <= plan.items()), None)
         with torch.no_grad():
-            job = job_for(count_materials(job.method, *job.sample(budget)))
+            job = same or with_count(count_materials(job.method, *job.sample(budget)))
 
     if output is None:
-        check_result_fits(job.shape, job.method.arrays)
+        check_result_fits(job.shape, job.arrays)
         held = MemoryStore(job.n_slices)
         job = _fill_as_it_fits(held, job, budget, None, progress, watchers)
-        arrays = {name: array.reshape(job.shape) for name, array in held.arrays.items()}
-        result = Reconstruction(make_report(job, held.figures(), time.monotonic() - began), arrays)
+        report = make_report(job, held.figures(), time.monotonic() - began)
+        result = Reconstruction(
+            report, {name: held.arrays[name].reshape(job.shape) for name in _kept(held.arrays, report)}
+        )
         result._views = held.views()
     else:
-        plan = {**describe(job), "arrays": job.method.arrays, "scan": job.digest_of_scan()}
-        if digest := job.digest_of_prior():
-            plan["prior"] = digest
+        plan = earlier.plan if earlier else _plan(job) | ({"counted": True} if counts else {})
         products = product_files(job.method.materials or 0, mesh).values()
         with open_store(
             Path(output), plan, format=format, overwrite=overwrite, inputs=scan.files, products=products
         ) as store:
             with connect(scheduler, workers) as cluster:
                 job = _fill_as_it_fits(store, job, budget, cluster, progress, watchers)
-            publish(store, make_report(job, store.figures(), time.monotonic() - began), mesh, memory)
+            report = make_report(job, store.figures(), time.monotonic() - began)
+            publish(replace(store, names=_kept(store.names, report)), report, mesh, memory)
         result = Reconstruction.load(output)
     for sentence in result.warnings:
         warnings.warn(sentence, stacklevel=2)
     return result
+
+
+def _prepared(scan: Scan, views: int | None) -> Scan:
+    return scan if views is None and scan._settled == CORRECTIONS else preprocess(scan, views=views)
+
+
+def _plan(job: Job) -> dict[str, Any]:
+    """Return what identifies a run in its output folder."""
+    plan = {**describe(job), "arrays": list(job.arrays), "scan": job.digest_of_scan()}
+    return plan | {"prior": digest} if (digest := job.digest_of_prior()) else plan
+
+
+def _kept(names: Iterable[str], report: dict[str, Any]) -> tuple[str, ...]:
+    """Return the names of a result's arrays. The mask of unseen voxels is left out if it is empty."""
+    return tuple(name for name in names if name != "unseen" or "unseen_pixels" in report)
 
 
 def _affordable(job: Job, budget: Memory) -> Memory:

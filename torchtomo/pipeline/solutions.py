@@ -1,16 +1,21 @@
 """Call any method on a batch of sinograms, and bring its answer into one form."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..devices import widened
+from ..geometry import Grid
 from ..monitoring import Callbacks
 from ..operators import Projector
 from ..samplers import Chains
+from ..scans import Scan
+from ..scans.preprocessing.binning import in_groups
+from ..scans.preprocessing.selection import merge
+from ..solvers.fbp import fbp
 from ..solvers.levels import nearest_label
 from . import automatic
 from .automatic.grey import grey_image
@@ -21,13 +26,16 @@ from .automatic.placement import estimating_device
 from .automatic.readings import WeightedReadings
 from .automatic.vote.advice import about_calibration, compare_with_sirt
 from .estimates import calibrated, estimate_options, otsu_levels, segment_options
+from .grids import padded_grid, plane_of, stacked
 from .methods import Method, as_calibration
 from .verdict import Finding
 from .views import compare_views, paired_views, shown_views
+from .volume.coarse import with_scaled_shift
 from .volume.rays import explained_rows
 
 _MULTIPLICATIVE = {"mart", "mart_ap", "mlem"}
 _FBP_CHECKED_VIEWS = 16  # projecting all views would take longer than FBP itself
+_FBP_CHECKED_BINS = 128  # of a padded scan, whose surroundings have to be reconstructed too
 
 
 @dataclass(frozen=True)
@@ -54,11 +62,27 @@ def solve(
         return _by_name(method, A, b, supplied)
     if method.materials:
         return _segment(method, A, b, supplied if start is None else supplied | {"start": start})
-    image, settings = grey_image(A, b, **method.options, ignore=ignore, callbacks=callbacks)
+    chosen: dict[str, Any] = {"method": "fbp" if method.is_fbp else "tv"}
+    image, settings = grey_image(A, b, **method.options | chosen, ignore=ignore, callbacks=callbacks)
     estimates = {name: value for name, value in settings.items() if value is not None}
     if "prior" in method.options:
         del estimates["method"]  # it follows from the prior, and is none that `reconstruct` takes
     return Solution({"image": image}, *_fit(method, A, image, b, ignore), estimates, settings)
+
+
+def padded_residual(method: Method, scan: Scan, grid: Grid, device: torch.device | None) -> float:
+    """Return the residual of FBP of padded rows. What lies around the grid has a share in it, and may be coarse."""
+    factor, wide = math.ceil(scan.beam.n_bins / _FBP_CHECKED_BINS), padded_grid(scan, plane_of(grid))
+    is_volume = grid.ndim == 3
+    wide = stacked(wide, grid.shape[0], grid.spacing[0], grid.centre[2]) if is_volume else wide
+    small = merge(scan._with(_margins=(0, 0), _volume=()), min(factor, scan.n_slices), factor)
+    b = small.sinogram.detach().to(device)
+    ignore = in_groups(scan.padding, factor, 0).any(-1).to(b.device).expand_as(b)
+    A = Projector(small.beam, wide.resampled(tuple(math.ceil(length / factor) for length in wide.shape)))
+    given, estimates = (with_scaled_shift(options, 1 / factor) for options in (method.given, method.estimates))
+    A, b, _ = calibrated(replace(method, given=given, estimates=estimates), A, b)
+    b, ignore = (b[None], ignore[None]) if is_volume else (b, ignore)
+    return _fit(method, A, fbp(A, b), b, ignore)[1]
 
 
 def _segment(method: Method, A: Projector, b: Tensor, supplied: dict[str, Any]) -> Solution:

@@ -7,21 +7,22 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..geometry import FanBeam, Grid
-from ..geometry.values import as_float
+from ..geometry import Beam, Beam3D
 from ..monitoring import Callbacks
 from ..operators import Projector
 from ..scans import Scan
-from ..scans.scan import bytes_per_slice, margin
+from ..scans.scan import bytes_per_slice
 from .automatic.readings import choose_sample, signal
 from .automatic.tuning import TUNING
 from .chunks import Memory, missing_chunks, slices_that_fit
 from .estimates import estimate_options
+from .grids import padded_grid, plane_of, stacked
 from .job import Job, Solved, ignored
 from .methods import Method
 from .plain import plain
 from .solutions import solve
 from .stores import Shared
+from .volume.choice import Layout
 
 _HALO = 3  # slices on each side of a coupled chunk that are solved with it and then dropped
 # Larger chunks would be no faster, and a killed run would lose more. Projectors share each weight among a chunk's
@@ -37,16 +38,19 @@ class StackJob(Job):
     projector: Projector
 
     @classmethod
-    def of(cls, scan: Scan, grid: Grid, model: str | None, method: Method, device: torch.device | None) -> "StackJob":
+    def of(
+        cls, scan: Scan, layout: Layout, model: str | None, method: Method, device: torch.device | None
+    ) -> "StackJob":
         """Return the job, with the one projector that all its parts use."""
-        extra = 0 if method.is_fbp else _margin(scan, grid)
-        wider = Grid(tuple(length + 2 * extra for length in grid.shape), grid.pixel_size)
-        projector, shape = Projector(scan.beam, wider, model), (*scan.shape[:-2], *grid.shape)
-        job = cls(
-            scan, method, projector.model, shape, grid.pixel_size, scan.slice_spacing, device, projector=projector
-        )
+        wider = plane_of(layout.grid) if method.is_fbp else padded_grid(scan, plane_of(layout.grid))
+        projector = Projector(scan.beam, wider, model)
+        job = cls(scan, method, projector.model, layout.shape, layout.grid, device, projector=projector)
         labels = method.given.get("reference")
-        return job if labels is None else replace(job, method=job._with_reference(labels, wider.shape))
+        return job if labels is None else replace(job, method=job._with_reference(labels, wider))
+
+    @property
+    def beam(self) -> Beam | Beam3D:
+        return self.scan.beam
 
     def chunks(self, memory: Memory, finished: Iterable[range] = ()) -> list[range]:
         return missing_chunks(self.n_slices, self._chunk_size(memory), finished)
@@ -74,12 +78,14 @@ class StackJob(Job):
     def _solve(self, slices: range, callbacks: Callbacks) -> Solved:
         wide = self._rows(slices)
         scan = self._load(wide)
-        solution = solve(self.method, self.projector, *self._on_device(scan.sinogram, scan.ignore), callbacks)
+        solution = self._solution(self.method, self.projector, scan, callbacks)
         kept = slice(slices.start - wide.start, slices.stop - wide.start)
-        arrays = {name: self._cropped(array[kept]) for name, array in solution.arrays.items()}
+        solved = stacked(self.projector.grid, len(wide), 1.0, (1 - len(wide)) / 2)
+        coverage = self._coverage(slices, kept, solution, solved, scan)
+        arrays = {name: self._cropped(array[kept], solved) for name, array in solution.arrays.items()}
         own = scan.load(kept.start, kept.stop)
         solution = replace(solution, arrays=arrays, views=solution.views[:, kept])
-        return Solved(solution, own.sinogram.norm().item() ** 2, own.repaired, slices.start)
+        return Solved(solution, own.sinogram.norm().item() ** 2, own.repaired, slices.start, coverage)
 
     @property
     def _halo(self) -> int:
@@ -104,16 +110,3 @@ class StackJob(Job):
                 b = self.scan.load(start, min(start + size, end)).sinogram
                 signals[start : start + len(b)] = signal(b)
         return choose_sample(signals, size)
-
-
-def _margin(scan: Scan, grid: Grid) -> int:
-    """Return the pixels to add on each side: a method that fits the data needs all of the object that rays cross."""
-    if not scan.padding.any():
-        return 0
-    seen = scan.default_grid()
-    width = (seen.shape[0] + 2 * margin(scan)) * seen.pixel_size / grid.pixel_size
-    extra = round((width - min(grid.shape)) / 2)
-    if isinstance(scan.beam, FanBeam):  # whose source has to clear the corners
-        widest = math.sqrt(2) * as_float(scan.beam.source_to_origin) / grid.pixel_size
-        extra = min(extra, math.ceil((widest - max(grid.shape)) / 2) - 1)
-    return max(0, extra)

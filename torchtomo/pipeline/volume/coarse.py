@@ -6,12 +6,13 @@ from typing import Any
 from torch import Tensor
 
 from ...geometry import Grid
-from .slabs import Slab, pick
+from .slabs import pick
 
 
 def coarse_grid(grid: Grid, factor: int) -> Grid:
     """Return the grid about the same centre whose voxels are `factor` times as long."""
-    return Grid(tuple(math.ceil(length / factor) for length in grid.shape), factor * grid.pixel_size)
+    shape = tuple(math.ceil(length / factor) for length in grid.shape)
+    return Grid(shape, [factor * size for size in grid.spacing], grid.centre)
 
 
 def with_scaled_shift(options: dict[str, Any], scale: float) -> dict[str, Any]:
@@ -24,12 +25,12 @@ def with_scaled_shift(options: dict[str, Any], scale: float) -> dict[str, Any]:
     return options | {"calibration": calibration | scaled}
 
 
-def refined(coarse: Tensor, whole: Slab, slab: Slab) -> Tensor:
+def refined(coarse: Tensor, whole: Grid, slab: Grid) -> Tensor:
     """Return one slab of the `whole` volume, by linear interpolation in that volume on a `coarse_grid`."""
-    factors = (math.ceil(fine / length) for fine, length in zip(whole.grid.shape, coarse.shape, strict=True))
-    size = max(factors) * whole.grid.pixel_size
-    x, y, z = slab.grid.centres()
-    for axis, offsets in enumerate([whole.height - slab.height - z, -y, x]):
+    factor = max(math.ceil(fine / length) for fine, length in zip(whole.shape, coarse.shape, strict=True))
+    x, y, z = (places - at for places, at in zip(slab.centres(), whole.centre, strict=True))
+    for axis, offsets in enumerate([-z, -y, x]):
         last = coarse.shape[axis] - 1
-        coarse = pick(coarse.movedim(axis, 0), (last / 2 + offsets / size).clamp(0, last), blend=True).movedim(0, axis)
+        places = (last / 2 + offsets / (factor * whole.spacing[axis])).clamp(0, last)
+        coarse = pick(coarse.movedim(axis, 0), places, blend=True).movedim(0, axis)
     return coarse.contiguous()

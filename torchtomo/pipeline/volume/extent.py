@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...geometry import Beam3D, Grid
+from ...geometry.beam3d import corners
 from ...geometry.values import as_float
 from ...operators import Projector
 from ...scans import Scan
@@ -19,6 +20,7 @@ _PIXELS, _VIEWS, _POINTS = 48, 24, 64  # across the detector, in all, and along 
 _SHADOW = 0.06  # of the largest reading
 _WIDEST = 1.5  # fields of view; few rays pass further out, and so cannot place what lies there
 _ITERATIONS, _EXPLAINED = 60, 0.96  # of the rough volume, and the share of the readings that a narrowed hull keeps
+_STEEP = math.radians(10)  # from the level; the hull of a flat part is then a sixth as high as it is wide
 _CLEARANCE = 0.98  # of the source's distance, for the corners of a grid
 
 
@@ -32,8 +34,11 @@ class Extent(NamedTuple):
     top: float = -math.inf
 
 
-def find_extent(scan: Scan) -> Extent:
-    """Return the extent of the points that no view shows to be air."""
+def find_extent(scan: Scan, grid: Grid) -> Extent:
+    """Return the extent of the points that no view shows to be air.
+
+    Steep rays, as in tomosynthesis and laminography, leave the height of an object open. It is then that of the grid.
+    """
     small = keep_views(scan, min(_VIEWS, scan.beam.n_views))
     small = coarsened(small, math.ceil(math.sqrt(scan.n_slices * scan.beam.n_bins) / _PIXELS)).load()
     beam, b = small.beam, small.sinogram.detach().to("cpu", torch.float32).transpose(0, 1)
@@ -42,7 +47,8 @@ def find_extent(scan: Scan) -> Extent:
     shadows = torch.nn.functional.max_pool2d(b, 3, 1, 1) > 0
     # Past an edge of the detector there is only air, unless the object leaves there in some view.
     touched = [bool(edge.any()) for edge in (shadows[:, 0], shadows[:, -1], shadows[..., 0], shadows[..., -1])]
-    points = _search_space(beam)
+    heights = corners(grid)[[0, 1], 2].tolist() if _is_steep(beam) else None
+    points = _search_space(beam, heights)
     is_seen = torch.zeros(len(points), dtype=torch.bool, device="cpu")
     for matrix, shadow in zip(beam.matrices().detach(), shadows, strict=True):
         is_air, is_inside = _look_up(points @ matrix.T, shadow, touched)
@@ -50,7 +56,7 @@ def find_extent(scan: Scan) -> Extent:
     if not is_seen.any():
         return Extent()
     x, y, z, _ = points[is_seen].unbind(1)
-    hull = Extent(*map(float, (x.abs().max(), y.abs().max(), x.hypot(y).max(), z.min(), z.max())))
+    hull = Extent(*map(float, (x.abs().max(), y.abs().max(), x.hypot(y).max(), *(heights or z.aminmax()))))
     return _narrowed(hull, beam, b.transpose(0, 1)) if any(touched[2:]) else hull
 
 
@@ -58,8 +64,8 @@ def _narrowed(hull: Extent, beam: Beam3D, b: Tensor) -> Extent:
     """Return the part of a hull that a rough volume fills. Shadows that leave the detector sideways bound nothing."""
     size = as_float(beam.bin_size) / beam.magnification
     lengths = (hull.top - hull.bottom, 2 * hull.y, 2 * hull.x)
-    grid = Grid(tuple(max(1, int(length / size)) for length in lengths), size)
-    A = Projector(beam.raised(-(hull.top + hull.bottom) / 2), grid)
+    grid = Grid(tuple(max(1, int(length / size)) for length in lengths), size, (0, 0, (hull.top + hull.bottom) / 2))
+    A = Projector(beam, grid)
     explained = mlem(A, b, iterations=_ITERATIONS) * A.column_sums()
     x, y, _ = grid.centres()
 
@@ -72,24 +78,38 @@ def _narrowed(hull: Extent, beam: Beam3D, b: Tensor) -> Extent:
     return hull._replace(x=wide, y=deep, radius=min(hull.radius, math.hypot(wide, deep)))
 
 
-def _search_space(beam: Beam3D) -> Tensor:
+def _is_steep(beam: Beam3D) -> bool:
+    """Say whether some view has no ray that is nearly level."""
+    first, centre, bin_step, row_step = beam.poses().detach().unbind(1)
+    across, down = bin_step * beam.n_bins / 2, row_step * beam.n_rows / 2
+    to_corners = torch.stack([centre + a * across + b * down - first for a in (-1, 1) for b in (-1, 1)])
+    rays = to_corners if beam.kind == "cone" else first[None]
+    lowest, highest = torch.nn.functional.normalize(rays, dim=-1)[..., 2].aminmax(dim=0)
+    return bool((torch.maximum(lowest, -highest) > math.sin(_STEEP)).any())
+
+
+def _search_space(beam: Beam3D, heights: list[float] | None) -> Tensor:
     """Return points ``(x, y, z, 1)`` that fill the largest column in which matter is looked for."""
     axis = beam.matrices().detach()[..., 3]
     off_centre = float((axis[:, 0] / axis[:, 2] - (beam.n_bins - 1) / 2).abs().median())
     radius = _WIDEST * (beam.n_bins / 2 + off_centre) * as_float(beam.bin_size) / beam.magnification
     poses = beam.poses().detach()
     if beam.kind == "cone":
-        radius = min(radius, _CLEARANCE * float(poses[:, 0, :2].norm(dim=1).min()) / math.sqrt(2))
-    grid = beam.default_grid(_POINTS, 2 * radius / _POINTS)
-    middle = float(poses[:, 0, 2].lerp(poses[:, 1, 2], 1 / beam.magnification).mean())
-    reach = grid.shape[0] * grid.pixel_size / 2 + radius
-    bottom, top = Column.of(beam, grid, radius).span(range(beam.n_rows))
+        above = poses[:, 0, 2] - poses[:, 0, 2].clamp(*heights or (-math.inf, math.inf))
+        radius = min(radius, _CLEARANCE * float(poses[:, 0, :2].norm(dim=1).hypot(above).min()) / math.sqrt(2))
+    bottom, top = heights or _heights_in_view(beam, radius)
     across = torch.linspace(-radius, radius, _POINTS, dtype=torch.float64, device="cpu")
-    up = torch.linspace(
-        max(bottom, middle - reach), min(top, middle + reach), _POINTS, dtype=torch.float64, device="cpu"
-    )
+    up = torch.linspace(bottom, top, _POINTS, dtype=torch.float64, device="cpu")
     points = torch.cartesian_prod(across, across, up, torch.ones(1, dtype=torch.float64, device="cpu"))
     return points[points[:, :2].norm(dim=1) <= radius]
+
+
+def _heights_in_view(beam: Beam3D, radius: float) -> tuple[float, float]:
+    """Return how low and how high the rays come within a radius of the axis, but no further than that from it."""
+    column = Column.of(beam, Grid((1, 1), 2 * radius), radius)
+    bottom, top = column.span(range(beam.n_rows))
+    on_axis = Column.of(beam, Grid((1, 1), 2 * radius), 0.0).span(range(beam.n_rows))
+    return max(bottom, on_axis[0] - radius), min(top, on_axis[1] + radius)
 
 
 def _look_up(places: Tensor, shadow: Tensor, touched: list[bool]) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,7 @@ import psutil
 import torch
 from torch import Tensor
 
-from ...geometry import Beam, Beam3D, Grid
+from ...geometry import Beam, Beam3D
 from ...monitoring import Callbacks
 from ...operators import Projector
 from ...operators.rays2d import Rays2D
@@ -30,6 +30,7 @@ from ..methods import Method
 from ..plain import plain
 from ..solutions import solve
 from ..stores import Shared
+from .choice import Layout
 from .coarse import coarse_grid, refined, with_scaled_shift
 from .extent import find_extent
 from .rays import row_at
@@ -37,6 +38,7 @@ from .slabs import Slab, Slabs, pick
 
 _OF_FINE_READINGS = {"noise", "weight", "method"}  # the estimates that binning would change
 _MOST_OVERLAP = 4  # times the work of one piece; a budget that costs more gets a warning, and the default grows
+_AS_FANS = "Leave it out, or read the scan with beam='fan' (--beam fan), which solves each detector row as a slice."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,23 +49,25 @@ class VolumeJob(Job):
     stack_beam: Beam | Beam3D | None = None
 
     @classmethod
-    def of(cls, scan: Scan, grid: Grid, model: str | None, method: Method, device: torch.device | None) -> "VolumeJob":
-        """Return the job for a grid of three axes, or for one of two with the slices that the scan stands for."""
+    def of(
+        cls, scan: Scan, layout: Layout, model: str | None, method: Method, device: torch.device | None
+    ) -> "VolumeJob":
+        """Return the job, with the extent of the object if its method needs that."""
         assert isinstance(scan.beam, Beam3D)
-        shape, spacing = grid.shape, grid.pixel_size
-        if grid.ndim == 2:
-            shape, spacing = (*scan._volume, *grid.shape), scan.slice_spacing
-        plane = Grid(shape[-2:], grid.pixel_size)
-        is_flat_model = model in set(Rays2D.MODELS) - {"joseph"}
+        if model in set(Rays2D.MODELS) - {"joseph"}:
+            raise ValueError(f"the {model} model has no 3D form. {_AS_FANS}")
+        if flat := [name for name, value in method.given.items() if name != "reference" and _is_flat(value, layout)]:
+            raise ValueError(f"{flat[0]} is made for one slice, but the scan is solved as a volume. {_AS_FANS}")
+        shape, grid, thickness = layout
         # This refuses an unknown model and a source inside the grid, before the scan is read.
-        used = Projector(scan.beam, Grid((1, *plane.shape), plane.pixel_size), None if is_flat_model else model).model
-        if is_flat_model:
-            sentence = f"the {model} model has no 3D form, so {used} took its place."
-            scan = scan._with(warnings=(*scan.warnings, sentence))
-        scan, extent = (scan, None) if method.is_fbp else (without_padding(scan), find_extent(scan))
+        used = Projector(scan.beam, replace(grid, shape=(1, *grid.shape[1:])), model).model
+        scan, extent = (scan, None) if method.is_fbp else (without_padding(scan), find_extent(scan, grid))
         assert isinstance(scan.beam, Beam3D)
-        slabs = Slabs(scan.beam, plane, math.prod(shape[:-2]), spacing, extent)
-        return cls(scan, method, used, shape, grid.pixel_size, spacing, device, slabs=slabs)
+        return cls(scan, method, used, shape, grid, device, slabs=Slabs(scan.beam, grid, thickness, extent))
+
+    @property
+    def beam(self) -> Beam3D:
+        return self.slabs.beam
 
     def chunks(self, memory: Memory, finished: Iterable[range] = ()) -> list[range]:
         budget = self._budget(memory)
@@ -115,36 +119,41 @@ class VolumeJob(Job):
     def _solve(self, slices: range, callbacks: Callbacks) -> Solved:
         slab = self.slabs.around(slices)
         scan = self._load(slab.rows)
-        A, b, ignore = self._inputs(slab, scan)
-        solution = solve(self._method_for(slab), A, b, ignore, callbacks, self._start_of(slab, b))
+        start = self._start_of(slab, scan.sinogram)
+        solution = self._solution(self._method_for(slab), self._projector(slab), scan, callbacks, start)
+        kept = slice(round(float(slab.places[0])), round(float(slab.places[-1])) + 1)
+        coverage = self._coverage(slices, kept, solution, slab.grid, scan)
         arrays = {
-            name: pick(self._cropped(array[0]), slab.places, blend=name == "image")
+            name: pick(self._cropped(array[0], slab.grid), slab.places, blend=name == "image")
             for name, array in solution.arrays.items()
         }
         own = self._own_rows(slices, slab)
         sinogram, faults = scan._readings.map(lambda readings: readings[own])
         repaired = 0 if faults is None else int((faults == REPAIRED).sum())
         solution = replace(solution, arrays=arrays, views=solution.views[:, own])
-        return Solved(solution, sinogram.norm().item() ** 2, repaired, slab.rows.start + own.start)
+        return Solved(solution, sinogram.norm().item() ** 2, repaired, slab.rows.start + own.start, coverage)
 
     def _method_for(self, slab: Slab) -> Method:
         """Return the method with its reference, if any, on the slab's grid. That may reach further than the result."""
         if (labels := self.method.given.get("reference")) is None:
             return self.method
         places, own = slab.places.to(torch.float64), labels.expand(self.n_slices, -1, -1)
-        spacing = self.slice_spacing / self.pixel_size
+        spacing = self.grid.spacing[0] / self.slabs.thickness
         nearest = ((torch.arange(slab.grid.shape[0], device="cpu") - places[0]) / spacing).round().long()
         placed = own[nearest.clamp(0, len(own) - 1)] * ((nearest >= 0) & (nearest < len(own)))[:, None, None]
-        return self._with_reference(placed, slab.grid.shape)
+        return self._with_reference(placed, slab.grid)
 
     def _inputs(self, slab: Slab, scan: Scan) -> tuple[Projector, Tensor, Tensor | None]:
         """Return what a method is called with: the slab is a batch of one volume."""
-        b, ignore = self._on_device(scan.sinogram, scan.ignore)
-        return Projector(slab.beam(self.slabs.beam), slab.grid), b[None], None if ignore is None else ignore[None]
+        return self._projector(slab), *self._inputs_of(scan)
+
+    def _projector(self, slab: Slab) -> Projector:
+        return Projector(self.beam.cropped(slice(slab.rows.start, slab.rows.stop)), slab.grid)
 
     def _own_rows(self, slices: range, slab: Slab) -> slice:
         """Return those of a slab's rows that count for it in the report, so that each counts for one slab only."""
-        heights = ((self.n_slices / 2 - edge) * self.slice_spacing for edge in (slices.start, slices.stop))
+        middle, spacing = self.grid.centre[2], self.grid.spacing[0]
+        heights = (middle + (self.n_slices / 2 - edge) * spacing for edge in (slices.start, slices.stop))
         top, bottom = (max(0, row_at(self.slabs.beam, height) - slab.rows.start) for height in heights)
         ends = [top if slices.start else 0, bottom if slices.stop < self.n_slices else len(slab.rows)]
         return slice(min(ends), max(*ends, min(ends) + 1))
@@ -153,7 +162,7 @@ class VolumeJob(Job):
         if self.start is None:
             return None
         coarse = torch.from_numpy(np.load(self.start)) if isinstance(self.start, Path) else self.start
-        return refined(coarse, self._whole, slab)[None].to(like)
+        return refined(coarse, self._whole.grid, slab.grid)[None].to(self.device or like.device, like.dtype)
 
     def _coarse_copy(self, budget: int) -> tuple[int, Projector, Tensor, Tensor | None]:
         """Return the finest copy of the whole volume that fits the budget, after how many times as coarse it is."""
@@ -164,8 +173,7 @@ class VolumeJob(Job):
         assert isinstance(scan.beam, Beam3D)
         reached = range(whole.rows.start // factor, min(math.ceil(whole.rows.stop / factor), scan.n_slices))
         scan = scan.load(min(reached.start, reached.stop - 1), reached.stop)
-        assert isinstance(scan.beam, Beam3D)
-        A = Projector(scan.beam.raised(-whole.height), coarse_grid(whole.grid, factor))
+        A = Projector(scan.beam, coarse_grid(whole.grid, factor))
         b, ignore = (None if part is None else part[None].to(self.device) for part in (scan.sinogram, scan.ignore))
         assert b is not None
         return factor, A, b, ignore
@@ -190,7 +198,8 @@ class VolumeJob(Job):
         """Return about how much memory it takes to solve a slab, or a copy that is `factor` times as coarse."""
         voxels = math.prod(coarse_grid(slab.grid, factor).shape)
         rays = len(slab.rows) * self.scan.beam.n_views * self.scan.beam.n_bins // factor**2
-        picked = 0 if self.slice_spacing == self.pixel_size else 12 * len(slab.places) * math.prod(self.shape[-2:])
+        is_picked = self.grid.spacing[0] != self.slabs.thickness
+        picked = is_picked * 12 * len(slab.places) * math.prod(self.shape[-2:])
         loading = bytes_to_load(self.scan, math.ceil(len(slab.rows) / factor**2))
         return max(loading, self.method.bytes_per_volume(voxels, rays) + picked // factor**3)
 
@@ -219,3 +228,8 @@ class VolumeJob(Job):
     def _overlap(self, chunks: list[range]) -> float:
         """Return how many times the work of one piece the slabs take."""
         return sum(self.slabs.around(chunk).grid.shape[0] for chunk in chunks) / self._whole.grid.shape[0]
+
+
+def _is_flat(option: Any, layout: Layout) -> bool:
+    """Say whether an option is an image of one slice."""
+    return getattr(option, "ndim", 0) > 1 and tuple(option.shape[-2:]) == layout.shape[-2:]

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from ...geometry import Beam3D, Grid, VectorBeam
+from ...geometry.beam3d import corners
 from ...operators import Projector
+from ..grids import plane_of, stacked
 
 _CORNERS = 16  # of the polygon that stands for a circle
 
@@ -23,10 +25,10 @@ class Column:
     @classmethod
     def of(cls, beam: Beam3D, grid: Grid, radius: float = math.inf) -> "Column":
         """Return the column of a grid's slices, without those corners that lie beyond the radius."""
-        halves = torch.tensor(grid.shape[:-3:-1], dtype=torch.float64, device="cpu") * grid.pixel_size / 2
+        low, high = corners(stacked(plane_of(grid), 1, 1.0))[:, :2].aminmax(dim=0)
         angles = torch.arange(_CORNERS, dtype=torch.float64, device="cpu") * math.tau / _CORNERS
-        radius = min(radius, 2 * float(halves.norm())) / math.cos(math.pi / _CORNERS)
-        outline = (radius * torch.stack([angles.cos(), angles.sin()], 1)).clamp(-halves, halves)
+        radius = min(radius, 2 * float(torch.maximum(-low, high).norm())) / math.cos(math.pi / _CORNERS)
+        outline = (radius * torch.stack([angles.cos(), angles.sin()], 1)).clamp(low, high)
         return cls(beam.matrices().detach(), beam.n_rows, outline)
 
     def rows(self, bottom: float, top: float) -> range:
@@ -51,12 +53,20 @@ class Column:
 
     def span(self, rows: range) -> tuple[float, float]:
         """Return how low and how high the rays of some rows come inside the column."""
+        _, row, w = self.matrices[..., 2].unbind(1)
+        if ((row / w - rows[0]) * (row / w - rows[-1]) <= 0).any():  # one of them holds a vertical ray
+            return -math.inf, math.inf
         lowest, highest = self.heights(torch.tensor([rows[0], rows[-1]], device="cpu"))
         return float(lowest.min()), float(highest.max())
 
     def _shadows(self) -> tuple[Tensor, Tensor]:
         """Return the outline's homogeneous shadow at z = 0, (views, 3, corners), and its change with z."""
         return self.matrices[..., :2] @ self.outline.T + self.matrices[..., 3:], self.matrices[..., 2:3]
+
+
+def inner_reach(grid: Grid) -> float:
+    """Return how far from the z axis a grid reaches, but for its corners."""
+    return max(grid.extent[-2:]) / 2 + math.hypot(*grid.centre[:2])
 
 
 def row_at(beam: Beam3D, height: float) -> int:
@@ -76,9 +86,7 @@ def explained_rows(A: Projector, volume: Tensor) -> tuple[Projector, Tensor, sli
     beam, grid = A.beam, A.grid
     assert isinstance(beam, Beam3D)
     z = grid.centres()[2]
-    lowest, highest = Column.of(beam, grid, max(grid.shape[1:]) * grid.pixel_size / 2).heights(
-        torch.arange(beam.n_rows, device="cpu")
-    )
+    lowest, highest = Column.of(beam, grid, inner_reach(grid)).heights(torch.arange(beam.n_rows, device="cpu"))
     if len(inside := ((lowest >= z[-1]) & (highest <= z[0])).nonzero()):
         rows = slice(int(inside[0]), int(inside[-1]) + 1)
         return Projector(beam.cropped(rows), grid), volume, rows
@@ -86,4 +94,4 @@ def explained_rows(A: Projector, volume: Tensor) -> tuple[Projector, Tensor, sli
     row = row_at(beam, float(z[middle]))
     vectors = beam.cropped(slice(row, row + 1)).poses().detach()[:, :3, :2].flatten(1)
     level = VectorBeam(vectors, beam.n_bins, "fan" if beam.kind == "cone" else "parallel")
-    return Projector(level, Grid(grid.shape[1:], grid.pixel_size), A.model), volume[:, middle], row
+    return Projector(level, plane_of(grid), A.model), volume[:, middle], row

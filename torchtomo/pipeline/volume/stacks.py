@@ -14,7 +14,9 @@ from ...scans.scan import spread
 from .. import automatic
 from ..automatic.directions import direction_gaps, is_dense
 from ..chunks import Memory
+from ..grids import plane_of
 from ..methods import Method
+from .choice import Layout
 from .job import VolumeJob
 
 _LEAST_SLICES = 16  # fewer have little to tell each other
@@ -25,7 +27,7 @@ _EXACT_AIR = 0.05  # of the readings: with so many exact zeros and given levels,
 
 def joined_stack(
     scan: Scan,
-    grid: Grid,
+    layout: Layout,
     method: Method,
     device: torch.device | None,
     memory: Memory,
@@ -37,12 +39,12 @@ def joined_stack(
             return None
         if type(scan.beam) is not ParallelBeam:
             raise ValueError("a reference of several slices needs a cone or a parallel beam. Give that of one slice.")
-        return replace(VolumeJob.of(_in_space(scan), grid, None, method, device), stack_beam=scan.beam)
-    if not _suits_a_volume(scan, grid, method) or any(not plan.get("joined") for plan in unfinished):
+        return replace(VolumeJob.of(_in_space(scan), layout, None, method, device), stack_beam=scan.beam)
+    if not _suits_a_volume(scan, plane_of(layout.grid), method) or any(not plan.get("joined") for plan in unfinished):
         return None
     if not _is_one_object(scan, "levels" in method.given):
         return None
-    job = replace(VolumeJob.of(_in_space(scan), grid, None, method, device), stack_beam=scan.beam)
+    job = replace(VolumeJob.of(_in_space(scan), layout, None, method, device), stack_beam=scan.beam)
     return job if unfinished or job.is_affordable(memory) else None
 
 
@@ -50,10 +52,10 @@ def _suits_a_volume(scan: Scan, grid: Grid, method: Method) -> bool:
     given = {name for name, value in method.given.items() if value is not False}
     if method.function is not automatic.segment or {"coupling", "prior", "start"} & given:
         return False
-    if type(scan.beam) is not ParallelBeam or len(scan.shape) != 3 or scan.n_slices < _LEAST_SLICES or grid.ndim != 2:
+    if type(scan.beam) is not ParallelBeam or len(scan.shape) != 3 or scan.n_slices < _LEAST_SLICES:
         return False
     gaps = direction_gaps(scan.beam)
-    has_cubes = math.isclose(scan.slice_spacing, grid.pixel_size, rel_tol=0.01)
+    has_cubes = all(math.isclose(scan.slice_spacing, size, rel_tol=0.01) for size in grid.spacing)
     return has_cubes and bool(gaps.max() < _MOST_UNEVEN * gaps.median()) and not is_dense(scan.beam, grid)
 
 

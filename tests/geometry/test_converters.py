@@ -36,10 +36,19 @@ def test_from_astra(kind, shift, window):
 def test_to_astra_and_back(fan, offset):
     distances = {"source_to_origin": 40, "source_to_detector": 65} if fan else {}
     beam = (tt.FanBeam if fan else tt.ParallelBeam)(ANGLES, 21, 0.8, offset=offset, **distances)
-    grid = tt.Grid((12, 16), 0.5)
+    grid = tt.Grid((12, 16), 0.5, (1.0, -2.0))
     b = tt.Projector(beam, grid)(IMAGE)
     np.testing.assert_allclose(b, astra_sinogram(*tt.to_astra(beam, grid)), atol=1e-3)
     np.testing.assert_allclose(b, tt.Projector(*tt.from_astra(*tt.to_astra(beam, grid)))(IMAGE), atol=1e-5)
+
+
+def test_pixels_that_are_not_square():
+    """ASTRA's line model gives a ray through such pixels a wrong length, and its strip model nearly the right one."""
+    beam, grid = tt.ParallelBeam(ANGLES, 21, 0.8), tt.Grid((12, 16), (0.875, 0.5), (3.0, -1.5))
+    rays, pixels = tt.to_astra(beam, grid)
+    theirs = astra.create_sino(IMAGE, astra.create_projector("strip", rays, pixels))[1]
+    assert np.linalg.norm(tt.Projector(beam, grid, "strip")(IMAGE).numpy() - theirs) < 0.02 * np.linalg.norm(theirs)
+    assert tt.from_astra(rays, pixels) == (beam, grid)
 
 
 def shadow_of_voxel(rays, voxels, index):
@@ -64,7 +73,7 @@ def check_shadow(A, rays, voxels):
     np.testing.assert_allclose(moments / b.sum((0, 2))[:, None], shadow_of_voxel(rays, voxels, index), atol=0.03)
 
 
-@pytest.mark.parametrize("window", [(-4, 4, -3.5, 3.5, -3, 3), (-3, 5, -5, 2, -2, 4)])
+@pytest.mark.parametrize("window", [(-4, 4, -3.5, 3.5, -3, 3), (-3, 5, -5, 2, -2, 4), (-3, 6, -5, 2, -1, 5.6)])
 @pytest.mark.parametrize("shift", [None, (1.3, -2.1)])
 @pytest.mark.parametrize("rays", [CONE, PARALLEL3D], ids=["cone", "parallel"])
 def test_from_astra_in_3d(rays, shift, window):
@@ -75,13 +84,30 @@ def test_from_astra_in_3d(rays, shift, window):
 def test_to_astra_and_back_in_3d():
     crooked = {"offset": 0.7, "row_offset": -1.1, "roll": 0.1, "tilt": 0.2, "rise": 2.0}
     beam = tt.ConeBeam(ANGLES, 31, 41, 0.8, source_to_origin=40, source_to_detector=65, **crooked)
-    grid = tt.Grid((12, 14, 16), 0.5)
+    grid = tt.Grid((12, 14, 16), (0.5625, 0.4375, 0.5), (1.0, -0.5, 0.25))
     rays, voxels = tt.to_astra(beam, grid)
     check_shadow(tt.Projector(beam, grid), rays, voxels)
     assert tt.from_astra(rays, voxels) == (beam.to_vectors(), grid)
     handles = [astra.data3d.create("-sino", rays), astra.data3d.create("-vol", voxels)]
     assert [astra.data3d.get(handle).shape for handle in handles] == [beam.shape, grid.shape]
     astra.data3d.delete(handles)
+
+
+def test_the_geometries_that_astra_hands_back():
+    for store, rays, volume, expected in [
+        (
+            astra.data2d,
+            astra.create_proj_geom("parallel", 1, 4, ANGLES),
+            (4, 6, -1, 2, 0, 1),
+            ((0.25, 0.5), (0.5, 0.5)),
+        ),
+        (astra.data3d, CONE, (4, 6, 8, -1, 2, 0, 1, -8, 0), ((1, 0.25, 0.5), (0.5, -0.5, 4))),
+        (astra.data3d, CONE, (3, 7, 9, -0.35, 0.35, -0.15, 0.15, -0.45, 0.45), (pytest.approx(0.1), (0, 0, 0))),
+    ]:
+        handles = [store.create("-sino", rays), store.create("-vol", astra.create_vol_geom(*volume))]
+        _, grid = tt.from_astra(*map(store.get_geometry, handles))
+        store.delete(handles)
+        assert (grid.pixel_size, grid.centre) == expected
 
 
 @pytest.mark.parametrize("kind", [("cone", 100, 0), ("parallel3d",)])
@@ -105,7 +131,10 @@ def test_from_skimage(size, circle):
 
 @pytest.mark.parametrize("size", [48, 49])
 def test_to_skimage(size):
-    beam, grid = tt.ParallelBeam(np.arange(90) * np.pi / 90, 80, 0.4, offset=0.7), tt.Grid((size, size), 0.5)
+    beam, grid = (
+        tt.ParallelBeam(np.arange(90) * np.pi / 90, 80, 0.4, offset=0.7),
+        tt.Grid((size, size), 0.5, (1.2, -0.9)),
+    )
     b = Phantom([Ellipse(0.5, (4, 6), (3, -2))]).project(beam)
     image = transform.iradon(*tt.to_skimage(b, beam, grid), output_size=size)
     body, (x, y) = np.where(image > 0.1, image, 0), grid.centres()
@@ -119,10 +148,10 @@ def test_what_cannot_be_converted_is_refused():
     for call, message in [
         (lambda: tt.from_astra(pixels, rays), "projection geometry first"),
         (lambda: tt.from_astra(rays, astra.create_vol_geom(4, 4, 4)), "3D"),
-        (lambda: tt.from_astra(rays, astra.create_vol_geom(4, 4, -1, 1, -2, 2)), "must be square"),
+        (lambda: tt.from_astra(rays, astra.create_vol_geom(4, 4, 1, -1, -2, 2)), "from 1 to -1 along X"),
         (lambda: tt.from_astra(rays | {"type": "cone"}, pixels), "is 'cone', which needs a 3D one"),
         (lambda: tt.from_astra(rays | {"type": "cyl_cone_vec"}, pixels), "but is 'cyl_cone_vec'"),
-        (lambda: tt.from_astra(CONE, astra.create_vol_geom(4, 4, 4, -2, 2, -2, 2, -4, 4)), "cubes.* 1 × 1 × 2 "),
+        (lambda: tt.to_skimage(torch.ones(1, 4), tt.ParallelBeam([0], 4), tt.Grid((4, 4), (1, 2))), "only square"),
         (lambda: tt.to_astra(arc, tt.Grid((4, 4, 4))), "needs a grid of 2 axes"),
         (lambda: tt.to_astra(arc, tt.Grid((4, 4))), "no arc detector"),
         (lambda: tt.to_skimage(torch.ones(1, 4), arc, tt.Grid((4, 4))), "only parallel"),

@@ -110,6 +110,27 @@ def test_chosen_and_merged_slices_are_those_of_the_whole_volume():
         torch.testing.assert_close(part.default_grid().centres()[2] - part.beam.height, expected)
 
 
+def test_the_volume_follows_a_central_row_that_is_found():
+    scan = tt.Scan(torch.zeros(30, 12, 40), cone())
+    assert scan._after({"step": "central row"}, beam=cone(row_offset=12.0)).default_grid().centre == (
+        0,
+        0,
+        pytest.approx(6),
+    )
+    part = tt.preprocess(scan, slices="4:9", find_axis=False)
+    part = part._after({"step": "central row"}, beam=part.beam.shifted(up=12.0))
+    heights = part.default_grid().centres()[2] - part.beam.height
+    assert heights.tolist() == pytest.approx([16.5, 15.5, 14.5, 13.5, 12.5])
+
+
+def test_padding_leaves_the_grid_as_it_was():
+    beam = tt.ParallelBeam(turn(90), 40, offset=12.0)
+    scan = tt.Scan(tt.simulation.disc(40.0, 0.01).project(beam), beam)
+    padded = tt.preprocess(scan, pad=True, find_axis=False)
+    assert padded.padding.any()
+    assert padded.default_grid() == tt.Grid((64, 64))
+
+
 @pytest.mark.parametrize(
     "make",
     [

@@ -1,6 +1,5 @@
 """Exchange geometries with ASTRA and sinograms with scikit-image. Neither package is imported."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_count
-from . import astra3d
+from . import astra3d, astra_volumes
 from .beam import Beam
 from .beam3d import Beam3D
 from .fan import FanBeam
@@ -34,8 +33,8 @@ def from_astra(
     projection_geometry : dict
         From ``astra.create_proj_geom``: parallel, fanflat, parallel3d or cone, or the ``_vec`` form of one.
     volume_geometry : dict
-        From ``astra.create_vol_geom``, with square pixels or cubic voxels. A window that is not centred on the origin
-        gives vectors, moved so that the grid is.
+        From ``astra.create_vol_geom``, or from a data object's ``get_geometry``. Its window gives the grid's centre and
+        the sides of its pixels.
 
     Examples
     --------
@@ -44,18 +43,13 @@ def from_astra(
     (ParallelBeam(2 views, n_bins=6, bin_size=0.5, offset=0.0), Grid(shape=(2, 3), pixel_size=1.0))
     """
     try:
-        if _count_axes(projection_geometry["type"], volume_geometry) == 3:
-            return astra3d.read(projection_geometry, volume_geometry)
-        beam, (grid, centre) = _astra_beam(projection_geometry), _astra_grid(volume_geometry)
+        ndim = _count_axes(projection_geometry["type"], volume_geometry)
+        beam = _astra_beam(projection_geometry) if ndim == 2 else astra3d.read(projection_geometry)
+        return beam, astra_volumes.read(volume_geometry, ndim)
     except KeyError as key:
         raise ValueError(
             f"the geometry has no entry {key}. Pass ASTRA's projection geometry first, then its volume geometry."
         ) from None
-    if math.hypot(*centre) <= 1e-9 * grid.pixel_size:
-        return beam, grid
-    beam = _as_vectors(beam)
-    source = centre if beam.kind == "fan" else (0, 0)
-    return VectorBeam(beam.vectors - beam.vectors.new_tensor([*source, *centre, 0, 0]), beam.n_bins, beam.kind), grid
 
 
 def to_astra(beam: Beam | Beam3D, grid: Grid) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -72,7 +66,7 @@ def to_astra(beam: Beam | Beam3D, grid: Grid) -> tuple[dict[str, Any], dict[str,
     if beam.ndim != grid.ndim:
         raise ValueError(f"a {type(beam).__name__} needs a grid of {beam.ndim} axes, but this has shape {grid.shape}.")
     if isinstance(beam, Beam3D):
-        return astra3d.write(beam, grid)
+        return astra3d.write(beam), astra_volumes.write(grid)
     if isinstance(beam, FanBeam) and beam.detector == "arc":
         raise ValueError("ASTRA has no arc detector. Resample the sinogram to a flat one first.")
     rays: dict[str, Any] = {"DetectorCount": beam.n_bins}
@@ -84,10 +78,7 @@ def to_astra(beam: Beam | Beam3D, grid: Grid) -> tuple[dict[str, Any], dict[str,
         if isinstance(beam, FanBeam):
             origin, detector = as_float(beam.source_to_origin), as_float(beam.source_to_detector)
             rays |= {"type": "fanflat", "DistanceOriginSource": origin, "DistanceOriginDetector": detector - origin}
-    rows, cols = grid.shape
-    x, y = cols * grid.pixel_size / 2, rows * grid.pixel_size / 2
-    window = {"WindowMinX": -x, "WindowMaxX": x, "WindowMinY": -y, "WindowMaxY": y}
-    return rays, {"GridRowCount": rows, "GridColCount": cols, "option": window}
+    return rays, astra_volumes.write(grid)
 
 
 def from_skimage(sinogram: Any, theta: Any = None, *, size: int | None = None) -> tuple[Tensor, Beam, Grid]:
@@ -151,10 +142,13 @@ def to_skimage(sinogram: Any, beam: Beam, grid: Grid) -> tuple[np.ndarray, np.nd
     """
     if not (isinstance(beam, ParallelBeam) or (isinstance(beam, VectorBeam) and beam.kind == "parallel")):
         raise ValueError(f"scikit-image has only parallel beams in a plane, but this is {beam}.")
+    if grid.ndim != 2 or not grid.is_cubic:
+        raise ValueError(f"scikit-image has only square pixels in a plane, but this is {grid}.")
     readings = _array(sinogram)
     if readings.shape[-2:] != beam.shape:
         raise ValueError(f"the sinogram has shape {readings.shape}, but the beam has (views, bins) = {beam.shape}.")
     nx, ny, c = np.moveaxis(_array(beam.lines()), -1, 0)
+    c = c - nx * grid.centre[0] - ny * grid.centre[1]
     positions = c / grid.pixel_size - nx * _past_middle(grid.shape[1]) + ny * _past_middle(grid.shape[0])
     # Vectors may number their bins against the normal. Such a view is an ordinary one from the other side.
     sign = np.where(positions[:, -1] < positions[:, 0], -1, 1)
@@ -187,16 +181,6 @@ def _astra_beam(geometry: Mapping[str, Any]) -> Beam:
         return ParallelBeam(*detector)
     origin = geometry["DistanceOriginSource"]
     return FanBeam(*detector, source_to_origin=origin, source_to_detector=origin + geometry["DistanceOriginDetector"])
-
-
-def _astra_grid(geometry: Mapping[str, Any]) -> tuple[Grid, tuple[float, float]]:
-    rows, cols, window = geometry["GridRowCount"], geometry["GridColCount"], geometry.get("option", {})
-    left, right = window.get("WindowMinX", -cols / 2), window.get("WindowMaxX", cols / 2)
-    bottom, top = window.get("WindowMinY", -rows / 2), window.get("WindowMaxY", rows / 2)
-    width, height = (right - left) / cols, (top - bottom) / rows
-    if not math.isclose(width, height, rel_tol=1e-6):
-        raise ValueError(f"pixels must be square, but these are {width:g} wide and {height:g} high. Change the window.")
-    return Grid((rows, cols), width), ((left + right) / 2, (bottom + top) / 2)
 
 
 def _as_vectors(beam: Beam) -> VectorBeam:

@@ -14,7 +14,7 @@ def save_preview(path: Path, cuts: dict[str, list[np.ndarray]], shape: tuple[int
     """Draw a column for each array: its middle slice and, for a stack, its cuts along the middle row and column."""
     depth, height, width = recorded_grid(report["grid"]).spacing
     aspects, cuts = (height / width, depth / width, depth / height), dict(cuts)
-    unseen: Sequence[np.ndarray | None] = cuts.pop("unseen", None) or [None] * 3
+    unseen: Sequence[np.ndarray | None] = cuts.pop("unseen") if "unseen" in cuts else [None] * 3
     axes = zip(("slice", "row", "column"), shape, strict=False)
     places = [f", {axis} {length // 2}" for axis, length in axes]
     columns = []

@@ -116,4 +116,5 @@ def test_a_tiff_may_be_larger_than_4_gb(tmp_path):
     write_slices(path, 1099, np.full((1, 1024, 1024), 7, "f4"))
     volume = tifffile.memmap(path, mode="r")
     assert (volume.shape, volume[1099, -1, -1], volume[1098, -1, -1]) == ((1100, 1024, 1024), 7, 0)
+    assert StoredVolume(path, volume.shape)[1098:][:, -1, -1].tolist() == [0, 7]
     path.unlink()

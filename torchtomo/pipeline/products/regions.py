@@ -70,7 +70,8 @@ def take_census(
     ranks = np.zeros(len(survey.labels), np.int32)
     ranks[listed] = np.arange(1, len(listed) + 1)
     census = Census(
-        *np.zeros((2, materials)),
+        np.zeros(materials),
+        np.zeros(materials),
         survey.labels[listed],
         survey.openings[listed] > 0,
         np.zeros(len(listed)),

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
 
-from ..geometry import ConeBeam
+from ..geometry import Beam3D, ConeBeam
 from .preprocessing.percentile import level_by_percentile
 from .readers.arrays import is_real
 from .readers.assembly.angles import find_angles
@@ -173,7 +173,7 @@ def read_scan(
     raw.warnings += clear_obstacles(raw.obstacles, options)
     rays = build_beam(raw, values, radians, data)
 
-    is_cone = isinstance(rays, ConeBeam)
+    is_cone = isinstance(rays, Beam3D)
     batch = (data.length("slices"),) if is_cone or "slices" in data.order else ()
     scan = Scan._lazy(source, batch, rays, values.get("unit"), None if is_cone else values.get("slice_spacing"))._with(
         files=tuple(dict.fromkeys(raw.files)),
@@ -183,7 +183,7 @@ def read_scan(
         steps=steps,
         _settled=CORRECTIONS if raw.is_corrected else frozenset(["find_axis"] * ("axis" in values and not is_cone)),
         _supposed=_supposed(raw, options) - set(values),
-        _unaligned=frozenset({*ALIGNMENT, "central_row"} - set(values) if is_cone else ()),
+        _unaligned=frozenset({*ALIGNMENT, "central_row"} - set(values) if isinstance(rays, ConeBeam) else ()),
     )
     if (percentile := options.get("open_beam_percentile")) and options.get("flats") is None:
         return level_by_percentile(scan, percentile)

@@ -202,13 +202,21 @@ def test_the_pixel_mask_is_honoured(tmp_path):
         ("instrument/detector/x_rotation_axis_pixel_position", 19.0),
         ("instrument/detector/count_time", np.linspace(1, 2, 26)),
         ("instrument/detector/transformations/roll", (2, {"transformation_type": "rotation", "vector": (0, 0, 1)})),
-        ("sample/transformations/chi", (30, {"transformation_type": "rotation", "vector": (1, 0, 0)})),
         ("control/data", np.linspace(200, 180, 26)),
     ],
 )
 def test_nexus_fields_that_are_ignored_are_named(tmp_path, name, field):
     (warning,) = nxtomo(tmp_path, views(), {name: field}).warnings
     assert name in warning
+
+
+def test_a_leaning_nexus_stage_stops_the_run(tmp_path):
+    with pytest.raises(ValueError, match="sample/transformations/chi, which cannot be applied"):
+        nxtomo(
+            tmp_path,
+            views(),
+            {"sample/transformations/chi": (30, {"transformation_type": "rotation", "vector": (1, 0, 0)})},
+        )
 
 
 def write_imagej(path, b):

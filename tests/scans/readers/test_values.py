@@ -48,8 +48,21 @@ def test_each_file_of_a_folder_has_its_own_calibration(tmp_path, raw, check):
     [
         ({"imagej": True, "metadata": {"cf": 8}}, "calibration function 8"),
         ({"imagej": True, "metadata": {"axes": "ZCYX"}}, "2 channels and 3 slices"),
-        ({"photometric": "miniswhite"}, "0 is white"),
         ({"photometric": "minisblack", "extratags": [(274, "H", 1, 6, True)]}, "orientation 6"),
+    ],
+)
+def test_tags_that_cannot_be_applied_stop_the_run(tmp_path, options, word):
+    tifffile.imwrite(tmp_path / "scan.tif", np.ones((3, 2, 5, 6), "u2"), **options)
+    with pytest.raises(ValueError, match=word):
+        tt.read_scan(tmp_path / "scan.tif", **AS_STORED)
+    scan = tt.read_scan(tmp_path / "scan.tif", ignore_fields="calibration, hyperstack,orientation", **AS_STORED)
+    assert word in " ".join(scan.warnings)
+
+
+@pytest.mark.parametrize(
+    ("options", "word"),
+    [
+        ({"photometric": "miniswhite"}, "0 is white"),
         ({"photometric": "minisblack", "resolution": (50, 50), "resolutionunit": "centimeter"}, "0.2 mm"),
     ],
 )

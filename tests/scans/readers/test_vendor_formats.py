@@ -1,8 +1,8 @@
 """PNG, BMP, DICOM, Zeiss's and Gatan's files."""
 
 import pickle
-import struct
 import sys
+from functools import partial
 
 import imagecodecs
 import numpy as np
@@ -94,81 +94,79 @@ def test_a_dicom_of_many_frames(tmp_path, raw, increment, compress):
     np.testing.assert_allclose(scan.beam.angles.rad2deg(), raw.degrees - 90, atol=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("field", "value", "word"),
-    [
-        ("PixelIntensityRelationship", "LOG", "not linear"),
-        ("PositionerSecondaryAngle", 20, "SecondaryAngle"),
-        ("ImageType", ["ORIGINAL", "PRIMARY", "AXIAL"], "reconstructed slices"),
-    ],
-)
-def test_dicom_fields_that_are_ignored_are_named(tmp_path, raw, field, value, word):
+def item(**fields):
+    dataset = pytest.importorskip("pydicom").Dataset()
+    dataset.update(fields)
+    return dataset
+
+
+def placed(fields, place):
+    """Return the fields as they are, or in the functional groups of an enhanced file."""
+    groups = [item(FramePixelDataPropertiesSequence=[item(**fields)]) for _ in range(12 if place == "PerFrame" else 1)]
+    return {f"{place}FunctionalGroupsSequence": groups} if place else fields
+
+
+every_place = pytest.mark.parametrize("place", ["", "Shared", "PerFrame"])
+
+
+@every_place
+def test_dicom_values_that_fall_as_the_counts_rise(tmp_path, raw, place):
+    counts = (4000 * np.exp(-raw.b)).round().astype("u2")
+    fields = placed({"PixelIntensityRelationship": "LIN", "PixelIntensityRelationshipSign": -1}, place)
+    path = write_dicom(tmp_path / "run.dcm", 4095 - counts, BitsStored=12, HighBit=11, **fields)
+    np.testing.assert_allclose(stored(tt.read_scan(path, angles="0:180")), raw.b, atol=1e-3)
+
+
+@every_place
+def test_dicom_logarithms_need_their_table(tmp_path, raw, place):
+    logarithms = (3000 - 1000 * raw.b).round().astype("u2")
+    fields = {"PixelIntensityRelationship": "LOG", "PixelIntensityRelationshipSign": 1}
+    path = write_dicom(tmp_path / "run.dcm", logarithms, **placed(fields, place))
+    for kind in None, "intensity":
+        with pytest.raises(ValueError, match=r"PixelIntensityRelationship LOG.*kind='line-integrals'"):
+            tt.read_scan(path, angles="0:180", kind=kind)
+    values = stored(tt.read_scan(path, angles="0:180", **AS_STORED))
+    np.testing.assert_allclose(values - values.min(), 1000 * raw.b, atol=0.51)
+
+    table = item(LUTFunction="TO_LINEAR")
+    table.add_new("LUTDescriptor", "US", [2001, 1000, 16])
+    table.add_new("LUTData", "OW", (60_000 * np.exp(np.arange(-2000, 1) / 1000)).round().astype("<u2").tobytes())
+    for name in "PixelIntensityRelationshipLUTSequence", "ModalityLUTSequence":
+        path = write_dicom(tmp_path / "run.dcm", logarithms, **placed(fields | {name: [table]}, place))
+        np.testing.assert_allclose(stored(tt.read_scan(path, angles="0:180")), raw.b, atol=1e-3)
+
+
+def test_each_dicom_frame_has_its_own_scale(tmp_path, raw):
+    groups = [item(PixelValueTransformationSequence=[item(RescaleSlope=n + 1)]) for n in range(12)]
+    path = write_dicom(tmp_path / "run.dcm", raw.counts, PerFrameFunctionalGroupsSequence=groups)
+    expected = np.arange(1, 13)[:, None, None] * raw.counts
+    np.testing.assert_allclose(stored(tt.read_scan(path, angles="0:180", **AS_STORED)), expected)
+
+
+def test_a_radiotherapy_panel_that_is_moved_aside(tmp_path, raw):
+    fields = {"RadiationMachineSAD": 1000, "RTImageSID": 1500, "ImagePlanePixelSpacing": [0.5, 0.5]}
+    path = write_dicom(tmp_path / "run.dcm", raw.counts, XRayImageReceptorTranslation=[4, -1, -500], **fields)
+    scan = tt.read_scan(path, angles="0:180")
+    assert (scan.beam.offset, scan.beam.row_offset, scan.warnings) == (4, -1, ())
+
+
+@pytest.mark.parametrize(("field", "value"), [("PixelIntensityRelationship", "DISP"), ("PositionerSecondaryAngle", 20)])
+def test_dicom_fields_that_cannot_be_applied(tmp_path, raw, field, value):
     path = write_dicom(tmp_path / "run.dcm", raw.counts, **{field: value})
-    assert word in tt.read_scan(path, angles="0:180").warnings[0]
+    with pytest.raises(ValueError, match=f"ignore_fields='{field}'"):
+        tt.read_scan(path, angles="0:180")
+    assert field in tt.read_scan(path, angles="0:180", ignore_fields=[field]).warnings[0]
 
 
-def write_ole(path, streams):
-    """Write a compound file, version 3. Streams below 4,096 bytes live in the mini stream, in blocks of 64."""
-    end, none = 0xFFFFFFFE, 0xFFFFFFFF
-
-    def chain(table, body, content, size):
-        first, count = len(table), -(-len(content) // size)
-        table += [*range(first + 1, first + count), end]
-        body += content.ljust(count * size, b"\0")
-        return first
-
-    fat, body, mini_fat, mini = [], bytearray(), [], bytearray()
-    entries = {"": {"name": "Root Entry", "type": 5, "index": 0}}
-    for name, content in streams.items():
-        parts = name.split("/")
-        for depth in range(1, len(parts) + 1):
-            if (key := "/".join(parts[:depth])) not in entries:
-                parent = entries["/".join(parts[: depth - 1])]
-                entries[key] = {
-                    "name": parts[depth - 1],
-                    "type": 1,
-                    "index": len(entries),
-                    "right": parent.get("child"),
-                }
-                parent["child"] = entries[key]["index"]
-        start = chain(mini_fat, mini, content, 64) if len(content) < 4096 else chain(fat, body, content, 512)
-        entries[name] |= {"type": 2, "start": start, "size": len(content)}
-    entries[""] |= {"start": chain(fat, body, mini, 512), "size": len(mini)}
-    directory = b"".join(
-        struct.pack(
-            "<64sHBB3I36xIQ",
-            *(entry["name"].encode("utf-16-le"), 2 * len(entry["name"]) + 2, entry["type"], 1),
-            *(none, entry.get("right") or none, entry.get("child", none), entry.get("start", 0), entry.get("size", 0)),
-        )
-        for entry in entries.values()
-    )
-    mini_start, directory_start = (
-        chain(fat, body, part, 512) for part in (np.array(mini_fat, "<u4").tobytes(), directory)
-    )
-    tables = list(range(len(fat), len(fat) + len(fat) // 127 + 1))
-    fat = np.pad([*fat, *[0xFFFFFFFD] * len(tables)], (0, 127 * len(tables) - len(fat)), constant_values=none)
-    header = struct.pack(
-        "<8s16x5H6x9I109I",
-        *(bytes.fromhex("d0cf11e0a1b11ae1"), 0x3E, 3, 0xFFFE, 9, 6, 0, len(tables), directory_start, 0, 4096),
-        *(mini_start, -(-len(mini_fat) // 128), end, 0, *tables, *[none] * (109 - len(tables))),
-    )
-    path.write_bytes(header + body + fat.astype("<u4").tobytes())
-    return path
+def test_dicom_slices_are_told_from_projections(tmp_path, raw):
+    path = write_dicom(tmp_path / "run.dcm", raw.counts, ImageType=["ORIGINAL", "PRIMARY", "AXIAL"])
+    assert "reconstructed slices" in tt.read_scan(path, angles="0:180").warnings[0]
 
 
-def write_txrm(path, images, degrees, **more):
-    info = {"ImageHeight": images.shape[1], "ImageWidth": images.shape[2], "NoOfImages": len(degrees), "DataType": 5}
-    streams = {f"ImageInfo/{name}": np.uint32(value) for name, value in info.items()}
-    streams |= {"ImageInfo/Angles": np.float32(degrees), "ImageInfo/PixelSize": np.float32(2)}
-    streams |= {f"ImageData{n // 100 + 1}/Image{n + 1}": image for n, image in enumerate(images)}
-    streams |= {name.replace("__", "/").replace("_", "-"): value for name, value in more.items()}
-    return write_ole(path, {name: value.tobytes() for name, value in streams.items()})
-
-
-def test_a_txrm_with_its_reference_its_shifts_and_its_distances(tmp_path, raw):
+def test_a_txrm_with_its_reference_its_shifts_and_its_distances(tmp_path, raw, txrm):
     steps = np.tile([0, 2, -1], 4)
     moved = np.array([np.roll(b, -step, -1) for b, step in zip(raw.b, steps, strict=True)])
-    path = write_txrm(
+    path = txrm(
         tmp_path / "scan.txrm",
         (raw.flats[0] * np.exp(-moved)).round().astype("u2"),
         raw.degrees,
@@ -186,9 +184,9 @@ def test_a_txrm_with_its_reference_its_shifts_and_its_distances(tmp_path, raw):
     assert (beam.bin_size, beam.row_size, beam.source_to_origin, beam.source_to_detector) == (0.008, 0.008, 20, 80)
 
 
-def test_an_interrupted_txrm_of_more_than_a_hundred_images(tmp_path):
+def test_an_interrupted_txrm_of_more_than_a_hundred_images(tmp_path, txrm):
     images = np.arange(105 * 6, dtype="u2").reshape(105, 2, 3)
-    scan = tt.read_scan(write_txrm(tmp_path / "scan.txrm", images, np.arange(120)), **AS_STORED)
+    scan = tt.read_scan(txrm(tmp_path / "scan.txrm", images, np.arange(120)), **AS_STORED)
     np.testing.assert_array_equal(stored(scan), images[:, ::-1])
     assert "after 105 of its 120" in scan.warnings[0]
 
@@ -234,15 +232,14 @@ def test_gatans_tilts_from_the_plan_or_from_each_image(tmp_path, raw):
 WRITERS = {
     "scan.dcm": write_dicom,
     "scan.dm4": write_gatan,
-    "scan.txrm": lambda path, counts: write_txrm(path, counts, np.arange(12) * 15),
     "scan.png": lambda path, counts: Image.fromarray(counts[:, 0]).save(path),
 }
 
 
-@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize("name", [*WRITERS, "scan.txrm"])
 @pytest.mark.parametrize("share", [0.02, 0.3, 0.9])
-def test_a_truncated_file_gives_one_line_that_names_it(tmp_path, raw, capsys, name, share):
-    WRITERS[name](path := tmp_path / name, raw.counts)
+def test_a_truncated_file_gives_one_line_that_names_it(tmp_path, raw, capsys, txrm, name, share):
+    WRITERS.get(name, partial(txrm, degrees=raw.degrees))(path := tmp_path / name, raw.counts)
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
     with pytest.raises(ValueError, match=rf"^[^\n]*{name}[^\n]*$"):
         tt.read_scan(path, angles="0:180")

@@ -126,10 +126,10 @@ class Calibrated:
 
     @classmethod
     def linear(cls, array: Array, slope: float, intercept: float) -> Array:
-        """Return ``slope * array + intercept``. Counts that are only offset stay whole numbers."""
+        """Return ``slope * array + intercept``. Counts that are only offset or inverted stay whole numbers."""
         if (slope, intercept) == (1, 0):
             return array
-        are_counts = array.dtype.kind in "iu" and array.dtype.itemsize <= 2 and slope == 1
+        are_counts = array.dtype.kind in "iu" and array.dtype.itemsize <= 2 and abs(slope) == 1
         dtype = np.int32 if are_counts and float(intercept).is_integer() and abs(intercept) < 2**30 else np.float32
         return cls(array, partial(np.polyval, [slope, intercept]), np.dtype(dtype))
 

@@ -73,13 +73,15 @@ def clear_obstacles(obstacles: list[Obstacle], options: Options) -> list[str]:
     """Raise for the first that the user has not overridden. Otherwise empty the list, and return warnings of them."""
     warnings = []
     for name, sentence, replacements in obstacles:
-        if any(options.get(option) is not None for option in replacements):
+        choices = [option.partition("=")[::2] for option in replacements]
+        if any(options.get(key) is not None and (not value or options.get(key) == value) for key, value in choices):
             continue
         if name and name.casefold() in (options.get("ignore_fields") or ()):
             warnings.append(f"{name} is ignored, as was asked: {sentence}")
             continue
-        ways = [" or ".join(f"{key}= (--{key.replace('_', '-')})" for key in replacements) + " in its place"]
-        ways = ways * bool(replacements) + [f"ignore_fields={name!r} (--ignore-fields) to do without it"] * bool(name)
+        flags = " or ".join(f"{key}={value and repr(value)} (--{key.replace('_', '-')})" for key, value in choices)
+        ways = [f"{flags} in its place"] * bool(flags)
+        ways += [f"ignore_fields={name!r} (--ignore-fields) to do without it"] * bool(name)
         raise ScanError(f"{sentence} {'Give' if name else 'Or give'} {', or '.join(ways)}.")
     obstacles.clear()
     return warnings

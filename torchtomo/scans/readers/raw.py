@@ -73,7 +73,7 @@ class Obstacle(NamedTuple):
 
     field: str
     sentence: str
-    options: tuple[str, ...] = ()
+    options: tuple[str, ...] = ()  # each a name, or "name=value" if only that value will do
 
 
 @dataclass
@@ -148,7 +148,7 @@ class RawScan:
 
     def refuse(self, name: str, what: str, *options: str, advice: str = "") -> None:
         """Note a field that changes the result and cannot be applied, and the options that replace it."""
-        sentence = f"{self.files[0]} states {what}, which cannot be applied. {advice}"
+        sentence = f"the scan's file states {what}, which cannot be applied. {advice}"
         self.obstacles.append(Obstacle(name, sentence.strip(), options))
 
     def check_exposures(self, origin: str, exposures: np.ndarray) -> None:

@@ -50,7 +50,7 @@ def _spacing(raw: RawScan, scale: Scale | None) -> tuple[float, str | None]:
         return 0.0, None
     steps = np.diff(scale.values)
     if not np.allclose(steps, steps.mean(), rtol=0.01, atol=0):
-        raw.ignore(f"the uneven spacing of {scale.origin}", "Its mean is taken.")
+        raw.refuse(scale.origin, f"an uneven spacing in {scale.origin}", "bin_size", "slice_spacing")
     return abs(float(steps.mean())), unit
 
 

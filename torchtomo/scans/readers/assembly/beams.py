@@ -6,19 +6,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from ....geometry import Beam, ConeBeam, FanBeam, ParallelBeam
-from ....geometry.values import as_float
-from ...detector import with_axis, with_central_row, with_detector
+from ....geometry import Beam, Beam3D, FanBeam, ParallelBeam
+from ...detector import with_axis
 from ..options import DETECTOR_POSE, LENGTHS, Options
 from ..raw import RawScan
 from ..units import convert, length_unit
+from .cones import LAMINOGRAPHY, build_cone
 from .layout import Arranged
 from .orientation import pixel_aspect
 
 _DISTANCES = ("source_to_origin", "source_to_detector")
 _IN_UNIT = (*LENGTHS, "rise")
-_LAMINOGRAPHY = 5  # degrees of lean, beyond which the directions that no ray takes blur the result
-_STEEPEST_LEAN = 89  # degrees, beyond which the source is as good as on the axis
 
 
 def merge_geometry(raw: RawScan, options: Options) -> dict[str, Any]:
@@ -36,6 +34,8 @@ def merge_geometry(raw: RawScan, options: Options) -> dict[str, Any]:
         values.pop("slice_spacing", None)
     if options.get("bin_size") is not None:
         values.pop("row_size", None)
+    if "axis" in stated:
+        values.pop("slant", None)
     values |= stated
     if is_rescaled and raw.has_pixels and not math.isclose(aspect, 1) and "slice_spacing" not in values:
         values.setdefault("row_size", aspect * values.get("bin_size", 1.0))
@@ -53,7 +53,7 @@ def _in_unit(values: dict[str, Any], unit: Any, to: str | None) -> dict[str, Any
     return values | {key: convert(values[key], unit, to) for key in _IN_UNIT if key in values}
 
 
-def build_beam(raw: RawScan, values: dict[str, Any], radians: np.ndarray, data: Arranged) -> Beam | ConeBeam:
+def build_beam(raw: RawScan, values: dict[str, Any], radians: np.ndarray, data: Arranged) -> Beam | Beam3D:
     """Return a cone for a point source with several rows, unless fans are asked for, and else the beam of one row."""
     unit = f" {values['unit']}" if "unit" in values else ""
     raw.found |= {key.replace("_", " "): f"{values[key]:g}{unit}" for key in LENGTHS if key in values}
@@ -76,8 +76,8 @@ def build_beam(raw: RawScan, values: dict[str, Any], radians: np.ndarray, data: 
         raise ValueError("a cone needs a flat detector. An arc is taken as a stack of fans, with beam='fan' (--beam).")
     angles = torch.from_numpy(radians.copy())
     if distances and (wish == "cone" or (n_rows > 1 and shape == "flat" and wish != "fan")):
-        return _cone(raw, raw.hints | values, angles, n_rows, data.length("bins"))
-    if abs(values.get("lean", 0)) > _LAMINOGRAPHY or (values.get("rise") and distances):
+        return build_cone(raw, raw.hints | values, angles, n_rows, data.length("bins"))
+    if abs(values.get("lean", 0)) > LAMINOGRAPHY or (values.get("rise") and distances):
         raise ValueError(
             "a helix or a leaning axis needs a cone beam. Leave beam= (--beam) out, or give its distances."
         )
@@ -101,51 +101,3 @@ def build_beam(raw: RawScan, values: dict[str, Any], radians: np.ndarray, data: 
             f"{math.degrees(math.atan(height / 2 / values['source_to_origin'])):.2g}°."
         )
     return with_axis(beam, values["axis"]) if "axis" in values else beam
-
-
-def _cone(raw: RawScan, values: dict[str, Any], angles: torch.Tensor, n_rows: int, n_bins: int) -> ConeBeam:
-    raw.found["beam"] = "cone"
-    raw.found |= {key.replace("_", " "): f"{values[key]:g}" for key in DETECTOR_POSE[1:] if key in values}
-    at_detector = values.get("slice_spacing", 0.0) * values["source_to_detector"] / values["source_to_origin"]
-    beam = ConeBeam(
-        angles,
-        n_rows,
-        n_bins,
-        values["bin_size"],
-        source_to_origin=values["source_to_origin"],
-        source_to_detector=values["source_to_detector"],
-        roll=math.radians(values.get("roll", 0.0)),
-        tilt=math.radians(values.get("tilt", 0.0)),
-        row_size=values.get("row_size", at_detector or values["bin_size"]),
-        rise=values.get("rise", 0.0),
-    )
-    if "axis" in values:
-        beam = with_axis(beam, values["axis"])
-    if "central_row" in values:
-        beam = with_central_row(beam, values["central_row"])
-    if abs(lean := values.get("lean", 0.0)) > _STEEPEST_LEAN:
-        raise ValueError(f"the axis leans by {lean:g}°, which points it at the source. Check lean= (--lean).")
-    if abs(lean) > _LAMINOGRAPHY:
-        raw.warnings.append(
-            f"the axis is tilted by {lean:g}°, as in laminography. No ray then runs along the slices, so surfaces "
-            "that lie across the axis are blurred."
-        )
-    return _leaning(beam, math.radians(lean)) if lean else beam
-
-
-def _leaning(beam: ConeBeam, lean: float) -> ConeBeam:
-    """Return the same source and detector about an axis whose top leans away from the source.
-
-    The ray that is level in the new frame meets the detector elsewhere, and the law of sines says where.
-    """
-    to_axis, to_detector, tilt, roll = map(
-        as_float, (beam.source_to_origin, beam.source_to_detector, beam.tilt, beam.roll)
-    )
-    up = to_detector * math.sin(lean) / math.cos(tilt - lean)
-    leaning = with_detector(
-        beam,
-        source_to_origin=to_axis * math.cos(lean),
-        source_to_detector=to_detector * math.cos(tilt) / math.cos(tilt - lean),
-        tilt=tilt - lean,
-    )
-    return leaning.shifted(up * math.sin(roll), up * math.cos(roll)).raised(-to_axis * math.sin(lean))

@@ -61,7 +61,7 @@ def _read_axes(raw: RawScan, attribute: str) -> tuple[str, ...]:
         raw.order = order
         return axes
     if axes:
-        raw.ignore(f"the order {attribute[:40]!r} of the axes", "Give it with layout= (--layout).")
+        raw.refuse("axes", f"the order {attribute[:40]!r} of the axes", "layout")
     return usual
 
 
@@ -156,7 +156,7 @@ def _read_shifts(raw: RawScan, tree: Tree, group: str) -> None:
             continue
         is_length = length_unit(field.units) is not None
         if not is_real(field) or len(field.shape) != 1 or (is_length and "unit" not in raw.geometry):
-            raw.ignore(field.name, "It must be a list of pixels, or of lengths with a pixel size.")
+            raw.refuse(field.name, field.name, advice="It must be a list of pixels, or of lengths with a pixel size.")
             continue
         pixel = convert(float(raw.geometry[key]), raw.geometry["unit"], field.units) if is_length else 1
         columns[side] = whole(field) / pixel
@@ -173,7 +173,7 @@ def _warn(raw: RawScan, tree: Tree, views: int) -> None:
     if source and "unit" in raw.geometry and (distance := abs(scalar(source) or 0)):
         pixel = convert(float(raw.geometry["bin_size"]), raw.geometry["unit"], source.units or "m")
         if (raw.data.shape[-1] / 2) ** 2 * pixel / distance > 0.5:  # the bins by which a ray strays from a parallel one
-            raw.ignore(source.name, "For a point source, give source_to_origin= and source_to_detector=.")
+            raw.refuse(source.name, f"a near source in {source.name}", "source_to_origin", "beam")
 
 
 def _find(tree: Tree, pattern: str) -> Dataset | None:

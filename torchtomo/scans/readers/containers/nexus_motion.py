@@ -12,6 +12,7 @@ from ..units import angle_unit, convert
 from .hdf5_tree import Dataset, Tree
 
 _SAME_ANGLE = 0.01  # degrees
+_ALIGNED_ANGLE = 2  # degrees by which a stage may be out of true, which the alignment finds
 
 
 def read_motion(raw: RawScan, tree: Tree, entry: str, detectors: list[str]) -> None:
@@ -44,11 +45,14 @@ def read_motion(raw: RawScan, tree: Tree, entry: str, detectors: list[str]) -> N
         raw.found["mirrored"] = f"the {' and the '.join(sorted(raw.flipped))} are reversed, to undo the detector's flip"
 
     if (tilt := field("tilt_angle")) and _of_views(raw, tilt).any():
-        raw.ignore(tilt.name, "If the axis leans in the images, give tilt_axis= (--tilt-axis).")
+        _note_rotation(raw, tilt, tilt.name)
     if (axis_place := field("x_rotation_axis_pixel_position")) and len(place := _of_views(raw, axis_place)):
         raw.ignore(f"the axis at {place[0]:g} ({axis_place.name})", "It is found from the data, or by axis= (--axis).")
     if (gains := field("flatfield")) and not ((done := field("flatfield_applied")) and _of_views(raw, done).any()):
-        raw.ignore(gains.name)
+        if raw.flats is None:
+            raw.refuse(gains.name, f"the gains {gains.name}", "flats")
+        else:
+            raw.ignore(gains.name, "The flats hold the same gains.")
     if (mask := field("pixel_mask")) and mask.shape == raw.data.shape[1:] and mask.dtype.kind in "iub":
         raw.dead, raw.found["pixel mask"] = mask, mask.name
     for exposures in filter(None, (field("count_time"), tree.datasets.get(f"{entry}control/data"))):
@@ -84,9 +88,16 @@ def _warn_of(raw: RawScan, tree: Tree, array: Dataset, part: str) -> None:
     """A translation that stays the same only moves the axis, which is found."""
     values = _of_views(raw, array)
     if _is_rotation(tree, array) and np.abs(_degrees(array, values)).max(initial=0) > _SAME_ANGLE:
-        raw.ignore(f"the {part}'s rotation {array.name}", "tilt_axis= (--tilt-axis) undoes one about the beam.")
+        _note_rotation(raw, array, f"the {part}'s rotation {array.name}")
     elif not _is_rotation(tree, array) and len(values) and np.ptp(values) > 0:
         raw.ignore(f"the {part}'s movement {array.name}")
+
+
+def _note_rotation(raw: RawScan, array: Dataset, what: str) -> None:
+    if np.abs(_degrees(array, _of_views(raw, array))).max() > _ALIGNED_ANGLE:
+        raw.refuse(array.name, what, "tilt_axis", *["lean"] * ("source_to_origin" in raw.geometry))
+    else:
+        raw.ignore(what, "tilt_axis= (--tilt-axis) undoes one about the beam.")
 
 
 def _is_rotation(tree: Tree, array: Dataset) -> bool:

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Calibrated
+from ..arrays import Frames, Stack
+from ..assembly.orientation import pixel_aspect
 from ..limits import check_shape
 from ..raw import PROJECTIONS, Array, RawScan, ScanError, parsing, require
+from .dicom_values import first, linear_values
 
 _WHAT = "a DICOM file"
 _PIXELS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
@@ -19,18 +21,19 @@ _AT_DETECTOR = ("ImagerPixelSpacing", "ImagePlanePixelSpacing")
 _TO_DETECTOR = ("DistanceSourceToDetector", "RTImageSID")
 _TO_AXIS = ("DistanceSourceToIsocenter", "DistanceSourceToPatient", "RadiationMachineSAD")
 _ANGLE = ("PositionerPrimaryAngle", "GantryAngle")
-_IGNORED = (
-    "PositionerSecondaryAngle",
-    "PositionerSecondaryAngleIncrement",
-    "DetectorPrimaryAngle",
-    "DetectorSecondaryAngle",
-    "XRayImageReceptorAngle",
-    "XRayImageReceptorTranslation",
-    "TableVerticalIncrement",
-    "TableLateralIncrement",
-    "TableLongitudinalIncrement",
-)
-_IGNORED_SEQUENCES = ("ModalityLUTSequence", "PixelIntensityRelationshipLUTSequence")
+# Each with the options that take its place.
+_UNAPPLIED = {
+    "PositionerSecondaryAngle": ("lean",),
+    "PositionerSecondaryAngleIncrement": (),
+    "DetectorPrimaryAngle": (),
+    "DetectorSecondaryAngle": ("tilt",),
+    "TableVerticalIncrement": (),
+    "TableLateralIncrement": (),
+    "TableLongitudinalIncrement": ("rise",),
+}
+_SLACK = 0.5  # degrees or mm in any of those, as a C-arm's own reading wavers by
+_VALUE_GROUPS = ("PixelValueTransformationSequence", "FramePixelDataPropertiesSequence")
+_VALUE_GROUPS += ("PixelIntensityRelationshipLUTSequence",)
 
 
 @dataclass(frozen=True)
@@ -61,22 +64,31 @@ def read_dicom(path: Path, dataset: str | None) -> RawScan:
     with parsing(path, _WHAT), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # scanners write headers that are readable but break the standard
         header = pydicom.dcmread(path, defer_size=_DEFERRED_BYTES)
-        groups = [
-            *header.get("SharedFunctionalGroupsSequence", []),
-            *header.get("PerFrameFunctionalGroupsSequence", [])[:1],
-        ]
-        # Enhanced files keep the same fields in groups, one level down.
-        places = [header, *(item for group in groups for one in group if one.VR == "SQ" for item in one.value)]
-        data = _pixels(path, header)
-        slope, intercept = _number(places, "RescaleSlope") or 1.0, _number(places, "RescaleIntercept") or 0.0
-        raw = RawScan("DICOM", Calibrated.linear(data, slope, intercept), [path])
+        shared, frames = (list(header.get(f"{name}FunctionalGroupsSequence", [])) for name in ("Shared", "PerFrame"))
+        places, data = _places(header, [*frames[:1], *shared]), _pixels(path, header)
+        raw = RawScan("DICOM", data, [path])
+        if len(data.shape) == 3 and any(
+            one.get(name) != frames[0].get(name) for one in frames for name in _VALUE_GROUPS
+        ):
+            if len(frames) != data.shape[0]:
+                raise ScanError(f"{path} has {data.shape[0]} frames, but describes {len(frames)}. Export it again.")
+            parts = ((Frames(data, np.array([n])), _places(header, [one, *shared])) for n, one in enumerate(frames))
+            raw.data = Stack(tuple(linear_values(raw, *part) for part in parts))
+        else:
+            raw.data = linear_values(raw, data, places)
         raw.usual_order = PROJECTIONS if len(data.shape) == 3 else None
         if (number := _number(places, "InstanceNumber")) is not None:
             raw.numbers = np.array([int(number)])
         raw.add_angles("the DICOM headers", _angles(header, data.shape[0] if len(data.shape) == 3 else 1))
         _read_geometry(raw, places)
-        _warn(raw, header, places)
+        _read_receptor(raw, places)
+        _check(raw, header, _places(header, [*frames, *shared]))
     return raw
+
+
+def _places(header: Any, groups: list[Any]) -> list[Any]:
+    """Return all that may hold a field. Enhanced files keep the same fields in groups, one level down."""
+    return [header, *groups, *(item for group in groups for one in group if one.VR == "SQ" for item in one.value)]
 
 
 def _pixels(path: Path, header: Any) -> Array:
@@ -111,11 +123,11 @@ def _angles(header: Any, frames: int) -> np.ndarray:
         return np.array(each)
     if len(vector := _numbers([header], "FramePrimaryAngleVector")):
         return vector
-    first, increments = _numbers([header], *_ANGLE), _numbers([header], "PositionerPrimaryAngleIncrement")
-    if not len(first) or not len(increments):
-        return first
+    start, increments = _numbers([header], *_ANGLE), _numbers([header], "PositionerPrimaryAngleIncrement")
+    if not len(start) or not len(increments):
+        return start
     # One increment is the step between frames, and several are each frame's distance from the first angle.
-    return first[0] + (increments * np.arange(frames) if len(increments) == 1 else increments)
+    return start[0] + (increments * np.arange(frames) if len(increments) == 1 else increments)
 
 
 def _read_geometry(raw: RawScan, places: list[Any]) -> None:
@@ -135,35 +147,39 @@ def _read_geometry(raw: RawScan, places: list[Any]) -> None:
         raw.set_pixel(width * scale, height * scale, "mm")
         raw.set_point_source(to_axis, to_detector)
     elif to_axis or to_detector:
-        raw.ignore(
-            "the source's distance", "A point source needs both distances and the pixel size: give them as options."
-        )
+        advice = "A point source needs both distances and the pixel size."
+        raw.refuse("DistanceSourceToDetector", "the source's distance", "source_to_origin", "beam", advice=advice)
 
 
-def _warn(raw: RawScan, header: Any, places: list[Any]) -> None:
-    for name in _IGNORED:
-        if _numbers(places, name).any():
-            raw.ignore(name)
-    for name in _IGNORED_SEQUENCES:
-        if any(name in place for place in places):
-            raw.ignore(name, "The stored values may not be linear in the counts.")
-    if (relationship := header.get("PixelIntensityRelationship") or "LIN") != "LIN":
-        raw.ignore(
-            f"the PixelIntensityRelationship {relationship}",
-            "The values are not linear in the counts: export the projections without processing.",
-        )
-    elif header.get("PixelIntensityRelationshipSign") == -1:
-        raw.ignore("the PixelIntensityRelationshipSign -1", "The values fall as the counts rise: invert them first.")
+def _read_receptor(raw: RawScan, places: list[Any]) -> None:
+    """Radiotherapy's receptor has x to the right and y up, as seen from the source (IEC 61217)."""
+    if first(places, "FieldOfViewHorizontalFlip") == "YES":
+        raw.flipped, raw.found["mirrored"] = {"bins"}, "the bins are reversed, to undo FieldOfViewHorizontalFlip"
+    if "source_to_origin" not in raw.geometry:
+        return
+    if angle := ((_number(places, "XRayImageReceptorAngle") or 0) + 180) % 360 - 180:
+        raw.hints["roll"] = angle
+    if len(place := _numbers(places, "XRayImageReceptorTranslation")) == 3:
+        *_, rows, bins = raw.data.shape
+        width = float(raw.geometry["bin_size"])
+        axis, row = (bins - 1) / 2 - place[0] / width, (rows - 1) / 2 + place[1] / width / pixel_aspect(raw.geometry)
+        raw.hints |= {"axis": axis} if place[0] and 0 <= axis <= bins - 1 else {}
+        raw.hints |= {"central_row": row} if place[1] else {}
+
+
+def _check(raw: RawScan, header: Any, places: list[Any]) -> None:
+    for name, options in _UNAPPLIED.items():
+        if (most := max(np.abs(_numbers([place], name)).max(initial=0) for place in places)) > _SLACK:
+            raw.refuse(name, f"a {name} of {most:g}", *options)
+        elif most:
+            raw.ignore(f"the {name} of {most:g}")
     if "AXIAL" in header.get("ImageType", "") or "ConvolutionKernel" in header:
         raw.warnings.append("the DICOM headers are those of reconstructed slices, and not of projections.")
 
 
 def _numbers(places: list[Any], *names: str) -> np.ndarray:
     """Return the values of the first of these fields that has any."""
-    for value in (place.get(name) for name in names for place in places):
-        if value is not None and value != "":
-            return np.array(value, float).ravel()
-    return np.empty(0)
+    return np.empty(0) if (value := first(places, *names)) is None else np.array(value, float).ravel()
 
 
 def _number(places: list[Any], *names: str) -> float | None:

@@ -26,7 +26,7 @@ def apply_imagej(raw: RawScan, fields: dict[str, Any], resolution: tuple[float, 
     counts = {name: count for name in ("channels", "slices", "frames") if (count := fields.get(name, 1)) > 1}
     if len(counts) > 1:
         division = " and ".join(f"{count} {name}" for name, count in counts.items())
-        raw.ignore(f"the division into {division}", "Every image is taken for a view: save one series on its own.")
+        raw.refuse("hyperstack", f"a division into {division}", advice="Save one series on its own.")
 
 
 def _calibrate(raw: RawScan, fields: dict[str, Any]) -> None:
@@ -42,7 +42,7 @@ def _calibrate(raw: RawScan, fields: dict[str, Any]) -> None:
     elif function in (*_POLYNOMIALS, _EXPONENTIAL, _POWER, _LOGARITHM, _RODBARD, _OPTICAL_DENSITY):
         raw.data = Calibrated(stored, partial(_curve, function, c), np.dtype(np.float32))
     else:
-        raw.ignore(f"ImageJ's calibration function {function}", "Convert the stack to 32 bits in ImageJ to apply it.")
+        raw.refuse("calibration", f"ImageJ's calibration function {function}", advice="Convert it to 32 bits there.")
         return
     raw.found["values"] = "calibrated as in ImageJ"
 

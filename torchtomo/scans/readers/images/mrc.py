@@ -82,4 +82,4 @@ def _read_axes(raw: RawScan, header: Any) -> None:
     if (width, height) != (1, 1):
         raw.set_pixel(width, height, "angstrom")
     if (gamma := float(header.cellb.gamma)) not in (0, 90):
-        raw.ignore(f"the angle of {gamma:g}° between the rows and the columns")
+        raw.refuse("gamma", f"an angle of {gamma:g}° between the rows and the columns")

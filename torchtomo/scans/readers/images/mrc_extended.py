@@ -31,7 +31,7 @@ def apply_extended_header(raw: RawScan, mrc: Any, start: bytes, images: int) -> 
         return
     elif first == sum(size for bit, size in enumerate(_SERIALEM_BYTES) if second >> bit & 1) or kind == b"SERI":
         if second & _HAS_PIECES:
-            raw.ignore(f"the montage in {_NAME}", "Each piece is taken for a view: blend them first.")
+            raw.refuse("montage", f"a montage in {_NAME}", advice="Each piece would be a view: blend them first.")
         if second & _HAS_TILT and (shorts := _records(raw, content, images, first // 2, f"{order}i2")) is not None:
             _take(raw, shorts[:, 0] / 100)
     # In Agard's layout, which FEI also used, some whole numbers are followed by reals, of which the tilt is the first.

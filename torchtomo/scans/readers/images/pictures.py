@@ -54,5 +54,5 @@ def read_picture(path: Path, dataset: str | None) -> RawScan:
     if info.get("gamma", 1) != 1:
         raw.ignore(f"the gamma of {info['gamma']:.3g}", "If it was applied to the counts, export them again without.")
     if orientation != 1:
-        raw.ignore(f"the EXIF orientation {orientation}", "If the axis is not upright, give tilt_axis= (--tilt-axis).")
+        raw.refuse("orientation", f"the EXIF orientation {orientation}", "layout", "tilt_axis")
     return raw

@@ -65,9 +65,7 @@ def read_tiff_file(path: Path, dataset: str | None = None) -> RawScan:
         if not raw.has_pixels:
             _read_resolution(raw, page)
         if (orientation := page.tags.valueof("Orientation", 1)) not in (0, 1):
-            raw.ignore(
-                f"the orientation {int(orientation)}", "The images are taken as stored, and may be mirrored or turned."
-            )
+            raw.refuse("orientation", f"the TIFF orientation {int(orientation)}", "layout", "tilt_axis")
         # In ImageJ both only change how the values are shown.
         if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE and not tiff.is_imagej:
             raw.ignore("that 0 is white", "The values are taken as stored.")

@@ -75,7 +75,7 @@ def apply_mdoc(raw: RawScan, path: Path, *, rows_rise: bool) -> None:
         else:
             raw.ignore(f"PixelSpacing in {path.name}", "Its ImageSize is another. Give bin_size= (--bin-size).")
     if any(first("Montage")):
-        raw.ignore(f"Montage in {path.name}", "Each piece is taken for a view: blend them first.")
+        raw.refuse("Montage", f"Montage in {path.name}", advice="Each piece would be a view: blend them first.")
     images = [section for section in sections if section.kind in _IMAGES]
     raw.check_exposures(path.name, np.array([time for image in images for time in image.numbers("ExposureTime")[:1]]))
 

@@ -11,13 +11,15 @@ from torch import Tensor
 
 from ..geometry import Grid
 from ..geometry.base import BaseBeam
-from .sight import Shadows, beyond_edges, lacks_lines, pixels_of, rays_through, spread_indices
+from .sight import Shadows, beyond_edges, lacks_lines, may_lack_lines, pixels_of, rays_through, spread_indices
 from .verdict import Finding
 
 _SOLID = 0.3  # of a grey image's typical value
-_LINES, _POINTS = 48, 256  # along each axis that are searched for the part, and of the part that are looked at
+_LINES, _POINTS = 40, 128  # along each axis that are searched for the part, and of the part that are looked at
 _FAINT = 0.02  # of the largest reading: the shadow of a thin piece that is known to touch the grid's face
 _PAST = 1.5  # bins beyond the grid's face, where the nearest bin is clear of a part that ends on that face
+_FAR, _GROWTH = 4, 1.6  # widths of the grid within which air is looked for, and the ratio of the steps there
+_TRIED = 8  # of a label's outermost points that it is looked for from, and as many others
 _GOES_ON = 1 / 3  # of the part's section; a corner that is cut off narrows beyond the face
 _EDGE_ON = math.sin(math.radians(25))  # rays that cross a face more steeply do not show on which side a thing lies
 _MOST_UNMEASURED = 0.02  # of the part
@@ -57,6 +59,8 @@ class Coverage:
 
     def unmeasured(self, beam: BaseBeam, *, but_for_the_arc: bool) -> float:
         """Return the share of the part through which lines were never measured, or of its shadows that is cut off."""
+        if not self.shadows.touched[2:].any() and not may_lack_lines(beam, but_for_the_arc=but_for_the_arc):
+            return 0.0
         points = self._part[spread_indices(len(self._part), _POINTS)]
         points = points[~self.shadows.show_air(points)]
         lacking = lacks_lines(beam, points, but_for_the_arc=but_for_the_arc).double().mean() if len(points) else 0.0
@@ -88,7 +92,7 @@ class Coverage:
         labels = self._labels(indices)
         if not len(found := labels.nonzero()):
             return set()
-        found = found[spread_indices(len(found), _LINES**2)]
+        found = found[spread_indices(len(found), _POINTS)]
         points, beam = self._points(indices, found), self.shadows.beam
         is_part = ~self.shadows.show_air(points, _FAINT)
         past = self.grid.spacing[axis] / 2 + _PAST * float(beam.bin_size) / beam.magnification
@@ -102,12 +106,19 @@ class Coverage:
         indices[axis] = self._indices(None)[axis].flip(0) if way > 0 else self._indices(None)[axis]
         labels = self._labels(indices)
         found = ((labels > 0) & ((labels > 0).cumsum(axis) == 1)).nonzero()
-        points, distance = self._points(indices, found), 0.0
-        while len(points) and distance < 4 * max(self.grid.extent):
-            is_open = ~self.shadows.show_air(points + distance * _heading(axis, way))
-            points, found = points[is_open], found[is_open]
-            distance = max(1.5 * distance, distance + self.grid.spacing[axis])
-        return set(labels[*found.T].tolist())
+        points, heading, labels = self._points(indices, found), _heading(axis, way), labels[*found.T]
+        reaches, leaving = points @ heading, set()
+        steps = math.ceil(math.log(_FAR * max(self.grid.extent) / self.grid.spacing[axis], _GROWTH))
+        distances = self.grid.spacing[axis] * (_GROWTH ** torch.arange(steps + 1, device="cpu") - 1)
+        for label in labels.unique().tolist():
+            own = (labels == label).nonzero()[:, 0]
+            own = own[torch.cat([reaches[own].argsort()[-_TRIED:], spread_indices(len(own), _TRIED)])]
+            # The steps grow. So they also start level with the outermost point, beyond which the air may be thin.
+            starts = torch.stack([points[own], points[own] + (reaches.max() - reaches[own])[:, None] * heading])
+            path = starts + distances[:, None, None, None] * heading
+            if not self.shadows.show_air(path.view(-1, 3)).view(-1, len(own)).any(0).all():
+                leaving.add(label)
+        return leaving
 
     @cached_property
     def _part(self) -> Tensor:

@@ -9,7 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..geometry import Beam, Beam3D
+from ..geometry import Beam, Beam3D, ParallelBeam
 from ..geometry.base import BaseBeam
 from ..solvers.noise import roughness
 from .automatic.readings import WeightedReadings
@@ -18,8 +18,9 @@ from .automatic.tuning import TUNING
 SHADOW = 0.06  # of the largest reading; scatter and an uneven open beam stay below that
 
 _VIEWS = 48  # whose shadows are kept
+_DIRECTIONS = 180  # views that show the gaps between all to two degrees
 _NOISE = 3.0  # standard deviations that a reading of air may lie above zero
-_SAMPLE = 2**16  # readings that the largest one and the noise are taken from
+_SAMPLE = 2**13  # readings that the largest one and the noise are taken from
 _ALIKE = 0.8  # the shorter side of a detector over its longer one, if it is no half fan
 _SAME_ANGLE = 1e-4  # radians
 
@@ -66,15 +67,23 @@ def lacks_lines(beam: BaseBeam, points: Tensor, *, but_for_the_arc: bool = False
     may have. `but_for_the_arc` allows the gaps that a detector without edges would leave too. Only a helix loses lines
     above and below its detector: on a circle that is where the volume ends.
     """
+    beam = beam if _climbs(beam) else beam[_turned(beam).indices[spread_indices(beam.n_views, _DIRECTIONS)]]
     x, y, _ = rays_through(beam, points).unbind(-1)
     directions, (rows, bins) = torch.atan2(y, x) % math.pi, pixels_of(beam, points)
     beyond = beyond_edges(rows, bins, beam.shape[0], beam.n_bins)
     is_seen = ~(beyond if _climbs(beam) else beyond[2:]).any(0)
-    steps = (beam.angles.detach().cpu().double() % math.tau).sort().values.diff()
+    steps = _turned(beam).values.diff()
     allowed = TUNING.schedule.dense_gap + steps[steps > _SAME_ANGLE].median().nan_to_num(math.pi)
     any_seen = directions.masked_fill(~is_seen, 0).amax(0)
     gaps = _widest_gaps(torch.where(is_seen, directions, any_seen))
     return gaps > allowed + (_widest_gaps(directions) if but_for_the_arc else 0)
+
+
+def may_lack_lines(beam: BaseBeam, *, but_for_the_arc: bool) -> bool:
+    """Say whether `lacks_lines` can hold of a part that stays between the detector's sides, in a dense scan."""
+    angles = _turned(beam).values
+    is_full_turn = angles.diff(append=angles[:1] + math.tau).max() <= TUNING.schedule.dense_gap
+    return _climbs(beam) or not (but_for_the_arc or is_full_turn or isinstance(beam, ParallelBeam))
 
 
 class Shadows:
@@ -134,6 +143,10 @@ def _coordinates(beam: Beam, points: Tensor) -> Tensor:
     places = torch.cat([points[:, :2], -points.new_ones(len(points), 1)], 1)
     base, sweep = (beam.pencil().detach() @ places.T).unbind(1)
     return -base / sweep
+
+
+def _turned(beam: BaseBeam) -> torch.return_types.sort:
+    return (beam.angles.detach().cpu().double() % math.tau).sort()
 
 
 def _climbs(beam: BaseBeam) -> bool:

@@ -20,7 +20,7 @@ from ...scans.scan import spread
 from ...solvers.fbp import fbp
 from ...solvers.noise import roughness
 from ...solvers.tv import tv, tv_weight
-from ..sight import lacks_lines
+from ..sight import lacks_lines, may_lack_lines
 from .directions import direction_gaps, is_dense
 from .readings import WeightedReadings
 from .request import Network
@@ -32,6 +32,7 @@ _VIEWS_PER_PIXEL = 1.5  # of the image's width: about π/2, from which on FBP ha
 # scan may have, is plain to see.
 _MOST_NOISE = 0.025, 0.08
 _NOISE_GAIN = 0.7 * math.pi / math.sqrt(12)  # of the ramp filter, less what linear interpolation takes off
+_ONLY_NOISE = 4.0  # standard deviations that the largest readings of air stay below
 _STRAY = 0.02  # of the shadow in the middle; a bin with less has only noise
 _RIM = 64  # points around the object
 _MOST_UNMEASURED = 0.1  # of them
@@ -77,16 +78,17 @@ def _is_clean(beam: Circular, b: Tensor, most_noise: float) -> bool:
     """Say whether FBP of some rows would have little noise, and all the lines through the object."""
     b = b.detach().to("cpu", torch.float32)
     readings = WeightedReadings(b, torch.ones_like(b))
-    if not (shadow := readings.shadow).any():
+    # Details of the object pass for noise along the detector, or else from view to view, but seldom in both.
+    sizes = readings.roughness(readings.used), roughness(b.mT)
+    noise, shadow = min(float(each.nanmedian().nan_to_num(0)) for each in sizes), readings.shadow
+    if readings.largest <= _ONLY_NOISE * noise:  # these rows miss the object
         return True
     # A ray through the middle of an object is about as long as its shadow is wide.
     per_bin = readings.largest / float(shadow.sum(-1).amax(0).float().median().clamp(min=1))
-    # Details of the object pass for noise along the detector, or else from view to view, but seldom in both.
-    noise = min(
-        float(sizes.nanmedian().nan_to_num(0)) for sizes in (readings.roughness(readings.used), roughness(b.mT))
-    )
     if _NOISE_GAIN * noise / math.sqrt(beam.n_views) > most_noise * per_bin:
         return False
+    if not may_lack_lines(beam, but_for_the_arc=False) and not shadow[..., [0, -1]].any():
+        return True
     plane = beam.central_fan() if isinstance(beam, ConeBeam) else beam
     reach = shadow.sum((0, 1)) > _STRAY * shadow.sum((0, 1)).max()
     radius = float(plane.lines()[0, reach, 2].detach().abs().max())

@@ -10,6 +10,7 @@ import torch
 import torchtomo as tt
 
 FAN = {"source_to_origin": 100, "source_to_detector": 200}
+FAR = {"source_to_origin": 1000, "source_to_detector": 2000}
 
 
 def turn(views, degrees=360):
@@ -47,6 +48,7 @@ def moved(beam, x, y):
     [
         (cone(), (30, 40, 40), (0, 0, 0)),
         (cone(offset=7.0, row_offset=2.0, roll=0.03, tilt=0.02), (30, 40, 40), (0, 0, 0)),
+        (tt.ConeBeam(turn(12), 2, 400, 2.0, **FAR, offset=20.0, roll=0.02), (2, 400, 400), (0, 0, 0)),
         (cone(180, offset=24.0), (30, 40, 40), (0, 0, 0)),
         (cone(offset=-24.0), (30, 64, 64), (0, 0, 0)),
         (cone(row_offset=-29.0), (30, 40, 40), (0, 0, -14.5)),

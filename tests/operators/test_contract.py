@@ -34,6 +34,10 @@ BEAMS = {
     ),
 }
 GRIDS = {2: tt.Grid((4, 5), 0.7), 3: tt.Grid((3, 4, 5), 0.7)}
+UNEVEN = {
+    "vectors": tt.Grid((4, 5), (0.9, 0.7), (0.3, -0.2)),
+    "helix": tt.Grid((3, 4, 5), (1.1, 0.5, 0.7), (0.3, 0, 0.1)),
+}
 CASES = [
     f"{name}-{model}-{backend}"
     for name, beam in BEAMS.items()
@@ -70,7 +74,7 @@ def case(request, device):
         gpu = backend == "triton" and pytest.importorskip("torchtomo.kernels.projection.gpu")
         if gpu and device.type == "cpu" and not gpu.interpreted():
             pytest.skip("Triton takes CPU tensors only in its interpreter")
-        parts = BEAMS[beam], GRIDS[BEAMS[beam].ndim], model
+        parts = BEAMS[beam], UNEVEN.get(beam, GRIDS[BEAMS[beam].ndim]), model
         A = tt.Projector(*parts, backend=backend)
         dense = tt.Projector(*parts, backend="torch").to_sparse(torch.float64).to_dense()
     return A, dense.reshape(*A.data_shape, *A.image_shape).to(device)

@@ -161,6 +161,10 @@ CALLS = {
     "fbp": lambda s: (tt.fbp(s.A, s.b, ignore=s.mask), tt.fbp(s.A, s.b, backend="numba"), tt.fbp(2 * s.A, s.b)),
     "fbp of a fan": lambda s: tt.fbp(A := tt.Projector(s.fan, s.grid), A(s.x), filter="hann"),
     "fbp in space": lambda s: tt.fbp(s.C, s.c),
+    "tv with uneven sides": lambda s: (
+        tt.tv(tt.Projector(s.beam, tt.Grid((8, 16), (2, 1), (1, 0))), s.b, iterations=2),
+        tt.tv(tt.Projector(s.cone, tt.Grid((4, 10, 10), (2, 1, 1), (0, 0, 1))), s.c, iterations=2),
+    ),
     "tv_weight": lambda s: tt.solvers.tv_weight(s.A, s.b),
     **{
         f"{method.__name__}{words}": lambda s, method=method, which=which: of_chains(

@@ -130,13 +130,16 @@ class Beam3D(BaseBeam):
         normals, matrices = torch.linalg.cross(bin_step, row_step)[:, 0], self.matrices().detach()
         if not is_upright(normals):
             return overhead_field(points, rays, normals, matrices, (self.n_rows, self.n_bins))
+        on_its_side = lies_on_its_side(self)
+        points, rays = (both[:, [0, 3, 4] if on_its_side else [0, 1, 2]] for both in (points, rays))
         across = torch.nn.functional.normalize(torch.stack([rays[..., 1], -rays[..., 0]], -1), dim=-1)
         lines = torch.cat([across, (across * points[..., :2]).sum(-1, keepdim=True)], -1)
         # A cone's depth is zero on the plane through its source. This is that plane at the detector's height.
         sweeps = torch.cat([matrices[:, 2, :2], -matrices[:, 2, 3:] - matrices[:, 2, 2:3] * centre[..., 2]], 1)
         pitch, row_pitch = (as_float(size) / self.magnification for size in (self.bin_size, self.row_size))
         level = level_field(lines, sweeps, self.n_bins * pitch, pitch)
-        return upright_field(points, rays, normals, level, self.n_rows * row_pitch)
+        maps, count = (matrices[:, ::2], self.n_bins) if on_its_side else (matrices[:, 1:], self.n_rows)
+        return upright_field(maps, count, level, self.n_rows * row_pitch)
 
     def _check_detector(self) -> None:
         first, centre, bin_step, row_step = self.poses().detach().unbind(1)
@@ -243,6 +246,13 @@ def corners(grid: Grid, margin: float = 0.0) -> Tensor:
     """Return the corners of a volume, widened by a margin in voxels, as eight rows ``(x, y, z, 1)``."""
     axes = zip(grid.shape[::-1], grid.spacing[::-1], grid.centre, strict=True)
     return torch.cartesian_prod(*(on_cpu([-1, 1]) * (n / 2 + margin) * size + at for n, size, at in axes), on_cpu([1]))
+
+
+def lies_on_its_side(beam: Beam3D) -> bool:
+    """Say whether the detector's bins run more nearly up and down than its rows do."""
+    steps = torch.nn.functional.normalize(beam.poses().detach()[:, 2:], dim=-1)
+    bins_climb, rows_climb = steps[..., 2].abs().mean(0)
+    return bool(bins_climb > rows_climb)
 
 
 def _angles(first: Tensor, rays: Tensor) -> Tensor:

@@ -67,13 +67,14 @@ def is_upright(normals: Tensor) -> bool:
     return bool((normals[:, 2].abs() <= math.sin(_MOST_LEAN) * normals.norm(dim=1) + 1e-9).all())
 
 
-def upright_field(points: Tensor, rays: Tensor, normals: Tensor, level: FieldOfView, height: float) -> FieldOfView:
+def upright_field(maps: Tensor, count: int, level: FieldOfView, height: float) -> FieldOfView:
     """Return a `level` field with the heights at which the views see its axis. `height` is the detector's there.
 
-    `points` and `rays` (views, 5, 3) are the detector's middle and the middles of its edges, and the rays through them.
+    `maps` (views, 2, 4) take a point to ``(row * w, w)``, where the detector has `count` rows one above the other.
     """
-    facing = normals * normals.new_tensor([1, 1, 0])
-    z = _crossings(points, rays, points.new_tensor([*level.centre, 0]), facing)[..., 2]
+    rows = maps.new_tensor([(count - 1) / 2, -0.5, count - 0.5])[:, None]
+    planes = maps[:, :1] - rows * maps[:, 1:]
+    z = -(planes @ maps.new_tensor([*level.centre, 0, 1])) / planes[..., 2]
     plain, middle = height + _span(z[:, 0]), float(z.max() + z.min()) / 2
     seen = _span(z) if _span(z) > _SAME_LENGTH * plain else plain
     return FieldOfView((*level.centre, middle if abs(middle) > _SLACK[0] * height else 0.0), level.width, seen, middle)
@@ -85,10 +86,11 @@ def overhead_field(
     """Return what views from above or below see of a part at the origin, as in tomosynthesis and laminography.
 
     It holds each view's picture there, and reaches up and down as far as all views see, but neither beyond the detector
-    nor further than it is wide. `shape` is the detector's rows and bins.
+    nor further than it is wide. `points` and `rays` (views, 5, 3) are the detector's middle and the middles of its
+    edges, and the rays through them. `shape` is its rows and bins.
     """
     focus = points.new_zeros(3) if (matrices[:, 2, 3] > 0).all() else points[:, 0].mean(0)
-    pictures = _crossings(points, rays, focus, normals).flatten(0, 1)
+    pictures = (points + rays * ((focus - points) @ normals[..., None]) / (rays @ normals[..., None])).flatten(0, 1)
     middle = pictures.mean(0)
     radius = float((pictures - middle)[:, :2].norm(dim=1).max())
     if (middle - focus)[:2].norm() <= 2 * _SLACK[0] * radius:
@@ -127,12 +129,6 @@ def count_pixels(shape: tuple[float, ...], data_shape: tuple[int, ...]) -> tuple
             "a helix's rise, and that all are in one unit."
         )
     return tuple(max(1, math.ceil(side * (1 - 1e-9))) for side in shape)
-
-
-def _crossings(points: Tensor, rays: Tensor, through: Tensor, normals: Tensor) -> Tensor:
-    """Return where each view's rays cross its plane through a point."""
-    normals = normals[..., None]
-    return points + rays * ((through - points) @ normals) / (rays @ normals)
 
 
 def _passes_half_a_turn(directions: Tensor) -> bool:

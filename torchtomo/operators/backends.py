@@ -54,7 +54,7 @@ def stretched(runner: Runner, stretch: Tensor) -> Runner:
 
     def run(x: Tensor, adjoint: bool) -> Tensor:
         if adjoint:
-            return runner((x.reshape(-1, len(factors)) * factors).view(x.shape), True)
+            return runner((x.reshape(-1, len(factors)) * factors).reshape(x.shape), True)
         return runner(x, False).reshape(-1, len(factors)).mul_(factors)
 
     return run

@@ -8,12 +8,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..geometry import Beam3D, Grid, VectorBeam3D
+from ..geometry.beam3d import lies_on_its_side
 from ..kernels.solvers.cone_backprojection import WINDOW
 from .backprojection import backproject_volume, plane_maps
 from .differences import blur
 from .filters import RampFilter
 from .gaps import fill_gaps
-from .orbit import Orbit, lies_on_its_side
+from .orbit import Orbit
 from .redundancy import ray_shares, shares_of_kept_views
 
 # The work is cut up, so that its memory does not grow with the views or the volume. All three count numbers.

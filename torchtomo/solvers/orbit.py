@@ -120,13 +120,6 @@ class Orbit:
         return bin_size, offset
 
 
-def lies_on_its_side(beam: Beam3D) -> bool:
-    """Say whether the detector's bins run more nearly up and down than its rows do."""
-    steps = torch.nn.functional.normalize(beam.poses().detach()[:, 2:], dim=-1)
-    bins_climb, rows_climb = steps[..., 2].abs().mean(0)
-    return bool(bins_climb > rows_climb)
-
-
 def _fit(features: Tensor, values: Tensor) -> Tensor:
     """Return the shortest ``c`` for which ``values - features @ c`` is as nearly constant as it can be."""
     # Views that differ by rounding alone say nothing.

@@ -73,3 +73,14 @@ def test_a_grey_slice_shows_its_warning_and_its_profiles(visit, rod, tmp_path):
     assert "unexplained" in page.text_content("#warnings")
     assert (page.locator("#cuts canvas").count(), page.locator("#views canvas").count()) == (1, 3)
     assert page.is_hidden("#measurements-section")
+
+
+def test_a_cut_part_is_at_least_so_large_and_what_no_ray_sees_is_slate(visit, rod, tmp_path):
+    result = tt.reconstruct(rod(3), method="fbp", levels=[0, 0.021], grid=tt.Grid((16, 32), (2, 1), (2, 1)))
+    unseen = (torch.arange(32) < 4).expand(3, 16, 32).to(torch.uint8)
+    tt.Reconstruction(result.report, result._arrays | {"unseen": unseen}).save(tmp_path)
+    page = visit(tmp_path)
+    assert "pixels of 1 × 2 × 1, centred on (2, 1, 0)" in page.text_content("#summary")
+    assert "at least" in page.locator("#measurements tr").nth(1).text_content()
+    is_slate = np.array(page.locator("#cuts canvas").first.evaluate(RED)) == 112
+    assert is_slate.tolist() == unseen[1].flatten().bool().tolist()

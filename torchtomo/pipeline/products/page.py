@@ -42,6 +42,8 @@ def page_bytes(
         step += 1
 
     def thinned(name: str) -> Iterator[np.ndarray]:
+        if step == 1:  # opening a file costs more than reading a small slice
+            return iter(arrays[name][:])
         return (arrays[name][index : index + 1][0, ::step, ::step].copy() for index in range(0, shape[0], step))
 
     image = list(thinned("image"))

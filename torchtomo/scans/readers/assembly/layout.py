@@ -10,6 +10,8 @@ from ..arrays import whole
 from ..limits import LARGEST_SLICE
 from ..raw import PROJECTIONS, Array, Order, RawScan, listing
 
+_ALL = slice(None)
+
 
 @dataclass(frozen=True)
 class Arranged:
@@ -21,9 +23,10 @@ class Arranged:
     def length(self, name: str) -> int:
         return self.array.shape[self.order.index(name)] if name in self.order else 1
 
-    def read(self, slices: slice) -> np.ndarray:
+    def read(self, slices: slice, views: slice = _ALL) -> np.ndarray:
         """Return some slices as (slices, views, bins), in the type and the memory layout of the file."""
-        block = np.asarray(self.array[tuple(slices if name == "slices" else slice(None) for name in self.order)])
+        key = {"slices": slices, "views": views}
+        block = np.asarray(self.array[tuple(key.get(name, _ALL) for name in self.order)])
         order = (*self.order, *(name for name in PROJECTIONS if name not in self.order))
         block = block.reshape(block.shape + (1,) * (3 - block.ndim))
         return block.transpose([order.index(name) for name in ("slices", "views", "bins")])

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ...preprocessing.intensity import flat_correct, minus_log
-from ...readings import Readings, as_slice
+from ...preprocessing.shadows import lit_lines
+from ...readings import IGNORED, Readings, as_slice
 from ...scan import spread
 from ..arrays import Frames
 from ..formats import open_field
@@ -20,6 +21,8 @@ from .kinds import KINDS, guess_kind, open_beam_level
 from .layout import Arranged, arrange_field
 from .signs import settle_signs
 
+_DEEP_SHADOW = 1.5  # the line integral of a blade in the flats, behind which the readings are twice as noisy
+
 
 @dataclass(frozen=True)
 class FileSource:
@@ -29,6 +32,7 @@ class FileSource:
     flats: Arranged | None = None
     darks: Arranged | None = None
     dead: Arranged | None = None
+    lit: tuple[range, range] | None = None  # the slices and the bins that no collimator shades in the flats
 
     def read(self, slices: range) -> Readings:
         values = read_tensor(self.data, slices)
@@ -37,7 +41,11 @@ class FileSource:
             values = minus_log(flat_correct(values, read_tensor(self.flats, slices), darks))
         if self.dead is not None:
             values.masked_fill_(read_tensor(self.dead, slices) != 0, torch.nan)
-        return Readings(values).finite()
+        if self.lit is None:
+            return Readings(values).finite()
+        shaded = torch.ones_like(values, dtype=torch.bool)
+        shaded[[row in self.lit[0] for row in slices], :, as_slice(self.lit[1])] = False
+        return Readings(values).without(shaded, IGNORED).finite()
 
     def of_views(self, views: Tensor) -> "FileSource | None":
         if self.data.order[0] != "views":
@@ -95,4 +103,20 @@ def build_source(raw: RawScan, options: Options, data: Arranged) -> tuple[FileSo
             )
         raw.assumed["flats"] = f"none, so the open beam reads {level:.6g}; flats= (--flats) gives them"
         flats = Arranged(np.asarray(level), ())
-    return FileSource(data, flats, darks, dead), (step, {"step": "logarithm"})
+    return FileSource(data, flats, darks, dead, _lit_part(flats, darks, data)), (step, {"step": "logarithm"})
+
+
+def _lit_part(flats: Arranged, darks: Arranged | None, data: Arranged) -> tuple[range, range] | None:
+    """Return the slices and the bins that no blade shades in the first flat, or None if that is all of them."""
+    if "bins" not in flats.order:
+        return None
+    with np.errstate(all="ignore"):
+        b = -np.log(_first_frame(flats) - (0 if darks is None else _first_frame(darks)))
+    bins, rows = lit_lines(b, least_depth=_DEEP_SHADOW), range(data.length("slices"))
+    if len(b) == len(rows):
+        rows = lit_lines(b[..., as_slice(bins)].T, least_depth=_DEEP_SHADOW)
+    return None if (len(rows), len(bins)) == (data.length("slices"), data.length("bins")) else (rows, bins)
+
+
+def _first_frame(field: Arranged) -> np.ndarray:
+    return field.read(slice(None), slice(1)).astype(np.float32)

@@ -87,9 +87,10 @@ def test_a_stack_is_cut_at_its_ends_which_is_no_news_for_a_few_slices(rod):
         (rod(-17, 17), tt.ConeBeam(turn(60, 1080), 12, 24, 2.0, source_to_origin=80, source_to_detector=160, rise=12)),
         (Phantom([Box(0.05, (12, 9, 6), rotation=(0, 0, 0.3))]), cone(16, offset=16.0)),
         (ball(8.0, 0.05), cone(5, 180)),
+        (rod(-4, 6) + rod(-40, -4, 0.008, 8.0), cone(16)),
         (OVAL, tt.ParallelBeam(turn(15, 30), 48)),
     ],
-    ids=["helix", "half fan", "few views", "short arc"],
+    ids=["helix", "half fan", "few views", "on a light holder", "short arc"],
 )
 def test_a_whole_part_is_not_cut(part, beam):
     result = tt.reconstruct(scanned(part, beam), method="sirt", iterations=30, levels=[0, 0.05])

@@ -66,7 +66,7 @@ def test_a_result_of_format_version_1_opens():
 
 
 def test_a_report_has_the_keys_of_its_format_version(rod, tmp_path, no_drawing):
-    stored = tt.Reconstruction.load(FIXTURES / "result-1").report
+    stored = tt.Reconstruction.load(FIXTURES / "result-2").report
     report = tt.reconstruct(rod(), method="fbp", output=tmp_path).report
     assert report["format_version"] == stored["format_version"]
     for part in lambda whole: whole, *(lambda whole, key=key: whole[key] for key in ("grid", "beam", "scan")):
@@ -90,7 +90,7 @@ def test_an_unfinished_run_of_format_version_1_resumes(tmp_path, no_drawing, sol
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "version 2.*Upgrade"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 3'), "version 3.*Upgrade"),
         (lambda text: text[:100], "not valid JSON.*line"),
         (lambda text: "[]", "not a report"),
         (lambda text: text.replace('"grid"', '"grit"'), "lost its grid"),

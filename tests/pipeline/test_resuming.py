@@ -88,3 +88,21 @@ def test_materials_are_not_counted_again_under_another_budget(rod, tmp_path, mon
     solved.clear()
     assert tt.reconstruct(rod(20), memory="1MB", **options).report["materials"] == 2
     assert (solved, counts) == ([range(16, 20)], [3])
+
+
+def bar():
+    """Return two views of three slices of a bar, 4 by 2, whose readings are exact on any machine."""
+    b = torch.tensor([[0, 0, 2, 2, 2, 2, 0, 0], [0, 0, 0, 4, 4, 0, 0, 0.0]])
+    return tt.Scan(b.expand(3, -1, -1), tt.ParallelBeam([0, np.pi / 2], 8), unit="mm")
+
+
+BAR = {"method": "sirt", "levels": [0, 1], "bounds": (0, 1), "grid": tt.Grid((6, 12), (1.0, 0.5), centre=(1, 0))}
+
+
+def test_a_run_of_format_version_3_resumes_to_the_stored_result_of_version_2(tmp_path, solved):
+    fixtures = Path(__file__).parent / "fixtures"
+    result = tt.reconstruct(bar(), output=shutil.copytree(fixtures / "unfinished-3", tmp_path / "out"), **BAR)
+    stored = tt.Reconstruction.load(fixtures / "result-2")
+    assert (solved, stored.grid, stored.report["cut"]) == ([range(1, 3)], BAR["grid"], [1])
+    assert torch.equal(result.labels, stored.labels)
+    assert stored.measurements[0].size == 24

@@ -19,6 +19,7 @@ _LINES, _POINTS = 40, 128  # along each axis that are searched for the part, and
 _FAINT = 0.02  # of the largest reading: the shadow of a thin piece that is known to touch the grid's face
 _PAST = 1.5  # bins beyond the grid's face, where the nearest bin is clear of a part that ends on that face
 _FAR, _GROWTH = 4, 1.6  # widths of the grid within which air is looked for, and the ratio of the steps there
+_NEAR, _AT_THE_EDGE = 2, 0.25  # voxels past a point at the edge of the view, and the share of views that lose that
 _TRIED = 8  # of a label's outermost points that it is looked for from, and as many others
 _GOES_ON = 1 / 3  # of the part's section; a corner that is cut off narrows beyond the face
 _EDGE_ON = math.sin(math.radians(25))  # rays that cross a face more steeply do not show on which side a thing lies
@@ -101,7 +102,7 @@ class Coverage:
         return set(labels[*found[goes_on].T].tolist()) if goes_on.sum() > _GOES_ON * is_part.sum() else set()
 
     def _leaving_the_view(self, axis: int, way: int) -> set[int]:
-        """Return the outermost labels along an axis, where no view shows air at any distance beyond them."""
+        """Return the labels that reach the edge of the view along an axis, with no air at any distance beyond."""
         indices = self._indices(_LINES)
         indices[axis] = self._indices(None)[axis].flip(0) if way > 0 else self._indices(None)[axis]
         labels = self._labels(indices)
@@ -116,7 +117,10 @@ class Coverage:
             # The steps grow. So they also start level with the outermost point, beyond which the air may be thin.
             starts = torch.stack([points[own], points[own] + (reaches.max() - reaches[own])[:, None] * heading])
             path = starts + distances[:, None, None, None] * heading
-            if not self.shadows.show_air(path.view(-1, 3)).view(-1, len(own)).any(0).all():
+            is_open = ~self.shadows.show_air(path.view(-1, 3)).view(-1, len(own)).any(0)
+            # A whole part may rest on a holder that is too light to be labelled, and whose shadow goes on.
+            lost = self.shadows.share_lost(points[own] + _NEAR * self.grid.spacing[axis] * heading)
+            if (is_open & (lost >= _AT_THE_EDGE)).any():
                 leaving.add(label)
         return leaving
 

@@ -23,7 +23,7 @@ from .verdict import Finding, worst
 
 REPORT = "report.json"
 
-_FORMAT, _VERSION = "torchtomo-report", 1
+_FORMAT, _VERSION = "torchtomo-report", 2  # in 1 a grid had square pixels about the origin, and no part was cut
 _POOR_FIT = 0.2  # of a grey-valued image; a segmentation judges its own
 _FEW_SLICES = 8  # fewer are a sample of a part, and nobody takes them for all of it
 _LARGEST = 2**26  # bytes
@@ -127,9 +127,9 @@ def read_report(path: Path) -> dict[str, Any]:
         report = None
     if not isinstance(report, dict) or report.get("format") != _FORMAT:
         raise ValueError(f"{path} is not a report of torchtomo. Name the {REPORT} of a result.")
-    if report.get("format_version") != _VERSION:
+    if report.get("format_version") not in range(1, _VERSION + 1):
         raise ValueError(
-            f"{path} has format version {report.get('format_version')}, but this reads {_VERSION}. Upgrade torchtomo."
+            f"{path} has format version {report.get('format_version')}, but this reads up to {_VERSION}. Upgrade torchtomo."
         )
     if lost := [key for key, kind in _NEEDED.items() if not isinstance(report.get(key), kind)]:
         raise ValueError(f"{path} has lost its {', '.join(lost)}. Restore them, or reconstruct again.")

@@ -98,7 +98,8 @@ class Shadows:
         lines = self._b.flatten(0, 1)
         sample = lines[spread_indices(len(lines), max(_SAMPLE // beam.n_bins, _VIEWS))]
         self.largest = WeightedReadings(sample, torch.ones_like(sample)).largest
-        self.noise = float(roughness(sample).nanmedian().nan_to_num(0))
+        # That of air matters, and the details of an object would pass for more.
+        self.noise = float(roughness(sample, sample < self.largest / 2).nanmedian().nan_to_num(0))
 
     def dark(self, share: float = SHADOW) -> float:
         """Return the reading above which a ray has met the object."""
@@ -129,6 +130,11 @@ class Shadows:
         axis = pixels_of(self.beam, torch.zeros(1, 3, dtype=torch.float64, device="cpu"))[1].median()
         reaches = torch.stack([axis + 1, self.beam.n_bins - axis])
         return reaches >= _ALIKE * reaches.max()
+
+    def share_lost(self, points: Tensor) -> Tensor:
+        """Return the share of the views in which each point is off the detector."""
+        n_rows, _, n_bins = self._b.shape
+        return beyond_edges(*pixels_of(self.beam, points), n_rows, n_bins).any(0).double().mean(0)
 
     def show_air(self, points: Tensor, share: float = SHADOW) -> Tensor:
         """Return which points some view shows to be air."""

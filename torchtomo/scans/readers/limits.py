@@ -1,13 +1,12 @@
 """What a file may claim before anything is allocated for it."""
 
+import json
 import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from charset_normalizer import from_bytes
-
-from .raw import ScanError
+from .raw import ScanError, parsing
 
 LONGEST_AXIS = 2**20
 LARGEST_SLICE = 2**28  # readings
@@ -20,8 +19,8 @@ MOST_CELLS = 1_000_000  # of a table of angles
 MOST_KEYS = 1000  # with the tables and lists, of a TOML file
 DEEPEST = 32  # levels of TOML's keys and lists, of HDF5's groups, and of MATLAB's structs and cells
 
-# A few signs among numbers cannot tell one code page from another, and keys and numbers are ASCII in all of them.
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "latin_1"]
+# Keys and numbers are ASCII in every code page. These are the other signs that matter, as Windows writes them.
+_SIGNS = {0xDC00 + sign.encode("cp1252")[0]: sign for sign in "°µ–\xa0"}
 
 
 def check_shape(name: object, shape: Sequence[int]) -> None:
@@ -55,7 +54,11 @@ def read_text(path: Path, most_bytes: int = LARGEST_TEXT) -> str:
         raise FileNotFoundError(f"there is no file {path}. Check its name.")
     if (size := path.stat().st_size) > most_bytes:
         raise ValueError(f"{path} has {size:,} bytes, but the limit for such a text file is {most_bytes:,}.")
-    text = str(from_bytes(path.read_bytes(), cp_isolation=_ENCODINGS, threshold=math.inf).best())
+    content = path.read_bytes()
+    with parsing(path, "a text file"):
+        text = content.decode(json.detect_encoding(content), "surrogateescape")
+    if not text.isascii():
+        text = re.sub("[\udc80-\udcff]", "\ufffd", text.translate(_SIGNS))
     # Text from a web page or a word processor brings marks of its own along.
     text = text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a\0")
     if "\0" in text:

@@ -17,7 +17,7 @@ from .sidecar import Sidecar, file_beside
 
 _SUFFIXES = (*IMAGE_SUFFIXES, BINARY_SUFFIXES)
 # From a name's first character that is not ASCII to its last, and the next byte, which in Shift-JIS may belong to that.
-_FOREIGN = re.compile(r"([ -~]*)((?:.*[^ -~].?)?)([ -~]*)", re.S)
+_FOREIGN = re.compile(r"[^ -~](?:.*[^ -~])?.?", re.S)
 _RECONSTRUCTED = {"rec", "recon", "reconstruction", "slice", "slices", "preview", "geom", "geometry"}
 
 
@@ -59,10 +59,9 @@ def named_images(sidecar: Sidecar) -> list[Path]:
     A name in the scanner's own code page is garbled, and may also be on the disk. Any characters then stand for its
     foreign ones, and the sidecar's own name chooses among the series that fit.
     """
-    top, (head, foreign, tail) = sidecar.path.parent, _FOREIGN.fullmatch(sidecar.prefix).groups()  # type: ignore[union-attr]
-    names = [re.escape(sidecar.prefix)] * bool(sidecar.prefix)
-    if foreign:
-        names += [re.escape(sidecar.path.stem), f"{re.escape(head)}.+{re.escape(tail)}"]
+    top, names = sidecar.path.parent, [re.escape(sidecar.prefix)] * bool(sidecar.prefix)
+    if foreign := not sidecar.prefix.isascii():
+        names += [".+".join(map(re.escape, _FOREIGN.split(sidecar.prefix))), re.escape(sidecar.path.stem)]
     for name in names:
         for folder in top / PureWindowsPath(sidecar.folder).name, top:
             files = _images_in(folder, re.compile(name + r"[-_ ]?\d+", re.I)) if folder.is_dir() else []
@@ -76,8 +75,12 @@ def other_parts(sidecar: Sidecar) -> list[str]:
     if sidecar.parts == 1 or not sidecar.prefix[-2:].isdecimal():
         return []
     prefixes = [f"{sidecar.prefix[:-2]}{part:02}" for part in range(min(sidecar.parts, 100))]
-    found = [(prefix, named_images(replace(sidecar, prefix=prefix))) for prefix in prefixes]
-    return [f"{glob.escape(prefix)}[0-9]*{files[0].suffix}" for prefix, files in found if files]
+    patterns: dict[Path, str] = {}
+    for prefix in prefixes:
+        for file in named_images(replace(sidecar, prefix=prefix))[:1]:
+            name = "*".join(map(glob.escape, _FOREIGN.split(prefix)))
+            patterns.setdefault(file, f"{name}[0-9]*{file.suffix}")
+    return list(patterns.values())
 
 
 def views_of_images(sidecar: Sidecar, files: list[Path], frames: int) -> np.ndarray:

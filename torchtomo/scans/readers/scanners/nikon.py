@@ -10,12 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from ..raw import ScanError, Shifts
-from ..text.tables import number
+from ..text.tables import content_of, find_separator, number, split_cells
 from ..units import convert, length_unit
 from .settings import Settings, read_lines, read_settings
 from .sidecar import DIMENSIONS, Sidecar, file_beside
 
-_CELL = re.compile(r'(?:\d\d?:\d\d:|[^\s:;"])+')  # a time of day is one cell, but "12:3.5" is two
 _HELIX_ENDS = ("ObjectOffsetXStart", "ObjectOffsetXEnd")
 
 
@@ -93,23 +92,21 @@ def _read_helix(sidecar: Sidecar, settings: Settings, mm: float) -> None:
 
 def _logged_angles(path: Path) -> np.ndarray:
     """Read the column under the last heading "Angle", or else the second. Other tables may stand above it."""
-    lines = read_lines(path)
-    headings = [index for index, line in enumerate(lines) if re.match(r"\W*[^\W\d]", line)]
-    heading = next(
-        (index for index in reversed(headings) if "angle" in lines[index].lower()), max(headings, default=-1)
-    )
-    names = re.split(r"\s*[\t;]\s*|\s{2,}", lines[heading].strip()) if headings else []
-    names = names if len(names) != 1 else re.sub(r"\s*[(\[][^()\[\]]*[)\]]", "", names[0]).split()
-    column = next((column for column, name in enumerate(names) if "angle" in name.lower()), 1)
-    angles = []
-    for index, line in enumerate(lines[heading + 1 :], heading + 2):
-        if cells := _CELL.findall(line):
-            # A lone heading stands over the angles, and not over the views' numbers before them.
-            angle = number(cells[-1] if len(names) == 1 else "".join(cells[column : column + 1]))
-            if angle is None or not math.isfinite(angle):
-                raise ScanError(
-                    f"line {index} of {path} is {line[:40]!r} where a view's number and angle should be. Correct it, "
-                    "or move the file away to take the views as evenly spaced."
-                )
-            angles.append(angle)
-    return np.array(angles)
+    lines = [re.sub(r"^(\s*\d+)\s*:(?!\d\d:)", r"\1\t", line) for line in read_lines(path)]  # "12: 3.5" is two cells
+    named = [index for index, line in enumerate(lines) if "angle" in line.lower()]
+    heading = max(named or [index for index, line in enumerate(lines) if re.match(r"\W*[^\W\d]", line)], default=-1)
+    rows = {index: text for index, line in enumerate(lines, 1) if index > heading + 1 and (text := content_of(line))}
+    separator = find_separator(path, list(rows.values()))
+    cells = [split_cells(text, separator) for text in rows.values()]
+    names = split_cells(lines[heading], separator) if named else []
+    width = len(cells[0]) if cells else 0
+    places = [column for column, name in enumerate(names) if "angle" in name.lower() and len(names) == width]
+    column = next(iter(places), min(1, width - 1))
+    angles = [number(row[column]) if column < len(row) else None for row in cells]
+    for (index, text), angle in zip(rows.items(), angles, strict=True):
+        if angle is None or not math.isfinite(angle):
+            raise ScanError(
+                f"line {index} of {path} is {text[:40]!r} where a view's number and angle should be. Correct it, "
+                "or move the file away to take the views as evenly spaced."
+            )
+    return np.array(angles, float)

@@ -1,6 +1,5 @@
 """Bruker SkyScan: PREFIX.log, with the drift of the source in PREFIX_TS.csv."""
 
-import math
 from pathlib import Path
 
 import numpy as np
@@ -38,18 +37,19 @@ def read_skyscan(path: Path) -> Sidecar:
     if table := file_beside(path, f"{sidecar.prefix}_TS.csv", f"{path.stem}_TS.csv"):
         try:
             sidecar.shifts = _drift(table, len(sidecar.degrees))
-        except ValueError:
-            sentence = f"{table} is a table of drift, but does not end in two shifts for each view."
-            sidecar.obstacles.append(Obstacle("drift", sentence))
+        except ValueError as error:
+            sidecar.obstacles.append(Obstacle("drift", str(error)))
     return sidecar
 
 
 def _drift(path: Path, views: int) -> Shifts:
     """Read each view's name or number, and the pixels by which to move it in x and y, as TIGRE's reader does."""
-    rows = read_table(path, read_cells(path)).rows
-    pairs = [[number(cell) for cell in row.cells[-2:]] for row in rows]
-    pixels = np.array([[math.nan if value is None else value for value in pair] for pair in pairs])
+    table = read_table(path, read_cells(path))
+    cells = [
+        [row.cells[column] if column < len(row.cells) else "" for column in table.numeric[-2:]] for row in table.rows
+    ]
+    pixels = np.array([[number(cell) for cell in pair] for pair in cells], float)
     # The log may count a closing view, or the montage, for which there is no shift.
     if pixels.shape[1:] != (2,) or not np.isfinite(pixels).all() or (views and abs(len(pixels) - views) > 1):
-        raise ValueError
+        raise ValueError(f"{path} is a table of drift, but does not end in two shifts for each view.")
     return Shifts(-pixels, path.name, is_drift=True)

@@ -41,3 +41,9 @@ def test_values_reach_the_preprocessing(run, raw):
     ):
         assert re.search(expected, out)
     assert "switched off" in run("info scan.h5 --no-open-beam --air 0:4").err
+
+
+def test_a_cone_is_shown_as_one_and_a_leaning_axis_in_brief(run, raw):
+    cone = "info scan.h5 --bin-size 1 --source-to-origin 300 --source-to-detector 600 --no-find-axis"
+    assert re.search(r"Rows +2\n.*ConeBeam", run(cone).out, re.S)
+    assert re.search(r"VectorBeam3D +bin_size 1, row_size 1\n.*lean +30\n", run(f"{cone} --lean 30").out, re.S)

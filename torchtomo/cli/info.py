@@ -14,6 +14,8 @@ from .sections import Command
 if TYPE_CHECKING:
     from ..scans import Scan
 
+_SHOWN_APART = ("angles", "vectors", "n_rows", "n_bins", "kind")
+
 
 @click.command(cls=Command, sections=SECTIONS, short_help="Show how a scan is understood.")
 @click.argument("path", metavar="SCAN", type=click.Path(path_type=Path))
@@ -32,7 +34,7 @@ def info(path: Path, **given: Any) -> None:
 def _geometry(scan: "Scan") -> dict[str, Any]:
     beam, grid, degrees = scan.beam, scan.default_grid(), scan.beam.angles.rad2deg()
     fields = {field.name: getattr(beam, field.name) for field in dataclasses.fields(beam)}
-    fields = {name: value for name, value in fields.items() if name not in ("angles", "n_rows", "n_bins", "kind")}
+    fields = {name: value for name, value in fields.items() if name not in _SHOWN_APART}
     fields |= {name: f"{math.degrees(fields[name]):.4g}°" for name in ("roll", "tilt") if name in fields}
     padding = f", {int(scan.padding.sum())} of them padding" if scan.padding.any() else ""
     return {

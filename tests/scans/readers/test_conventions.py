@@ -192,6 +192,7 @@ def test_skyscans_drift_is_undone_whichever_way_it_is_counted(tmp_path, signs):
         (("a~00", "a~01"), (None, None), ("", ""), "a~01*"),
         (("a_00", "a_01"), ("a.log", None), ("", ""), "a_01.log"),
         (("a~01", "a~00"), ("a.log", "a.log"), ("", ""), "a~00[0-9]*.tif"),
+        (("a", "a_01"), (None, None), ("", ""), "a_01.log"),
         (("a~00", "a~01"), (None, None), ("low", "high"), "high"),
     ],
 )

@@ -9,6 +9,7 @@ import numpy as np
 LEAST_DEPTH = 0.7  # the line integral of a blade that stops half of the beam
 
 _FARTHEST = 0.4  # the share of the detector that one blade may cover
+_MOST_PLACES, _MOST_VIEWS = 128, 32  # that are judged by
 _OPAQUE = 5.0  # the least line integral that a reading with no counts stands for
 _OPEN_QUANTILE = 0.1  # of a line's readings: low, so that an object in some of them plays no part
 _WIDEST_PENUMBRA = (6, 0.2)  # in lines or as a share of the detector, whichever is more
@@ -21,15 +22,15 @@ _FAINT = 0.005  # a fall from one line to the next that is no longer worth cropp
 _SIGMAS = 3
 
 
-def lit_lines(b: np.ndarray, is_dark: np.ndarray | None = None, least_depth: float = LEAST_DEPTH) -> range:
+def lit_lines(b: np.ndarray, least_depth: float = LEAST_DEPTH) -> range:
     """Return the lines of a detector, either its bins or its rows, that no blade shades.
 
     Parameters
     ----------
     b : (places along a line, views, lines)
-        Line integrals, with any offset.
-    is_dark : bool array like `b`, optional
-        Readings that had no counts, as had those that are not finite.
+        Line integrals, with any offset. Those that are not finite had no counts.
+    least_depth : float
+        The line integral of the thinnest blade that is looked for.
 
     Examples
     --------
@@ -38,7 +39,8 @@ def lit_lines(b: np.ndarray, is_dark: np.ndarray | None = None, least_depth: flo
     >>> lit_lines(b)
     range(4, 20)
     """
-    is_dark = ~np.isfinite(b) if is_dark is None else is_dark | ~np.isfinite(b)
+    b = b[:: -(-len(b) // _MOST_PLACES), :: -(-b.shape[1] // _MOST_VIEWS)]
+    is_dark = ~np.isfinite(b)
     if is_dark.all() or b.shape[-1] < 2 * _WIDEST_PENUMBRA[0]:
         return range(b.shape[-1])
     if is_dark.any():

@@ -32,7 +32,7 @@ def find_angles(given: Any, unit: str | None, raw: RawScan, path: Path, folder: 
     """Return the angles that the option gives, or else the scan's own. A file's name is relative to `folder`."""
     angles = _own_angles(unit, raw, path) if given is None else _given_angles(given, unit, raw, folder)
     frames = raw.data.shape[0]
-    if raw.has_closing_view and (frames not in angles.counts if angles.counts else ".." not in given):
+    if raw.has_closing_view and (frames not in angles.counts if angles.counts else ".." not in str(given)):
         _drop_closing_view(raw)
         angles = _given_angles(given, unit, raw, folder)
 

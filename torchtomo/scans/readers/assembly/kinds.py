@@ -11,6 +11,7 @@ _LARGEST_INTEGRAL = 20  # a transmission of 2e-9
 _LARGEST_TRANSMISSION = 1.3
 _LEVEL = 0.3  # the share by which the beam may dim within a few bins of a blade, where a tube's wall falls by half
 _STEADY = 0.05  # the share by which air may vary from view to view and from row to row
+_VIEWS = 32  # that show how bright a slice is
 _LIT = 0.95  # the share of the brightest slice's intensity below which another may lie behind a blade
 
 
@@ -71,7 +72,7 @@ def _lit_bins(sample: np.ndarray) -> range:
 
 
 def _lit_slices(sample: np.ndarray) -> np.ndarray:
-    brightest = np.quantile(np.nan_to_num(sample, posinf=0), 0.98, axis=(1, 2))
+    brightest = np.quantile(np.nan_to_num(sample[:, :: -(-sample.shape[1] // _VIEWS)], posinf=0), 0.98, axis=(1, 2))
     return sample[brightest >= min(_LIT * brightest.max(), brightest.max())]
 
 

@@ -4,6 +4,7 @@ import glob
 import re
 from collections import defaultdict
 from dataclasses import replace
+from itertools import product
 from pathlib import Path, PureWindowsPath
 from string import digits
 
@@ -62,9 +63,9 @@ def named_images(sidecar: Sidecar) -> list[Path]:
     top, names = sidecar.path.parent, [re.escape(sidecar.prefix)] * bool(sidecar.prefix)
     if foreign := not sidecar.prefix.isascii():
         names += [".+".join(map(re.escape, _FOREIGN.split(sidecar.prefix))), re.escape(sidecar.path.stem)]
-    for name in names:
+    for name, separator in product(names, ("", "[-_ ]")):
         for folder in top / PureWindowsPath(sidecar.folder).name, top:
-            files = _images_in(folder, re.compile(name + r"[-_ ]?\d+", re.I)) if folder.is_dir() else []
+            files = _images_in(folder, re.compile(rf"{name}{separator}\d+", re.I)) if folder.is_dir() else []
             if len({file.stem.rstrip(digits).lower() for file in files}) == 1 or (files and not foreign):
                 return files
     return []

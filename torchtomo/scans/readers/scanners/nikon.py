@@ -65,12 +65,11 @@ def _read_pose(sidecar: Sidecar, settings: Settings, mm: float, height: float) -
     # The file's x runs to the left, as the stored columns do.
     sidecar.foot = length("DetectorOffsetX"), -length("DetectorOffsetY")
     top, bottom = length("CentreOfRotationTop"), length("CentreOfRotationBottom")  # older files, on the detector
-    at_object = [length(name) for name in _HELIX_ENDS if length(name)] and [length(name) for name in _HELIX_ENDS]
-    offset = sidecar.magnification * float(np.mean(at_object or length("ObjectOffsetX")))
-    sidecar.axis = sidecar.foot[0] - (offset or (top + bottom) / 2)
-    roll = math.radians(settings.number("ObjectRoll", default=0)) or (
-        top != bottom and math.atan2(bottom - top, height)
-    )
+    at_object = sum(map(length, _HELIX_ENDS)) / 2 or length("ObjectOffsetX")
+    sidecar.axis = sidecar.foot[0] - (sidecar.magnification * at_object if at_object else (top + bottom) / 2)
+    roll = math.radians(settings.number("ObjectRoll", default=0))
+    if not roll and top != bottom:
+        roll = math.atan2(bottom - top, height)
     tilt = math.radians(settings.number("ObjectTilt", default=0))
     sidecar.set_axis_direction(math.sin(roll), math.cos(roll) * math.sin(tilt), math.cos(roll) * math.cos(tilt))
     if length("ObjectOffsetY"):

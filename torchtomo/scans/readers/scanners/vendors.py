@@ -70,11 +70,8 @@ def _distinct(sidecars: list[Sidecar]) -> list[tuple[Sidecar, set[Path]]]:
         ):
             scans.append((sidecar, images))
     # The log of a whole stack names no images, or those of all its parts.
-    return [
-        (sidecar, images)
-        for sidecar, images in scans
-        if not any(theirs and (theirs < images or (not images and one.parts > 1)) for one, theirs in scans)
-    ]
+    parts = [(one, theirs) for one, theirs in scans if theirs and not any(set() < other < theirs for _, other in scans)]
+    return parts if len(parts) > 1 or (parts and parts[0][0].parts > 1) else scans
 
 
 def _is_later_copy(path: Path) -> bool:

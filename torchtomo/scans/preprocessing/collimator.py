@@ -1,29 +1,18 @@
 """Crop the bins and rows that lie in a collimator's shadow."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import torch
 
 from ...geometry import Beam3D
 from ..detector import Circular
-from ..readings import Readings, Source, ViewSource, as_slice
+from ..readings import ViewSource, as_slice
 from ..scan import Scan, spread
-from .selection import keep_bins, keep_slices
+from .selection import _Chosen, keep_bins, keep_slices
 from .shadows import LEAST_DEPTH, lit_lines, openness
 
 _VIEWS = 16  # that are judged by
 _MOST_LINES = 256  # rows, and bins of each, in the sample that shows the blades above and below
 _FEWEST_BINS = 2  # in a shadow, since a single dark bin is a dead one
-
-
-@dataclass(frozen=True)
-class _Rows:
-    source: Source
-    kept: range
-
-    def read(self, slices: range) -> Readings:
-        return self.source.read(self.kept[as_slice(slices)])
 
 
 def crop_collimator(scan: Scan) -> Scan:
@@ -63,7 +52,7 @@ def crop_collimator(scan: Scan) -> Scan:
     scan = keep_bins(scan, as_slice(bins)) if len(bins) < n_bins else scan
     if len(rows) < n_rows and isinstance(scan.beam, Beam3D):
         return scan._with(
-            _source=_Rows(scan._source, rows), _batch=(len(rows),), beam=scan.beam.cropped(as_slice(rows))
+            _source=_Chosen(scan._source, rows), _batch=(len(rows),), beam=scan.beam.cropped(as_slice(rows))
         )
     return keep_slices(scan, as_slice(rows)) if len(rows) < n_rows else scan
 

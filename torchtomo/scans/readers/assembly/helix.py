@@ -30,7 +30,10 @@ def add_rise(raw: RawScan, source: FileSource, turn: np.ndarray, radians: np.nda
     views, places = np.unique([first, first + apart], return_inverse=True)
     masses = sample_views(source, views, n_rows).sum(2, dtype=float).T[:, :: int(np.sign(turn[1, 1]))]
     pairs = list(zip(*masses[places.reshape(2, -1)], rows[first + apart] - rows[first], strict=True))
-    misfits = {factor: sum(_misfit(*pair[:2], factor * pair[2]) for pair in pairs) for factor in (1, -1, *_RIVALS)}
+    misfits = {
+        factor: sum(_misfit(before, after, factor * sunk) for before, after, sunk in pairs)
+        for factor in (1, -1, *_RIVALS)
+    }
     best = min(misfits, key=misfits.__getitem__)
     if abs(best) == 1 and misfits[best] < _CLEARLY_LESS * min(misfits[0], misfits[-best]):
         geometry["rise"] = best * pitch
@@ -41,9 +44,9 @@ def add_rise(raw: RawScan, source: FileSource, turn: np.ndarray, radians: np.nda
 
 
 def _misfit(before: np.ndarray, after: np.ndarray, rows: float) -> float:
-    """A slice has about the same mass in every view, and sinks by so many rows as the source climbs."""
+    """The slices sink by so many rows as the source climbs, and their masses only change all together."""
     places = np.arange(len(before))
     shared = places[(places + rows >= 0) & (places + rows <= places[-1])]
     if len(shared) < _FEWEST_ROWS:
         return math.inf
-    return float(np.mean((np.interp(shared + rows, places, after) - before[shared]) ** 2))
+    return float(np.var(np.interp(shared + rows, places, after) - before[shared]))

@@ -39,7 +39,7 @@ class Upright:
 
     def of_views(self, views: Tensor) -> "Upright | None":
         source = self.source.of_views(views)
-        return source and replace(self, source=source, shifts=self.shifts[views.numpy()])
+        return None if source is None else replace(self, source=source, shifts=self.shifts[views.numpy()])
 
     def _mirrored(self, slices: range) -> Readings:
         dimensions = [dimension for dimension, sign in zip((2, 0), np.diag(self.matrix), strict=True) if sign < 0]

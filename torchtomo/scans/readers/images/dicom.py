@@ -32,8 +32,11 @@ _UNAPPLIED = {
     "TableLongitudinalIncrement": ("rise",),
 }
 _SLACK = 0.5  # degrees or mm in any of those, as a C-arm's own reading wavers by
-_VALUE_GROUPS = ("PixelValueTransformationSequence", "FramePixelDataPropertiesSequence")
-_VALUE_GROUPS += ("PixelIntensityRelationshipLUTSequence",)
+_VALUE_GROUPS = (
+    "PixelValueTransformationSequence",
+    "FramePixelDataPropertiesSequence",
+    "PixelIntensityRelationshipLUTSequence",
+)
 
 
 @dataclass(frozen=True)

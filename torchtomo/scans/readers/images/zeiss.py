@@ -1,6 +1,6 @@
 """Zeiss's (Xradia's) .txrm and .xrm files, which are OLE containers, read with olefile.
 
-Row 0 is the bottom of an image and the angles turn the object, as in the readers of CIL, txrm2tiff and mbirjax.
+Row 0 is the bottom of an image and the angles turn the object, as in CIL's reader.
 """
 
 import math
@@ -75,7 +75,7 @@ def _read_geometry(raw: RawScan, file: Any) -> None:
             distances = _values(file, f"ImageInfo/{name}")[: math.prod(raw.data.shape[:-2])]
             if len(distances) and np.ptp(distances) > _STEADY * size:
                 raw.refuse(name, f"a {name} that changes from view to view")
-    if shift := _value(file, "ReconSettings/CenterShift"):
+    if shift := _value(file, "AutoRecon/CenterShift") or _value(file, "ReconSettings/CenterShift"):  # as in mbirjax
         raw.found["CenterShift"] = f"{shift:g}"
         if 0 <= (axis := (raw.data.shape[-1] - 1) / 2 - shift) <= raw.data.shape[-1] - 1:
             raw.hints["axis"] = axis

@@ -2,8 +2,8 @@
 
     python experiments/benchmarks/grey.py
 
-The objects are of uniform materials, which favours TV. Slices have parallel views over a half turn, and volumes cone-beam
-views over a full one.
+The objects are of uniform materials, which favours TV. Slices have parallel views over a half turn, and volumes
+cone-beam views over a full one.
 """
 
 import math

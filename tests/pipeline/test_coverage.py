@@ -72,6 +72,12 @@ def test_a_slice_is_cut_by_a_grid_beside_its_middle(method):
     assert (cut.report["cut"], "beyond the grid at the side" in cut.warnings[0]) == ([1], True)
 
 
+def test_a_grid_that_misses_the_part_is_not_sound():
+    known = {"calibration": {"levels": [0, 0.05]}, "smoothness": 1, "iterations": 10, "chains": 1}
+    result = tt.reconstruct(scanned(ball(3.0, 0.05), cone(8)), grid=tt.Grid((4, 4, 4), centre=(7, 0, 0)), **known)
+    assert (result.verdict, "No pixel has a material" in result.reasons[-1]) == ("doubtful", True)
+
+
 def test_a_stack_is_cut_at_its_ends_which_is_no_news_for_a_few_slices(rod):
     scan = rod(20)
     assert "leaves the view at the top and bottom" in tt.reconstruct(scan, method="fbp").warnings[0]

@@ -204,7 +204,7 @@ def test_progress_counts_slices_and_shows_the_time_left(rod, capsys):
         ({"device": "abacus"}, "--device"),
         ({"memory": "1kB"}, "one slice needs"),
         ({"grid": (32, 32)}, "Grid"),
-        ({"grid": tt.Grid((10**6, 10**6))}, "more than this machine has|takes up to"),
+        ({"grid": tt.Grid((10**6, 10**6))}, "out of all proportion"),
         ({"format": "gif"}, "--format"),
         ({"workers": 2}, "Give output="),
         ({"workers": 0}, "from 1 to"),

@@ -150,7 +150,7 @@ def test_running_out_of_memory_halves_the_chunk(cuda, monkeypatch, tmp_path, to_
 def test_each_local_worker_gets_a_gpu_of_its_own_unless_one_is_named(cuda, monkeypatch):
     from torchtomo.pipeline.stack import StackJob
 
-    job = StackJob(STACK, None, "line", (), 1.0, 1.0, torch.device(cuda.type), projector=CPU.A)
+    job = StackJob(STACK, None, "line", (), tt.Grid((1, 1, 1)), torch.device(cuda.type), projector=CPU.A)
     for number in range(3):
         monkeypatch.setattr("distributed.get_worker", lambda number=number: SimpleNamespace(name=number))
         assert cluster._on_own_gpu(job).device.index == number % 2

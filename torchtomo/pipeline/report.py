@@ -67,6 +67,9 @@ def make_report(job: Job, figures: dict[range, Any], seconds: float) -> dict[str
     estimates = job.method.estimates or middle["estimates"]
     cuts, unmeasured = gather(chunks)
     findings = [*_findings(figures), *_about_cuts(job, cuts), *about_lines(unmeasured)]
+    if "pixels" in chunks[0] and not any(sum(chunk["pixels"][1:]) for chunk in chunks):
+        sentence = "No pixel has a material: the part lies beyond the grid, the scan is empty, or the levels are wrong."
+        findings.append(Finding("doubtful", sentence))
     report: dict[str, Any] = {
         "verdict": None,
         "reasons": [],
@@ -129,7 +132,8 @@ def read_report(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} is not a report of torchtomo. Name the {REPORT} of a result.")
     if report.get("format_version") not in range(1, _VERSION + 1):
         raise ValueError(
-            f"{path} has format version {report.get('format_version')}, but this reads up to {_VERSION}. Upgrade torchtomo."
+            f"{path} has format version {report.get('format_version')}, but this reads up to {_VERSION}. "
+            "Upgrade torchtomo."
         )
     if lost := [key for key, kind in _NEEDED.items() if not isinstance(report.get(key), kind)]:
         raise ValueError(f"{path} has lost its {', '.join(lost)}. Restore them, or reconstruct again.")

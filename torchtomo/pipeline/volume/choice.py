@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from ...geometry import Grid
+from ...geometry.field import count_pixels
 from ...geometry.grid import mean_size
 from ...scans import Scan
 from ..grids import plane_of, stacked
@@ -36,6 +37,7 @@ def layout_of(scan: Scan, grid: Grid | None) -> Layout:
             f"the grid has three axes, but each sinogram of a {type(scan.beam).__name__} gives one slice. Give the "
             "grid of a slice, (rows, cols)."
         )
+    count_pixels((1, *grid.shape)[-scan.beam.ndim :], scan.beam.shape)  # which refuses an absurd grid
     if grid.ndim == 3:
         return Layout(grid.shape, grid, grid.spacing[0])
     slices, height = (scan.shape[:-2], 0.0) if scan.beam.ndim == 2 else (scan._volume, scan._middle)

@@ -1,17 +1,23 @@
+import inspect
+import json
 import os
+import subprocess
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
 from hypothesis import settings
 
 ROOT = Path(__file__).parent.parent
+HAS_GPU = torch.cuda.is_available()
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
 # Without a GPU, Triton's kernels run in its interpreter.
-if not torch.cuda.is_available():
+if not HAS_GPU:
     os.environ.setdefault("TRITON_INTERPRET", "1")
 
 if workers := os.environ.get("PYTEST_XDIST_WORKER_COUNT"):
@@ -27,6 +33,70 @@ def data():
     return folder
 
 
-@pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.gpu)] if HAS_GPU else ["cpu"])
 def device(request):
+    """The CPU, and also the GPU if there is one."""
     return torch.device(request.param)
+
+
+@pytest.fixture
+def card():
+    """A real GPU, for what nothing else can show, such as the capture of a graph."""
+    if not HAS_GPU:
+        pytest.skip("torch finds no GPU")
+    return torch.device("cuda", torch.cuda.current_device())
+
+
+@pytest.fixture
+def triton_device():
+    """Where Triton's kernels run: on the GPU, or else on the CPU, in the interpreter."""
+    pytest.importorskip("triton")
+    return torch.device("cuda", torch.cuda.current_device()) if HAS_GPU else torch.device("cpu")
+
+
+@pytest.fixture
+def launches(monkeypatch):
+    """The names of the Triton kernels that have run so far. A right result alone may come from a fallback."""
+    interface = pytest.importorskip("triton.runtime.jit").KernelInterface
+    names, launcher = [], interface.__getitem__
+
+    def recording(kernel, grid):
+        def launch(*arguments, **options):
+            result = launcher(kernel, grid)(*arguments, **options)
+            names.append(kernel.fn.__name__)
+            return result
+
+        return launch
+
+    monkeypatch.setattr(interface, "__getitem__", recording)
+    return names
+
+
+@pytest.fixture
+def compiled():
+    """Compile, in a new process, what a function at the top of a test file launches. Its tensors may be the CPU's.
+
+    Each kernel comes back with its `name`, `arch` and bytes of `shared` memory, and for NVIDIA with its `registers`,
+    its `spilled` bytes and its `ptx`.
+    """
+    pytest.importorskip("triton")
+
+    def compile_for(function, architectures=("90",)):
+        script = ROOT / "tests" / "ahead_of_time.py"
+        command = [sys.executable, "-P", script, inspect.getfile(function), function.__name__, *architectures]
+        done = subprocess.run(command, env=os.environ | {"TRITON_INTERPRET": "0"}, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        kernels = [SimpleNamespace(**kernel) for kernel in json.loads(done.stdout.splitlines()[-1])]
+        assert kernels, f"{function.__name__} launched no kernel"
+        return kernels
+
+    return compile_for
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "gpu: uses a GPU where there is one; `make test-gpu` runs it")
+
+
+def pytest_itemcollected(item):
+    if {"card", "triton_device"} & set(getattr(item, "fixturenames", ())):
+        item.add_marker("gpu")

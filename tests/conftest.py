@@ -1,6 +1,7 @@
 import inspect
 import json
 import os
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -48,10 +49,13 @@ def card():
 
 
 @pytest.fixture
-def triton_device():
-    """Where Triton's kernels run: on the GPU, or else on the CPU, in the interpreter."""
+def triton_device(request, monkeypatch):
+    """Where Triton's kernels run: on the GPU, or else in the interpreter, which then refuses races and stray access."""
     pytest.importorskip("triton")
-    return torch.device("cuda", torch.cuda.current_device()) if HAS_GPU else torch.device("cpu")
+    if HAS_GPU:
+        return request.getfixturevalue("card")
+    runpy.run_path(str(ROOT / "tests" / "strict_interpreter.py"))["install"](monkeypatch)
+    return torch.device("cpu")
 
 
 @pytest.fixture

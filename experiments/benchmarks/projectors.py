@@ -147,7 +147,7 @@ def assembly():
     """Count the packed and the scalar multiply-adds in each kernel, compiled anew since cached code has no text."""
     import numba
 
-    from torchtomo.kernels.projection import batch, few, single, tiles, windows
+    from torchtomo.kernels.projection.cpu import batch, few, single, tiles, windows
 
     for call in (
         *ours(projector(32, 4)),

@@ -11,8 +11,6 @@ pytest.importorskip("triton")
 import triton
 
 from torchtomo.kernels import phase_field_triton
-from torchtomo.kernels.projection import gpu, models
-from torchtomo.kernels.projection3d import gpu as gpu3d
 from torchtomo.kernels.solvers import sweeps_triton
 
 DATA, VOLUME = (1420, 1200, 1420), (1420,) * 3
@@ -33,14 +31,6 @@ def launched(monkeypatch, module, name, call):
     call()
     assert all(given[one.name] < 2**31 for one in parameters if one.annotation_type == "i32")
     return given
-
-
-def test_the_projectors_count_the_rays_of_a_large_scan(monkeypatch):
-    volume, rays = hollow(1, *VOLUME), hollow(1200, 2, 3, 3)
-    given = launched(monkeypatch, gpu3d, "walk", lambda: gpu3d.project(volume, False, rays, VOLUME, (1, *DATA), 1.0))
-    assert given["n_rays"] == math.prod(DATA) > 2**31
-    plane = hollow(2**16, 2, 3), hollow(2**16, 3), (8, 8), 1.0, models.LINE
-    assert launched(monkeypatch, gpu, "walk", lambda: gpu.project(hollow(1, 8, 8), False, *plane))["n_rays"] == 2**32
 
 
 def test_a_sweep_counts_the_rays_and_pixels_of_a_large_scan(monkeypatch):

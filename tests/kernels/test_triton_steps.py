@@ -9,7 +9,6 @@ import pytest
 import torch
 
 import torchtomo as tt
-from torchtomo.kernels import starting
 from torchtomo.pipeline.automatic.prior import phase_field
 from torchtomo.solvers.problem import Problem
 from torchtomo.solvers.row_action import TorchRowAction, TritonRowAction
@@ -48,10 +47,6 @@ def test_a_sweep_ray_by_ray_is_its_definition(multiply, dtype):
     )
     assert (expected - x).abs().max() > 0.1
     torch.testing.assert_close(found, expected)
-
-
-def test_the_first_trial_of_triton_expects_the_right_result():
-    assert starting._starts("Triton", torch.device(DEVICE), starting._try_triton)
 
 
 @pytest.mark.slow

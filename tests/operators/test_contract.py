@@ -43,7 +43,6 @@ CASES = [
     for name, beam in BEAMS.items()
     for model in (("line", "strip", "joseph", "count") if beam.ndim == 2 else ("joseph",))
     for backend in ("torch", "numba", "triton")
-    if backend != "triton" or model in ("line", "joseph")
 ]
 
 
@@ -52,9 +51,8 @@ def random(*shape, device="cpu", dtype=torch.float64):
 
 
 def is_slow(case):
-    """Triton's interpreter is slow, so the quick tests give it one beam."""
-    beam, _, backend = case.split("-")
-    return backend == "triton" and beam != "flat"
+    """Triton's interpreter is slow, so the quick tests give it one case."""
+    return case.endswith("triton") and case != "flat-line-triton"
 
 
 def marked(cases):
@@ -71,8 +69,7 @@ def case(request, device):
         beam, model, backend = request.param.split("-")
         if backend == "numba" and device.type != "cpu":
             pytest.skip("Numba's kernels take CPU tensors")
-        gpu = backend == "triton" and pytest.importorskip("torchtomo.kernels.projection.gpu")
-        if gpu and device.type == "cpu" and not gpu.interpreted():
+        if backend == "triton" and request.getfixturevalue("triton_device").type != device.type:
             pytest.skip("Triton takes CPU tensors only in its interpreter")
         parts = BEAMS[beam], UNEVEN.get(beam, GRIDS[BEAMS[beam].ndim]), model
         A = tt.Projector(*parts, backend=backend)
@@ -185,8 +182,9 @@ def test_autocast_and_half_precision_sum_in_float32(case, device):
         exact, eps = forward(dense, x.to(dtype).double()), torch.finfo(dtype).eps
         result = A(x.to(dtype))
         assert result.dtype == dtype
-        # One rounding, at the end.
-        assert_close(result.double(), exact, rtol=0.51 * eps, atol=1e-6)
+        # One rounding, at the end. Triton's interpreter cuts bfloat16 short, where a GPU rounds it.
+        is_cut = dtype == torch.bfloat16 and getattr(A, "backend", None) == "triton" and device.type == "cpu"
+        assert_close(result.double(), exact, rtol=(1 if is_cut else 0.51) * eps, atol=1e-6)
 
 
 def test_transposed_strided_and_expanded_input(case, device):

@@ -51,8 +51,8 @@ def learnable(values):
     ("kind", "backend"),
     [*((kind, "numba") for kind in BEAMS), *itertools.product(["flat", "vectors3d"], ["torch", "triton"])],
 )
-def test_derivatives_match_finite_differences(kind, backend):
-    if backend == "triton" and not pytest.importorskip("torchtomo.kernels.projection.gpu").interpreted():
+def test_derivatives_match_finite_differences(kind, backend, request):
+    if backend == "triton" and request.getfixturevalue("triton_device").type != "cpu":
         pytest.skip("Triton takes CPU tensors only in its interpreter")
     make, values = BEAMS[kind]
     x, b = (X, B) if make(*learnable(values)).ndim == 2 else (VOLUME, RADIOGRAPHS)

@@ -146,7 +146,7 @@ def test_opposite_views_mirror_each_other(size, n_bins, model):
 @pytest.fixture(params=["torch", "numba", "triton"])
 def backend(request, device):
     if request.param == "triton":
-        if not (pytest.importorskip("torchtomo.kernels.projection.gpu").interpreted() or device.type == "cuda"):
+        if request.getfixturevalue("triton_device").type != device.type:
             pytest.skip("Triton takes CPU tensors only in its interpreter")
     elif request.param == "numba" and device.type != "cpu":
         pytest.skip("Numba's kernels take CPU tensors")
@@ -155,7 +155,7 @@ def backend(request, device):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_rays_on_pixel_edges(backend, device, dtype):
-    for model in ("line", "joseph") if backend == "triton" else ("line", "joseph", "strip", "count"):
+    for model in "line", "joseph", "strip", "count":
         A = tt.Projector(tt.ParallelBeam([0, math.pi / 2], 9), tt.Grid((8, 8)), model, backend=backend)
         assert_close(A.row_sums(dtype, device)[:, 1:-1].cpu(), torch.full((2, 7), 8, dtype=dtype))
         assert_close(A.column_sums(dtype, device).cpu(), torch.full((8, 8), 2, dtype=dtype))
@@ -198,7 +198,6 @@ def test_casting_leaves_the_geometry_exact():
         (lambda A: tt.Projector(A.grid, A.beam), TypeError, "a beam and a Grid"),
         (lambda A: tt.Projector(A.beam, A.grid, "siddon"), ValueError, "model must be one of"),
         (lambda A: tt.Projector(A.beam, A.grid, backend="cuda"), ValueError, "backend must be one of"),
-        (lambda A: tt.Projector(A.beam, A.grid, "strip", backend="triton"), ValueError, "line and joseph"),
         (lambda A: tt.Projector(A.beam, A.grid, beam_width=1), ValueError, "strip model only"),
         (lambda A: tt.Projector(A.beam, A.grid, "strip", beam_width=0), ValueError, "must be positive"),
         (lambda A: tt.Projector(A.beam, tt.Grid((20, 20))), ValueError, "source is inside the grid"),

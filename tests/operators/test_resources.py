@@ -13,7 +13,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
 import torchtomo as tt
-from torchtomo.operators import backends, sparse
+from torchtomo.operators import projection, sparse
 
 
 def projector(size, views, **options):
@@ -62,7 +62,7 @@ def test_memory_stays_flat_as_operators_come_and_go():
 def test_a_dropped_projector_frees_what_it_derived(backend):
     A = projector(8, 4, backend=backend)
     A(torch.ones(8, 8))
-    (runner,) = map(weakref.ref, backends._runners[A._rays._pencil].values())
+    (runner,) = map(weakref.ref, projection._products[A._tracer._lines].values())
     del A
     assert runner() is None
 
@@ -95,13 +95,15 @@ print(A(torch.from_numpy(x)).flatten().tolist())
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == str([0.0] * 5 + [7.0])
 
 
-@pytest.mark.parametrize(
-    ("device", "model", "expected"),
-    [("cpu", 0, "numba"), ("cuda", 1, "triton torch numba"), ("cuda", 2, "torch numba"), ("mps", 0, "numba")],
-)
-def test_the_device_chooses_the_back_ends(device, model, expected, monkeypatch):
-    for ability in "has_triton", "has_sparse":
-        monkeypatch.setattr(backends, ability, lambda device: device.type == "cuda")
-    assert backends.default_backends(torch.device(device), model) == expected.split()
-    monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
-    assert backends.default_backends(torch.device(device), model) == expected.replace("triton", "").split()
+@pytest.mark.slow
+def test_a_first_projection_in_triton_imports_neither_numba_nor_scipys_solvers(triton_device):
+    code = f"""
+import sys, torch, torchtomo as tt
+A = tt.Projector(tt.ParallelBeam([0.0], 2), tt.Grid((2, 2)), backend="triton")
+cone = tt.ConeBeam([0.0], 2, 2, source_to_origin=9, source_to_detector=9)
+C = tt.Projector(cone, tt.Grid((2, 2, 2)), backend="triton")
+for one in A, C:
+    one.T(one(torch.ones(one.image_shape, device="{triton_device}")))
+print([name for name in ("numba", "scipy.linalg") if name in sys.modules])
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -12,12 +12,12 @@ import backend
 import numpy as np
 import torch
 from backend import HARDWARE, on_host
+from torchtomo.kernels.projection.plan import Plan
 
 import torchtomo as tt
 from torchtomo import devices
 from torchtomo.kernels import phase_field, phase_field_triton, starting
 from torchtomo.kernels.projection import gpu
-from torchtomo.kernels.projection.plan import Plan
 from torchtomo.kernels.projection3d import gpu as gpu3d
 from torchtomo.kernels.samplers import gibbs_triton
 from torchtomo.kernels.solvers import sweeps_triton

@@ -8,12 +8,7 @@ from importlib.util import find_spec
 import torch
 
 from ..devices import is_gpu
-
-
-@cache
-def has_triton(device: torch.device) -> bool:
-    """Say whether Triton's kernels run on a device."""
-    return is_gpu(device) and find_spec("triton") is not None and _starts("Triton", device, _try_triton)
+from .dispatch import has_triton as has_triton
 
 
 @cache
@@ -39,15 +34,6 @@ def warn_of_failure(name: str, device: torch.device, error: Exception) -> None:
     warnings.warn(
         f"a kernel of {name} does not start on {device}, so other code takes its place: {cause}", stacklevel=1
     )
-
-
-def _try_triton(device: torch.device) -> None:
-    from .projection import gpu, models
-
-    pencil = torch.tensor([[1.0, 0, 0, 0, 0, 0]], dtype=torch.float64, device=device).view(1, 2, 3)
-    image = torch.ones(1, 2, 2, dtype=torch.float32, device=device)
-    if gpu.project(image, False, pencil, pencil.new_zeros(1, 3), (2, 2), 1.0, models.LINE).item() != 2:
-        raise RuntimeError("it gives a wrong result.")
 
 
 def _try_numba_cuda(device: torch.device) -> None:

@@ -15,7 +15,7 @@ def linear_op(
 
     The kernel must be linear in ``x``, treat leading dimensions as a batch, and apply its own transpose when
     ``adjoint`` is flipped. ``constants`` is the schema of its other arguments, and ``shape`` takes the same arguments
-    and returns the result's shape.
+    and returns the result's shape, or a new tensor like the result if that may not be contiguous.
     """
     qualified = f"torchtomo::{name}"
     # torch.library.custom_op would do the same, but imports the compiler on the first call, which takes over a second.
@@ -25,7 +25,7 @@ def linear_op(
 
     @torch.library.register_fake(qualified)
     def _(x: Tensor, *rest: Any) -> Tensor:
-        return x.new_empty(shape(x, *rest))
+        return like if isinstance(like := shape(x, *rest), Tensor) else x.new_empty(like)
 
     @torch.library.register_vmap(qualified)
     def _(info: Any, dims: tuple[Any, ...], x: Tensor, *rest: Any) -> tuple[Tensor, int]:

@@ -90,6 +90,14 @@ class LinearOperator(nn.Module, ABC):
 
         return to_scipy(self, dtype, device)
 
+    def arranged(self, x: Tensor) -> Tensor:
+        """Return images or data with the same shape and values, laid out in memory as this operator reads fastest.
+
+        A projector on a GPU has an order of its own. It answers such a tensor in that order too, and elementwise
+        operations keep it. So a loop that arranges its arrays once saves a copy in every product.
+        """
+        return x
+
     def row_sums(self, dtype: torch.dtype | None = None, device: Device = None) -> Tensor:
         """Return the sum of each ray's weights, in the shape of the data."""
         return self(torch.ones(self.image_shape, dtype=dtype, device=device))
@@ -244,6 +252,9 @@ class Adjoint(Composed):
     def forward(self, b: Tensor) -> Tensor:
         A = self.A
         return A._in_working_precision(A.check_data(b), adjoint=True)
+
+    def arranged(self, x: Tensor) -> Tensor:
+        return self.A.arranged(x)
 
     def check_image(self, x: Any) -> Tensor:
         return self.A.check_data(x)

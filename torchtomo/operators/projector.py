@@ -9,11 +9,12 @@ from torch import Tensor
 from ..geometry import Beam, Beam3D, Grid
 from ..geometry.grid import relative_sides
 from ..geometry.values import as_float, as_length
-from ..kernels.projection import models
-from . import backends, sparse
+from ..kernels.dispatch import BACKENDS
+from ..kernels.projection.models import MODELS
+from ..kernels.projection.rays import arranged
+from . import sparse
 from .linear import Device, LinearOperator
-from .rays2d import Rays2D
-from .rays3d import Rays3D
+from .tracing import Tracer, Tracer2D, Tracer3D, reads_arranged
 
 # The kernels count a side with 32 bits, and hold places in a band of 16 rows as whole numbers in float32.
 _LONGEST_SIDE = 2**19
@@ -66,10 +67,8 @@ class Projector(LinearOperator):
     ) -> None:
         _check_axes(beam, grid)
         model = _choose_model(model, beam.ndim)
-        if backend is not None and backend not in backends.BACKENDS:
-            raise ValueError(f"backend must be one of {', '.join(map(repr, backends.BACKENDS))}, but is {backend!r}.")
-        if backend == "triton" and models.MODELS[model] not in models.TRITON:
-            raise ValueError(f"the triton back end has the line and joseph models, not {model!r}. Leave backend unset.")
+        if backend is not None and backend not in BACKENDS:
+            raise ValueError(f"backend must be one of {', '.join(map(repr, BACKENDS))}, but is {backend!r}.")
         if beam_width is not None and model != "strip":
             raise ValueError(f"beam_width applies to the strip model only, but the model is {model!r}.")
         if beam.requires_grad and model != "joseph":
@@ -79,7 +78,9 @@ class Projector(LinearOperator):
         self._beam, self._grid, self._model = beam, grid, model
         self._beam_width = None if beam_width is None else as_float(as_length("beam_width", beam_width))
         self.backend = backend
-        self._rays = Rays3D(beam, grid) if isinstance(beam, Beam3D) else Rays2D(beam, grid, model, self._beam_width)
+        self._tracer: Tracer = (
+            Tracer3D(beam, grid) if isinstance(beam, Beam3D) else Tracer2D(beam, grid, MODELS[model], self._beam_width)
+        )
 
     @property
     def beam(self) -> Beam | Beam3D:
@@ -103,17 +104,24 @@ class Projector(LinearOperator):
 
     def to_sparse(self, dtype: torch.dtype | None = None, device: Device = None) -> Tensor:
         dtype, device = dtype or torch.get_default_dtype(), torch.device(device or "cpu")
-        matrix = self._rays.matrix(self.backend, dtype, device)
+        matrix = self._tracer.matrix(self.backend, dtype, device)
         return sparse.to_tensor(sparse.to_parts(matrix, dtype, device), math.prod(self.image_shape))
 
     def subset(self, views: Any) -> "Projector":
         return Projector(self.beam[views], self.grid, self.model, beam_width=self.beam_width, backend=self.backend)
 
+    def arranged(self, x: Tensor) -> Tensor:
+        return arranged(x, self.grid.ndim) if reads_arranged(x, self.backend) else x
+
     def extra_repr(self) -> str:
         return f"{self.beam}, {self.grid}, model={self.model!r}"
 
     def _multiply(self, x: Tensor, adjoint: bool) -> Tensor:
-        return self._rays.multiply(x, adjoint, self.backend)
+        return self._tracer.multiply(x, adjoint, self.backend)
+
+    def _in_working_precision(self, x: Tensor, adjoint: bool) -> Tensor:
+        # The kernels widen half precision as they read it, which saves a copy.
+        return self._multiply(x, adjoint) if x.itemsize == 2 else super()._in_working_precision(x, adjoint)
 
     def _negligible(self, device: Device) -> float:
         # A ray through the corner of a pixel gives it such a weight.
@@ -154,10 +162,10 @@ def _check_axes(beam: Beam | Beam3D, grid: Grid) -> None:
 
 def _choose_model(model: str | None, ndim: int) -> str:
     """Return the model that was asked for, or else the first of those that so many dimensions have."""
-    available = Rays2D.MODELS if ndim == 2 else Rays3D.MODELS
+    available = tuple(MODELS) if ndim == 2 else ("joseph",)
     if model is None:
         return available[0]
-    if model not in Rays2D.MODELS:
+    if model not in MODELS:
         raise ValueError(f"model must be one of {', '.join(map(repr, available))}, but is {model!r}.")
     if model not in available:
         raise ValueError(f"the {model} model has no 3D form. Leave model unset, which gives joseph.")

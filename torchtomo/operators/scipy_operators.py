@@ -6,8 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
+import scipy.sparse  # which loads its slow `linalg` on first use
 import torch
 from torch import Tensor
 
@@ -21,7 +20,7 @@ _PROBES = 16
 _ROUNDING = 1e-6  # of the largest entry; an FFT leaves less where a matrix is zero
 
 
-def to_scipy(A: LinearOperator, dtype: torch.dtype, device: Device) -> scipy.sparse.linalg.LinearOperator:
+def to_scipy(A: LinearOperator, dtype: torch.dtype, device: Device) -> "scipy.sparse.linalg.LinearOperator":
     """Do `LinearOperator.to_scipy`."""
     if dtype not in (torch.float32, torch.float64):
         raise TypeError(f"dtype must be torch.float32 or torch.float64, but it is {dtype!r}.")

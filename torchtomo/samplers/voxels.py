@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from ..geometry import Beam3D, Grid
+from ..kernels.projection3d import reference as weights3d
 from ..kernels.samplers.voxels import Geometry, compute_columns
 from ..kernels.threads import run_tasks
-from ..operators import Projector, sparse, weights3d
+from ..operators import Projector, sparse
 from .columns import NO_RAYS, Columns
 from .lattice import Lattice
 

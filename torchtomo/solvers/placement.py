@@ -8,12 +8,10 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from ..devices import CPU, moved, note_detour
-from ..kernels.projection.models import MODELS
+from ..devices import CPU, has_sparse, moved, note_detour
 from ..kernels.starting import has_triton
 from ..kernels.threads import thread_count
 from ..operators import LinearOperator, Projector
-from ..operators.backends import default_backends
 
 Solver = TypeVar("Solver", bound=Callable[..., Tensor])
 
@@ -34,8 +32,8 @@ def ray_by_ray(solver: Solver) -> Solver:
 def _against_a_device(A: LinearOperator, b: Tensor) -> str | None:
     if not isinstance(A, Projector) or A.backend:
         return None
-    first, *_ = default_backends(b.device, MODELS[A.model], may_store=A.grid.ndim == 2)
-    return "its projector has no kernel there" if first == "numba" else None
+    stays = has_triton(b.device) or (A.grid.ndim == 2 and has_sparse(b.device))
+    return None if stays else "its projector has no kernel there"
 
 
 def _against_a_sweep(A: LinearOperator, b: Tensor) -> str | None:

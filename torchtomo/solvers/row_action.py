@@ -13,13 +13,13 @@ from torch.nn.functional import pad
 
 from ..devices import uploaded
 from ..geometry import Beam, Grid
+from ..kernels.projection.reference import to_pixel_units
+from ..kernels.projection3d.reference import to_rays
 from ..kernels.solvers import sweeps
 from ..kernels.solvers.rows import Rows
 from ..kernels.starting import warn_of_failure
 from ..kernels.threads import run_tasks
 from ..operators import LinearOperator, Projector
-from ..operators.weights import to_pixel_units
-from ..operators.weights3d import to_rays
 from .checks import use_numba
 from .problem import Problem, reciprocal
 

@@ -16,7 +16,7 @@ from torch.testing import assert_close
 
 import torchtomo as tt
 from torchtomo.kernels import permute
-from torchtomo.kernels.projection import cpu, plan
+from torchtomo.kernels.projection.cpu import general, plan
 
 
 def slow(model):
@@ -87,7 +87,7 @@ def test_large_batches(model, slices):
 
 @pytest.mark.parametrize("model", ["line", "strip"])
 def test_rays_in_chunks_that_are_not_kept(model, monkeypatch):
-    monkeypatch.setattr(cpu, "_CHUNK_RAYS", 100)
+    monkeypatch.setattr(general, "_CHUNK_RAYS", 100)
     monkeypatch.setattr(plan, "_MOST_KEPT_RAYS", 100)
     check(tt.ParallelBeam(torch.arange(16) / 5, 40), tt.Grid((35, 50)), model, 2)
 

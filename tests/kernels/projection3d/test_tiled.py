@@ -13,8 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchtomo as tt
-from torchtomo.kernels.projection3d import sheets, tiled
-from torchtomo.operators import weights3d
+from torchtomo.kernels.projection3d.cpu import sheets, tiled
+from torchtomo.kernels.projection3d.reference import to_matrices, to_rays
 
 ANGLES = [0.0, math.pi / 4, 1.9, math.pi, 4.0, 5.5]
 
@@ -30,7 +30,7 @@ def as_parallel(beam):
 
 
 def kind(beam, grid):
-    rays = weights3d.to_rays(beam, grid).numpy(), weights3d.to_matrices(beam, grid).numpy()
+    rays = to_rays(beam, grid).numpy(), to_matrices(beam, grid).numpy()
     return tiled.TiledProjector(*rays, grid.shape, beam.shape, grid.pixel_size).kind
 
 

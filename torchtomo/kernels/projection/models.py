@@ -10,9 +10,6 @@ LINE, JOSEPH, STRIP, COUNT, JOSEPH_BY_START, JOSEPH_BY_SLOPE = range(6)
 
 MODELS = {"line": LINE, "strip": STRIP, "joseph": JOSEPH, "count": COUNT}
 
-TRITON = (LINE, JOSEPH, JOSEPH_BY_START, JOSEPH_BY_SLOPE)
-"""The models that the GPU kernel has."""
-
 SNAP = 1e-11
 """A slope this small is zero, and a start this close to a pixel edge is on it: cos(π/2) is not 0 in floating point."""
 

@@ -13,7 +13,7 @@ from numba import njit
 
 from ..compiling import kernel
 from ..projection.models import NEGLIGIBLE
-from ..projection3d.general import walked_axis
+from ..projection3d.cpu.general import walked_axis
 from .moves import Array
 
 # As for the other kernels, but products may be fused with sums, and no value is NaN.

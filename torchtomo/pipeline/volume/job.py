@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from ...geometry import Beam, Beam3D
+from ...kernels.projection.models import MODELS
 from ...monitoring import Callbacks
 from ...operators import Projector
-from ...operators.rays2d import Rays2D
 from ...scans import Scan
 from ...scans.preprocessing.selection import coarsened, without_padding
 from ...scans.readings import REPAIRED
@@ -54,7 +54,7 @@ class VolumeJob(Job):
     ) -> "VolumeJob":
         """Return the job, with the extent of the object if its method needs that."""
         assert isinstance(scan.beam, Beam3D)
-        if model in set(Rays2D.MODELS) - {"joseph"}:
+        if model in set(MODELS) - {"joseph"}:
             raise ValueError(f"the {model} model has no 3D form. {_AS_FANS}")
         if flat := [name for name, value in method.given.items() if name != "reference" and _is_flat(value, layout)]:
             raise ValueError(f"{flat[0]} is made for one slice, but the scan is solved as a volume. {_AS_FANS}")

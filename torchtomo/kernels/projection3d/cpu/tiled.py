@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..permute import WIDTH
-from ..projection.cpu import run, threads_for
+from ...permute import WIDTH
+from ...projection.cpu.general import run, threads_for
 from . import adjoint, forward, sheets, tiles
 from .tiles import Box, aligned
 

@@ -3,8 +3,8 @@
 import numpy as np
 from numba import njit
 
-from ..permute import WIDTH, transpose
-from ..simd import load, store
+from ...permute import WIDTH, transpose
+from ...simd import load, store
 
 
 @njit(nogil=True, cache=True)

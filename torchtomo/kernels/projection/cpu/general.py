@@ -2,7 +2,7 @@
 
 No two threads write to the same reading or pixel, and each sum has a fixed order, so results do not depend on the
 number of threads. ``as_alone``, for thin rays, also keeps a slice's rounding from depending on the other slices.
-Rays come as in `torchtomo.operators.weights`.
+Rays come as in `torchtomo.kernels.projection.reference`.
 """
 
 import itertools
@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..threads import run_tasks, thread_count
+from ...threads import run_tasks, thread_count
+from ..models import STRIP
 from . import batch, few, single
 from .matrix import list_weights
-from .models import STRIP
 
 # Rays that are traced at a time: enough to pay for copying the image through the band, few enough to stay in cache.
 _CHUNK_RAYS = 2**16

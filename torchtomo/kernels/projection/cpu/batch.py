@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from ..permute import WIDTH, transpose
-from ..simd import load, store
+from ...permute import WIDTH, transpose
+from ...simd import load, store
 from .bands import aligned_zeros
 from .rays import LANES, PAD, load_block, trace, weights
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..permute import CAN_PICK, WIDTH
-from . import batch, cpu, tiles, windows
-from .models import JOSEPH, LINE
+from ...permute import CAN_PICK, WIDTH
+from ..models import JOSEPH, LINE
+from . import batch, general, tiles, windows
 
 # Tables take about 25 bytes a ray in each direction. Those of more rays are made anew, a chunk at a time, in each call.
 _MOST_KEPT_RAYS = 2**19
@@ -25,10 +25,10 @@ _LONGEST_SIDE = 2**15
 
 
 class Plan:
-    """A projector on C-contiguous stacks. Rays come as in `torchtomo.operators.weights`.
+    """A projector on C-contiguous stacks. Rays come as in `torchtomo.kernels.projection.reference`.
 
     The line and joseph models in float32 run in `windows` and `tiles` where the CPU and the rays allow, and all else in
-    the general kernels behind `cpu`. Results never depend on the number of threads. For those two models in float32, on
+    the kernels behind `general`. Results never depend on the number of threads. For those two models in float32, on
     any CPU, a slice in a stack of fewer than 12 comes out bit for bit as it does alone.
     """
 
@@ -40,31 +40,31 @@ class Plan:
         self._thin = model in (LINE, JOSEPH)
         self._windows = CAN_PICK and self._thin and max(shape) <= _LONGEST_SIDE
         self._tiles = self._windows and _TILES_PAY and tiles.suits(pencil, coordinates, shape)
-        self._chunks = cpu.chunks(*self._data_shape)
+        self._chunks = general.chunks(*self._data_shape)
         self._keeps = len(pencil) * len(coordinates) <= _MOST_KEPT_RAYS
         self._tables: dict[Any, tuple[np.ndarray, ...]] = {}
 
     def forward(self, images: np.ndarray) -> np.ndarray:
         """Project images (slices, rows, cols) to sinograms (slices, views, bins)."""
-        return self._apply(images, cpu.forward, self._with_windows if self._windows else None)
+        return self._apply(images, general.forward, self._with_windows if self._windows else None)
 
     def adjoint(self, sinograms: np.ndarray) -> np.ndarray:
         """Apply the transpose of `forward`."""
-        return self._apply(sinograms, cpu.adjoint, self._with_tiles if self._tiles else None)
+        return self._apply(sinograms, general.adjoint, self._with_tiles if self._tiles else None)
 
     def _apply(
-        self, stack: np.ndarray, general: Callable[..., np.ndarray], special: Callable[[np.ndarray], np.ndarray] | None
+        self, stack: np.ndarray, plain: Callable[..., np.ndarray], special: Callable[[np.ndarray], np.ndarray] | None
     ) -> np.ndarray:
         if not self._thin or stack.dtype != np.float32:
-            return general(stack, *self._geometry)
-        special = special or (lambda slices: general(slices, *self._geometry, as_alone=True))
+            return plain(stack, *self._geometry)
+        special = special or (lambda slices: plain(slices, *self._geometry, as_alone=True))
         # Vectors of slices are faster still, if they are well filled and enough views pay for the filling.
         spare = len(stack) % batch.SLICES
         if self._data_shape[0] < _FEWEST_VIEWS_IN_BATCH or len(stack) == spare < _FEWEST_SLICES_IN_BATCH:
             return special(stack)
         if 0 < spare < _FEWEST_SLICES_IN_BATCH:
-            return np.concatenate([general(stack[:-spare], *self._geometry), special(stack[-spare:])])
-        return general(stack, *self._geometry)
+            return np.concatenate([plain(stack[:-spare], *self._geometry), special(stack[-spare:])])
+        return plain(stack, *self._geometry)
 
     def _with_windows(self, images: np.ndarray) -> np.ndarray:
         sinograms = np.zeros((len(images), *self._data_shape), np.float32)
@@ -74,7 +74,7 @@ class Plan:
         def task(slices: slice, views: tuple[int, int], axis: int, part: int) -> None:
             windows.forward(images[slices], sinograms[slices], *self._table(windows, views, axis), axis, part, parts)
 
-        cpu.run(task, itertools.product(groups, self._chunks, (0, 1), range(parts)), threads)
+        general.run(task, itertools.product(groups, self._chunks, (0, 1), range(parts)), threads)
         return sinograms
 
     def _with_tiles(self, sinograms: np.ndarray) -> np.ndarray:
@@ -88,12 +88,12 @@ class Plan:
 
         # Bands of rows cross bands of columns, so threads that share a slice take the two axes in turn.
         for axes in [(0, 1)] if parts == 1 else [(0,), (1,)]:
-            cpu.run(task, itertools.product(groups, [axes], range(parts)), threads)
+            general.run(task, itertools.product(groups, [axes], range(parts)), threads)
         return images
 
     def _share(self, sinograms: np.ndarray) -> tuple[list[slice], int]:
         """Return the groups of slices and the number of threads."""
-        threads = cpu.threads_for(sinograms.size * max(self._shape), _FEWEST_SHARED_STEPS)
+        threads = general.threads_for(sinograms.size * max(self._shape), _FEWEST_SHARED_STEPS)
         n, count = len(sinograms), -(-len(sinograms) // _SLICES)
         return [slice(n * i // count, n * (i + 1) // count) for i in range(count)], threads
 

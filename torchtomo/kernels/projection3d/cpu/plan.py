@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..projection.cpu import run, threads_for
+from ...projection.cpu.general import run, threads_for
 from . import general
 from .tiled import TiledProjector
 
@@ -41,6 +41,7 @@ class Plan:
 
     def adjoint(self, readings: np.ndarray) -> np.ndarray:
         """Apply the transpose of `forward`."""
+        readings = readings.reshape(-1, *self._data_shape)
         if self._tiled and readings.dtype == np.float32 and self._tiled.suits:
             return self._tiled.adjoint(readings[:, 0])
         volumes = np.zeros((len(readings), *self._shape), readings.dtype)

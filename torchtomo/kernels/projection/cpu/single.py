@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from ..simd import add_pairs, gather_pairs, load, store
+from ...simd import add_pairs, gather_pairs, load, store
 from .bands import add_paired_band
 from .rays import LANES, PAD, load_block, trace, weights
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..compiling import inline, kernel
-from ..projection.rays import steps_between
-from .joseph import PREFERENCE
+from ...compiling import inline, kernel
+from ...projection.cpu.rays import steps_between
+from ..joseph import PREFERENCE
 
 
 @inline

@@ -7,7 +7,7 @@ The arguments are those of `single`.
 import numpy as np
 from numba import njit
 
-from ..simd import add_scaled_pairs
+from ...simd import add_scaled_pairs
 from .bands import add_paired_band, aligned_zeros
 from .rays import LANES, PAD, load_block, trace, weights
 

@@ -1,4 +1,4 @@
-"""The exact transpose of `torchtomo.kernels.projection3d.forward`, a vector of slices at a time and without a scatter.
+"""The exact transpose of `forward`, a vector of slices at a time and without a scatter.
 
 Each voxel of a block picks the rays above and below it from a *window* of the sheet's readings. No other ray reaches it
 if rays are a voxel or more apart. Where they are closer, a sheet is taken in several passes of every second, third, …
@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ..compiling import inline, kernel
-from ..permute import WIDTH, even_lanes, lane_numbers, pick, pick_within, shift, truncate
-from ..projection.rays import clamp
-from ..simd import absolute, floor, load, maximum, minimum, store
+from ...compiling import inline, kernel
+from ...permute import WIDTH, even_lanes, lane_numbers, pick, pick_within, shift, truncate
+from ...projection.cpu.rays import clamp
+from ...simd import absolute, floor, load, maximum, minimum, store
 from . import tiles
 from .sheets import steps_within
 from .tiles import BELOW_ONE, HALO, MARGIN, SIDE, Box, Crossing
@@ -242,7 +242,7 @@ def back_project(
     """Back-project a box of readings, times the length of their steps, into the tiles at some corners.
 
     Readings that begin with the first view overwrite the volume, and later ones add to it. The other arguments are as
-    in `torchtomo.kernels.projection3d.forward.project`.
+    in `torchtomo.kernels.projection3d.cpu.forward.project`.
     """
     for corner in corners:
         tile = tiles.tile_at(first_tile, corner[0], corner[1], corner[2], volume.shape)

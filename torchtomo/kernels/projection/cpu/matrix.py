@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from ..simd import store
-from .models import COUNT, NEGLIGIBLE
+from ...simd import store
+from ..models import COUNT, NEGLIGIBLE
 from .rays import LANES, PAD, load_block, trace, weights
 
 

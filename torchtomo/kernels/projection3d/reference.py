@@ -4,15 +4,13 @@ The rays and their walk are described in `torchtomo.kernels.projection3d.joseph`
 `stretch` makes up for other voxels.
 """
 
-import math
-
-import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..geometry import Beam3D, Grid
-from ..kernels.projection.models import NEGLIGIBLE
-from ..kernels.projection3d.joseph import PREFERENCE
+from ...geometry import Beam3D, Grid
+from ..projection.models import NEGLIGIBLE
+from ..projection.rays import Rays
+from .joseph import PREFERENCE
 
 # For each term: whether it is a derivative along axis a, whether along axis b, and its power of t.
 _TERMS = [(0, 0, 0), (1, 0, 0), (1, 0, 1), (0, 1, 0), (0, 1, 1), (1, 1, 0), (1, 1, 1), (1, 1, 2)]
@@ -37,14 +35,16 @@ def to_matrices(beam: Beam3D, grid: Grid) -> Tensor:
     return matrices @ matrices.new_tensor([[0, 0, width, x], [0, -height, 0, y], [-thickness, 0, 0, z], [0, 0, 0, 1]])
 
 
-def stretch(rays: Tensor, grid: Grid, data_shape: tuple[int, ...], dtype: torch.dtype = torch.float64) -> Tensor:
-    """Return how much longer each ray is than if the voxels were cubes of their width: (rows, views, bins)."""
-    *_, n_rows, _, n_bins = data_shape
-    first, per_row, per_bin = rays[:, 1, :, None].unbind(1)
-    top = first + torch.arange(n_bins, device="cpu")[:, None] * per_bin
-    sides = rays.new_tensor(grid.spacing) / grid.spacing[-1]
-    directions = (top + row * per_row for row in range(n_rows))  # a row at a time, since all are six times the data
-    return torch.stack([((along * sides).norm(dim=-1) / along.norm(dim=-1)).to(dtype) for along in directions])
+def locate(rays: Tensor, row: Tensor, view: Tensor, bin: Tensor) -> tuple[Tensor, ...]:
+    """Return a point on the rays at some indices, which broadcast, and their directions: each (..., 3)."""
+    first, per_row, per_bin = rays[view].unbind(-2)
+    return (first + row[..., None, None] * per_row + bin[..., None, None] * per_bin).unbind(-2)
+
+
+def stretch(directions: Tensor, grid: Grid) -> Tensor:
+    """Return how much longer rays of these directions (..., 3) are than if the voxels were cubes of their width."""
+    sides = directions.new_tensor(grid.spacing) / grid.spacing[-1]
+    return (directions * sides).norm(dim=-1) / directions.norm(dim=-1)
 
 
 def walk(rays: Tensor, row: Tensor, view: Tensor, bin: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -53,8 +53,7 @@ def walk(rays: Tensor, row: Tensor, view: Tensor, bin: Tensor) -> tuple[Tensor, 
     That is their axes (..., 3), of which the first is the one that they are walked along, and their starts and slopes
     (..., 2) on the other two, counted from the volume's centre.
     """
-    first, per_row, per_bin = rays[view].unbind(-2)
-    point, direction = (first + row[..., None, None] * per_row + bin[..., None, None] * per_bin).unbind(-2)
+    point, direction = locate(rays, row, view, bin)
     along = (direction.abs() * direction.new_tensor(PREFERENCE)).argmax(-1, keepdim=True)
     axes = (along + torch.arange(3, device=rays.device)) % 3
     point, direction = point.gather(-1, axes), direction.gather(-1, axes)
@@ -62,12 +61,12 @@ def walk(rays: Tensor, row: Tensor, view: Tensor, bin: Tensor) -> tuple[Tensor, 
     return axes, point[..., 1:] - point[..., :1] * slopes, slopes
 
 
-def ray_weights(
-    chosen: Tensor, rays: Tensor, grid: Grid, data_shape: tuple[int, ...], term: int = 0
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return a term's weights for some rays, given by flat index, as (position in ``chosen``, flat voxel, weight)."""
-    n_views, n_bins = data_shape[-2:]
-    axes, starts, slopes = walk(rays, chosen // n_bins // n_views, chosen // n_bins % n_views, chosen % n_bins)
+def weights(chosen: Tensor, rays: Rays) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the weights of some readings, given by flat index, as (position in ``chosen``, flat voxel, weight)."""
+    (*_, n_rows, n_views, n_bins), grid = rays.data_shape, rays.grid
+    line = chosen // n_bins
+    term, ray = line // n_views // n_rows, (rays.lines, line // n_views % n_rows, line % n_views, chosen % n_bins)
+    axes, starts, slopes = walk(*ray)
     _, rows, cols = grid.shape
 
     # From here on the axes are (ray, step, the voxel before or after on axis a, the same on axis b).
@@ -79,31 +78,14 @@ def ray_weights(
     after = axes.new_tensor([0, 1])
     i, share_a, change_a = _neighbours(positions[0], n_a, after[:, None])
     j, share_b, change_b = _neighbours(positions[1], n_b, after)
-    by_a, by_b, power = _TERMS[term]
-    length = (1 + slopes.square().sum(-1)).sqrt()[:, None, None, None] * t**power * (step < n_steps)
-    weight = length * (change_a if by_a else share_a) * (change_b if by_b else share_b)
+    by_a, by_b, power = axes.new_tensor(_TERMS)[term].T[..., None, None, None]
+    length = (1 + slopes.square().sum(-1)).sqrt() * stretch(locate(*ray)[1], grid)
+    share = torch.where(by_a > 0, change_a, share_a) * torch.where(by_b > 0, change_b, share_b)
+    weight = length[:, None, None, None] * t**power * (step < n_steps) * share
 
     kept = (weight.abs() > NEGLIGIBLE).flatten().nonzero()[:, 0]
     voxel = (step * stride + i * stride_a + j * stride_b).flatten()
-    return kept // weight[0].numel(), voxel[kept], weight.flatten()[kept] * grid.pixel_size
-
-
-def matrix(rays: Tensor, grid: Grid, data_shape: tuple[int, ...], dtype: torch.dtype) -> scipy.sparse.csr_array:
-    """Return the matrix for data of shape (terms, rows, views, bins), computed in float64 a few rays at a time."""
-    n_voxels, pieces = math.prod(grid.shape), []
-    index = torch.int32 if n_voxels < 2**31 else torch.int64
-    for term in range(data_shape[0]):
-        for chosen in torch.arange(math.prod(data_shape[1:]), device="cpu").split(max(1, 2**16 // max(grid.shape))):
-            ray, voxel, weight = ray_weights(chosen, rays, grid, data_shape, term)
-            entries = weight.to(dtype).numpy(), (ray.to(index).numpy(), voxel.to(index).numpy())
-            pieces.append(scipy.sparse.csr_array(entries, (len(chosen), n_voxels)))
-    return scipy.sparse.vstack(pieces, format="csr")
-
-
-def estimate_count(rays: Tensor, grid: Grid, data_shape: tuple[int, ...]) -> float:
-    """Estimate the number of weights in the matrix from a sample of its rays."""
-    sample = torch.randint(math.prod(data_shape[1:]), (256,), generator=torch.Generator().manual_seed(0), device="cpu")
-    return len(ray_weights(sample, rays, grid, data_shape)[0]) * math.prod(data_shape) / len(sample)
+    return kept // weight[0].numel(), voxel[kept], weight.flatten()[kept] * rays.width
 
 
 def _neighbours(position: Tensor, count: Tensor, after: Tensor) -> tuple[Tensor, Tensor, Tensor]:

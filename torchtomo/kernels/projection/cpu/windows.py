@@ -8,8 +8,8 @@ same order, so they come out just as they would alone.
 import numpy as np
 from numba import njit
 
-from ..permute import WIDTH, pick, shift, truncate
-from ..simd import load, nearest, store
+from ...permute import WIDTH, pick, shift, truncate
+from ...simd import load, nearest, store
 from .bands import aligned_zeros, read_band
 from .rays import EDGE, LENGTH, REST, SHARPNESS, SLOPE, clamp, describe, place, steps_between
 

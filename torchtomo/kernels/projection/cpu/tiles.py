@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from ..permute import WIDTH, pick, shift, truncate, where_equal
-from ..simd import load, nearest, store
+from ...permute import WIDTH, pick, shift, truncate, where_equal
+from ...simd import load, nearest, store
 from .bands import add_band, aligned_zeros
 from .rays import EDGE, LENGTH, REST, SHARPNESS, SLOPE, clamp, describe, place
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiling import inline, kernel
-from ..permute import WIDTH, transpose
+from ...compiling import inline, kernel
+from ...permute import WIDTH, transpose
 from . import sheets
 from .sheets import first_after, steps_within
 

@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from ..compiling import inline, kernel
-from ..permute import WIDTH, lane_numbers
-from ..simd import absolute, llvm_function, load, maximum, store
+from ...compiling import inline, kernel
+from ...permute import WIDTH, lane_numbers
+from ...simd import absolute, llvm_function, load, maximum, store
 from .general import ray_vector, walked_axis
 
 AXIS, BIN, FIRST_ROW, END_ROW, MIDDLE, FIRST_STEP, END_STEP, Z, Z_SLOPE, GAP, GAP_SLOPE, BEND, A, A_SLOPE, LEAN = range(

@@ -5,7 +5,10 @@ WORKERS ?= 2
 # Each worker has one core, on which NumPy's threads would only wait for each other.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n $(WORKERS)
 
-.PHONY: demo test test-slow test-devices lint check-wheel api
+# Compiling torch's sources anew in every process would take longer than many tests do.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-slow test-all test-devices test-gpu lint check-wheel api
 
 demo: .venv/.package
 	$(BIN)/torchtomo demo
@@ -17,8 +20,17 @@ test: .venv/.dev
 test-slow: .venv/.dev
 	$(PYTEST) --dist loadfile --no-loadscope-reorder -m slow
 
+# Both in one run, so that each worker imports and compiles once.
+test-all: .venv/.dev
+	$(PYTEST) --dist loadfile --no-loadscope-reorder
+
 test-devices: .venv/.dev
 	$(PYTEST) tests/pretend
+
+# Most of the time goes to compiling kernels, which the CPU's cores share.
+test-gpu: WORKERS = auto
+test-gpu: .venv/.dev
+	$(PYTEST) --maxprocesses 8 --dist worksteal -m gpu
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -1,4 +1,8 @@
+import gc
 import importlib
+
+# Torch and Numba keep millions of objects alive. At its usual pace, the collector takes a tenth of the tests' time.
+gc.set_threshold(100_000, 20, 100)
 
 
 def pytest_sessionstart():

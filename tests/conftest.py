@@ -11,6 +11,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from torchtomo.kernels import dispatch
+
 ROOT = Path(__file__).parent.parent
 HAS_GPU = torch.cuda.is_available()
 
@@ -102,5 +104,15 @@ def pytest_configure(config):
 
 
 def pytest_itemcollected(item):
-    if {"card", "triton_device"} & set(getattr(item, "fixturenames", ())):
+    fixtures = getattr(item, "fixturenames", ())
+    if "card" in fixtures or (HAS_GPU and "triton_device" in fixtures):
         item.add_marker("gpu")
+    if item.get_closest_marker("gpu"):
+        # A kernel that fails is replaced by other code, whose results would pass.
+        item.add_marker(pytest.mark.filterwarnings("error:.* does not start on "))
+
+
+@pytest.fixture(autouse=True)
+def no_failed_kernels():
+    """A failure is told of once, so one test's would hide the next one's."""
+    dispatch.forget_failures()

@@ -12,9 +12,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::UserWa
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
 
 
-def fit(module, data, steps):
+def fit(module, data, steps, device="cpu"):
     """Train, and return the validation figures from before and after."""
-    trainer = Trainer(accelerator="cpu", max_steps=steps, **QUIET)
+    trainer = Trainer(accelerator=str(device), devices=1, max_steps=steps, **QUIET)
     (before,) = trainer.validate(module, data, verbose=False)
     trainer.fit(module, data)
     return before, trainer.validate(module, data, verbose=False)[0]
@@ -29,26 +29,26 @@ def fit(module, data, steps):
     ids=["denoiser", "shapes"],
 )
 @pytest.mark.slow
-def test_a_prior_learns(make, data):
-    before, after = fit(make(), data, 40)
+def test_a_prior_learns(make, data, device):
+    before, after = fit(make(), data, 40, device)
     assert after["validation/loss"] < before["validation/loss"] - 0.05
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("make", [lambda: learned.FBPUNet((16, 16)), lambda: learned.PrimalDual(2, 8)])
-def test_a_reconstruction_network_learns(scanner, make):
+def test_a_reconstruction_network_learns(scanner, make, device):
     A = scanner(24, 6)
     module = learned.ReconstructionTraining(make(), A, learning_rate=0.01)
-    before, after = fit(module, learned.SimulatedScans(A), 40)
+    before, after = fit(module, learned.SimulatedScans(A), 40, device)
     assert after["validation/psnr_db"] > before["validation/psnr_db"] + 0.5
 
 
 @pytest.mark.slow
-def test_held_out_views_alone_improve_the_images(scanner):
+def test_held_out_views_alone_improve_the_images(scanner, device):
     A = scanner(48, 16)
     scans = next(iter(learned.SimulatedScans(A, batch_size=30, photons=1e3).train_dataloader()))
     module = learned.ReconstructionTraining(learned.FBPUNet((16, 16)), A, held_out=0.2, learning_rate=0.01)
-    fit(module, learned.MeasuredScans(scans["sinogram"][:20]), 100)
+    fit(module, learned.MeasuredScans(scans["sinogram"][:20]), 100, device)
     b, truth = scans["sinogram"][20:], scans["image"][20:]
     assert tt.metrics.psnr(module(b), truth).mean() > tt.metrics.psnr(tt.fbp(A, b), truth).mean() + 1
 

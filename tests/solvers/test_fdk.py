@@ -121,7 +121,7 @@ def test_the_kernels_agree_with_plain_torch(grid, dtype):
 
 def test_the_work_may_be_cut_up(monkeypatch):
     whole = fbp_of(PART, BEAMS["shaking"])
-    for name in ("_FILTERED", "_KEPT", "_BAND"):
+    for name in ("_FILTERED", "_KEPT"):
         monkeypatch.setattr(fdk, name, 1)
     assert_close(fbp_of(PART, BEAMS["shaking"]), whole)
 

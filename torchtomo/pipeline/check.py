@@ -14,11 +14,11 @@ from torch import Tensor
 from .. import __version__, samplers, simulation, solvers
 from ..devices import CPU, is_gpu
 from ..geometry import ConeBeam, Grid, ParallelBeam
+from ..kernels import phase_field
 from ..kernels.starting import has_numba_cuda, has_triton
 from ..kernels.threads import thread_count
 from ..operators import Projector
-from ..solvers.placement import SLICES_PER_CORE
-from .automatic.prior import phase_field
+from ..solvers.row_action import SLICES_PER_CORE
 
 _TOLERANCE = 1e-3  # of a result's norm: float32 sums in another order stay a hundred times below it
 _LEVELS = 0.0, 0.125
@@ -123,12 +123,8 @@ def _phase_field(x: Tensor) -> Trial:
     arrays = x, (x + x.T) / 2, x.flip(0), x.flip(1), torch.ones_like(x).triu(-len(x) // 2)
 
     def trial(device: torch.device, backend: str | None) -> Tensor:
-        step = (
-            phase_field.fused_step
-            if backend is None and (device.type == "cpu" or has_triton(device))
-            else phase_field.step
-        )
         image, ahead, gradient, force, support = (array.to(device).clone() for array in arrays)
-        return step(image, ahead, gradient, force, support, (0.0, 0.05, 0.125), 2, sizes)[1]
+        levels = image.new_tensor([0.0, 0.05, 0.125])
+        return phase_field.advance(image, ahead, gradient, force, support, levels, 2, sizes, backend=backend)[1]
 
     return trial

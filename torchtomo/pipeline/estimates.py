@@ -13,9 +13,8 @@ from ..operators import Projector
 from . import automatic
 from .automatic.estimate import Estimate, estimate, number_of_materials
 from .automatic.grey import shared_weight
-from .automatic.placement import estimating_device
 from .automatic.progress import watch
-from .automatic.readings import WeightedReadings
+from .automatic.readings import WeightedReadings, estimating_device
 from .automatic.request import Request
 from .automatic.tuning import TUNING
 from .methods import Method, as_calibration

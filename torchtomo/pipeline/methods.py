@@ -43,7 +43,7 @@ class Method:
     def defaults(self) -> dict[str, Any]:
         """The keywords that `function` takes, with their defaults."""
         parameters = inspect.signature(self.function).parameters.values()
-        defaults = {parameter.name: parameter.default for parameter in parameters if parameter.name not in ("A", "b")}
+        defaults = {one.name: one.default for one in parameters if one.name not in ("A", "b", "device")}
         # The pipeline turns a prior into label energies.
         return defaults | {"prior": None} if "label_energies" in defaults else defaults
 

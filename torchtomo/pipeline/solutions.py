@@ -22,8 +22,7 @@ from .automatic.grey import grey_image
 from .automatic.images import shares
 from .automatic.label_energies import learned_energies
 from .automatic.model import MeasurementModel
-from .automatic.placement import estimating_device
-from .automatic.readings import WeightedReadings
+from .automatic.readings import WeightedReadings, estimating_device
 from .automatic.vote.advice import about_calibration, compare_with_sirt
 from .estimates import calibrated, estimate_options, otsu_levels, segment_options
 from .grids import padded_grid, plane_of, stacked

@@ -9,10 +9,9 @@ from ..monitoring import Callbacks
 from ..operators import LinearOperator
 from .checks import Bounds, check_amounts
 from .loop import iterate
-from .placement import ray_by_ray
 from .problem import Problem
 from .relaxation import Relaxation, relaxations
-from .row_action import row_sweep
+from .row_action import ray_by_ray, row_sweep
 from .subsets import generator, visits
 
 

@@ -8,9 +8,9 @@ from torch import Tensor
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
 from .checks import Bounds
+from .detours import beside_its_projector
 from .levels import check_levels
 from .loop import Segmented, iterate
-from .placement import beside_its_projector
 from .problem import Problem
 from .sart import sart_iterates
 

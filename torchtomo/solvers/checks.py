@@ -7,9 +7,36 @@ import torch
 from torch import Tensor
 
 from ..arguments import as_float64, as_tensor, check_choice
+from ..kernels.dispatch import BACKENDS, is_capturing, require_triton
 from ..operators import LinearOperator
+from ..operators.autograd import _is_followed
 
 Bounds = tuple[float | None, float | None]
+
+
+def is_recorded(x: Tensor) -> bool:
+    """Say whether work on a tensor goes into a graph, the compiler's or CUDA's, so that its values cannot be read."""
+    return torch.compiler.is_compiling() or is_capturing(x.device)
+
+
+def is_traced(x: Tensor) -> bool:
+    """Say whether the compiler or autograd follows a tensor, so that only torch's operations may touch it."""
+    return torch.compiler.is_compiling() or _is_followed(x)
+
+
+def fails(condition: Tensor, requirement: str) -> bool:
+    """Say whether a condition is false. A graph asserts it instead, on the device and each time that it runs."""
+    if not is_recorded(condition):
+        return not condition
+    torch._assert_async(condition, requirement)
+    return False
+
+
+def as_like(value: object, like: Tensor) -> Tensor:
+    """Return a value with the device and dtype of `like`. A number is made there, since a graph cannot upload it."""
+    if isinstance(value, int | float):
+        return torch.ones((), dtype=like.dtype, device=like.device) * float(value)
+    return as_tensor(value, like)
 
 
 def check_readings(A: LinearOperator, b: Tensor, ignore: Tensor | None) -> tuple[Tensor, Tensor | None, torch.dtype]:
@@ -22,15 +49,16 @@ def check_readings(A: LinearOperator, b: Tensor, ignore: Tensor | None) -> tuple
     b = A.check_data(b)
     dtype, b = b.dtype, b.to(torch.promote_types(b.dtype, torch.float32))
     ignore = check_mask("ignore", ignore, b.shape, b.device)
-    if ignore is not None and not ignore.any():
+    if ignore is not None and not is_recorded(ignore) and not ignore.any():
         ignore = None
     if ignore is not None:
-        if ignore.all():
+        if fails(~ignore.all(), "ignore must leave some rays"):
             raise ValueError("ignore is True for every ray; it marks the rays to leave out, not those to keep.")
         ignore = ignore.expand(torch.broadcast_shapes(ignore.shape, A.data_shape))
         b = b.masked_fill(ignore, 0)
     # The sum answers for most data, and unlike the mask it takes no memory.
-    if not b.detach().sum().isfinite() and not b.isfinite().all():
+    is_suspect = is_recorded(b) or not b.detach().sum().isfinite()
+    if is_suspect and fails(b.isfinite().all(), "the readings must be finite, or ignored"):
         raise ValueError(
             f"the data hold {int((~b.isfinite()).sum())} NaN or infinite readings. "
             "Repair them, or leave them out with ignore=~b.isfinite()."
@@ -56,15 +84,15 @@ def check_mask(name: str, mask: Tensor | None, shape: Sequence[int], device: tor
 
 def check_amounts(name: str, value: object, shape: Sequence[int], like: Tensor) -> Tensor:
     """Return finite, non-negative values that broadcast to `shape`."""
-    value = check_fits(name, as_tensor(value, like), shape)
-    if not (value.isfinite() & (value >= 0)).all():
+    value = check_fits(name, as_like(value, like), shape)
+    if fails((value.isfinite() & (value >= 0)).all(), f"{name} must be finite and not negative"):
         raise ValueError(f"{name} must be finite and not negative, but it holds {value.min().item():g}.")
     return value
 
 
 def check_ray_weights(ray_weights: Tensor | None, like: Tensor, shape: Sequence[int], ignore: Tensor | None) -> Tensor:
     """Return the trust in each ray, which broadcasts to `shape` and is zero where a ray is ignored."""
-    weights = check_fits("ray_weights", as_tensor(1.0 if ray_weights is None else ray_weights, like), shape)
+    weights = check_fits("ray_weights", as_like(1.0 if ray_weights is None else ray_weights, like), shape)
     # Weights computed from the data are NaN where the data are.
     return check_amounts("ray_weights", weights if ignore is None else weights.where(~ignore, 0), shape, like)
 
@@ -82,18 +110,30 @@ def check_bounds(bounds: Bounds | None) -> tuple[float, float]:
 
 
 def check_relaxation(relaxation: float | Tensor, *, multiplicative: bool = False) -> None:
-    values = as_float64(relaxation).detach()
-    outside = values[~((values > 0) & (values <= 1 if multiplicative else values < 2))]
-    if len(outside):
-        allowed = "above 0 and at most 1" if multiplicative else "strictly between 0 and 2"
-        raise ValueError(f"relaxation must be {allowed} to converge, but it is {outside[0].item():g}.")
+    values = relaxation.detach() if isinstance(relaxation, Tensor) else as_float64(relaxation)
+    inside = (values > 0) & (values <= 1 if multiplicative else values < 2)
+    allowed = "above 0 and at most 1" if multiplicative else "strictly between 0 and 2"
+    if fails(inside.all(), f"relaxation must be {allowed}"):
+        raise ValueError(f"relaxation must be {allowed} to converge, but it is {values[~inside][0].item():g}.")
 
 
-def use_numba(backend: str | None, *tensors: Tensor) -> bool:
-    """Say whether a solver's own Numba kernel should run on these tensors, rather than its plain-torch form."""
-    check_choice("backend", backend, (None, "torch", "numba"))
-    gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-    possible = not gradient and all(tensor.device.type == "cpu" for tensor in tensors)
-    if backend == "numba" and not possible:
-        raise ValueError('backend="numba" needs tensors that require no gradient; use backend=None or "torch".')
-    return possible and backend != "torch"
+def check_backend(backend: str | None, device: torch.device) -> None:
+    check_choice("backend", backend, (None, *BACKENDS))
+    if backend == "triton" and not torch.compiler.is_compiling():
+        require_triton(device)
+
+
+def own_backend(backend: str | None, *tensors: Tensor) -> str | None:
+    """Return the back end for a solver's own step on these tensors, or None for the fastest on their device.
+
+    Its kernels have no derivatives, and the compiler fuses its definition by itself.
+    """
+    check_backend(backend, tensors[0].device)
+    if not any(is_traced(tensor) for tensor in tensors):
+        return backend
+    if backend not in (None, "torch"):
+        raise ValueError(
+            f'backend="{backend}" needs tensors that require no gradient, outside torch.compile; use backend=None or '
+            '"torch".'
+        )
+    return "torch"

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from ..arguments import check_count, check_number
 from ..devices import uploaded
+from ..kernels.differences import diffuse
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
 from .checks import Bounds
-from .differences import diffuse
+from .detours import beside_its_projector
 from .levels import WIDEST_BLUR, check_levels, extremes, level_bounds, nearest_label
 from .loop import Segmented, iterate
-from .placement import beside_its_projector
 from .problem import Problem, reciprocal
 from .subsets import generator
 

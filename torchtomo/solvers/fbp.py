@@ -1,27 +1,36 @@
 """Filtered back-projection."""
 
 import dataclasses
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..arguments import check_choice
-from ..geometry import Beam, Beam3D, FanBeam, Grid, ParallelBeam, VectorBeam
+from ..arguments import check_choice, check_device
+from ..devices import CPU, moved
+from ..geometry import Beam, Beam3D, FanBeam, ParallelBeam, VectorBeam
 from ..geometry.vector import as_parallel
+from ..kernels.dispatch import choose
 from ..operators import LinearOperator, Projector
 from ..operators.composed import Scaled
-from .backprojection import backproject, interpolate
-from .checks import check_mask, check_readings, use_numba
-from .fdk import fdk
-from .filters import WINDOWS, RampFilter
-from .gaps import fill_gaps
-from .placement import beside_its_projector
-from .redundancy import fan_angles, ray_shares, shares_of_kept_views
+from .checks import check_backend, check_mask, check_readings, is_recorded, is_traced
+from .detours import beside_its_projector
+from .fdk import FDK
+from .filters import WINDOWS
+from .keeping import kept
+from .planar import PlanarFBP
+from .slabs import stack_in_pieces, volume_in_slabs
 
 
 @beside_its_projector
 def fbp(
-    A: LinearOperator, b: Tensor, *, filter: str = "ramp", ignore: Tensor | None = None, backend: str | None = None
+    A: LinearOperator,
+    b: Tensor,
+    *,
+    filter: str = "ramp",
+    ignore: Tensor | None = None,
+    backend: str | None = None,
+    device: torch.device | str | None = None,
 ) -> Tensor:
     """Reconstruct by filtered back-projection: fast, linear, differentiable, and right for a full scan.
 
@@ -45,8 +54,11 @@ def fbp(
     ignore : bool Tensor, optional
         Like `b`, True for rays to leave out; they may hold NaN. They are interpolated from the nearest bins of their
         view, and a view with no ray left is dropped. In 3D a whole ignored row is interpolated from its neighbours.
-    backend : {None, "torch", "numba"}
-        For the back-projection. By default Numba on the CPU.
+    backend : {None, "torch", "numba", "triton"}
+        For the back-projection. By default Numba on the CPU and Triton on a GPU.
+    device : optional
+        A GPU to compute on, if `b` is on the CPU. The readings and the result pass through it in pieces, so neither has
+        to fit there, unless a gradient is needed.
 
     Returns
     -------
@@ -69,43 +81,52 @@ def fbp(
         unseen = (A.factor == 0).to(b.device)
         ignore = check_mask("ignore", ignore, b.shape, b.device)
         b, ignore = b / A.factor.to(b).masked_fill(unseen, 1), unseen if ignore is None else unseen | ignore
-        return fbp(A.A, b, filter=filter, ignore=ignore, backend=backend)
+        return fbp(A.A, b, filter=filter, ignore=ignore, backend=backend, device=device)
     if not isinstance(A, Projector):
         raise TypeError(
             f"fbp needs the beam and the grid of a Projector, but A is a {type(A).__name__}. Use cgls or sirt."
         )
     check_choice("filter", filter, WINDOWS)
     b, ignore, dtype = check_readings(A, b, ignore)
-    numba = use_numba(backend, b.detach())
-    if isinstance(A.beam, Beam3D):
-        return fdk(A.beam, A.grid, b, ignore, filter, numba).to(dtype)
-    return _in_plane(*_turning(A.beam), A.grid, b, ignore, filter, numba).to(dtype)
+    device = b.device if device is None else check_device(device)
+    check_backend(backend, device)
+    if ignore is not None and is_recorded(b):
+        raise ValueError(
+            "fbp fills in ignored rays by their places, which a graph cannot follow. Fill them in beforehand, and "
+            "divide b by the weights of a scaled projector."
+        )
+    if device.type != b.device.type or device.index not in (None, b.device.index):
+        return _elsewhere(A, b, ignore, filter, backend, device).to(dtype)
+    return _here(A, b, ignore, filter, backend).to(dtype)
 
 
-def _in_plane(
-    beam: ParallelBeam | FanBeam,
-    axis: tuple[float, float],
-    grid: Grid,
-    b: Tensor,
-    ignore: Tensor | None,
-    window: str,
-    numba: bool,
+def _here(A: Projector, b: Tensor, ignore: Tensor | None, window: str, backend: str | None) -> Tensor:
+    plan = _kept_plan(A, window, b.dtype, b.device)
+    return plan(b, ignore, backend) if b.numel() else b.new_zeros(*b.shape[: -A.grid.ndim], *A.image_shape)
+
+
+def _elsewhere(
+    A: Projector, b: Tensor, ignore: Tensor | None, window: str, backend: str | None, device: torch.device
 ) -> Tensor:
-    if not b.numel():
-        return b.new_zeros(*b.shape[:-2], *grid.shape)
-    shares = ray_shares(beam) if ignore is None else shares_of_kept_views(beam, ~ignore.all(-1))
-    b = (b if ignore is None else fill_gaps(b, ignore)) * shares.to(b)
-    if isinstance(beam, FanBeam):
-        b = b * fan_angles(beam, beam.bin_centres()).cos().to(b)
-    ramp = RampFilter(beam, grid, axis, window)
-    views, first, spacing = ramp(b), ramp.first, ramp.spacing
-    if isinstance(beam, FanBeam) and beam.detector == "arc":
-        # Resampled finely onto a line, an arc needs no arctangent for each pixel.
-        flat = torch.arange(-ramp.reach, ramp.reach + spacing, spacing / 2, dtype=torch.float64, device="cpu")
-        angles = (flat / ramp.source).atan()
-        views = interpolate(views, ((angles * ramp.source - first) / spacing).to(b)) * angles.cos().square().to(b)
-        first, spacing = -ramp.reach, spacing / 2
-    return backproject(views, beam.angles, first, spacing, ramp.source, grid, axis, numba)
+    """Compute on another device than that of the readings."""
+    if choose("fbp", device, backend) == "numba":
+        device = CPU
+    if device == CPU or not b.is_cpu or is_traced(b) or not b.numel():
+        return _here(A, b.to(device), moved(ignore, device), window, backend).to(b.device)
+    if isinstance(A.beam, Beam3D):
+        return volume_in_slabs(A.beam, A.grid, b, ignore, window, backend, device)
+    return stack_in_pieces(_kept_plan(A, window, b.dtype, device), A.grid, b, ignore, backend, device)
+
+
+def _kept_plan(A: Projector, window: str, dtype: torch.dtype, device: torch.device) -> Any:
+    return _plan(A, window, dtype, device) if A.beam.requires_grad else kept(_plan, A, window, dtype, device)
+
+
+def _plan(A: Projector, window: str, dtype: torch.dtype, device: torch.device) -> FDK | PlanarFBP:
+    like = torch.empty(0, dtype=dtype, device=device)
+    if isinstance(A.beam, Beam3D):
+        return FDK(A.beam, A.grid, window, like)
+    return PlanarFBP(*_turning(A.beam), A.grid, window, like)
 
 
 def _turning(beam: Beam) -> tuple[ParallelBeam | FanBeam, tuple[float, float]]:

@@ -26,10 +26,12 @@ class RampFilter:
     A filtered view does not end with the detector, and its tails are what cancels the object in the corners of the
     grid. So it is as wide as the grid's shadow, which reaches `reach` from the axis. Lengths are those on a detector
     through the axis: bin ``j`` of the result lies at ``first + j * spacing``. The source is at the distance `source`,
-    which is infinite for a parallel beam.
+    which is infinite for a parallel beam. The views have the device and dtype of `like`.
     """
 
-    def __init__(self, beam: ParallelBeam | FanBeam, grid: Grid, axis: tuple[float, float], window: str) -> None:
+    def __init__(
+        self, beam: ParallelBeam | FanBeam, grid: Grid, axis: tuple[float, float], window: str, like: Tensor
+    ) -> None:
         self.source = as_float(beam.source_to_origin) if isinstance(beam, FanBeam) else math.inf
         self.spacing = spacing = beam.bin_size / beam.magnification
         self.reach = _shadow(grid, axis, self.source, beam.n_bins * spacing * 2 + math.dist(axis, grid.centre[:2]))
@@ -44,12 +46,14 @@ class RampFilter:
         box_width = math.sqrt(max(0, (min(grid.spacing[-2:]) / spacing) ** 2 - 1))
         frequency = torch.fft.rfftfreq(size, dtype=torch.float64, device="cpu")
         self._response = (
-            _ramp(size, arc_step) * WINDOWS[window](frequency) * torch.sinc(box_width * frequency) / spacing
+            (_ramp(size, arc_step) * WINDOWS[window](frequency) * torch.sinc(box_width * frequency) / spacing)
+            .to(like.dtype)
+            .to(like.device)
         )
 
     def __call__(self, views: Tensor) -> Tensor:
         spectrum = torch.fft.rfft(torch.nn.functional.pad(views, self._padding))
-        return torch.fft.irfft(spectrum * self._response.to(spectrum))[..., : self.n_bins]
+        return torch.fft.irfft(spectrum * self._response)[..., : self.n_bins]
 
 
 def _shadow(grid: Grid, axis: tuple[float, float], source: float, limit: float) -> float:

@@ -35,7 +35,7 @@ def iterate(
     settings = {"iterations": iterations, **settings, "bounds": (problem.low, problem.high)}
 
     def image(state: Tensor | Segmented) -> Tensor:
-        return (state.image if isinstance(state, Segmented) else state).to(problem.result_dtype)
+        return (state.image if isinstance(state, Segmented) else state).to(problem.result_dtype).contiguous()
 
     def scalars(state: Tensor | Segmented) -> dict[str, Tensor]:
         return {"residual": problem.relative_residual(state.image if isinstance(state, Segmented) else state)}

@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_count, check_number
+from ..kernels.differences import diffuse
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
 from .checks import Bounds, check_amounts, check_relaxation
-from .differences import diffuse
 from .levels import WIDEST_BLUR, check_levels, extremes, level_bounds, nearest_label
 from .loop import Segmented, iterate
 from .mart import multiplicative_sweep
-from .placement import ray_by_ray
 from .problem import Problem, reciprocal
+from .row_action import ray_by_ray
 from .tangents import blur_along, tangents
 
 _FLOOR = 1e-4  # of the second level: a pixel at zero could never be multiplied back up

@@ -8,8 +8,8 @@ from torch import Tensor
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
 from .checks import Bounds
+from .detours import beside_its_projector
 from .loop import iterate
-from .placement import beside_its_projector
 from .problem import Problem, reciprocal
 from .subsets import Subset, split
 

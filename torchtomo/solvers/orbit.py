@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..geometry import Beam3D, ConeBeam, FanBeam, ParallelBeam
 from ..geometry.values import as_float
-from .sampling import resample
+from .resampling import resample
 
 _SAME_PLACE = 1e-3  # pixels
 _LEVEL_RAYS = 1e-6  # the most that parallel rays may climb
@@ -35,7 +35,9 @@ class Orbit:
         The upright detector's rows, their spacing, and the row that lies at the source's height.
     """
 
-    def __init__(self, beam: Beam3D) -> None:
+    _maps: Tensor | None  # on the device of the images
+
+    def __init__(self, beam: Beam3D, device: torch.device) -> None:
         first, centre, bin_step, row_step = beam.poses().detach().unbind(1)
         if isinstance(beam, ConeBeam) and as_float(beam.rise):
             _refuse("this ConeBeam is a helix")
@@ -68,6 +70,7 @@ class Orbit:
 
         self.axis = float(axis[0]), float(axis[1])
         bin_size, offset = self._lay_out(maps, beam.n_rows, beam.n_bins)
+        self._maps = None if self._maps is None else self._maps.to(device)
         if self.heights.max() - self.heights.min() > _MOST_WOBBLE * beam.n_bins * bin_size:
             _refuse("the source of these vectors moves up and down, as on a helix or about a tilted axis")
         self.plane: FanBeam | ParallelBeam = (
@@ -84,7 +87,7 @@ class Orbit:
         """Return the images ``(..., views, rows, bins)`` of some views as the upright detector sees them."""
         if self._maps is None:
             return images
-        m = (self._maps if len(self._maps) == 1 else self._maps[views]).to(images.device)[..., None, None]
+        m = (self._maps if len(self._maps) == 1 else self._maps[views])[..., None, None]
         j, i = (torch.arange(n, device=images.device) for n in (self.plane.n_bins, self.n_rows))
         bins, rows, w = (m[:, :, 0] * j + (m[:, :, 1] * i[:, None] + m[:, :, 2])).unbind(1)
         return resample(images, rows / w, bins / w)
@@ -114,7 +117,7 @@ class Orbit:
         maps = maps @ maps.new_tensor([[bin_size, 0, first_bin], [0, -self.row_size, top_row], [0, 0, 1]])
         corners = maps.new_tensor([[j, i, 1] for j in (0, n_bins - 1) for i in (0, self.n_rows - 1)]).T
         places = maps @ corners / (maps[:, 2:] @ corners)
-        self._maps: Tensor | None = maps[:1] if (places - places[0]).abs().max() < _SAME_PLACE else maps
+        self._maps = maps[:1] if (places - places[0]).abs().max() < _SAME_PLACE else maps
         if self.n_rows == n_rows and (places - corners).abs().max() < _SAME_PLACE:
             self._maps = None
         return bin_size, offset

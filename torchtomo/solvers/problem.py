@@ -6,15 +6,20 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..arguments import as_tensor
+from ..kernels.strides import in_order, memory_order
 from ..operators import LinearOperator
-from .checks import Bounds, check_bounds, check_fits, check_mask, check_ray_weights, check_readings
+from .checks import Bounds, as_like, check_bounds, check_fits, check_mask, check_ray_weights, check_readings, fails
 
 
 def reciprocal(values: Tensor, least: float = 0.0) -> Tensor:
     """Return ``1 / values``, and zero where they do not exceed `least`: for a ray that misses, or a pixel not seen."""
     positive = values > max(least, torch.finfo(values.dtype).tiny)
     return torch.where(positive, values, math.inf).reciprocal()
+
+
+def arranged_like(values: Tensor, like: Tensor) -> Tensor:
+    """Return values that broadcast against `like` with their axes in its order in memory."""
+    return values if torch.compiler.is_compiling() or like.is_contiguous() else in_order(values, memory_order(like))
 
 
 class Problem:
@@ -42,33 +47,45 @@ class Problem:
         self.is_bounded = self.low > -math.inf or self.high < math.inf
         self.support = check_mask("support", support, self.shape, self.b.device)
         if self.support is not None:
-            if self.support.numel() and not self.support.any():
+            if self.support.numel() and fails(self.support.any(), "support must hold some pixels"):
                 raise ValueError("support is False for every pixel; it marks where the object may be.")
             self.support = self.support.expand(torch.broadcast_shapes(self.support.shape, A.image_shape))
-        self.x0 = None if x0 is None else check_fits("x0", as_tensor(x0, self.b), self.shape)
-        if self.x0 is not None and not self.x0.isfinite().all():
+        self.x0 = None if x0 is None else check_fits("x0", as_like(x0, self.b), self.shape)
+        if self.x0 is not None and fails(self.x0.isfinite().all(), "x0 must be finite"):
             raise ValueError("x0 holds NaN or infinite values; start from a finite image.")
         self.negligible = A._negligible(self.b.device)
         self._latest: tuple[Tensor, Tensor] | None = None
 
     def start(self, default: Tensor | float = 0.0) -> Tensor:
         """Return a new first iterate: `x0` or else `default`, made to obey the bounds and the support."""
-        x = as_tensor(default, self.b) if self.x0 is None else self.x0
+        x = as_like(default, self.b) if self.x0 is None else self.x0
         return self.constrain(x.expand(self.shape).clone(memory_format=torch.contiguous_format))
+
+    def arranged_start(self) -> Tensor:
+        """Return `start` as the operator's kernels hold it in memory, and hold the readings and masks likewise.
+
+        Elementwise work keeps that arrangement, so no iteration has to turn an image.
+        """
+        x = self.start()
+        if torch.compiler.is_compiling():  # the compiler chooses for itself
+            return x
+        x, self.b = self.A.arranged(x), self.A.T.arranged(self.b)
+        self.support = None if self.support is None else arranged_like(self.support, x)
+        self.ignore = None if self.ignore is None else arranged_like(self.ignore, self.b)
+        return x
 
     def positive_start(self, method: str) -> Tensor:
         """Check that a multiplicative method applies, and return its first iterate: `x0`, or a flat image."""
-        if (self.b < 0).any():
+        if fails((self.b >= 0).all(), f"{method} needs readings that are not negative"):
             raise ValueError(
                 f"{method} multiplies, so it cannot fit the {int((self.b < 0).sum())} negative readings. "
                 "Pass b.clamp(min=0), or use sirt."
             )
         if self.magnitudes is not self.A:
             raise ValueError(f"{method} multiplies, so it needs a matrix with no negative entry. Use art or cgls.")
-        if self.high <= 0 or (self.x0 is not None and ((self.x0 < 0).any() or not self.x0.any())):
-            raise ValueError(
-                f"{method} multiplies, so x0 and the upper bound must be positive; x0 may hold some zeros."
-            )
+        requirement = f"{method} multiplies, so x0 and the upper bound must be positive; x0 may hold some zeros."
+        if self.high <= 0 or (self.x0 is not None and fails((self.x0 >= 0).all() & self.x0.any(), requirement)):
+            raise ValueError(requirement)
         return self.start(self.over_image(self.mean_value()) * (self.column_sums() > 0))
 
     def constrain(self, x: Tensor) -> Tensor:
@@ -81,7 +98,7 @@ class Problem:
 
     def kept(self, data: Tensor) -> Tensor:
         """Set data to zero on the ignored rays."""
-        return data if self.ignore is None else data.masked_fill(self.ignore, 0)
+        return data if self.ignore is None else data.where(~self.ignore, 0)
 
     def ray_weights(self, given: Tensor | None) -> Tensor:
         """Return the trust in each ray, like `b`, and zero where it is ignored."""

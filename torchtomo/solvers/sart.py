@@ -1,23 +1,21 @@
 """The simultaneous algebraic reconstruction technique."""
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from ..arguments import check_count
 from ..geometry import Beam
-from ..kernels.solvers import views
-from ..kernels.threads import run_tasks
+from ..kernels.correction import correct
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
-from .checks import Bounds, check_relaxation, use_numba
+from .checks import Bounds, check_relaxation, own_backend
+from .detours import beside_its_projector
 from .loop import iterate
-from .placement import beside_its_projector
-from .problem import Problem, reciprocal
+from .problem import Problem, arranged_like, reciprocal
 from .row_action import has_thin_rays, pixel_lines
-from .subsets import Subset, generator, split, visits
+from .subsets import Subset, split, subset_orders
 
 
 @beside_its_projector
@@ -53,9 +51,9 @@ def sart(
         The subsets in turn, or shuffled for each iteration, which converges much faster on many views.
     seed : int
         For the random order, which all slices share.
-    backend : {None, "torch", "numba"}
-        In 2D, single views of the line and joseph models have a fused kernel, the default on the CPU when no gradient
-        is needed. All else goes through the operator.
+    backend : {None, "torch", "numba", "triton"}
+        When no gradient is needed, by default Numba on the CPU, where single views of the line and joseph models in 2D
+        have a fused kernel, and Triton on a GPU, which updates the image in one pass between the operator's kernels.
 
     Returns
     -------
@@ -84,30 +82,36 @@ def sart_iterates(
     # Subsets that each see only a part of the image can make the method diverge.
     default = n_views if A._splits_into_views() else 1
     count = default if subsets is None else check_count("subsets", subsets)
-    orders = visits(count, order, generator(seed))
-    R, x, walks = relaxation * reciprocal(problem.row_sums()), problem.start(), None
-    if use_numba(backend, x, R, problem.b) and count == n_views and has_thin_rays(A) and isinstance(A.beam, Beam):
-        (rows, cols), lines, dtype = A.image_shape, pixel_lines(A.beam, A.grid), R.detach().numpy().dtype
-        walks = views.plan(lines, (rows, cols), A.grid.spacing, A.model == "joseph", dtype)
-    parts = [] if walks else split(problem, count)
+    orders, x = subset_orders(A, count, order, seed), problem.arranged_start()
+    R = arranged_like(relaxation * reciprocal(problem.row_sums()), problem.b)
+    backend = own_backend(backend, x, R, problem.b)
+    fused = _fused_sweep(problem, R) if x.is_cpu and backend in (None, "numba") and count == n_views else None
+    parts = [] if fused else split(problem, count)
     for visit in orders:
         yield x
-        x = _fused_sweep(problem, x, R, walks, visit) if walks else _sweep(problem, x, R, parts, visit)
+        x = fused(x, visit) if fused else _sweep(problem, x, R, parts, visit, backend)
 
 
-def _sweep(problem: Problem, x: Tensor, R: Tensor, parts: list[Subset], visit: Tensor) -> Tensor:
-    for part in (parts[index] for index in visit.tolist()):
-        correction = part.A.T(R[part.views] * (problem.b[part.views] - part.A(x)))
-        x = problem.constrain(torch.addcmul(x, part.pixel_scale(), correction))
+def _sweep(
+    problem: Problem, x: Tensor, R: Tensor, parts: list[Subset], visit: tuple[int, ...], backend: str | None
+) -> Tensor:
+    for index in visit:
+        part = parts[index]
+        correction = part.A.T((problem.b[part.views] - part.A(x)) * R[part.views])
+        x = correct(x, correction, part.pixel_scale(), problem.support, problem.low, problem.high, backend=backend)
     return x
 
 
-def _fused_sweep(problem: Problem, x: Tensor, R: Tensor, walks: views.Walks, visit: Tensor) -> Tensor:
-    """Do `_sweep` for single views in one kernel, with a slice to a task."""
-    x, b = x.detach().clone(), problem.b
-    free, used = problem.inside(torch.ones_like(x, dtype=torch.bool)), problem.kept(torch.ones_like(b))
-    arrays = [t.detach().reshape(-1, *t.shape[-2:]).contiguous().numpy() for t in (x, free, b, R.expand_as(b), used)]
-    limits = b.new_tensor([problem.low, problem.high, problem.negligible]).numpy()
-    sweep = partial(views.sweep, walks=walks, order=visit.numpy(), limits=limits)
-    run_tasks(lambda i: sweep(*(array[i] for array in arrays)), len(arrays[0]))
-    return x
+def _fused_sweep(problem: Problem, R: Tensor) -> Callable[[Tensor, tuple[int, ...]], Tensor] | None:
+    """Return `_sweep` for single views as one kernel of the CPU, if that can walk these rays."""
+    from ..kernels.view_sweep import cpu
+
+    A, b = problem.A, problem.b
+    if not (has_thin_rays(A) and isinstance(A.beam, Beam)):
+        return None
+    (rows, cols), lines = A.image_shape, pixel_lines(A.beam, A.grid)
+    if not (walks := cpu.plan(lines, (rows, cols), A.grid.spacing, A.model == "joseph", R.detach().numpy().dtype)):
+        return None
+    free, used = problem.inside(b.new_ones(problem.shape, dtype=torch.bool)), problem.kept(torch.ones_like(b))
+    limits = b.new_tensor([problem.low, problem.high, problem.negligible])
+    return lambda x, visit: cpu.sweep(x, free, b, R.expand_as(b), used, walks, visit, limits)

@@ -4,12 +4,13 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
+from ..kernels.correction import correct
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
-from .checks import Bounds, check_relaxation
+from .checks import Bounds, check_relaxation, own_backend
+from .detours import beside_its_projector
 from .loop import iterate
-from .placement import beside_its_projector
-from .problem import Problem, reciprocal
+from .problem import Problem, arranged_like, reciprocal
 
 
 @beside_its_projector
@@ -71,8 +72,11 @@ def sirt(
 
 
 def sirt_iterates(problem: Problem, relaxation: float | Tensor) -> Iterator[Tensor]:
-    R, C = reciprocal(problem.row_sums()), relaxation * reciprocal(problem.column_sums())
-    x = problem.start()
+    x = problem.arranged_start()
+    R = arranged_like(reciprocal(problem.row_sums()), problem.b)
+    C = arranged_like(relaxation * reciprocal(problem.column_sums()), x)
+    backend = own_backend(None, x, problem.b, R, C)
     while True:
         yield x
-        x = problem.constrain(x.addcmul(C, problem.A.T(R * problem.residual(x))))
+        correction = problem.A.T(problem.residual(x) * R)
+        x = correct(x, correction, C, problem.support, problem.low, problem.high, backend=backend)

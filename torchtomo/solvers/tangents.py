@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .differences import blur, diffuse
+from ..kernels.differences import blur, diffuse
 
 _COHERENCE = 4  # widths of the blur, over which the direction of edges is averaged: enough to reach past a gap's tip
 _SQUARINGS = 4  # of the structure tensor, which then holds little but its main axis

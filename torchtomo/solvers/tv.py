@@ -6,17 +6,17 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..kernels.solvers import total_variation
+from ..kernels import total_variation
+from ..kernels.total_variation.reference import OVER_RELAXATION, Settings
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
-from .checks import Bounds, check_amounts, use_numba
-from .differences import divergence, gradient
+from .checks import Bounds, check_amounts, own_backend
+from .detours import beside_its_projector
+from .keeping import kept
 from .loop import iterate
 from .noise import median, roughness
-from .placement import beside_its_projector
-from .problem import Problem, reciprocal
+from .problem import Problem, arranged_like, reciprocal
 
-_OVER_RELAXATION = 1.8
 # Any positive steps converge. These did so fastest on phantoms from 8 and 40 views, with and without noise.
 _EDGE_STEP = 3.0
 _RAY_STEP = 3.0
@@ -55,8 +55,8 @@ def tv(
         Like `b`, the trust in each ray: ideally in proportion to the reciprocal of its variance.
     bounds : (low, high), optional
         As for `sirt`, but the image is kept non-negative by default. None lifts that.
-    backend : {None, "torch", "numba"}
-        For the penalty's step. By default Numba on the CPU when no gradient is needed.
+    backend : {None, "torch", "numba", "triton"}
+        For the penalty's step. When no gradient is needed, by default Numba on the CPU and Triton on a GPU.
 
     Returns
     -------
@@ -106,11 +106,12 @@ def _default_weight(problem: Problem, weights: Tensor) -> Tensor:
     # Exact zeros are air that has been clipped, and say nothing of the noise.
     measured = median(problem.by_slice(roughness(b, used & (b != 0))), -1)
     noise = torch.maximum(noise, measured.nan_to_num(0))
-    signs = (
-        torch.randint(2, problem.A.data_shape, generator=torch.Generator().manual_seed(0), device="cpu").to(b) * 2 - 1
-    )
-    spread = problem.by_slice(problem.A.T(weights * signs))
+    spread = problem.by_slice(problem.A.T(weights.where(kept(_coin_tosses, problem.A, b.device), -weights)))
     return noise * torch.linalg.vector_norm(spread, dim=-1) / math.sqrt(spread.shape[-1])
+
+
+def _coin_tosses(A: LinearOperator, device: torch.device) -> Tensor:
+    return torch.randint(2, A.data_shape, generator=torch.Generator().manual_seed(0), device="cpu").bool().to(device)
 
 
 def _iterates(problem: Problem, weight: Tensor, weights: Tensor, backend: str | None) -> Iterator[Tensor]:
@@ -129,47 +130,17 @@ def _iterates(problem: Problem, weight: Tensor, weights: Tensor, backend: str | 
     sigma = problem.over_data(ray_step) * reciprocal(rows)
     shrink = weights * reciprocal(weights + sigma)
 
-    x = image = problem.start()
-    fused = use_numba(backend, x, tau, sigma, shrink, problem.b) and dims in (2, 3)
-    x, edges, rays = x.clone(), x.new_zeros(dims, *x.shape), torch.zeros_like(problem.b)
+    x = image = problem.arranged_start()
+    backend = own_backend(backend, x, tau, sigma, shrink, problem.b)
+    backend = backend if dims in (2, 3) else "torch"
+    factors = problem.over_image(edge_step), problem.over_image(weight)
+    settings = Settings(arranged_like(tau, x), *factors, problem.low, problem.high, A._sides())
+    sigma, shrink = arranged_like(sigma, problem.b), arranged_like(shrink, problem.b)
+    x, edges, rays = x.clone(), arranged_like(x.new_zeros(dims, *x.shape), x), torch.zeros_like(problem.b)
     projection = problem.project(image)
     while True:
         yield image
-        step = _fused_step if fused else _step
-        image, x, edges = step(problem, x, edges, A.T(rays), tau, edge_step, weight)
+        image, x, edges = total_variation.step(x, edges, A.T(rays), settings, backend=backend)
         new = problem.project(image)
-        rays = rays.lerp(shrink * rays.addcmul(sigma, 2 * new - projection - problem.b), _OVER_RELAXATION)
-        projection = projection.lerp(new, _OVER_RELAXATION)
-
-
-def _step(
-    problem: Problem, x: Tensor, edges: Tensor, ray_force: Tensor, tau: Tensor, edge_step: Tensor, weight: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Move the image down the forces of rays and edges, then update the edge forces. Return image, x and edges."""
-    sides = problem.A._sides()
-    image = problem.constrain(x - tau * (ray_force - divergence(edges, sides)))
-    forces = edges + problem.over_image(edge_step) * gradient(2 * image - x, len(edges), sides)
-    limit = problem.over_image(weight)
-    square = forces.square().sum(0)
-    over = square > limit.square()
-    forces = forces * torch.where(over, limit * torch.where(over, square, 1).rsqrt(), 1)
-    return image, x.lerp(image, _OVER_RELAXATION), edges.lerp(forces, _OVER_RELAXATION)
-
-
-def _fused_step(
-    problem: Problem, x: Tensor, edges: Tensor, ray_force: Tensor, tau: Tensor, edge_step: Tensor, weight: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Do `_step` in one pass over memory, changing `x`, `edges` and `ray_force` in place.
-
-    Here `edges` holds each force over its side, as `divergence` would use it.
-    """
-    image = torch.empty_like(x)
-    *deeper, down, right = (force.detach().view(-1, x.shape[-1]).numpy() for force in edges)
-    images = [values.detach().reshape(-1, x.shape[-1]).contiguous().numpy() for values in (image, x, ray_force, tau)]
-    factors = [values.detach().reshape(-1).contiguous().numpy() for values in (edge_step, weight)]
-    arrays = total_variation.Arrays._make([*images, down, right, *factors])
-    bounds = problem.low, problem.high
-    total_variation.step(
-        arrays, deeper[0] if deeper else None, x.shape[-2], bounds, _OVER_RELAXATION, problem.A._sides()
-    )
-    return image, x, edges
+        rays = rays.lerp(shrink * rays.addcmul(sigma, 2 * new - projection - problem.b), OVER_RELAXATION)
+        projection = projection.lerp(new, OVER_RELAXATION)

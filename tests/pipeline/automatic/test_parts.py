@@ -2,8 +2,6 @@ import math
 
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 
 import torchtomo as tt
 from torchtomo.pipeline.automatic import Calibration
@@ -11,7 +9,6 @@ from torchtomo.pipeline.automatic.estimate.noise import noise_level
 from torchtomo.pipeline.automatic.estimate.outline import find_circle
 from torchtomo.pipeline.automatic.grey import grey_image, grey_method
 from torchtomo.pipeline.automatic.model.scales import Scale
-from torchtomo.pipeline.automatic.prior import phase_field
 from torchtomo.pipeline.automatic.readings import WeightedReadings
 from torchtomo.pipeline.automatic.vote.labels import tally
 from torchtomo.simulation import Ellipse, Phantom, add_gaussian_noise, add_poisson_noise, disc
@@ -28,27 +25,6 @@ def vote(x, levels):
 
 def fan(degrees, bins=301):
     return tt.FanBeam(torch.deg2rad(degrees), bins, 1.5, source_to_origin=500, source_to_detector=750, offset=2.0)
-
-
-@given(st.lists(st.integers(1, 20), min_size=2, max_size=3), st.integers(2, 5), st.booleans(), st.integers(0, 100))
-def test_the_kernel_takes_the_step_of_the_tensor_form(shape, materials, is_forced, seed):
-    generator = torch.Generator().manual_seed(seed)
-    x, ahead, gradient, force = torch.rand(4, 2, 3, *shape, generator=generator) * 3
-    support = (torch.rand(3, *shape, generator=generator) > 0.2).float()
-    levels = torch.rand(materials, generator=generator).add(0.1).cumsum(0).tolist()
-    sizes = phase_field.StepSizes(0.8, 0.1, 0.05, 0.1, 0.2, 0.9)
-    arguments = *((force, support) if is_forced else (None, None)), levels, len(shape), sizes
-    expected = phase_field.step(x, ahead, gradient - 1.5, *arguments)
-    found = phase_field.fused_step(x.clone(), ahead.clone(), gradient - 1.5, *arguments)
-    torch.testing.assert_close(found, expected, atol=2e-5, rtol=0)
-
-
-def test_threads_that_share_a_volume_take_the_same_step(monkeypatch):
-    monkeypatch.setattr("torchtomo.kernels.phase_field.thread_count", lambda: 3)
-    x, ahead, gradient = torch.rand(3, 1, 1, 33, 64, 64, generator=torch.Generator().manual_seed(0))
-    arguments = None, None, [0, 0.4, 1], 3, phase_field.StepSizes(0.1, 0, 0.05, 0.1, 0.2, 0.9)
-    expected = phase_field.step(x, ahead, gradient, *arguments)
-    torch.testing.assert_close(phase_field.fused_step(x, ahead, gradient, *arguments), expected, atol=2e-5, rtol=0)
 
 
 @pytest.mark.parametrize("factor", [1, 2, 4])

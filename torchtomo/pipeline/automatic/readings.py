@@ -7,6 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ...devices import CPU
+from ...kernels.dispatch import choose
 from ...operators import Projector
 from ...solvers.checks import check_readings
 from ...solvers.noise import roughness
@@ -103,3 +105,17 @@ def choose_sample(signals: Tensor, most: int = _TUNING.sample) -> list[int]:
         return list(range(len(signals)))
     targets = (torch.arange(count, dtype=torch.float64, device="cpu") + 0.5) / count * signals.sum()
     return torch.searchsorted(signals.cumsum(0), targets).unique().tolist()
+
+
+def searching_device(device: torch.device) -> torch.device:
+    """Return the device for the search of readings on this one. Without kernels it would only wait for launches."""
+    return device if choose("the automatic method", device) == "triton" else CPU
+
+
+def estimating_device(A: Projector, device: torch.device) -> torch.device:
+    """Return the device for the estimates and the last checks.
+
+    Those of slices are many small steps with a decision after every tenth, which a CPU takes faster than it could
+    hand them to a GPU.
+    """
+    return searching_device(device) if isinstance(A, Projector) and A.grid.ndim == 3 else CPU

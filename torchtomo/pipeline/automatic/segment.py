@@ -12,10 +12,9 @@ from ...monitoring.callback import Callbacks
 from ...operators import Projector
 from .calibration import Calibration
 from .estimate import estimate, number_of_materials
-from .placement import estimating_device, searching_device
 from .prior.reference import ReferencePrior
 from .progress import Progress, watch
-from .readings import WeightedReadings
+from .readings import WeightedReadings, estimating_device, searching_device
 from .request import Materials, Network, Request, check_reference, is_auto
 from .search import search
 from .segmentation import Segmentation

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ....solvers.differences import Sides, blur
+from ....kernels.differences import Sides, blur
 from ..calibration import Calibration
 from ..images import from_layers, shrink
 from ..model import MeasurementModel

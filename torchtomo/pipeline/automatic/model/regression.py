@@ -7,7 +7,7 @@ import torch
 from numpy.polynomial import Polynomial
 from torch import Tensor
 
-from ....solvers.differences import blur, gradient
+from ....kernels.differences import blur, gradient
 from ..calibration import Calibration
 from ..directions import shows_axis
 from ..images import layers

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ....solvers.differences import blur, divergence, gradient
+from ....kernels.differences import blur, divergence, gradient
+from ....kernels.phase_field import StepSizes, advance
+from ..images import like
 from ..schedule import Leg, settling
 from ..tuning import TUNING
 from . import outline, phase_field
@@ -77,12 +79,11 @@ class Prior:
         softness = min(max(_TUNING.softness * weight, _TUNING.softness_range[0]), _TUNING.softness_range[1])
         length = 1 / (1 + _TUNING.variation_curvature * descent.dims * weight / softness)
         edge = length * contrast * weight
-        sizes = phase_field.StepSizes(
+        sizes = StepSizes(
             length / descent.lipschitz, edge, edge, softness * contrast, edge * descent.separation, descent.leg.momentum
         )
-        return phase_field.fused_step(
-            descent.x, descent.ahead, misfit_gradient, force, descent.support, descent.levels, descent.dims, sizes
-        )
+        levels = like(descent.x, descent.levels)
+        return advance(descent.x, descent.ahead, misfit_gradient, force, descent.support, levels, descent.dims, sizes)
 
     def forces(self, descent: "Descent") -> list[Force]:
         """Return the terms that change slowly, so that a descent renews them only now and then."""

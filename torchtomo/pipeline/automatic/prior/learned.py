@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from ....kernels.differences import blur
 from ....operators import Projector
-from ....solvers.differences import blur
 from ..images import from_layers, layers, resample
 from ..model.misfit import Misfit
 from ..progress import Progress

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Self
 
 from torch import Tensor
 
-from ....solvers.differences import divergence, gradient
+from ....kernels.differences import divergence, gradient
 from ..images import from_layers
 from ..tuning import TUNING
 from .edges import Force, Prior

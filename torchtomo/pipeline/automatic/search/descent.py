@@ -7,8 +7,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ....kernels.differences import blur
 from ....kernels.threads import run_alone, run_tasks
-from ....solvers.differences import blur
 from ..images import from_layers, layers, resample, typical_contrast
 from ..model.misfit import Misfit
 from ..prior import Prior

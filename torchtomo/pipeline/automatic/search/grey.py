@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ....kernels.differences import blur
 from ....metrics import otsu
-from ....solvers.differences import blur
 from ..model.misfit import Misfit
 from ..prior import Prior
 from ..prior.phase_field import total_variation

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ....solvers.differences import blur
+from ....kernels.differences import blur
 from ....solvers.levels import nearest_label
 from ..calibration import Calibration
 from ..coats import all_shares

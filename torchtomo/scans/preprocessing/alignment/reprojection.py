@@ -13,9 +13,9 @@ from scipy.ndimage import gaussian_filter
 
 from ....geometry import Grid
 from ....geometry.values import as_float
+from ....kernels.differences import gradient
 from ....operators import Projector
 from ....solvers import tv
-from ....solvers.differences import gradient
 from .miniature import Band, Pose
 from .newton import Misfits
 

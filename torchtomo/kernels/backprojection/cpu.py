@@ -1,18 +1,13 @@
-"""The pixel-driven back-projection of FBP, and its transpose.
-
-`views` is ``(slices, views, bins)`` and `images` is ``(slices, rows, cols)``. With ``m = maps[view]``, pixel (i, j)
-reads the view at bin ``(m[0] + m[1] i + m[2] j) / depth`` with the weight ``1 / depth²``, where
-``depth = m[3] + m[4] i + m[5] j``. Positions beyond a view read its nearest end.
-"""
+"""FBP's back-projection and its transpose in Numba."""
 
 import numpy as np
 from numba import njit
+from torch import Tensor
 
+from ..lanes import REGISTER_BYTES, look_up
 from ..simd import floor, load, maximum, minimum, store
 from ..threads import run_tasks
-from .lanes import REGISTER_BYTES, look_up
-
-LEAST_DEPTH = 1e-3
+from .reference import LEAST_DEPTH
 
 # A vector is a tile of pixels. Its shadow is short enough to lie within one vector of bins, so each pixel finds its
 # reading by a permutation of that register, which is several times as fast as a gather from memory.
@@ -23,8 +18,15 @@ _BAND = 32  # rows in a task
 _VIEWS = 64  # at a time, so that neighbouring tiles find their bins in the first-level cache
 
 
-def collect(views: np.ndarray, images: np.ndarray, maps: np.ndarray) -> None:
-    """Add the back-projection of `views` to `images`."""
+def collect(views: Tensor, images: Tensor, maps: Tensor) -> None:
+    _collect(views.numpy(), images.numpy(), maps.numpy())
+
+
+def spread(views: Tensor, images: Tensor, maps: Tensor) -> None:
+    _spread(views.numpy(), images.numpy(), maps.numpy())
+
+
+def _collect(views: np.ndarray, images: np.ndarray, maps: np.ndarray) -> None:
     bands = -(-images.shape[1] // _BAND)
     tiled = views.shape[2] > _LANES and _shadow_of_tile(maps, images.shape[1:]) < _LANES - 2
     columns = np.ascontiguousarray(maps.T, views.dtype)
@@ -39,8 +41,7 @@ def collect(views: np.ndarray, images: np.ndarray, maps: np.ndarray) -> None:
     run_tasks(task, len(images) * bands)
 
 
-def spread(views: np.ndarray, images: np.ndarray, maps: np.ndarray) -> None:
-    """Add the transpose of `collect`, applied to `images`, to `views`."""
+def _spread(views: np.ndarray, images: np.ndarray, maps: np.ndarray) -> None:
     groups = -(-len(maps) // _BAND)
 
     def task(index: int) -> None:

@@ -1,11 +1,14 @@
-"""One step of a phase field in Triton, with a thread for each pixel. `torchtomo.kernels.phase_field` is the CPU's."""
+"""The step in Triton, with a thread for each pixel."""
 
-import torch
+import math
+
 import triton
 import triton.language as tl
 from torch import Tensor
 
-PIXELS = 256
+from ..elementwise import PIXELS
+from ..warps import index_type
+from .reference import StepSizes, as_volumes
 
 
 @triton.jit
@@ -36,7 +39,7 @@ def _tap(offset: int) -> tl.tensor:
 
 
 @triton.jit
-def advance(
+def advance_pixels(
     images: tl.tensor,
     aheads: tl.tensor,
     gradients: tl.tensor,
@@ -105,22 +108,26 @@ def advance(
     tl.store(gradients + own, new + momentum * (new - old), live)
 
 
-def step(
+def advance(
     x: Tensor,
     ahead: Tensor,
-    gradient: Tensor,
+    misfit_gradient: Tensor,
     force: Tensor | None,
     support: Tensor | None,
     levels: Tensor,
-    sizes: tuple[float, ...],
-) -> None:
-    """Launch `advance` on contiguous float32 volumes, ``(volumes, slices, rows, cols)``."""
-    optional = [x if part is None else part for part in (force, support)]
-    counts = [0 if part is None else len(part) for part in (force, support)]
-    with torch.cuda.device_of(x):
-        advance[len(x) * triton.cdiv(x[0].numel(), PIXELS),](
-            *(x, ahead, gradient, *optional, levels, len(levels), *counts, *x.shape[1:], *map(float, sizes)),
-            DEPTH=2 * (x.shape[1] > 1),
-            INDEX=tl.int32 if x[0].numel() + PIXELS < 2**31 else tl.int64,  # a GPU computes faster with 32 bits
-            PIXELS=PIXELS,
-        )
+    dims: int,
+    sizes: StepSizes,
+) -> tuple[Tensor, Tensor]:
+    x, out = x.contiguous(), misfit_gradient.contiguous()
+    volumes = as_volumes(dims, x, ahead, out, force, support)
+    counts = [0 if part is None else len(part) for part in volumes[3:]]
+    shape = (1, *x.shape[-dims:])[-3:]
+    size = math.prod(shape)
+    advance_pixels[x.numel() // size * triton.cdiv(size, PIXELS),](
+        *(x if part is None else part for part in volumes),
+        *(levels, len(levels), *counts, *shape, *map(float, sizes)),
+        DEPTH=2 * (shape[0] > 1),
+        INDEX=index_type(size),
+        PIXELS=PIXELS,
+    )
+    return x, out

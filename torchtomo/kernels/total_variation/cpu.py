@@ -1,4 +1,4 @@
-"""One primal-dual step of total-variation denoising, fused into a single pass over an image or a volume.
+"""The step in Numba, fused into a single pass over an image or a volume.
 
 All arrays are ``(lines, cols)``, where the lines are the rows of all slices of all images. A line's edge forces need
 the new image in the next row and the next slice. So they are updated that many lines later, while it is in the cache.
@@ -8,15 +8,18 @@ Forces across the last edge of an axis stay zero, which is also what the first l
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numba import njit
+from torch import Tensor
 
 from ..threads import run_tasks, thread_count
+from .reference import OVER_RELAXATION, Settings
 
 _LEAST_BLOCK = 2**16  # pixels that are worth a thread
 
 
 class Arrays(NamedTuple):
-    """What `step` works on. It writes `image`, updates `x` and the edge forces, and uses up `ray_force`."""
+    """What the loops work on. It writes `image`, updates `x` and the edge forces, and uses up `ray_force`."""
 
     image: np.ndarray
     x: np.ndarray
@@ -28,17 +31,23 @@ class Arrays(NamedTuple):
     weight: np.ndarray
 
 
-def step(
-    arrays: Arrays,
-    deeper: np.ndarray | None,
-    rows: int,
-    bounds: tuple[float, float],
-    relaxation: float,
-    sides: tuple[float, ...] | None,
-) -> None:
-    """Take a step. `deeper` holds the forces between slices, if any. `sides` are a pixel's, unless they are all 1."""
-    squares = None if sides is None else np.square(np.array((1, *sides)[-3:], arrays.x.dtype))
-    constants, lines = np.array([*bounds, relaxation, 0], arrays.x.dtype), len(arrays.x)
+def step(x: Tensor, edges: Tensor, ray_force: Tensor, settings: Settings) -> tuple[Tensor, Tensor, Tensor]:
+    x, edges = x.contiguous(), edges.contiguous()
+    image = torch.empty_like(x)
+    *deeper, down, right = (force.detach().view(-1, x.shape[-1]).numpy() for force in edges)
+    images = [
+        part.detach().reshape(-1, x.shape[-1]).contiguous().numpy() for part in (image, x, ray_force, settings.tau)
+    ]
+    factors = [part.detach().reshape(-1).contiguous().numpy() for part in (settings.edge_step, settings.weight)]
+    _step(Arrays._make([*images, down, right, *factors]), deeper[0] if deeper else None, x.shape[-2], settings)
+    return image, x, edges
+
+
+def _step(arrays: Arrays, deeper: np.ndarray | None, rows: int, settings: Settings) -> None:
+    """`deeper` holds the forces between slices, if any."""
+    sides, real = settings.sides, arrays.x.dtype
+    squares = None if sides is None else np.square(np.array((1, *sides)[-3:], real))
+    constants, lines = np.array([settings.low, settings.high, OVER_RELAXATION, 0], real), len(arrays.x)
     lag = 1 if deeper is None else rows
     blocks = min(thread_count(), lines // lag, 1 + arrays.x.size // _LEAST_BLOCK)
     ends = [lines // lag * block // max(blocks, 1) * lag for block in range(blocks + 1)]

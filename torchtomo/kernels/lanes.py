@@ -9,7 +9,7 @@ from numba import types
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, overload
 
-from ..simd import llvm_function, load, nearest
+from .simd import llvm_function, load, nearest
 
 _INT32 = ir.IntType(32)
 

@@ -1,17 +1,20 @@
 """ART's and MART's sweeps in Triton. A program is one slice, with its threads spread over the pixels of a ray."""
 
+import numpy as np
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from . import sweeps
+from ...devices import uploaded
+from .reference import MOST_DOUBLINGS, Limits
+from .rows import Rows
 
-_LEAST_RATIO, _MOST_RATIO = tl.constexpr(2**-sweeps.MOST_DOUBLINGS), tl.constexpr(2**sweeps.MOST_DOUBLINGS)
+_LEAST_RATIO, _MOST_RATIO = tl.constexpr(2**-MOST_DOUBLINGS), tl.constexpr(2**MOST_DOUBLINGS)
 
 
 @triton.jit
-def sweep(
+def sweep_rays(
     images: tl.tensor,
     masks: tl.tensor,
     floors: tl.tensor,
@@ -28,7 +31,7 @@ def sweep(
     MULTIPLY: tl.constexpr,
     ENTRIES: tl.constexpr,
 ) -> None:
-    """Correct an image along each of `rays` in turn, as `torchtomo.kernels.solvers.sweeps.sweep` does."""
+    """Correct an image along each of `rays` in turn."""
     n = tl.program_id(0).to(tl.int64)
     image, mask = images + n * n_pixels, masks + n * n_pixels
     low, high, least = tl.load(limits), tl.load(limits + 1), tl.load(limits + 2)
@@ -60,14 +63,21 @@ def sweep(
         turn += 1
 
 
-def launch(
-    images: Tensor, masks: Tensor, arrays: tuple[Tensor, ...], turns: tuple[Tensor, ...], longest: int, multiply: bool
-) -> None:
-    """Sweep `images`, ``(slices, pixels)``, in place. `arrays` and `turns` are the kernel's next five and three."""
-    with torch.cuda.device_of(images):
-        sweep[len(images),](
-            *(images, masks, *arrays, *turns, len(turns[0]), arrays[0].shape[1], images.shape[1]),
-            MULTIPLY=multiply,
-            ENTRIES=triton.next_power_of_2(max(longest, 1)),
-            num_warps=1 if longest <= 128 else 4,
+class Sweep:
+    def __init__(self, rows: Rows, floors: Tensor, ceilings: Tensor, limits: Limits, multiply: bool) -> None:
+        matrix = (torch.from_numpy(part).to(floors.device) for part in (rows.starts, rows.columns, rows.values))
+        self._arrays = floors.detach().contiguous(), ceilings.detach().contiguous(), *matrix
+        self._limits = uploaded(torch.tensor(limits, dtype=floors.dtype, device="cpu"), floors.device)
+        self._longest, self._multiply = int(np.diff(rows.starts).max()), multiply
+
+    def __call__(self, x: Tensor, rays: Tensor, relaxations: Tensor, free: Tensor | None) -> Tensor:
+        images = x.detach().clone(memory_format=torch.contiguous_format)
+        masks = torch.ones_like(images, dtype=torch.uint8) if free is None else free.to(torch.uint8).contiguous()
+        turns = (uploaded(part.contiguous(), x.device) for part in (rays, relaxations.detach().to(x.dtype)))
+        sweep_rays[len(images),](
+            *(images, masks, *self._arrays, *turns, self._limits, len(rays), self._arrays[0].shape[1], x.shape[1]),
+            MULTIPLY=self._multiply,
+            ENTRIES=triton.next_power_of_2(max(self._longest, 1)),
+            num_warps=1 if self._longest <= 128 else 4,
         )
+        return images

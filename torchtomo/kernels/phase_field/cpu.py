@@ -1,20 +1,39 @@
-"""One step of the search for an image of a few materials, fused into one pass over memory.
-
-`torchtomo.pipeline.automatic.prior.phase_field.step` defines it. A 2D image is a volume of one slice.
-"""
+"""The step in Numba, fused into one pass over memory."""
 
 import itertools
+from typing import Any
 
 import numba
 import numpy as np
+from torch import Tensor
 
-from .threads import run_tasks, thread_count
+from ..threads import run_tasks, thread_count
+from .reference import StepSizes, as_volumes
 
 _ZERO, _FOUR, _SIX = np.float32(0), np.float32(4), np.float32(6)
 _FEWEST_SHARED_PIXELS = 2**17  # fewer take less time than waking another thread
 
 
-def step(
+def advance(
+    x: Tensor,
+    ahead: Tensor,
+    misfit_gradient: Tensor,
+    force: Tensor | None,
+    support: Tensor | None,
+    levels: Tensor,
+    dims: int,
+    sizes: StepSizes,
+) -> tuple[Tensor, Tensor]:
+    x, out = x.contiguous(), misfit_gradient.contiguous()
+    arrays: list[Any] = [
+        part if part is None else part.numpy() for part in as_volumes(dims, x, ahead, out, force, support)
+    ]
+    arrays += levels.numpy(), np.array(sizes, np.float32)
+    _advance(*arrays)
+    return x, out
+
+
+def _advance(
     x: np.ndarray,
     ahead: np.ndarray,
     gradient: np.ndarray,
@@ -23,11 +42,7 @@ def step(
     levels: np.ndarray,
     sizes: np.ndarray,
 ) -> None:
-    """Replace `x` by the next images and the misfit's `gradient` by the next look-ahead.
-
-    All are float32 of shape (images, slices, rows, cols), but `force` and `support` may be shorter and then repeat.
-    `sizes` are the six `StepSizes`.
-    """
+    """Replace `x` by the next images and the misfit's `gradient` by the next look-ahead."""
     images, slices, _, cols = x.shape
     forces = np.zeros((1, 1, 1, cols), np.float32) if force is None else force
     supports = np.ones((1, 1, 1, cols), np.float32) if support is None else support

@@ -1,20 +1,16 @@
-"""The voxel-driven back-projection of FDK, and its transpose.
+"""FDK's back-projection and its transpose in Numba.
 
-`views` is ``(views, bins, detector rows)`` and `volume` is ``(slices, rows, cols)``. With ``m = maps[view]``, the first
-six entries give the bin, the depth and the weight of voxel (k, i, j) as in `backprojection`. Its detector row is
-``m[6] + (m[7] + m[8] k) / depth``. Positions beyond a view read its nearest edge.
-
-A vertical column of voxels shares its bin and its weight, and its rows rise evenly. So detector rows are innermost, and
-a vector is a run of slices. Its shadow mostly fits two registers, from which a permutation picks each voxel's readings.
+A vector is a run of slices. Its shadow mostly fits two registers, from which a permutation picks each voxel's readings.
 """
 
 import numpy as np
 from numba import njit
+from torch import Tensor
 
+from ..backprojection.reference import LEAST_DEPTH
 from ..permute import CAN_PICK, WIDTH, pick, shift, truncate
 from ..simd import floor, gather_pairs, load, maximum, minimum, store
 from ..threads import run_tasks
-from .backprojection import LEAST_DEPTH
 
 WINDOW = 2 * WIDTH  # detector rows in two registers
 
@@ -24,8 +20,17 @@ _VIEWS = 16
 _TASK_COLS = 4 * _TILE_COLS
 
 
-def collect(views: np.ndarray, volume: np.ndarray, maps: np.ndarray) -> None:
-    """Write the back-projection of `views` to `volume`."""
+def collect(views: Tensor, volumes: Tensor, maps: Tensor) -> None:
+    for one in zip(views.numpy(), volumes.numpy(), strict=True):
+        _collect_volume(*one, maps.numpy())
+
+
+def spread(views: Tensor, volumes: Tensor, maps: Tensor) -> None:
+    for one in zip(views.numpy(), volumes.numpy(), strict=True):
+        _spread_volume(*one, maps.numpy())
+
+
+def _collect_volume(views: np.ndarray, volume: np.ndarray, maps: np.ndarray) -> None:
     slices, rows, cols = volume.shape
     fits = CAN_PICK and views.dtype == np.float32 and views.shape[2] >= WINDOW and _steepest(maps, rows, cols) < 2
     by_entry = np.ascontiguousarray(maps.T)
@@ -38,8 +43,7 @@ def collect(views: np.ndarray, volume: np.ndarray, maps: np.ndarray) -> None:
     run_tasks(lambda task: _collect(views, volume, by_entry, corners[task], fits or None), len(corners))
 
 
-def spread(views: np.ndarray, volume: np.ndarray, maps: np.ndarray) -> None:
-    """Add the transpose of `collect`, applied to `volume`, to `views`."""
+def _spread_volume(views: np.ndarray, volume: np.ndarray, maps: np.ndarray) -> None:
     columns = np.ascontiguousarray(volume.transpose(1, 2, 0))
     run_tasks(lambda view: _spread(views[view], columns, maps[view]), len(maps))
 
@@ -105,7 +109,7 @@ def _collect(
             for k in range(slices):
                 line = volume[k0 + k, i0 + i, j0 : j0 + cols]
                 for j in range(cols):
-                    line[j] = sums[i, j, k]
+                    line[j] += sums[i, j, k]
 
 
 @njit(nogil=True, cache=True, error_model="numpy", forceinline=True)

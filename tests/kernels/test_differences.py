@@ -3,8 +3,8 @@ import pytest
 import torch
 from scipy import ndimage
 
+from torchtomo.kernels.differences import blur, diffuse, divergence, gradient
 from torchtomo.operators.eigenvalues import largest_eigenvalue
-from torchtomo.solvers.differences import blur, diffuse, divergence, gradient
 from torchtomo.solvers.noise import roughness
 
 SHAPES = [(7,), (5, 6), (1, 3), (4, 2, 5), (3, 4, 2, 3)]

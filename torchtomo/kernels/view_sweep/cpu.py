@@ -1,19 +1,21 @@
-"""The view-by-view sweep of SART, for thin rays.
+"""The sweep in Numba, for thin rays in a plane.
 
 All rays of a view are walked together, one row of the image a step, and the image is turned over whenever a view runs
 along its rows. A row is corrected as soon as its step is done, so neither a back-projection nor the column sums of a
 view ever exist as an image.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numba import njit
+from torch import Tensor
 
+from ..row_sweep.rows import SNAP
 from ..simd import floor, gather_pairs, load, maximum, minimum, store
 from ..threads import run_tasks
-from .rows import SNAP
 
 _LANES = 16
 _PAD = 2  # zeros at both ends of a row, which rays outside the image read and write
@@ -52,20 +54,21 @@ def plan(
 
 
 def sweep(
-    x: np.ndarray,
-    free: np.ndarray,
-    b: np.ndarray,
-    scales: np.ndarray,
-    used: np.ndarray,
-    walks: Walks,
-    order: np.ndarray,
-    limits: np.ndarray,
-) -> None:
-    """Correct one slice `x` where it is `free`, for each view in `order`.
+    x: Tensor, free: Tensor, b: Tensor, scales: Tensor, used: Tensor, walks: Walks, order: Sequence[int], limits: Tensor
+) -> Tensor:
+    """Return the slices `x` corrected where they are `free`, for each view in `order`.
 
     A ray's misfit is multiplied by its entry in `scales`, and it counts towards the column sums if it is `used`.
     `limits` holds the two bounds of `x`, and the column sum that a pixel must exceed to be corrected.
     """
+    x = x.detach().clone(memory_format=torch.contiguous_format)
+    arrays = [part.detach().reshape(-1, *part.shape[-2:]).contiguous().numpy() for part in (x, free, b, scales, used)]
+    run_tasks(lambda i: _sweep([array[i] for array in arrays], walks, order, limits.numpy()), len(arrays[0]))
+    return x
+
+
+def _sweep(arrays: list[np.ndarray], walks: Walks, order: Sequence[int], limits: np.ndarray) -> None:
+    x, free, b, scales, used = arrays
     images = tuple(np.zeros((rows, cols + 2 * _PAD), x.dtype) for rows, cols in (x.shape, x.T.shape))
     images[0][:, _PAD:-_PAD] = x
     masks, axis, bins = (free, free.T.copy()), 0, b.shape[1]

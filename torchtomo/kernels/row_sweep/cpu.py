@@ -1,4 +1,4 @@
-"""Ray-by-ray sweeps of ART and MART.
+"""Ray-by-ray sweeps of ART and MART in Numba.
 
 Slices are innermost, so one ray weight serves a whole vector of them: `x` and `free` are ``(pixels, lanes)``, and
 `floors` and `ceilings` are ``(rays, lanes)``. Each ray moves its projection towards the interval between the two.
@@ -8,17 +8,63 @@ Only pixels where `free` is positive change; an empty `free` frees them all.
 from typing import Any
 
 import numpy as np
+import torch
 from numba import njit
+from torch import Tensor
+from torch.nn.functional import pad
 
+from ..lanes import exp2, largest_lane, load_row, log2, sum_of_lanes, where_positive
 from ..simd import load, maximum, minimum, store
-from .lanes import exp2, largest_lane, load_row, log2, sum_of_lanes, where_positive
-from .rows import PADDING, Rows, read_row
+from ..threads import run_tasks
+from .reference import MOST_DOUBLINGS, Limits
+from .rows import PADDING, Rows
+from .walks import read_row
 
-MOST_DOUBLINGS = 60.0  # of a pixel by one ray, up or down, which keeps MART clear of overflow
+_LANES = 8
+_FEWEST_IN_VECTOR = 3  # fewer slices are faster one by one
+_RAYS_PER_CALL = 2**16  # Ctrl-C is only noticed between calls
+
+
+class Sweep:
+    """Unlike the other back ends, this one also takes rows that are not stored, and the tensors of any device."""
+
+    def __init__(self, rows: Rows, floors: Tensor, ceilings: Tensor, limits: Limits, multiply: bool) -> None:
+        self._rows, self._capacity, self._limits, self._multiply = rows, rows.capacity(), limits, multiply
+        self._lanes = _LANES if len(floors) >= _FEWEST_IN_VECTOR else 1
+        self._floors, self._ceilings = self._pack(floors), self._pack(ceilings)
+
+    def __call__(self, x: Tensor, rays: Tensor, relaxations: Tensor, free: Tensor | None) -> Tensor:
+        (slices, rows, cols), pitch, lanes = self._rows.shape, self._rows.pitch, (0,) * self._lanes
+        rows *= slices
+        images = self._pack(pad(x.reshape(-1, rows, cols), (0, pitch - cols)).flatten(1))
+        if free is None:
+            masks = images[:, :0]
+        else:
+            masks = self._pack(pad(free.reshape(-1, rows, cols), (0, pitch - cols)).flatten(1).to(x))
+        limits = np.array(self._limits, images.dtype)
+        order, factors = rays.contiguous().numpy(), relaxations.detach().to(x.dtype).contiguous().numpy()
+
+        def task(group: int) -> None:
+            slices = images[group], masks[group], self._floors[group], self._ceilings[group]
+            for first in range(0, len(order), _RAYS_PER_CALL):
+                turns = order[first : first + _RAYS_PER_CALL], factors[first : first + _RAYS_PER_CALL]
+                _sweep(*slices, self._rows, self._capacity, *turns, limits, self._multiply, lanes)
+
+        run_tasks(task, len(images))
+        unpacked = torch.from_numpy(images).transpose(1, 2).reshape(-1, rows, pitch)
+        return unpacked[: len(x), :, :cols].reshape(x.shape).contiguous().to(x.device)
+
+    def _pack(self, values: Tensor) -> np.ndarray:
+        """Copy ``(slices, n)`` to ``(groups, n, lanes)``, filling up the last group with zeros."""
+        values = values.cpu()
+        packed = values.new_zeros(-(-len(values) // self._lanes), values.shape[1], self._lanes)
+        for group, slices in zip(packed, values.detach().split(self._lanes), strict=False):
+            group[:, : len(slices)] = slices.T
+        return packed.numpy()
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
-def sweep(
+def _sweep(
     x: np.ndarray,
     free: np.ndarray,
     floors: np.ndarray,
@@ -31,10 +77,6 @@ def sweep(
     multiply: bool,
     lanes: tuple[int, ...],
 ) -> None:
-    """Correct `x` along each of `rays` in turn.
-
-    `limits` holds the two bounds of `x`, and the weight that a ray must exceed somewhere to be used.
-    """
     pixels, weights, squares = np.empty(capacity, np.uint32), np.empty(capacity, x.dtype), np.empty(capacity, x.dtype)
     low, high, least, masked = limits[0], limits[1], limits[2], len(free) > 0
     plain = not (multiply or masked) and low == -np.inf and high == np.inf

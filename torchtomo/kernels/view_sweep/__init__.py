@@ -1,0 +1,1 @@
+"""SART's sweep over single views on the CPU. Its definition goes through a projector, and then `correction`."""

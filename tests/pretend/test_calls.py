@@ -2,7 +2,7 @@
 
 import ast
 import re
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -26,12 +26,9 @@ def deterministic():
 @pytest.mark.parametrize("name", CALLS)
 def test_a_call_gives_the_result_of_the_cpu(name, tmp_path_factory):
     expected = tree_leaves(CALLS[name](Scene("cpu", tmp_path_factory.mktemp("cpu"))))
-    for kind, is_default, mode in (
-        ("cuda", True, nullcontext),
-        ("cuda", False, deterministic),
-        ("mps", True, nullcontext),
-    ):
-        with pretending(kind) as device, device if is_default else nullcontext(), mode():
+    # As the default device, MPS gets any tensor that was made without naming one. Otherwise that stays on the CPU.
+    for kind in "cuda", "mps":
+        with pretending(kind) as device, deterministic() if kind == "cuda" else device:
             found = tree_leaves(CALLS[name](Scene(device, tmp_path_factory.mktemp(kind))))
         for ours, theirs in zip(found, expected, strict=True):
             if isinstance(theirs, torch.Tensor):

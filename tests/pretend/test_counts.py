@@ -5,12 +5,13 @@ import math
 import pytest
 import torch
 from backend import counting
-from kinds import KERNELS
+from calls import Scene
 
 import torchtomo as tt
-from torchtomo.samplers.placement import CHAINS_PER_CORE
+from torchtomo.kernels import dispatch
+from torchtomo.kernels.samplers.costs import CHAINS_PER_CORE
 from torchtomo.simulation import add_poisson_noise, disc_with_holes, harden
-from torchtomo.solvers.placement import SLICES_PER_CORE
+from torchtomo.solvers.row_action import SLICES_PER_CORE
 
 LEVELS = [0, 0.125]
 
@@ -33,20 +34,23 @@ def of_more(run, fewer, more):
 
 @pytest.mark.parametrize("chains", [8, CHAINS_PER_CORE])
 @pytest.mark.parametrize("method", [tt.part, tt.random_search, tt.metropolis, tt.anneal, tt.gibbs])
-def test_a_sweep_of_a_sampler_takes_a_few_launches(cuda, method, chains):
-    A, b = scanned(64)
-    name, unit = ("iterations", 1) if method is tt.gibbs else ("evaluations", 64 * 64)
+def test_further_sweeps_of_a_sampler_leave_the_chains_where_they_are(cuda, method, chains):
+    A, b = scanned(32)
+    name, unit = ("iterations", 1) if method is tt.gibbs else ("evaluations", 32 * 32)
     options = {"chains": chains} | ({} if method is tt.metropolis else {"levels": LEVELS})
-    with counting() as counts:
+    with counting() as whole:
         method(A, b.to(cuda), **options, **{name: unit})
-    assert counts["launches"] <= 10  # of which six check the data
-    assert (counts["kernels"] > 0) == (chains == CHAINS_PER_CORE)
+    assert (whole["advance_chains"] > 0) == (chains == CHAINS_PER_CORE)
+    counts = of_more(lambda sweeps: method(A, b.to(cuda), **options, **{name: sweeps * unit}), 1, 2)
+    print(method.__name__, chains, {name: counts[name] for name in ("launches", "kernels", "bytes", "waits")})
+    assert counts["launches"] <= 10
+    assert counts["waits"] <= 1
+    assert counts["bytes"] < 32 * 32
 
 
 @pytest.mark.parametrize("slices", [1, SLICES_PER_CORE])
 @pytest.mark.parametrize("method", [tt.art, tt.mart])
-def test_a_sweep_ray_by_ray_takes_a_few_launches_and_no_wait(cuda, method, slices, monkeypatch):
-    monkeypatch.setattr(KERNELS["rays"], "function", lambda *_, **__: None)  # the interpreter would take minutes
+def test_a_sweep_ray_by_ray_takes_a_few_launches_and_no_wait(cuda, method, slices):
     A, b = scanned(64)
     counts = of_more(lambda iterations: method(A, b.expand(slices, -1, -1).to(cuda), iterations=iterations), 1, 2)
     assert (counts["kernels"], counts["waits"]) == (slices > 1, 0)
@@ -55,12 +59,24 @@ def test_a_sweep_ray_by_ray_takes_a_few_launches_and_no_wait(cuda, method, slice
 
 @pytest.mark.parametrize("kind", ["cuda", "mps"])
 @pytest.mark.parametrize("name", ["sirt", "sart", "cgls", "tv", "mlem", "dart", "mart_ap", "binary_sart"])
-def test_no_iteration_of_a_solver_waits(request, kind, name, monkeypatch):
-    monkeypatch.setattr(KERNELS["rays"], "function", lambda *_, **__: None)
+def test_no_iteration_of_a_solver_waits(request, kind, name):
     A, b = scanned(32, 4)
     b = b.expand(SLICES_PER_CORE, -1, -1).to(request.getfixturevalue(kind))
     options = {"levels": [0, 0.25]} if name in ("dart", "mart_ap", "binary_sart") else {}
     assert of_more(lambda iterations: getattr(tt, name)(A, b, iterations=iterations, **options), 2, 5)["waits"] == 0
+
+
+@pytest.mark.parametrize("space", [False, True])
+@pytest.mark.parametrize("name", ["projector", "fbp", "sirt", "sart", "cgls", "mlem", "tv"])
+def test_a_call_that_is_captured_neither_waits_nor_copies_nor_leaves_the_gpu(cuda, name, space, monkeypatch):
+    scene, options = Scene(cuda, None), {} if name in ("projector", "fbp") else {"iterations": 2}
+    A, b = (scene.C, scene.c.abs()) if space else (scene.A, scene.b.abs().repeat(3, 1, 1))
+    method = (lambda A, b: A(A.T(b))) if name == "projector" else getattr(tt, name)
+    method(A, b, **options)
+    monkeypatch.setattr("torchtomo.solvers.checks.is_capturing", lambda device: True)
+    with counting() as counts, dispatch.recording() as detours:
+        method(A, b, **options)
+    assert (counts["waits"], counts["copies"], detours, counts["kernels"] > 0) == (0, 0, [], True)
 
 
 @pytest.mark.parametrize("kind", ["cuda", "mps"])

@@ -1,24 +1,23 @@
 """What happens where a device has no kernel, a kernel fails, or memory runs out."""
 
-import math
+import re
 import warnings
 from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 import torch
 from backend import HARDWARE, counting
 from calls import LEVELS, Scene
-from kinds import CUDA, KERNELS
+from kinds import BROKEN
 
 import torchtomo as tt
 from torchtomo.cli import main
-from torchtomo.kernels import starting
+from torchtomo.kernels import dispatch
 from torchtomo.pipeline import cluster
 from torchtomo.pipeline.automatic import segment
-from torchtomo.pipeline.automatic.prior import phase_field
 from torchtomo.pipeline.job import Job
-from torchtomo.samplers import placement
 
 CPU = Scene("cpu", None)
 
@@ -53,26 +52,25 @@ def test_there_is_no_note_if_numba_was_asked_for(mps):
 
 
 @pytest.mark.parametrize("space", [False, True])
-@pytest.mark.parametrize("method", [tt.part, tt.metropolis, tt.anneal, tt.gibbs])
-def test_chains_on_a_gpu_make_the_moves_of_the_cpu(cuda, method, space, monkeypatch):
-    monkeypatch.setattr(placement, "CHAINS_PER_CORE", 1)
+@pytest.mark.parametrize(
+    ("method", "more"),
+    [
+        (tt.part, {"selection": "guided"}),
+        (tt.random_search, {}),
+        (tt.metropolis, {"sampling": "sequential"}),
+        (tt.metropolis, {"multigrid": True}),
+        (tt.anneal, {"tempering": [1, 2], "thin": 100}),
+        (tt.gibbs, {"switches": 0.5, "thin": 1}),
+    ],
+)
+def test_chains_that_stay_on_a_gpu_end_as_on_the_cpu(cuda, method, more, space):
     A, b = (CPU.C, CPU.c) if space else (CPU.A, torch.stack([CPU.b, CPU.b.flip(-1)]))
-    options = {"chains": 20} | ({} if method is tt.metropolis else {"levels": LEVELS})
-    options |= {"iterations": 2, "switches": 0.5} if method is tt.gibbs else {"evaluations": 300}
-    with counting() as counts:
-        found, notes = said(lambda: method(A, b.to(cuda), **options))
-    assert (counts["kernels"] > 1, notes) == (True, [])
-    assert torch.equal(found.images.cpu(), method(A, b, **options).images)
-
-
-def test_without_numba_cuda_gibbs_takes_triton(cuda, monkeypatch):
-    monkeypatch.setattr(placement, "CHAINS_PER_CORE", 1)
-    monkeypatch.setattr(placement, "has_numba_cuda", lambda device: False)
-    A = tt.Projector(CPU.beam, tt.Grid((4, 4), 3.0))
-    with counting() as counts:
-        found = tt.gibbs(A, CPU.b.to(cuda), levels=LEVELS, iterations=2, chains=1)
-    assert counts["kernels"] == 3  # and the first only shows that Triton starts
-    assert torch.equal(found.images.cpu(), tt.gibbs(A, CPU.b, levels=LEVELS, iterations=2, chains=1).images)
+    options = {"chains": 3} | more | ({} if method is tt.metropolis else {"levels": LEVELS})
+    options |= {"iterations": 2} if method is tt.gibbs else {"evaluations": 300}
+    with counting() as counts, dispatch.recording() as detours:
+        found = method(A, b.to(cuda), backend="triton", **options)
+    assert (counts["advance_chains"] > 0, detours) == (True, [])
+    torch.testing.assert_close(found.images.cpu(), method(A, b, **options).images)
 
 
 def test_the_definition_of_a_sampler_runs_on_a_gpu_and_says_why_not_without_float64(request):
@@ -83,27 +81,32 @@ def test_the_definition_of_a_sampler_runs_on_a_gpu_and_says_why_not_without_floa
         tt.anneal(CPU.A, CPU.b.to(request.getfixturevalue("mps")), **options)
 
 
-@pytest.mark.parametrize("from_the_start", [True, False])
-@pytest.mark.parametrize("name", ["walk", "walk in space", "phase field", "rays", "chains"])
-def test_a_kernel_that_fails_is_told_of_and_replaced(cuda, name, from_the_start, monkeypatch):
-    monkeypatch.setattr(placement, "CHAINS_PER_CORE", 1)
-    monkeypatch.setattr(phase_field, "_without_kernel", set())
-    call = {
-        "walk": lambda s: s.A(s.x),
-        "walk in space": lambda s: s.C(s.v),
-        "phase field": lambda s: segment(s.A, s.b, levels=LEVELS, iterations=20, chains=1).image,
-        "rays": lambda s: tt.art(s.A, s.b.expand(16, -1, -1), iterations=2),
-        "chains": lambda s: tt.anneal(s.A, s.b, levels=LEVELS, evaluations=50).images,
-    }[name]
-    assert from_the_start or (starting.has_triton(cuda) and starting.has_numba_cuda(cuda))
-    KERNELS.get(name, CUDA).is_broken = True
-    found, notes = said(lambda: call(Scene(cuda, None)))
+CALLERS = {
+    "project": lambda s: (s.A(s.x), s.C(s.v)),
+    "back_project": lambda s: s.A.T(s.b),
+    "gather": lambda s: s.C.T(s.c),
+    "collect_pixels": lambda s: tt.fbp(s.A, s.b),
+    "collect_voxels": lambda s: tt.fbp(s.C, s.c),
+    "correct_pixels": lambda s: tt.sart(s.A, s.b, iterations=2),
+    "step_pixels": lambda s: tt.tv(s.A, s.b, iterations=2),
+    "sweep_rays": lambda s: tt.art(s.A, s.b.expand(16, -1, -1), iterations=2),
+    "advance_pixels": lambda s: segment(s.A, s.b, levels=LEVELS, iterations=20, chains=1).image,
+    "advance_chains": lambda s: tt.anneal(s.A, s.b, levels=LEVELS, evaluations=50, chains=64).images,
+    "subtract_projections": lambda s: tt.anneal(s.A, s.b, levels=LEVELS, evaluations=50, chains=64).images,
+}
+
+
+@pytest.mark.parametrize("name", CALLERS)
+def test_a_kernel_that_fails_is_told_of_and_replaced(cuda, name):
+    BROKEN.add(name)
+    found, notes = said(lambda: CALLERS[name](Scene(cuda, None)))
     assert sum("does not start" in note for note in notes) == 1
-    torch.testing.assert_close(found.cpu(), call(CPU), atol=1e-4, rtol=0)
+    torch.testing.assert_close(found, CALLERS[name](CPU), atol=1e-4, rtol=0, check_device=False)
 
 
-def test_a_matrix_that_cannot_fit_is_not_built(cuda, monkeypatch):
-    monkeypatch.setattr("torchtomo.operators.weights.matrix", None)
+def test_without_triton_a_matrix_that_cannot_fit_is_not_built(cuda, monkeypatch):
+    monkeypatch.setattr(dispatch, "_is_installed", lambda: False)
+    monkeypatch.setattr("scipy.sparse.vstack", None)
     HARDWARE.free = 4000
     found, notes = said(lambda: tt.Projector(CPU.beam, CPU.grid, "strip")(CPU.x.to(cuda)))
     assert torch.equal(found.cpu(), tt.Projector(CPU.beam, CPU.grid, "strip")(CPU.x))
@@ -150,26 +153,30 @@ def test_running_out_of_memory_halves_the_chunk(cuda, monkeypatch, tmp_path, to_
 def test_each_local_worker_gets_a_gpu_of_its_own_unless_one_is_named(cuda, monkeypatch):
     from torchtomo.pipeline.stack import StackJob
 
-    job = StackJob(STACK, None, "line", (), tt.Grid((1, 1, 1)), torch.device(cuda.type), projector=CPU.A)
+    job = StackJob(STACK, None, "line", (), CPU.C.grid, torch.device(cuda.type), projector=CPU.A)
     for number in range(3):
         monkeypatch.setattr("distributed.get_worker", lambda number=number: SimpleNamespace(name=number))
         assert cluster._on_own_gpu(job).device.index == number % 2
         assert cluster._on_own_gpu(replace(job, device=cuda)).device == cuda
 
 
-@pytest.mark.parametrize("kind", ["cuda", "mps"])
-def test_the_check_passes(request, kind, capsys, monkeypatch):
-    monkeypatch.setattr("torchtomo.pipeline.check.SLICES_PER_CORE", 1)
-    monkeypatch.setattr("torchtomo.solvers.placement.SLICES_PER_CORE", 1)
-    assert main(["check", "--device", str(request.getfixturevalue(kind)), "--size", "8"]) == 0
-    assert capsys.readouterr().out.count("| ok |") == 16 + (kind == "cuda")
+def test_the_check_launches_every_kernel_and_passes(cuda, capsys):
+    text = "\n".join(path.read_text() for path in Path(tt.__file__).parent.glob("kernels/**/*.py"))
+    kernels = {name for name in re.findall(r"@triton\.jit.*\ndef (\w+)", text) if re.search(rf"\b{name}\[.*\]\(", text)}
+    with counting() as counts:
+        assert main(["check", "--device", str(cuda), "--size", "8", "--seconds", "600"]) == 0, capsys.readouterr().out
+    assert kernels >= set(CALLERS)
+    assert [name for name in kernels if not counts[name]] == []
 
 
-def test_the_check_names_a_kernel_that_is_wrong(cuda, capsys, monkeypatch):
-    for name in "rays", "gibbs":
-        monkeypatch.setattr(KERNELS[name], "function", lambda *_, **__: 1 / 0)
-    monkeypatch.setattr(KERNELS["walk in space"], "function", lambda volumes, *_: volumes.fill_(math.pi))
-    assert main(["check", "--device", str(cuda), "--size", "8"]) == 1
-    out, error = capsys.readouterr()
-    assert "result for: projector, cone; gibbs, Triton." in error
-    assert "does not start" in next(line for line in out.splitlines() if line.startswith("| art"))
+def test_the_check_fails_the_rows_of_a_kernel_that_does_not_start(cuda, capsys):
+    BROKEN.update(["collect_voxels", "advance_chains"])
+    assert main(["check", "--device", str(cuda), "--size", "8", "--seconds", "600"]) == 1
+    assert ": fbp, cone; part; random_search; metropolis; anneal; gibbs; gibbs, swaps." in capsys.readouterr().err
+
+
+def test_the_check_fails_what_a_device_leaves_to_the_cpu(mps, capsys):
+    assert main(["check", "--device", str(mps), "--size", "8", "--seconds", "600"]) == 1
+    rows = [line for line in capsys.readouterr().out.splitlines() if "| FAILED |" in line]
+    assert len(rows) == 27
+    assert [row for row in rows if "It fell back" not in row or "It differs" in row] == []

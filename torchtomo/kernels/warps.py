@@ -12,6 +12,13 @@ _LONGEST_SIDE_IN_FLOAT32 = 2**15
 _ROUNDER, _ROUNDER_BITS = tl.constexpr(12582912.0), tl.constexpr(0x4B400000)
 _INTERPRETED_LANES = 256
 
+UNFUSED = {"enable_fp_fusion": False}
+"""A launch option: multiply and add in one rounding only where a kernel says so, with ``tl.fma``.
+
+The compiler may work out a position twice, once for an address and once for its weight. Were it to fuse the two
+differently, they could round to different pixels.
+"""
+
 
 def lane_count() -> int:
     """Return the threads of a warp. The interpreter's time goes by operations, not by their size, so it gets many."""
@@ -42,6 +49,21 @@ def nearest(x: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
         whole = tl.floor(x + 0.5)
         number = clamp(whole, -(2.0**30), 2.0**30).to(tl.int32)
     return number, whole
+
+
+@triton.jit
+def nearest_within(base: tl.tensor, fraction: tl.tensor, most: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """Return a pointer or an integer plus the whole number from 0 to `most` nearest to ``fraction * most``, and that.
+
+    In float32 this takes three instructions, since a clamp to 0 and 1 is free and `base` can take the bias.
+    """
+    if fraction.dtype == tl.float32:
+        shifted = tl.fma(clamp(fraction, 0.0, 1.0), most, _ROUNDER)
+        moved, whole = shifted.to(tl.int32, bitcast=True) + (base - _ROUNDER_BITS), shifted - _ROUNDER
+    else:
+        number, whole = nearest(clamp(fraction, 0.0, 1.0) * most)
+        moved = base + number
+    return moved, whole
 
 
 @triton.jit

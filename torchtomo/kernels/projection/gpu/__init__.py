@@ -1,7 +1,5 @@
 """The projector of images on a GPU, in Triton. Neither direction adds atomically, so each call gives the same bits."""
 
-import math
-
 import torch
 from torch import Tensor
 from triton import cdiv, next_power_of_2
@@ -32,10 +30,18 @@ def prepare(rays: Rays, dtype: torch.dtype, device: torch.device) -> Product:
         n_slices, lanes, is_plain = len(x), warps.lane_count(), x.is_contiguous()
         shape = n_slices, *((rows, cols) if adjoint else (n_views, n_bins))
         result = x.new_empty(shape) if is_plain else empty_arranged(x, shape, 2)
-        slices, vector = min(next_power_of_2(n_slices), _MOST_SLICES), math.gcd(n_slices, _VECTOR)
-        index = warps.index_type(x.numel(), result.numel(), table.numel())
-        arguments = arranged(x, 2), result, table, n_views, n_bins, rows, cols, n_slices // vector
-        options = {"MODEL": model, "PLAIN": is_plain, "INDEX": index, "VECTOR": vector, "SLICES": slices}
+        slices = min(next_power_of_2(n_slices), _MOST_SLICES)
+        stack = _in_vectors(x, vector := min(slices, _VECTOR))
+        index = warps.index_type(stack.numel(), len(stack) * result.numel() // n_slices, table.numel())
+        arguments = stack, result, table, n_views, n_bins, rows, cols, n_slices
+        options = {
+            "MODEL": model,
+            "PLAIN": is_plain,
+            "INDEX": index,
+            "VECTOR": vector,
+            "SLICES": slices,
+            **warps.UNFUSED,
+        }
         if adjoint:
             # A compact patch of pixels casts a short shadow, so its threads read the same few bins.
             height, width = lanes // 8, 8
@@ -47,9 +53,19 @@ def prepare(rays: Rays, dtype: torch.dtype, device: torch.device) -> Product:
         else:
             # Few slices fill no cache line. A warp then takes a patch of steps and bins, which is compact either way.
             steps = _SHARED_STEPS if slices < _MOST_SLICES // 4 or result.numel() < _FEWEST_READINGS else 1
-            bins = _WARPS * lanes * min(slices, 2 * _VECTOR) // slices // steps
+            # With as many rays as threads, the compiler would pass every address through shared memory.
+            bins = _WARPS * lanes * vector * (2 if slices > 2 * vector else 1) // slices // steps
             programs = cdiv(n_views * n_bins, bins) * cdiv(n_slices, slices)
             walks.project[(programs,)](*arguments, **options, BINS=bins, STEPS=steps, num_warps=_WARPS)
         return result
 
     return product
+
+
+def _in_vectors(x: Tensor, vector: int) -> Tensor:
+    """Return a stack that is `arranged`, with slices of zeros that fill its last vector."""
+    if len(x) % vector == 0:
+        return arranged(x, 2)
+    stack = empty_arranged(x, (cdiv(len(x), vector) * vector, *x.shape[1:]), 2)
+    stack[: len(x)], stack[len(x) :] = x, 0
+    return stack

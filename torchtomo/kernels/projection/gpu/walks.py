@@ -2,8 +2,8 @@
 
 Both read their input with the slices innermost, so one weight serves a vector of them. They take a ray from the same
 table and weigh it by the same functions, so each is the other's transpose even where a weight jumps. The result has the
-slices innermost too, unless it is ``PLAIN``. There are ``VECTOR * n_vectors`` slices, which tells the compiler how many
-a thread may load at once.
+slices innermost too, unless it is ``PLAIN``. The input has a multiple of ``VECTOR`` slices, so that a thread can load
+so many at once.
 """
 
 import triton
@@ -15,7 +15,7 @@ from .. import models
 _JOSEPH, _STRIP, _COUNT = tl.constexpr(models.JOSEPH), tl.constexpr(models.STRIP), tl.constexpr(models.COUNT)
 _BY_START, _BY_SLOPE = tl.constexpr(models.JOSEPH_BY_START), tl.constexpr(models.JOSEPH_BY_SLOPE)
 _SNAP, _GRAZE = tl.constexpr(models.SNAP), tl.constexpr(models.GRAZE)
-_SIZES = ["n_views", "n_bins", "rows", "cols", "n_vectors", "n_cells"]
+_SIZES = ["n_views", "n_bins", "rows", "cols", "n_slices", "n_cells"]
 
 
 @triton.jit
@@ -79,7 +79,7 @@ def project(
     n_bins: tl.int32,
     rows: tl.int32,
     cols: tl.int32,
-    n_vectors: tl.int32,
+    n_slices: tl.int32,
     MODEL: tl.constexpr,
     PLAIN: tl.constexpr,
     INDEX: tl.constexpr,
@@ -90,12 +90,16 @@ def project(
 ) -> None:
     """Walk ``BINS`` neighbouring rays through ``SLICES`` slices, ``STEPS`` steps at a time."""
     real: tl.constexpr = table.dtype.element_ty
-    n_rays, n_slices, program = n_views.to(INDEX) * n_bins, n_vectors.to(INDEX) * VECTOR, tl.program_id(0).to(INDEX)
+    n_rays, pitch, program = (
+        n_views.to(INDEX) * n_bins,
+        tl.cdiv(n_slices, VECTOR).to(INDEX) * VECTOR,
+        tl.program_id(0).to(INDEX),
+    )
     blocks, lane = tl.cdiv(n_rays, BINS), tl.arange(0, BINS * STEPS)[:, None]
     first_ray, member = program % blocks * BINS, program // blocks * SLICES + tl.arange(0, SLICES)[None, :]
     by_rows, scale, walk = _read(table + tl.minimum(first_ray + lane // STEPS, n_rays - 1), n_rays, MODEL)
     n_steps, n_across = tl.where(by_rows, rows, cols), tl.where(by_rows, cols, rows)
-    step_stride, across_stride = tl.where(by_rows, cols, 1) * n_slices, tl.where(by_rows, 1, cols) * n_slices
+    step_stride, across_stride = tl.where(by_rows, cols, 1) * pitch, tl.where(by_rows, 1, cols) * pitch
 
     below, above = 1.0, 1.0
     if MODEL == _STRIP:
@@ -106,10 +110,11 @@ def project(
     first, end = step_range(enters, leaves, n_steps)
 
     total = tl.zeros([BINS * STEPS, SLICES], real)
-    t = (first + lane % STEPS).to(real) - (n_steps - 1).to(real) * 0.5
+    middle = (n_steps - 1).to(real) * 0.5
     for base in range(first, end, STEPS):
         step = base + lane % STEPS
-        line, is_live = images + step * step_stride + member, (step < n_steps) & (member < n_slices)
+        t = step.to(real) - middle
+        line, is_live = images + step * step_stride + member, (step < n_steps) & (member < pitch)
         if MODEL == _STRIP:
             position = walk[0] + tl.fma(walk[2], t, walk[1])
             other = position + tl.fma(walk[4], t, walk[3]) - tl.abs(walk[2] + walk[4]) * 0.5
@@ -122,9 +127,9 @@ def project(
             edge, before, after = _shares(walk, t, MODEL)
             pixel, _ = nearest(edge)
             line += pixel * across_stride
-            total += before * tl.load(line - across_stride, is_live & is_below(pixel - 1, n_across), 0.0).to(real)
-            total += after * tl.load(line, is_live & is_below(pixel, n_across), 0.0).to(real)
-        t += STEPS
+            value = tl.load(line - across_stride, is_live & is_below(pixel - 1, n_across), 0.0)
+            total = tl.fma(before, value.to(real), total)
+            total = tl.fma(after, tl.load(line, is_live & is_below(pixel, n_across), 0.0).to(real), total)
 
     total = tl.sum(tl.reshape(total * scale, [BINS, STEPS, SLICES]), 1)
     ray = first_ray + tl.arange(0, BINS)[:, None]
@@ -141,7 +146,7 @@ def back_project(
     n_bins: tl.int32,
     rows: tl.int32,
     cols: tl.int32,
-    n_vectors: tl.int32,
+    n_slices: tl.int32,
     shadows: tl.tensor,
     cells: tl.tensor,
     n_cells: tl.int32,
@@ -155,7 +160,7 @@ def back_project(
 ) -> None:
     """Let a patch of pixels in ``SLICES`` slices collect the rays in their shadows, view by view."""
     real: tl.constexpr = table.dtype.element_ty
-    n_rays, n_slices, program = n_views.to(INDEX) * n_bins, n_vectors.to(INDEX) * VECTOR, tl.program_id(0)
+    n_rays, pitch, program = n_views.to(INDEX) * n_bins, tl.cdiv(n_slices, VECTOR).to(INDEX) * VECTOR, tl.program_id(0)
     across, down, lane = tl.cdiv(cols, WIDTH), tl.cdiv(rows, HEIGHT), tl.arange(0, HEIGHT * WIDTH)
     row, col = program // across % down * HEIGHT + lane // WIDTH, program % across * WIDTH + lane % WIDTH
     member = (program // across // down).to(INDEX) * SLICES + tl.arange(0, SLICES)[None, :]
@@ -166,9 +171,9 @@ def back_project(
     total = tl.zeros([HEIGHT * WIDTH, SLICES], real)
     for view in range(n_views):
         shadow = shadows + view * 8
-        inverse = 1 / (tl.load(shadow + 3) * x + tl.load(shadow + 4) * y + tl.load(shadow + 5))
-        centre = (tl.load(shadow) * x + tl.load(shadow + 1) * y + tl.load(shadow + 2)) * inverse
-        reach = tl.load(shadow + 6) * tl.abs(inverse) + tl.load(shadow + 7)
+        inverse = 1 / tl.fma(tl.load(shadow + 3), x, tl.fma(tl.load(shadow + 4), y, tl.load(shadow + 5)))
+        centre = tl.fma(tl.load(shadow), x, tl.fma(tl.load(shadow + 1), y, tl.load(shadow + 2))) * inverse
+        reach = tl.fma(tl.load(shadow + 6), tl.abs(inverse), tl.load(shadow + 7))
         if cells is None:
             first, _ = nearest(clamp(centre - reach + 0.5, 0.0, n_bins))
             last, _ = nearest(clamp(centre + reach - 0.5, -1.0, n_bins - 1))
@@ -185,8 +190,9 @@ def back_project(
                 edge, before, after = _shares(walk, t, MODEL)
                 share = tl.where(edge == pixel, after, tl.where(edge == pixel + 1, before, 0.0))
             weight = tl.where(first + tap <= last, share * scale, 0.0)
-            value = tl.load(sinograms + (ray[:, None] * n_slices + member), member < n_slices)
-            total += weight[:, None] * value.to(real)
+            offset = tl.where(weight != 0, ray * (pitch // VECTOR), -1)[:, None] * VECTOR
+            value = tl.load(sinograms + (offset + member), (offset >= 0) & (member < pitch), 0.0)
+            total = tl.fma(weight[:, None], value.to(real), total)
 
     pixel = (row.to(INDEX) * cols + col)[:, None]
     pixel = member * rows * cols + pixel if PLAIN else pixel * n_slices + member

@@ -1,6 +1,7 @@
 """The projector of volumes on a GPU, in Triton. Neither direction adds atomically, so each call gives the same bits."""
 
 import math
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -58,7 +59,7 @@ class _Projector:
         arguments = arranged(volumes, 3), readings, self.rays, self.sides, *self.sizes, *self.shape
         index = warps.index_type(math.prod(side + 1 for side in self.shape))
         forward.project[(programs,)](
-            *arguments, self.kind, self.terms, is_plain, index, lanes, bins, repeats, num_warps=_WARPS
+            *arguments, self.kind, self.terms, is_plain, index, lanes, bins, repeats, num_warps=_WARPS, **warps.UNFUSED
         )
 
     def _back_project(self, readings: Tensor, volumes: Tensor, is_plain: bool) -> None:
@@ -76,13 +77,15 @@ class _Projector:
             adjoint.scale[(blocks * count,)](*arguments, self.kind, is_plain, _TRANSPOSED_SIDE, _TRANSPOSED_SIDE)
             sizes = first, count, n_bins, n_rows, *self.shape
             adjoint.gather[(programs,)](
-                planes, volumes, self.table, *sizes, self.kind, is_plain, index, *tile, num_warps=1
+                planes, volumes, self.table, *sizes, self.kind, is_plain, index, *tile, num_warps=1, **warps.UNFUSED
             )
 
     def _back_project_terms(self, readings: Tensor, volumes: Tensor, is_plain: bool) -> None:
         programs, tile = self._tiles(len(volumes), 1)
         arguments = readings, volumes, self.rays, self.sides, self.labels, self.table, len(self.labels), *self.sizes
-        adjoint.gather_terms[(programs,)](*arguments, *self.shape, self.kind, self.terms, is_plain, *tile, num_warps=1)
+        adjoint.gather_terms[(programs,)](
+            *arguments, *self.shape, self.kind, self.terms, is_plain, *tile, num_warps=1, **warps.UNFUSED
+        )
 
     def _tiles(self, batch: int, most_repeats: int) -> tuple[int, tuple[int, int, int]]:
         """Return the number of programs that cover the volumes, and the lanes, columns and repeats of each."""
@@ -92,6 +95,7 @@ class _Projector:
         return batch * cdiv(slices, lanes * repeats) * rows * cdiv(cols, columns), (lanes, columns, repeats)
 
 
+@cache
 def _column(count: int, most_repeats: int) -> tuple[int, int]:
     """Return how many lanes of a warp share a column of so many rows or slices, and how many of those each takes.
 

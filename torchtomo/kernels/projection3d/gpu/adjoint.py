@@ -8,7 +8,7 @@ two axes, and those are linear on the detector: see `passes`. So the inner loops
 import triton
 import triton.language as tl
 
-from ...warps import clamp, nearest
+from ...warps import clamp, nearest, nearest_within
 from . import passes
 from .forward import SIZES, STEEP, UPRIGHT, by_role, neighbours, place, reading_offset, term_places
 
@@ -58,14 +58,14 @@ def scale(
 @triton.jit
 def _level(form: tl.tensor, voxel: tl.tuple) -> tl.tensor:
     """Return a form in the middle slice of each column of voxels."""
-    return tl.load(form + 1) * voxel[1] + (tl.load(form + 2) * voxel[2] + tl.load(form + 3))
+    return tl.fma(tl.load(form + 1), voxel[1], tl.fma(tl.load(form + 2), voxel[2], tl.load(form + 3)))
 
 
 @triton.jit
 def _form(form: tl.tensor, voxel: tl.tuple, HAS_HEIGHT: tl.constexpr = True) -> tl.tensor:
     value = _level(form, voxel)
     if HAS_HEIGHT:
-        value = tl.load(form) * voxel[0] + value
+        value = tl.fma(tl.load(form), voxel[0], value)
     return value
 
 
@@ -76,8 +76,10 @@ def _hat(ahead: tl.tensor, miss: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _nonzero(x: tl.tensor) -> tl.tensor:
-    return tl.where(tl.abs(x) < _TINY, _TINY, x)
+def _reciprocal(x: tl.tensor) -> tl.tensor:
+    """Return ``1 / x`` for ordinary sizes, without the instructions that a division spends on extreme ones."""
+    size = tl.rsqrt(x * x)
+    return tl.where(x < 0, -size, size)
 
 
 @triton.jit
@@ -87,88 +89,143 @@ def _count(reach: tl.tensor, least: tl.constexpr, most: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _from_upright(
-    total: tl.tensor, plane: tl.tensor, entry: tl.tensor, voxel: tl.tuple, n_bins: tl.tensor, pitch: tl.tensor
+def _upright_rows(
+    total: tl.tensor, plane: tl.tensor, z: tl.tensor, window: tl.tuple, down: tl.tensor, ROWS: tl.constexpr
 ) -> tl.tensor:
-    """Add a pass in which a column of voxels has the same bins, and weights on the outer axis, all the way up."""
-    ahead_first, ahead_per_bin = tl.load(entry + _AHEAD), tl.load(entry + _AHEAD + 2)
-    outer_first, outer_per_bin = _level(entry + _OUTER, voxel), _level(entry + _OUTER + _PER_BIN, voxel)
-    inner_first, inner_per_bin = _level(entry + _INNER, voxel), _level(entry + _INNER + _PER_BIN, voxel)
-    inner_per_row = _nonzero(_level(entry + _INNER + _PER_ROW, voxel))
-    centre = -outer_first / outer_per_bin
-    ahead = tl.abs(ahead_first + centre * ahead_per_bin)
-    reach = ahead / tl.maximum(tl.abs(outer_per_bin) - tl.abs(ahead_per_bin), _TINY)
-    first, bin = nearest(clamp(centre - reach + 0.5, 0.0, n_bins))
-    last, _ = nearest(clamp(centre + reach - 0.5, -1.0, n_bins - 1))
-    rows_per_miss = -1 / inner_per_row
-    tallest = tl.minimum(ahead + reach * tl.abs(ahead_per_bin), 1.0) * tl.abs(rows_per_miss)
-    n_taps = _count(tl.where(first <= last, tallest, 0.0), 2, pitch)
-    highest = (pitch - n_taps).to(total.dtype)
-
-    for tap in range(tl.max(last - first) + 1):
-        ahead = ahead_first + bin * ahead_per_bin
-        weight = tl.where(first + tap <= last, _hat(ahead, outer_first + bin * outer_per_bin), 0.0)
-        miss = (inner_first + bin * inner_per_bin) - voxel[0] * ahead
-        row, whole = nearest(clamp(miss * rows_per_miss + (0.5 - ahead * tl.abs(rows_per_miss)), 0.0, highest))
-        miss += whole * inner_per_row
-        reading = plane + tl.minimum(first + tap, n_bins - 1) * pitch + row
-        part = _hat(ahead, miss) * tl.load(reading) + _hat(ahead, miss + inner_per_row) * tl.load(reading + 1)
-        total += weight * part
-        for further in range(2, n_taps):
-            total += weight * _hat(ahead, miss + further * inner_per_row) * tl.load(reading + further)
-        bin += 1
+    """Add ``ROWS`` rows of each voxel's window, from so far `down` in it, in all of its bins."""
+    first, last, left, width, n_bins, pitch, highest, scale, half, aheads, outers, inners, inner_per_row = window
+    for tap in range(width):
+        bin = left + tap
+        ahead, inner = tl.fma(bin, aheads[1], aheads[0]), tl.fma(bin, inners[1], inners[0])
+        weight = tl.where(first + tap <= last, _hat(ahead, tl.fma(bin, outers[1], outers[0])), 0.0)
+        # The window begins with the first row that misses the voxel by less than one slice.
+        miss = tl.fma(z, -ahead, inner)
+        line = plane + (tl.minimum(first + tap, n_bins - 1) * pitch + down)
+        reading, top = nearest_within(line, tl.fma(miss, scale, tl.fma(ahead, -tl.abs(scale), half)), highest)
+        miss = tl.fma(top, inner_per_row, miss + down * inner_per_row if ROWS == 1 else miss)
+        part = _hat(ahead, miss) * tl.load(reading)
+        for row in tl.static_range(1, ROWS):
+            miss += inner_per_row
+            part = tl.fma(_hat(ahead, miss), tl.load(reading + row), part)
+        total = tl.fma(weight, part, total)
     return total
 
 
 @triton.jit
-def _window(
-    entry: tl.tensor, voxel: tl.tuple, ends: tl.tuple, n_bins: tl.tensor, n_rows: tl.tensor, LEAST: tl.constexpr
-) -> tuple[tl.tensor, ...]:
-    """Return the rectangle of rays about each voxel's shadow, which has at least ``LEAST`` rows.
+def _upright_window(
+    entry: tl.tensor, voxel: tl.tuple, n_bins: tl.tensor, pitch: tl.tensor
+) -> tuple[tl.tuple, tl.tensor]:
+    """Return the window of rays about each voxel's shadow as `_upright_rows` takes it, and its number of rows.
 
-    That is its first bin and row, how far those are from the shadow, the shadow's bin and row, and the numbers of bins
-    and rows.
+    A column of voxels has the same bins, and the same weights on the outer axis, all the way up.
     """
-    depth, rise = _level(entry + _SHADOW + 8, voxel), tl.load(entry + _SHADOW + 8)
-    inverse, largest = 1 / (depth + rise * voxel[0]), 1 / (depth + tl.minimum(rise * ends[0], rise * ends[1]))
-    bin_reach, row_reach = tl.load(entry + _REACH) * largest, tl.load(entry + _REACH + 1) * largest
-    width, height = _count(bin_reach, 1, n_bins), _count(row_reach, LEAST, n_rows)
-    u, v = _form(entry + _SHADOW, voxel) * inverse, _form(entry + _SHADOW + 4, voxel) * inverse
-    bin, left = nearest(clamp(u + (0.5 - bin_reach), 0.0, n_bins - width))
-    row, top = nearest(clamp(v + (0.5 - row_reach), 0.0, n_rows - height))
-    return bin, row, left - u, top - v, left, top, width, height
+    aheads = tl.load(entry + _AHEAD), tl.load(entry + _AHEAD + 2)
+    outers = _level(entry + _OUTER, voxel), _level(entry + _OUTER + _PER_BIN, voxel)
+    inners = _level(entry + _INNER, voxel), _level(entry + _INNER + _PER_BIN, voxel)
+    inner_per_row = _level(entry + _INNER + _PER_ROW, voxel)
+    inner_per_row = tl.where(tl.abs(inner_per_row) < _TINY, _TINY, inner_per_row)
+    centre = -outers[0] * _reciprocal(outers[1])
+    ahead = tl.abs(aheads[0] + centre * aheads[1])
+    reach = ahead * _reciprocal(tl.maximum(tl.abs(outers[1]) - tl.abs(aheads[1]), _TINY))
+    first, left = nearest(clamp(centre - reach + 0.5, 0.0, n_bins))
+    last, _ = nearest(clamp(centre + reach - 0.5, -1.0, n_bins - 1))
+    rows_per_miss = -_reciprocal(inner_per_row)
+    tallest = tl.minimum(ahead + reach * tl.abs(aheads[1]), 1.0) * tl.abs(rows_per_miss)
+    height = _count(tl.where(first <= last, tallest, 0.0), 2, pitch)
+    highest, width = (pitch - height).to(left.dtype), tl.max(last - first) + 1
+    per_row = _reciprocal(tl.maximum(highest, 1.0))
+    scale, half = rows_per_miss * per_row, 0.5 * per_row
+    return (
+        first,
+        last,
+        left,
+        width,
+        n_bins,
+        pitch,
+        highest,
+        scale,
+        half,
+        aheads,
+        outers,
+        inners,
+        inner_per_row,
+    ), height
 
 
 @triton.jit
-def _from_any(
-    total: tl.tensor,
-    plane: tl.tensor,
-    entry: tl.tensor,
-    voxel: tl.tuple,
-    ends: tl.tuple,
-    n_bins: tl.tensor,
-    pitch: tl.tensor,
-    KIND: tl.constexpr,
+def _first_of(centre: tl.tensor, reach: tl.tensor, highest: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """Return the first whole number above ``centre - reach``, but from 0 to `highest`, as an integer and a float."""
+    inverse = _reciprocal(tl.maximum(highest, 1).to(centre.dtype))
+    return nearest_within(0, tl.fma(centre, inverse, (0.5 - reach) * inverse), highest.to(centre.dtype))
+
+
+@triton.jit
+def _rectangle(
+    entry: tl.tensor, voxel: tl.tuple, ends: tl.tuple, n_bins: tl.tensor, n_rows: tl.tensor, LEAST: tl.constexpr
+) -> tuple[tl.tuple, tl.tuple, tl.tuple, tl.tuple]:
+    """Return the rays about each voxel's shadow, as a rectangle on the detector with at least ``LEAST`` rows.
+
+    That is its first bin and row as integers and as floats, the shadow's bin and row, and its width and height.
+    """
+    depth, rise = _level(entry + _SHADOW + 8, voxel), tl.load(entry + _SHADOW + 8)
+    depths = tl.fma(rise, voxel[0], depth)
+    inverse = tl.rsqrt(depths * depths)
+    largest = _reciprocal(depth + tl.minimum(rise * ends[0], rise * ends[1]))
+    bin_reach, row_reach = tl.load(entry + _REACH) * largest, tl.load(entry + _REACH + 1) * largest
+    width, height = _count(bin_reach, 1, n_bins), _count(row_reach, LEAST, n_rows)
+    u, v = _form(entry + _SHADOW, voxel) * inverse, _form(entry + _SHADOW + 4, voxel) * inverse
+    bin, left = _first_of(u, bin_reach, n_bins - width)
+    row, top = _first_of(v, row_reach, n_rows - height)
+    return (bin, row), (left, top), (u, v), (width, height)
+
+
+@triton.jit
+def _any_rows(
+    total: tl.tensor, plane: tl.tensor, z: tl.tensor, window: tl.tuple, down: tl.tensor, ROWS: tl.constexpr
 ) -> tl.tensor:
-    """Add a pass of any geometry."""
-    bin, row, right, down, left, top, width, height = _window(entry, voxel, ends, n_bins, pitch, 2)
-    ahead_per_row, ahead_per_bin = tl.load(entry + _AHEAD + 1), tl.load(entry + _AHEAD + 2)
-    outer_per_row = _form(entry + _OUTER + _PER_ROW, voxel, KIND == STEEP)
-    outer_per_bin = _form(entry + _OUTER + _PER_BIN, voxel, KIND == STEEP)
-    inner_per_row, inner_per_bin = _form(entry + _INNER + _PER_ROW, voxel), _form(entry + _INNER + _PER_BIN, voxel)
-    ahead = tl.load(entry + _AHEAD) + top * ahead_per_row + left * ahead_per_bin
-    outer, inner = down * outer_per_row + right * outer_per_bin, down * inner_per_row + right * inner_per_bin
-    offset = bin * pitch + row
+    """Do as `_upright_rows`, for any geometry."""
+    offset, width, pitch, corner, per_bin, per_row = window
+    if ROWS == 1:
+        corner = corner[0] + down * per_row[0], corner[1] + down * per_row[1], corner[2] + down * per_row[2]
     for tap in range(width):
-        reading = plane + tap * pitch + offset
-        total += _hat(ahead, outer) * _hat(ahead, inner) * tl.load(reading)
-        below = ahead + ahead_per_row
-        total += _hat(below, outer + outer_per_row) * _hat(below, inner + inner_per_row) * tl.load(reading + 1)
-        for further in range(2, height):
-            below = ahead + further * ahead_per_row
-            weight = _hat(below, outer + further * outer_per_row) * _hat(below, inner + further * inner_per_row)
-            total += weight * tl.load(reading + further)
-        ahead, outer, inner = ahead + ahead_per_bin, outer + outer_per_bin, inner + inner_per_bin
+        reading = (plane + (tap * pitch + down)) + offset
+        right = tl.cast(tap, z.dtype)
+        ahead = tl.fma(right, per_bin[0], corner[0])
+        outer = tl.fma(right, per_bin[1], corner[1])
+        inner = tl.fma(right, per_bin[2], corner[2])
+        for row in tl.static_range(ROWS):
+            total = tl.fma(_hat(ahead, outer) * _hat(ahead, inner), tl.load(reading + row), total)
+            ahead, outer, inner = ahead + per_row[0], outer + per_row[1], inner + per_row[2]
+    return total
+
+
+@triton.jit
+def _any_window(
+    entry: tl.tensor, voxel: tl.tuple, ends: tl.tuple, n_bins: tl.tensor, pitch: tl.tensor, KIND: tl.constexpr
+) -> tuple[tl.tuple, tl.tensor]:
+    """Do as `_upright_window`, for `_any_rows`. It has ``D[m]`` and both misses in its corner, and their changes."""
+    index, first, shadow, sides = _rectangle(entry, voxel, ends, n_bins, pitch, 2)
+    outer, inner = entry + _OUTER, entry + _INNER
+    per_row = tl.load(entry + _AHEAD + 1), _form(outer + _PER_ROW, voxel, KIND == STEEP), _form(inner + _PER_ROW, voxel)
+    per_bin = tl.load(entry + _AHEAD + 2), _form(outer + _PER_BIN, voxel, KIND == STEEP), _form(inner + _PER_BIN, voxel)
+    right, down = first[0] - shadow[0], first[1] - shadow[1]
+    ahead = tl.fma(first[0], per_bin[0], tl.fma(first[1], per_row[0], tl.load(entry + _AHEAD)))
+    corner = ahead, tl.fma(right, per_bin[1], down * per_row[1]), tl.fma(right, per_bin[2], down * per_row[2])
+    return (index[0] * pitch + index[1], sides[0], pitch, corner, per_bin, per_row), sides[1]
+
+
+@triton.jit
+def _add_window(
+    total: tl.tensor, plane: tl.tensor, z: tl.tensor, window: tl.tuple, height: tl.tensor, add_rows: tl.constexpr
+) -> tl.tensor:
+    """Add all of a window's rows. Most have two or three, whose loads then go out together."""
+    if height == 2:
+        total = add_rows(total, plane, z, window, 0, 2)
+    elif height == 3:
+        total = add_rows(total, plane, z, window, 0, 3)
+    else:
+        for down in range(height):
+            total = add_rows(total, plane, z, window, down, 1)
     return total
 
 
@@ -252,9 +309,11 @@ def gather(
     for _ in range(n_passes):
         if _reaches(entry, low, high):
             if KIND == UPRIGHT:
-                total = _from_upright(total, plane, entry, voxel, n_bins, pitch)
+                window, height = _upright_window(entry, voxel, n_bins, pitch)
+                total = _add_window(total, plane, voxel[0], window, height, _upright_rows)
             else:
-                total = _from_any(total, plane, entry, voxel, (low[0], high[0]), n_bins, pitch, KIND)
+                window, height = _any_window(entry, voxel, (low[0], high[0]), n_bins, pitch, KIND)
+                total = _add_window(total, plane, voxel[0], window, height, _any_rows)
         plane, entry = plane + n_bins * pitch, entry + _FIELDS
     pointers, exists = _voxel_pointers(volumes, member, index, slices, rows, cols, PLAIN)
     if first_pass > 0:
@@ -299,15 +358,15 @@ def gather_terms(
     total = tl.zeros([REPEATS, COLS, LANES], real)
     for _ in range(n_passes):
         if _reaches(table, low, high):
-            left, top, _a, _b, _c, _d, width, height = _window(table, voxel, (low[0], high[0]), n_bins, n_rows, 1)
+            corner, _first, _shadow, sizes = _rectangle(table, voxel, (low[0], high[0]), n_bins, n_rows, 1)
             view, walked, sense = tl.load(labels), tl.load(labels + 1), tl.load(labels + 2)
             t = by_role(walked, voxel[0], voxel[1], voxel[2], KIND)[0] + tl.zeros_like(total)
-            _e, outer, inner = by_role(walked, index[0], index[1], index[2], KIND)
-            _f, n_outer, n_inner = by_role(walked, slices, rows, cols, KIND)
+            _step, outer, inner = by_role(walked, index[0], index[1], index[2], KIND)
+            _n_steps, n_outer, n_inner = by_role(walked, slices, rows, cols, KIND)
             outer_term, inner_term = term_places(walked)
-            for across in range(width):
-                for down in range(height):
-                    bin, row = left + across, top + down
+            for across in range(sizes[0]):
+                for down in range(sizes[1]):
+                    bin, row = corner[0] + across, corner[1] + down
                     axis, ahead, length, outer_start, outer_slope, inner_start, inner_slope = place(
                         rays + view * 18, sides, row, bin, KIND, tl.float64
                     )

@@ -22,7 +22,7 @@ _SLICE_HANDICAP, _ROW_HANDICAP, _COLUMN_HANDICAP = (tl.constexpr(1 - factor) for
 def _at(vectors: tl.tensor, row: tl.tensor, bin: tl.tensor, IS_LEVEL: tl.constexpr) -> tl.tensor:
     value = tl.fma(bin.to(tl.float64), tl.load(vectors + 6), tl.load(vectors))
     if not IS_LEVEL:
-        value = row.to(tl.float64) * tl.load(vectors + 3) + value
+        value = tl.fma(row.to(tl.float64), tl.load(vectors + 3), value)
     return value
 
 
@@ -73,7 +73,7 @@ def neighbours(
     """Return the voxel before a ray on an axis of so many, and the share of the voxel after it."""
     middle = (count - 1).to(t.dtype) * 0.5
     if TERMS == 1:
-        position = slope * t + (start + (middle - 0.5))
+        position = tl.fma(slope, t, start + (middle - 0.5))
         voxel, whole = nearest(position)
         share = (position - whole) + 0.5
     else:
@@ -145,7 +145,7 @@ def project(
     enters, leaves = steps_between(outer_start, outer_slope, -0.5 * n_outer - 1, 0.5 * n_outer + 1)
     rises, sinks = steps_between(inner_start, inner_slope, -0.5 * n_inner - 1, 0.5 * n_inner + 1)
     first, end = step_range(tl.maximum(enters, rises), tl.minimum(leaves, sinks), n_steps)
-    lead = 0
+    lead, middle = 0, (n_steps - 1).to(real) * 0.5
     if KIND == STEEP:
         # Steep rays of neighbouring rows are in one column of voxels at different steps. So each begins where it is
         # nearest to the volume's upright axis, and wraps round.
@@ -167,7 +167,7 @@ def project(
         step = turn + lead
         if KIND == STEEP:
             step = tl.where(step < end, step, step - (end - first))
-        t = tl.cast(step, real) - (n_steps - 1).to(real) * 0.5
+        t = tl.cast(step, real) - middle
         outer, outer_share = neighbours(outer_start, outer_slope, t, n_outer, TERMS)
         inner, inner_share = neighbours(inner_start, inner_slope, t, n_inner, TERMS)
         has_near, has_far = (step < n_steps) & is_below(outer, n_outer), (step < n_steps) & is_below(outer + 1, n_outer)
@@ -178,8 +178,8 @@ def project(
         f01 = tl.load(near + inner_stride, has_near & has_high, 0.0).to(real)
         f10 = tl.load(far, has_far & has_low, 0.0).to(real)
         f11 = tl.load(far + inner_stride, has_far & has_high, 0.0).to(real)
-        low, high = f00 + outer_share * (f10 - f00), f01 + outer_share * (f11 - f01)
-        total += low + inner_share * (high - low)
+        low, high = tl.fma(outer_share, f10 - f00, f00), tl.fma(outer_share, f11 - f01, f01)
+        total += tl.fma(inner_share, high - low, low)
         if TERMS > 1:
             both = (f11 - f01) - (f10 - f00)
             outward, inward = (f10 - f00) + inner_share * both, high - low

@@ -58,7 +58,9 @@ def describe(rays: Rays, widening: float) -> Passes:
     preferred = (directions * points.new_tensor(PREFERENCE)).mT
     leads = preferred[:, axis] * sense[:, None]
     leads = torch.stack([leads + sign * preferred[:, other] for other in (outer, inner) for sign in (1, -1)], dim=2)
-    view, which = ((leads @ corners.T).amax(-1) > -_NOISE).all(-1).nonzero().T
+    # If there is such a ray, each of them and each sum of two is not negative in some corner. A spare pass adds zeros.
+    sums = (leads[:, :, None] + leads[:, :, :, None]).flatten(2, 3)
+    view, which = ((sums @ corners.T).amax(-1) > -_NOISE).all(-1).nonzero().T
     axis, sense, outer, inner = axis[which], sense[which], outer[which], inner[which]
 
     along, moment = (part[view] * sense[:, None, None] for part in (directions, moments))

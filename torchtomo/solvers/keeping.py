@@ -1,8 +1,9 @@
 """What a solver derives from an operator alone is kept, so that a later call computes and uploads none of it."""
 
+import weakref
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
+from itertools import count
+from typing import TypeVar
 
 import torch
 
@@ -10,23 +11,31 @@ from ..operators import LinearOperator
 
 Value = TypeVar("Value")
 
+
+class _Shelf:
+    """The values, as attributes. The compiler reads those as it does a module's, even one added as it traces."""
+
+
 # A captured graph reads these tensors, so none is dropped while its operator lives.
-_kept: WeakKeyDictionary[LinearOperator, dict[Hashable, Any]] = WeakKeyDictionary()
+_shelf, _numbers = _Shelf(), count()
+_names: weakref.WeakKeyDictionary[LinearOperator, dict[Hashable, str]] = weakref.WeakKeyDictionary()
 
 
 def kept(make: Callable[..., Value], A: LinearOperator, *arguments: Hashable) -> Value:
-    """Return ``make(A, *arguments)``, which must never change nor refer to `A`. The compiler sees a constant."""
+    """Return ``make(A, *arguments)``, which must never change nor refer to `A`. The compiler does not trace `make`."""
     # Asking for the identity makes the compiler check it before it uses a graph again.
-    return _look_up(make, A, id(A), *arguments)
+    return getattr(_shelf, _shelve(make, A, id(A), *arguments))
 
 
-def _look_up(make: Callable[..., Value], A: LinearOperator, _: int, *arguments: Hashable) -> Value:
-    known = _kept.setdefault(A, {})
-    if (key := (make, *arguments)) not in known:
+def _shelve(make: Callable[..., object], A: LinearOperator, _: int, *arguments: Hashable) -> str:
+    names = _names.setdefault(A, {})
+    if (key := (make, *arguments)) not in names:
         with torch.inference_mode(False):  # a later call may need gradients
-            known[key] = make(A, *arguments)
-    return known[key]
+            setattr(_shelf, name := f"value_{next(_numbers)}", make(A, *arguments))
+        weakref.finalize(A, delattr, _shelf, name)
+        names[key] = name
+    return names[key]
 
 
 # This is all that torch.compiler.assume_constant_result does, besides taking a second to import the compiler.
-_look_up._dynamo_marked_constant = True  # type: ignore[attr-defined]
+_shelve._dynamo_marked_constant = True  # type: ignore[attr-defined]

@@ -54,6 +54,7 @@ class Problem:
         if self.x0 is not None and fails(self.x0.isfinite().all(), "x0 must be finite"):
             raise ValueError("x0 holds NaN or infinite values; start from a finite image.")
         self.negligible = A._negligible(self.b.device)
+        self._magnitudes: LinearOperator | None = None
         self._latest: tuple[Tensor, Tensor] | None = None
 
     def start(self, default: Tensor | float = 0.0) -> Tensor:
@@ -135,10 +136,12 @@ class Problem:
             return self.inside(self.magnitudes.column_sums(dtype=self.b.dtype, device=self.b.device))
         return self.inside(self.magnitudes.T((~self.ignore).to(self.b.dtype)))
 
-    @cached_property
+    @property
     def magnitudes(self) -> LinearOperator:
         """The operator of absolute weights, or of bounds on them. That is `A` itself unless some may be negative."""
-        return self.A._magnitudes()
+        if self._magnitudes is None:  # the compiler cannot trace a cached_property
+            self._magnitudes = self.A._magnitudes()
+        return self._magnitudes
 
     def mean_value(self) -> Tensor:
         """Return, for each slice, the value of the flat image whose readings have the same absolute sum as `b`."""

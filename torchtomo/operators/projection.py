@@ -20,7 +20,7 @@ from .autograd import linear_op
 
 _NAME = "the projector"
 _STEPS_AT_ONCE = 2**16  # whose weights the definition holds in float64 while it builds a matrix
-_SAMPLED_RAYS = 256  # from which the size of a matrix is estimated
+_SAMPLED_RAYS = {2: 64, 3: 256}  # from which the size of a matrix is estimated, by the number of dimensions
 
 # A torch operator takes only tensors and numbers, so what is derived from a projector's rays is kept here, for as long
 # as the projector keeps them. Pickles and copies of the projector stay small.
@@ -31,10 +31,12 @@ def build_matrix(rays: Rays, backend: str | None, dtype: torch.dtype, device: to
     """Return the matrix on the CPU, in float32 at least, after checking that it fits there and on the device."""
     dtype, weights = torch.promote_types(dtype, torch.float32), _kernels(rays, "reference").weights
     n_rays, n_pixels = math.prod(rays.data_shape), math.prod(rays.grid.shape)
-    sample = torch.randint(n_rays, (_SAMPLED_RAYS,), generator=torch.Generator().manual_seed(0), device="cpu")
+    sample = torch.randint(
+        n_rays, (_SAMPLED_RAYS[rays.grid.ndim],), generator=torch.Generator().manual_seed(0), device="cpu"
+    )
     at_once = max(1, _STEPS_AT_ONCE // max(rays.grid.shape))
     count = sum(len(weights(chosen, rays)[0]) for chosen in sample.split(at_once))
-    sparse.require_memory(count * n_rays / _SAMPLED_RAYS, dtype, device)
+    sparse.require_memory(count * n_rays / len(sample), dtype, device)
     if rays.grid.ndim == 2 and backend != "torch":
         return _kernels(rays, "cpu").matrix(rays, dtype)
     pieces, index = [], torch.int32 if n_pixels < 2**31 else torch.int64
@@ -86,24 +88,20 @@ def _kernel(x: Tensor, adjoint: bool, lines: Tensor, detector: Tensor, *settings
     if x.numel() == 0:
         return _empty(x, adjoint, lines, detector, *settings)
     image_shape, data_shape, spacing, model, backend, is_arranged = settings
-    (item, shape), device, known = (
-        _shapes(x, adjoint, image_shape, data_shape),
-        x.device,
-        _products.setdefault(lines, {}),
-    )
-
-    def laid_out(tensor: Tensor) -> Tensor:
-        return arranged(tensor, len(image_shape)) if is_arranged else tensor.contiguous()
+    item, shape = _shapes(x, adjoint, image_shape, data_shape)
+    stack = (arranged(x, len(image_shape)) if is_arranged else x.contiguous()).resolve_neg().view(-1, *item)
+    device, known = x.device, _products.setdefault(lines, {})
 
     def using(name: str | None) -> Tensor:
         if (key := (name, model, len(data_shape), x.dtype, device)) not in known:
             rays = Rays(lines, detector, Grid(tuple(image_shape), tuple(spacing)), tuple(data_shape), model)
             known[key] = _prepare(rays, name, x.dtype, device)
-        return laid_out(known[key](laid_out(x.resolve_neg()).reshape(-1, *item), adjoint).reshape(shape))
+        result = known[key](stack, adjoint).reshape(*shape)
+        return arranged(result, len(image_shape)) if is_arranged else result.contiguous()
 
     if backend == "triton":
         dispatch.require_triton(device)
-    elif backend or not dispatch.has_triton(device):
+    elif backend or x.is_cpu or not dispatch.has_triton(device):
         return using(backend)
     return dispatch.attempt(_NAME, device, lambda: using("triton"), None if backend else lambda: using(None))
 

@@ -31,18 +31,19 @@ def matrix(rays: Rays, dtype: torch.dtype) -> scipy.sparse.csr_array:
 
 def as_product(plan: Any, stretch: Tensor | None, dtype: torch.dtype) -> Product:
     """Return the product that a plan computes on arrays in this precision, with each ray's weights times a factor."""
-    working = np.float64 if dtype == torch.float64 else np.float32
+    working: Any = np.float64 if dtype == torch.float64 else np.float32
     factors = None if stretch is None else stretch.numpy().astype(working, copy=False)
 
     def product(x: Tensor, adjoint: bool) -> Tensor:
-        array = np.ascontiguousarray((x.float() if x.itemsize < 4 else x).numpy(force=True), working)
+        array: np.ndarray = np.ascontiguousarray((x.float() if x.itemsize < 4 else x).numpy(force=True), working)
         if adjoint:
             result = plan.adjoint(array if factors is None else array * factors)
         else:
             result = plan.forward(array)
             if factors is not None:
                 result *= factors
-        return torch.from_numpy(result).to(x.dtype).to(x.device)
+        made = torch.from_numpy(result)
+        return made if x.is_cpu and made.dtype == x.dtype else made.to(x.dtype).to(x.device)
 
     return product
 

@@ -29,7 +29,8 @@ def _read(fields: tl.tensor, n_rays: tl.tensor, MODEL: tl.constexpr) -> tuple[tl
     walk = tl.load(fields), tl.load(fields + n_rays), tl.load(fields + 2 * n_rays)
     if MODEL == _STRIP:
         gap = tl.load(fields + 4 * n_rays), tl.load(fields + 5 * n_rays)
-        walk = walk + gap + (tl.load(fields + 6 * n_rays), tl.load(fields + 7 * n_rays), tl.load(fields + 8 * n_rays))
+        width = tl.load(fields + 6 * n_rays), tl.load(fields + 7 * n_rays), tl.load(fields + 8 * n_rays)
+        walk = walk + gap + width  # type: ignore[assignment]
     return scale > 0, tl.abs(scale), walk
 
 

@@ -15,7 +15,7 @@ _WARPS = 4  # of a forward program: neighbouring bins, which share the voxels be
 _FEWEST_LANES = 8  # along memory: a sector of 32 bytes
 # The rows or slices of a thread, which share what is worked out for a column. More would spill from its registers.
 _FORWARD_REPEATS = {passes.UPRIGHT: 4, passes.LEANING: 2, passes.STEEP: 2}
-_ADJOINT_REPEATS = {passes.UPRIGHT: 8, passes.LEANING: 8, passes.STEEP: 8}
+_ADJOINT_REPEATS = 8
 _SHARED_WORK = 2.0  # for a column, as a multiple of the work for one row or slice
 _TRANSPOSED_SIDE = 32
 # The planes of one launch take at most this many times the readings, and this many times the volume, which keeps the
@@ -40,6 +40,8 @@ class _Projector:
         found = passes.describe(rays, 1 - _NARROWING * torch.finfo(working).eps if self.terms == 1 else 1 + _WIDENING)
         self.rays, self.labels = found.rays.contiguous().to(device), found.labels.to(device)
         self.table, self.kind = found.table.to(working).to(device), found.kind
+        rows_per_slice = float(found.table[:, passes.SHADOW + 4].abs().min())
+        self.seen = math.ceil(n_rows / max(rows_per_slice, n_rows / self.shape[0]))  # slices, in one view
         self.sides = torch.tensor(rays.grid.spacing, dtype=working, device="cpu").to(device)
 
     def __call__(self, x: Tensor, is_adjoint: bool) -> Tensor:
@@ -53,7 +55,7 @@ class _Projector:
 
     def _project(self, volumes: Tensor, readings: Tensor, is_plain: bool) -> None:
         n_views, n_bins, n_rows = self.sizes
-        lanes, repeats = _column(n_rows, _FORWARD_REPEATS[self.kind] if self.terms == 1 else 1)
+        lanes, repeats = _column(n_rows, n_rows, _FORWARD_REPEATS[self.kind] if self.terms == 1 else 1)
         bins = _WARPS * warps.lane_count() // lanes
         programs = len(volumes) * n_views * cdiv(n_bins, bins) * cdiv(n_rows, lanes * repeats)
         arguments = arranged(volumes, 3), readings, self.rays, self.sides, *self.sizes, *self.shape
@@ -69,7 +71,7 @@ class _Projector:
         # A launch adds to the volume, so in half precision a second one would round twice.
         at_once = n_passes if volumes.itemsize < 4 else min(n_passes, int(room))
         planes, index = self.table.new_empty(len(readings) * at_once, n_bins, pitch), warps.index_type(n_bins * pitch)
-        programs, tile = self._tiles(len(volumes), _ADJOINT_REPEATS[self.kind])
+        programs, tile = self._tiles(len(volumes), _ADJOINT_REPEATS)
         blocks = len(readings) * cdiv(n_bins, _TRANSPOSED_SIDE) * cdiv(pitch, _TRANSPOSED_SIDE)
         for first in range(0, n_passes, at_once):
             count = min(at_once, n_passes - first)
@@ -90,17 +92,23 @@ class _Projector:
     def _tiles(self, batch: int, most_repeats: int) -> tuple[int, tuple[int, int, int]]:
         """Return the number of programs that cover the volumes, and the lanes, columns and repeats of each."""
         slices, rows, cols = self.shape
-        lanes, repeats = _column(slices, most_repeats)
+        lanes, repeats = _column(slices, self.seen, most_repeats)
         columns = warps.lane_count() // lanes
         return batch * cdiv(slices, lanes * repeats) * rows * cdiv(cols, columns), (lanes, columns, repeats)
 
 
 @cache
-def _column(count: int, most_repeats: int) -> tuple[int, int]:
+def _column(count: int, seen: int, most_repeats: int) -> tuple[int, int]:
     """Return how many lanes of a warp share a column of so many rows or slices, and how many of those each takes.
 
-    A tall tile shares most work, and a short one wastes least beyond the column's end.
+    A tall tile shares most work, and a short one wastes least beyond the column's end, or beyond the part of it that
+    is `seen` in a view, as in a helix.
     """
     tiles = [(lanes, most_repeats) for lanes in (32, 16, _FEWEST_LANES)]
     tiles += [(min(_FEWEST_LANES, next_power_of_2(count)), repeats) for repeats in (4, 2, 1) if repeats <= most_repeats]
-    return min(tiles, key=lambda tile: cdiv(count, math.prod(tile)) * tile[0] * (tile[1] + _SHARED_WORK))
+
+    def cost(tile: tuple[int, int]) -> float:
+        lanes, repeats = tile
+        return min(cdiv(count, lanes * repeats), seen / (lanes * repeats) + 1) * lanes * (repeats + _SHARED_WORK)
+
+    return min(tiles, key=cost)

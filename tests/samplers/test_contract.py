@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchtomo as tt
+from torchtomo.kernels.samplers import costs
 from torchtomo.samplers import runner
 
 THREE, STEPS = [0.0, 0.5, 1.0], 90
@@ -100,7 +101,7 @@ def test_threads_batch_mates_and_pauses_change_nothing(sample, fan, monkeypatch)
     assert torch.equal(sample(A, b[1], chains=2).images, results[0].images[:2, 1])
     assert not torch.equal(results[0].images[0], results[0].images[1])
     assert not torch.equal(sample(A, b, chains=5, seed=1).images, results[0].images)
-    monkeypatch.setattr(runner, "_WORK", 300)
+    monkeypatch.setattr(costs, "WORK", 300)
     assert_same(sample(A, b, chains=5, callbacks=[tt.History()]), results[0])
 
 

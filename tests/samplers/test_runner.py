@@ -6,11 +6,10 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchtomo as tt
+from torchtomo.kernels.samplers.moves.reference import PixelMove, accepts, bits, high, low, pick
 from torchtomo.samplers.inputs import Inputs
-from torchtomo.samplers.moves import PixelMove, accepts, pick
 from torchtomo.samplers.runner import run
 from torchtomo.samplers.sampler import Budget, Sampler
-from torchtomo.samplers.streams import bits, high, low
 
 
 def test_a_start_and_a_step_make_a_whole_sampler(enumerable, tmp_path):

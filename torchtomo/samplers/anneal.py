@@ -4,24 +4,26 @@ import math
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from ..arguments import check_count, check_number
-from ..kernels.samplers.anneal import COOLED, COST, VARIANCE, Rules, Scratch, advance, scratch_of
-from ..kernels.samplers.lookahead import AHEAD, BLOCK
-from ..kernels.samplers.moves import FROZEN, RUNNING, State, System
+from ..kernels.samplers.anneal import cpu, reference
+from ..kernels.samplers.anneal.rules import COOLED, Rules
+from ..kernels.samplers.moves.reference import (
+    bits,
+    high,
+)
+from ..kernels.samplers.state import (
+    State,
+    System,
+)
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
 from .chains import Chains
 from .inputs import Inputs
-from .lattice import alike, labels_around
-from .moves import PixelMove, accepts, pick, scheduled, take
 from .options import Numbers, schedule, summary
 from .runner import run
 from .sampler import Budget, Kernels, Period, Sampler, Schedule
-from .streams import bits, high, low
 from .tempering import check_ladder, exchange, stop_with_fitted
 
 _MOST_CHANGES = 100_000  # whose times a chain remembers for the stop on rejections
@@ -151,12 +153,12 @@ def anneal(
     )
     sampler = Sampler(
         partial(_start, x0=x0, support=support, changes=window - most, ladder=ladder),
-        _step,
+        reference.step,
         rules=rules,
         support=support,
         schedule=_Exchanges(inputs, inputs.system(support), rules, len(ladder), steps) if len(ladder) > 1 else None,
-        kernels=Kernels(advance, _scratch, scratch_of=scratch_of),
-        temperatures=_temperatures,
+        kernels=Kernels(cpu.advance, cpu.new_scratch, "anneal"),
+        temperatures=reference.temperatures,
         energies=partial(_costs, inputs),
         replicas=len(ladder),
     )
@@ -188,50 +190,6 @@ def _start(inputs: Inputs, keys: Tensor, x0: Tensor | None, support: Tensor, cha
     return state
 
 
-def _step(system: System, state: State, rules: Rules, active: Tensor) -> None:
-    """Offer a random pixel another level, and take it by the Metropolis rule."""
-    z = bits(state.key, 2 * state.clock)
-    move = PixelMove(system, state, pick(system, high(z)))
-    new = (high(bits(state.key, 2 * state.clock + 1)) * (len(system.levels) - 1)).long()
-    new += new >= move.old
-    rise = move.rise(new)
-    if not rules.squared:
-        rise = (state.error + rise).relu().sqrt() - state.error.relu().sqrt()
-    if rules.prototype.shape[1]:
-        allowed = take(rules.prototype, move.pixel)
-        rise += rules.gamma * (system.levels[new].maximum(allowed) - system.levels[move.old].maximum(allowed))
-    if rules.smoothness:
-        around = labels_around(state.image, move.pixel, rules.neighbours.offsets)
-        rise += rules.smoothness * (alike(around, move.old, rules.neighbours) - alike(around, new, rules.neighbours))
-    accepted = active & accepts(rise - rules.tie, _temperatures(state, rules), low(z))
-
-    move.finish(new, active, accepted)
-    changed = accepted & (rise.abs() > rules.tie)
-    _cool(state, rules, rise * changed, active)
-    _freeze(state, rules, changed, active)
-
-
-def _cool(state: State, rules: Rules, rise: Tensor, active: Tensor) -> None:
-    """Add a step to each chain's window. Where that fills it, cool if the cost varied more than in the last."""
-    window, (cooled, cost, total, squares, previous) = rules.variance_window, state.memory.unbind(1)
-    cost += rise
-    total += cost * active
-    squares += cost * cost * active
-    full, variance = active & (state.clock % window == 0), squares / window - (total / window) ** 2
-    cooled.copy_(torch.where(full & (variance > previous * (1 + 1e-9)), cooled * rules.cooling, cooled))
-    previous.copy_(torch.where(full, variance, previous))
-    state.memory[:, COST:VARIANCE].masked_fill_(full[:, None], 0)
-
-
-def _freeze(state: State, rules: Rules, changed: Tensor, active: Tensor) -> None:
-    """Stop the chains for which the oldest change in the ring has left the window."""
-    cursor, ring, clock = state.tallies[:, :1], state.tallies[:, 1:], state.clock[:, None]
-    ring.scatter_(1, cursor, torch.where(changed[:, None], clock, ring.gather(1, cursor)))
-    cursor.add_(changed[:, None]).remainder_(ring.shape[1])
-    expired = (clock - ring.gather(1, cursor) >= rules.rejection_window)[:, 0]
-    state.stop.masked_fill_(active & expired & (state.stop == RUNNING), FROZEN)
-
-
 @dataclass(frozen=True)
 class _Exchanges(Schedule):
     """Parallel tempering: a period gives each pixel about one turn, and then the replicas offer to swap."""
@@ -254,12 +212,8 @@ class _Exchanges(Schedule):
         if clock % self.length == 0:
             turn, u = clock // self.length, high(bits(state.key, _NEVER + clock))
             costs = _costs(self.inputs, state, self.rules, state.error.relu() ** (1 / self.inputs.root))
-            exchange(state, self.replicas, turn, costs, _temperatures(state, self.rules), u)
+            exchange(state, self.replicas, turn, costs, reference.temperatures(state, self.rules), u)
         return False
-
-
-def _temperatures(state: State, rules: Rules) -> Tensor:
-    return state.memory[:, COOLED] * scheduled(rules.temperatures, state.clock.double() * rules.pace)
 
 
 def _costs(inputs: Inputs, state: State, rules: Rules, errors: Tensor) -> Tensor:
@@ -271,10 +225,6 @@ def _costs(inputs: Inputs, state: State, rules: Rules, errors: Tensor) -> Tensor
             chosen = (state.image == label).unflatten(0, (-1, len(rules.prototype)))
             costs = costs + rules.gamma * (chosen * (level - rules.prototype).relu()).sum(-1).flatten()
     return costs
-
-
-def _scratch(system: System, rules: Rules) -> Scratch:
-    return Scratch(np.empty(BLOCK + AHEAD, np.int64), np.empty(BLOCK + AHEAD))
 
 
 def _check_rejections(rejections: tuple[int, int] | None) -> tuple[int, int]:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..devices import widened
 from ..files import replacing
-from ..kernels.samplers.moves import State
+from ..kernels.samplers.state import State
 from .diagnostics import LEAST_DRAWS, MOST_ENERGY_R_HAT, MOST_PIXEL_R_HAT, Diagnostics, diagnose
 from .lattice import Lattice
 

@@ -9,8 +9,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..kernels.samplers.moves import System
-from ..kernels.samplers.voxels import Geometry, compute_columns
+from ..kernels.samplers.moves.voxels import Geometry
+from ..kernels.samplers.state import System
 from ..operators import LinearOperator
 from ..operators.sparse import to_scipy
 from .lattice import Lattice
@@ -67,32 +67,11 @@ def stored_columns(A: LinearOperator, lattice: Lattice, dtype: torch.dtype, devi
     return Columns.of(by_rows, lattice.inner(torch.arange(lattice.size, device="cpu")).flatten(), lattice.size, device)
 
 
-def entries(system: System, pixel: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the rays and float64 values of these pixels' columns, filled up with zeros to ``(n, longest)``."""
-    return columns_of(system, pixel)[:2]
-
-
-def columns_of(system: System, pixel: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the `entries`, and how many of them each column has."""
-    if system.geometry is None:
-        rays, values, first, end = system.rays, system.values, system.starts[pixel], system.starts[pixel + 1]
-    else:
-        starts, sizes = (
-            torch.arange(len(pixel) + 1, device="cpu") * system.longest,
-            torch.empty(len(pixel), dtype=torch.int64, device="cpu"),
-        )
-        rays, values = (array.new_zeros(len(pixel) * system.longest) for array in (system.rays, system.values))
-        compute_columns(system.geometry, *(part.contiguous().numpy() for part in (pixel, starts, rays, values, sizes)))
-        first, end = starts[:-1], starts[:-1] + sizes
-    entry = first[:, None] + torch.arange(system.longest, device=pixel.device)
-    real = entry < end[:, None]
-    entry = entry * real
-    return rays[entry].long(), values[entry].double() * real, end - first
-
-
 def for_one_thread(system: System) -> System:
     """Return a system of NumPy arrays for one call of a kernel: with space of its own, if its columns are computed."""
     if system.geometry is None:
         return system
     size = 2 * system.longest
-    return system._replace(rays=np.empty(size, system.rays.dtype), values=np.empty(size, system.values.dtype))
+    return system._replace(
+        rays=np.empty(size, system.rays.dtype), coefficients=np.empty(size, system.coefficients.dtype)
+    )

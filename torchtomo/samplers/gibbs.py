@@ -5,28 +5,38 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..arguments import as_tensor, check_count, check_number
-from ..kernels.samplers.gibbs import Rules, advance
-from ..kernels.samplers.moves import State, System
+from ..kernels.samplers.gibbs import cpu, reference
+from ..kernels.samplers.gibbs.rules import Rules, Swaps
+from ..kernels.samplers.moves.reference import (
+    bits,
+    high,
+)
+from ..kernels.samplers.state import (
+    State,
+    System,
+)
+from ..kernels.samplers.swaps import cpu as swaps_cpu
+from ..kernels.samplers.swaps import reference as swaps_reference
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
 from ..solvers.checks import check_fits
-from . import swaps
 from .chains import Chains
 from .inputs import Inputs
-from .lattice import Lattice, alike, labels_around
-from .moves import PixelMove, take
+from .lattice import Lattice
+from .lines import ray_directions
 from .options import Numbers, numbers, schedule, summary
 from .runner import run
 from .sampler import Budget, Kernels, Period, Sampler, Schedule
-from .streams import bits, high, low, starting_bits
+from .streams import started_together, starting_bits
 from .tempering import check_ladder, exchange
 
 _FORBIDDEN = 1e12  # stands for an infinite energy, which could not be subtracted from another
+_MOST_ATTEMPTS = 1000  # for each pixel after a sweep
+_SWAPS = swaps_reference.step, Kernels(swaps_cpu.advance, swaps_cpu.new_scratch, "swaps")
 
 
 def gibbs(
@@ -107,14 +117,12 @@ def gibbs(
         The relative inverse variance of each reading.
     x0 : Tensor, ``(..., rows, cols)`` or ``(chains, ..., rows, cols)``, optional
         The start, rounded to the nearest levels. By default it is random.
-    support, ignore, chains, seed
+    support, ignore, chains, seed, backend
         As for `part`.
     resume : Chains, optional
         An earlier result of this call to go on from. `iterations` includes the sweeps it has made.
     callbacks : sequence of Callback
         Called after every sweep.
-    backend : {None, "torch", "numba", "cuda", "triton"}
-        As for `part`. On a GPU without numba-cuda, the default for many chains is Triton.
 
     Returns
     -------
@@ -131,8 +139,7 @@ def gibbs(
     """
     if free is not None and x0 is None:
         raise ValueError("free needs x0, which gives the other pixels their values.")
-    where = {"backend": backend, "chains": chains, "has_triton_form": backend == "triton" or not (switches or shifts)}
-    inputs = Inputs(A, b, levels, ignore=ignore, ray_weights=ray_weights, **where)  # type: ignore[arg-type]
+    inputs = Inputs(A, b, levels, ignore=ignore, ray_weights=ray_weights, backend=backend, chains=chains)
     iterations, chains = check_count("iterations", iterations, least=0), check_count("chains", chains)
     burn_in = None if burn_in is None else check_count("burn_in", burn_in, least=0)
     lattice, support = inputs.lattice, inputs.mask("support", support)
@@ -154,7 +161,7 @@ def gibbs(
         label_energies=_framed_energies(inputs, label_energies),
         betas=(1 / ladder).repeat_interleave(chains * inputs.items),
         interior=check_number("interior", interior, 1, positive=True),
-        swaps=swaps.plan(inputs, movable, switches, shifts),
+        swaps=_plan_swaps(inputs, movable, switches, shifts),
     )
     kept = {}
     if burn_in is not None:
@@ -163,10 +170,10 @@ def gibbs(
     sweeps = _Sweeps(inputs, system, rules, values, len(ladder), burn_in, kept)
     sampler = Sampler(
         partial(_start, x0=x0, support=support, replicas=len(ladder)),
-        _step,
+        reference.step,
         schedule=sweeps,
-        kernels=Kernels(advance, _scratch, _launch),
-        temperatures=_temperatures,
+        kernels=Kernels(cpu.advance, cpu.new_scratch, "gibbs"),
+        temperatures=reference.temperatures,
         energies=partial(_energies, inputs),
         replicas=len(ladder),
         kept=kept,
@@ -191,33 +198,10 @@ def _start(inputs: Inputs, keys: Tensor, x0: Tensor | None, support: Tensor, rep
     """Start all replicas of a chain at `x0`, or each at random labels."""
     if x0 is not None:
         return inputs.state(keys, inputs.images(x0, len(keys) // replicas, support).repeat(replicas, 1))
-    draws = (starting_bits(key, inputs.lattice.size) for key in keys)
+    size = inputs.lattice.size
+    draws = (starting_bits(some, size) for some in keys.split(started_together(keys.device, size)))
     labels = [z.bitwise_and_(2**32 - 1).mul_(len(inputs.levels)).bitwise_right_shift_(32).byte() for z in draws]
-    return inputs.state(keys, inputs.confine(torch.stack(labels).repeat_interleave(inputs.items, 0), support))
-
-
-def _step(system: System, state: State, rules: Rules, active: Tensor) -> None:
-    """Draw the label of the next candidate given all the other pixels. The clock counts places in their list."""
-    place = (state.clock - rules.began) % system.candidates.shape[1]
-    pixel = take(system.candidates, place).long()  # 0 past the end of a short list
-    z, move = bits(state.key, rules.sweep * state.image.shape[1] + pixel), PixelMove(system, state, pixel)
-    labels = torch.arange(len(system.levels), device=pixel.device)
-    around = labels_around(state.image, pixel, rules.neighbours.offsets)[:, None]
-    enclosing = (around == labels[:, None]).all(-1)
-    visited = active & (pixel > 0) & ~(take(enclosing, move.old) & (low(z) >= rules.interior))
-
-    energy = move.rise(labels[:, None]).T / (2 * rules.noise**2)
-    energy = energy - rules.smoothness * alike(around, labels, rules.neighbours)
-    if rules.label_energies.shape[1]:
-        prior = take(rules.label_energies, pixel)
-        energy += prior - take(prior, move.old)[:, None]
-    # A label that is visited more rarely is drawn more rarely by the same factor, which keeps detailed balance.
-    energy = energy / _temperatures(state, rules)[:, None] - math.log(rules.interior) * enclosing.double()
-    cumulative = (-energy).softmax(1).cumsum(1)
-    new = (cumulative[:, :-1] <= high(z)[:, None]).sum(1)
-
-    move.finish(new, visited, visited & (new != move.old))
-    state.clock.add_(active & ~visited)
+    return inputs.state(keys, inputs.confine(torch.cat(labels).repeat_interleave(inputs.items, 0), support))
 
 
 @dataclass(frozen=True)
@@ -248,7 +232,7 @@ class _Sweeps(Schedule):
         visited, end = rules.began + self.system.candidates.shape[1], rules.began + self.length
         if clock < visited or visited == end:
             return Period(self.system, rules, visited)
-        return Period(self.unordered, rules._replace(began=visited), end, (swaps.step, swaps.KERNELS))
+        return Period(self.unordered, rules._replace(began=visited), end, _SWAPS)
 
     def end_period(self, state: State, clock: int) -> bool:
         if clock % self.length:
@@ -257,7 +241,7 @@ class _Sweeps(Schedule):
             rules = self.period(clock - 1).rules
             u = high(bits(state.key, rules.sweep * state.image.shape[1]))  # the number of pixel 0, which no step uses
             energies = _energies(self.inputs, state, rules, state.error)
-            exchange(state, self.replicas, rules.sweep, energies, _temperatures(state, rules), u)
+            exchange(state, self.replicas, rules.sweep, energies, reference.temperatures(state, rules), u)
         if self.burn_in is not None and clock // self.length > self.burn_in:
             visits = self.kept["visits"]
             # Sums of bytes are several times as fast as wider ones.
@@ -265,10 +249,6 @@ class _Sweeps(Schedule):
                 for label in range(visits.shape[1]):
                     visits[:, label] += (some == label).view(torch.uint8).sum(0, dtype=torch.uint8)
         return False
-
-
-def _temperatures(state: State, rules: Rules) -> Tensor:
-    return rules.temperature / rules.betas
 
 
 def _energies(inputs: Inputs, state: State, rules: Rules, errors: Tensor) -> Tensor:
@@ -279,14 +259,12 @@ def _energies(inputs: Inputs, state: State, rules: Rules, errors: Tensor) -> Ten
     return energies
 
 
-def _scratch(system: System, rules: Rules) -> np.ndarray:
-    return np.empty(len(system.levels))
-
-
-def _launch(system: System, state: State, rules: Rules, until: int, quota: int) -> None:
-    from ..kernels.samplers.gibbs_triton import launch
-
-    launch(system, state, rules, until, max(1, quota // 16))  # a visit on a GPU waits longer for memory
+def _plan_swaps(inputs: Inputs, movable: Tensor, switches: float, shifts: float) -> Swaps:
+    """Return the swaps that follow each sweep, given the attempts for each pixel."""
+    pixels = math.prod(inputs.lattice.shape)
+    switches = math.ceil(check_number("switches", switches, _MOST_ATTEMPTS) * pixels)
+    shifts = math.ceil(check_number("shifts", shifts, _MOST_ATTEMPTS) * pixels)
+    return Swaps(switches, shifts, ray_directions(inputs) if switches else inputs.data.new_zeros(0, 3), movable)
 
 
 def _default_noise(inputs: Inputs) -> tuple[float, float]:

@@ -1,31 +1,35 @@
 """The checked data and the matrix, in the flat layout that the chains work on."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..arguments import as_tensor, check_count
-from ..devices import CPU, has_float64
+from ..arguments import as_tensor, check_choice, check_count
+from ..devices import CPU, has_float64, is_gpu
 from ..geometry import Beam3D, Grid
-from ..kernels.samplers.columns import column_norms, subtract_projection
-from ..kernels.samplers.moves import RUNNING, STUCK, State, System
+from ..kernels import dispatch
+from ..kernels.samplers.costs import objection, quota_of
+from ..kernels.samplers.moves.columns import column_norms, subtract_projection
+from ..kernels.samplers.moves.reference import entries, per_chain
+from ..kernels.samplers.state import RUNNING, STUCK, State, System
 from ..kernels.threads import run_tasks
 from ..operators import LinearOperator, Projector
 from ..solvers.checks import check_fits, check_mask, check_ray_weights, check_readings
 from ..solvers.levels import check_levels
-from .columns import Columns, entries, for_one_thread, stored_columns
+from .columns import Columns, for_one_thread, stored_columns
 from .lattice import OUTSIDE, Lattice
-from .moves import per_chain
 from .options import Numbers, nearest_labels
-from .placement import choose_backend
 from .voxels import FramedProjector, voxel_columns
 
+Result = TypeVar("Result")
+
+WHAT = "the sampler"  # in messages
 GREY = torch.zeros(0, device="cpu")  # stands for the levels of an image of grey values, which has none
 
 # A Projector's weights cannot change unless its beam is learned, so its columns are kept as long as it lives.
@@ -33,10 +37,13 @@ _known_columns: WeakKeyDictionary[LinearOperator, dict[object, Columns]] = WeakK
 
 
 def as_arrays(record: Any) -> Any:
-    """Return a tensor, or a named tuple that holds some, with NumPy views in their place for a Numba kernel."""
+    """Return a tensor, or a named tuple that holds some, with NumPy arrays in their place for a Numba kernel.
+
+    They are views of the CPU's tensors, and copies of any others.
+    """
     if isinstance(record, tuple):
         return type(record)(*map(as_arrays, record))
-    return record.numpy() if isinstance(record, Tensor) else record
+    return record.cpu().numpy() if isinstance(record, Tensor) else record
 
 
 def _places(mask: Tensor) -> Tensor:
@@ -64,7 +71,6 @@ class Inputs:
         root: float = 1.0,
         backend: str | None = None,
         chains: int = 1,
-        has_triton_form: bool = False,
     ) -> None:
         if isinstance(A, LinearOperator) and max(math.prod(A.data_shape), Lattice(A.image_shape).size) >= 2**31:
             raise ValueError(
@@ -79,22 +85,39 @@ class Inputs:
         self.A, self.home, self.power, self.root = A, b.device, power, root
         self.batch = tuple(b.shape[: b.ndim - len(A.data_shape)])
         self.items = math.prod(self.batch)
-        self.backend = choose_backend(backend, b.device, check_count("chains", chains) * self.items, has_triton_form)
-        self.asked = backend
-        if self.backend == "torch" and not has_float64(b.device):
-            raise ValueError(f'backend="torch" sums in float64, which {b.device} lacks. Leave backend unset.')
-        self.device = CPU if self.is_compiled else b.device
-        b, ignore = b.to(self.device), None if ignore is None else ignore.to(self.device)
         self.lattice = Lattice(tuple(A.image_shape), A._sides())
-        self.data = b.detach().reshape(self.items, -1).double()
-        weights = check_ray_weights(ray_weights, self.data, b.shape, ignore).detach()
-        self.weights = self.by_item(weights, A.data_shape).flatten(1).contiguous()
-        self.levels = self.data.new_zeros(0) if levels is GREY else check_levels(levels).to(self.device)
         # A 3D projector's columns come straight from its beam and grid.
         self.volume: tuple[Beam3D, Grid] | None = None
         if isinstance(A, Projector) and isinstance(A.beam, Beam3D):
             self.volume = A.beam, A.grid
-        self.columns = self._columns(b.dtype)
+        self.asked = backend
+        self.backend, self.device = self._place(check_count("chains", chains) * self.items)
+        try:
+            self.columns = self._columns(b.dtype)
+        except (MemoryError, torch.OutOfMemoryError):
+            if backend or self.is_compiled:
+                raise
+            dispatch.note_detour(self.device, WHAT, "there is no room there for its matrix")
+            self.backend, self.device = "numba", CPU
+            self.columns = self._columns(b.dtype)
+        b, ignore = b.to(self.device), None if ignore is None else ignore.to(self.device)
+        self.data = b.detach().reshape(self.items, -1).double()
+        weights = check_ray_weights(ray_weights, self.data, b.shape, ignore).detach()
+        self.weights = self.by_item(weights, A.data_shape).flatten(1).contiguous()
+        self.levels = self.data.new_zeros(0) if levels is GREY else check_levels(levels).to(self.device)
+
+    def _place(self, chains: int) -> tuple[str, torch.device]:
+        """Return the back end, and the device on which the chains stay."""
+        asked, device = self.asked, self.home
+        check_choice("backend", asked, (None, *dispatch.BACKENDS, "cuda"))
+        if asked == "cuda":
+            if not (is_gpu(device) or torch.cuda.is_available()):
+                raise ValueError('backend="cuda" needs a GPU, and torch finds none. Leave backend unset.')
+            asked, device = "triton", device if is_gpu(device) else torch.device("cuda", torch.cuda.current_device())
+        backend = dispatch.choose(WHAT, device, asked, objection(chains, math.prod(self.lattice.shape)))
+        if backend == "torch" and not has_float64(device):
+            raise ValueError(f'backend="torch" sums in float64, which {device} lacks. Leave backend unset.')
+        return backend, CPU if backend == "numba" else device
 
     def _columns(self, dtype: torch.dtype) -> Columns:
         A, key = self.A, (dtype, self.device, self.needs_matrix)
@@ -112,8 +135,8 @@ class Inputs:
 
     @property
     def is_compiled(self) -> bool:
-        """Whether Numba's kernels do the work, on the CPU or on a GPU."""
-        return self.backend in ("numba", "cuda")
+        """Whether Numba's kernels do the work."""
+        return self.backend == "numba"
 
     @property
     def level_step(self) -> float:
@@ -195,7 +218,7 @@ class Inputs:
         key = keys.repeat_interleave(self.items)
         stop = torch.full_like(key, RUNNING)
         return State(
-            image=images,
+            image=images.contiguous(),
             residual=self.data.new_zeros(len(key), self.data.shape[1]),
             error=self.data.new_zeros(len(key)),
             floor=self.data.new_full((len(key),), -math.inf),
@@ -229,7 +252,7 @@ class Inputs:
         system = System(
             starts=columns.starts,
             rays=columns.rays,
-            values=columns.values,
+            coefficients=columns.values,
             longest=columns.longest,
             geometry=columns.geometry,
             weights=self.weights,
@@ -282,12 +305,26 @@ class Inputs:
 
             run_tasks(project, len(rows))
             return residuals
-        for pixels in self._pieces(system, len(rows)):
-            rays, values = entries(system, pixels)
-            x = images[rows[:, None], pixels]
-            x = x if table is None else table[x.long()]
-            residuals.index_add_(1, rays.flatten(), (-x[..., None] * values * weights[:, rays]).flatten(1))
-        return residuals
+
+        def by_definition() -> Tensor:
+            for pixels in self._pieces(system, len(rows)):
+                rays, values = entries(system, pixels)
+                x = images[rows[:, None], pixels]
+                x = x if table is None else table[x.long()]
+                residuals.index_add_(1, rays.flatten(), (-x[..., None] * values * weights[:, rays]).flatten(1))
+            return residuals
+
+        def by_kernel() -> Tensor:
+            from ..kernels.samplers import chains
+
+            every_level = system if table is None else system._replace(levels=table)
+            return chains.subtract_projection(every_level, residuals, images, rows, quota_of(system))
+
+        return self.on_gpu(by_kernel, by_definition) if self.backend == "triton" else by_definition()
+
+    def on_gpu(self, kernel: Callable[[], Result], instead: Callable[[], Result]) -> Result:
+        """Call what launches a Triton kernel. If that fails and was not asked for by name, call `instead`."""
+        return dispatch.attempt(WHAT, self.device, kernel, None if self.asked else instead)
 
     def errors(self, residuals: Tensor, rows: Tensor | None = None) -> Tensor:
         """Return the sum of ``weights * |b - A x| ** power`` from weighted residuals: all, or those of `rows`."""

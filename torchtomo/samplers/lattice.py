@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..arguments import check_choice
-from ..kernels.samplers.neighbours import Neighbours
+from ..kernels.samplers.state import Neighbours
 from ..solvers.levels import MOST_LEVELS
 
 OUTSIDE = MOST_LEVELS  # a label for the frame that equals no level's, so that the image's edge favours none of them
@@ -91,14 +91,3 @@ class Lattice:
     def _steps(self) -> list[tuple[int, ...]]:
         """Return the steps to the neighbours, nearest first."""
         return sorted(itertools.product((-1, 0, 1), repeat=self.ndim), key=lambda step: sum(map(abs, step)))[1:]
-
-
-def labels_around(labels: Tensor, pixel: Tensor, offsets: Tensor) -> Tensor:
-    """Return the labels of the neighbours of ``pixel[n, ...]`` in image ``n``, as ``(n, ..., neighbours)``."""
-    around = pixel[..., None] + offsets
-    return labels.gather(1, around.flatten(1).clamp(0, labels.shape[1] - 1)).view_as(around)
-
-
-def alike(around: Tensor, label: Tensor, neighbours: Neighbours) -> Tensor:
-    """Return the sum of the bonds to the neighbours that have `label`."""
-    return ((around == label[..., None]) * neighbours.bonds).sum(-1)

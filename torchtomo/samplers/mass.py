@@ -9,8 +9,8 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
+from ..kernels.samplers.moves.reference import per_chain
 from .inputs import Inputs
-from .moves import per_chain
 from .voxels import FramedProjector
 
 Matrix: TypeAlias = scipy.sparse.csc_array | FramedProjector

@@ -11,23 +11,28 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_choice, check_count, check_number
-from ..kernels.samplers.lookahead import AHEAD, BLOCK
-from ..kernels.samplers.metropolis import DRAWS, TRIES, Rules, Scratch, advance, scratch_of
-from ..kernels.samplers.moves import RUNNING, State, System
+from ..kernels.samplers.metropolis import cpu, reference
+from ..kernels.samplers.metropolis.rules import Rules
+from ..kernels.samplers.moves.reference import (
+    per_chain,
+)
+from ..kernels.samplers.state import (
+    RUNNING,
+    State,
+    System,
+)
 from ..monitoring import Callbacks
 from ..operators import LinearOperator
 from ..solvers.checks import Bounds, check_bounds
 from .chains import Chains
-from .crossings import crossings, ray_lines
 from .inputs import GREY, Inputs
 from .lattice import Lattice
+from .lines import ray_lines
 from .mass import shadowed, total_attenuation
-from .moves import PairMove, accepts, first_suitable, per_chain, pick, scheduled, take
 from .multigrid import Blocks, block_sums
 from .options import Numbers, schedule, summary
 from .runner import run
 from .sampler import Budget, Kernels, Period, Sampler, Schedule
-from .streams import bits, high, low
 
 
 def metropolis(
@@ -151,10 +156,10 @@ def metropolis(
     flat = density.view(*inputs.batch, *[1] * len(inputs.lattice.shape))
     sampler = Sampler(
         partial(_start, x0=flat if x0 is None else x0, rules=rules, blocks=plan.blocks[0], movable=plan.movable[0]),
-        _step,
+        reference.step,
         schedule=plan,
-        kernels=Kernels(advance, _scratch, scratch_of=scratch_of),
-        temperatures=_temperatures,
+        kernels=Kernels(cpu.advance, cpu.new_scratch, "metropolis"),
+        temperatures=reference.temperatures,
     )
     settings = {
         "support": summary(support),
@@ -179,31 +184,6 @@ def _start(inputs: Inputs, keys: Tensor, x0: Tensor, rules: Rules, blocks: Block
         sizes = per_chain(blocks.sizes * movable, len(images))
         images = blocks.spread(_within_bounds(rules, blocks.sums(images) / blocks.sizes, sizes))
     return inputs.state(keys, images, stuck=~rules.movable.any(1))
-
-
-def _step(system: System, state: State, rules: Rules, active: Tensor) -> None:
-    """Add a random amount to a pixel, in a negotiation taking it from another, by the Metropolis rule."""
-    draws = torch.arange(DRAWS if rules.sequential else 2, device=active.device)
-    z = bits(state.key[:, None], DRAWS * state.clock[:, None] + draws)
-    pixels = pick(system, torch.stack([high(z[:, 0]), low(z[:, 0])], 1))
-    if rules.sequential:
-        found = crossings(system, state.residual, rules, z[:, 2::2], z[:, 3::2]).view(-1, TRIES)
-        found = first_suitable(found, found > 0).view(-1, 2)
-        pixels = torch.where(found > 0, found, pixels)
-    if not rules.negotiate:
-        pixels[:, 1].zero_()  # in the frame, where there are no rays
-    old, (amplitude, temperature) = take(state.image, pixels), _scheduled(state, rules).unbind(1)
-    to_a = ((2 * high(z[:, 1]) - 1) * amplitude).clamp(rules.lowest - old[:, 0], rules.highest - old[:, 0])
-    to_b = torch.zeros_like(to_a)
-    if rules.negotiate:
-        sizes = rules.sizes[pixels].clamp(min=1) if len(rules.sizes) else torch.ones_like(old)
-        ratio = sizes[:, 1] / sizes[:, 0]
-        to_a = to_a.clamp((old[:, 1] - rules.highest) * ratio, (old[:, 1] - rules.lowest) * ratio)
-        to_a *= pixels[:, 0] != pixels[:, 1]
-        to_b = -to_a / ratio
-    new = (old + torch.stack([to_a, to_b], 1)).clamp(rules.lowest, rules.highest)
-    move = PairMove(system, state, pixels, new, power=2)
-    move.finish(active, active & (to_a != 0) & accepts(move.rise, temperature, low(z[:, 1])))
 
 
 class _Multigrid(Schedule):
@@ -266,24 +246,6 @@ def _within_bounds(rules: Rules, values: Tensor, sizes: Tensor) -> Tensor:
         slack = slack.minimum(missing.abs()) * (sizes > 0)
         clamped += slack * (missing / (slack * sizes).sum(axes, keepdim=True)).nan_to_num(0).clamp(-1, 1)
     return clamped
-
-
-def _scheduled(state: State, rules: Rules) -> Tensor:
-    """Return each chain's amplitude and temperature."""
-    progress = ((state.clock - rules.began).double() * rules.pace).clamp(min=0)
-    values = torch.stack([scheduled(rules.amplitudes, progress), scheduled(rules.temperatures, progress)], 1)
-    return per_chain(rules.scales, len(values)) * values
-
-
-def _temperatures(state: State, rules: Rules) -> Tensor:
-    return _scheduled(state, rules)[:, 1]
-
-
-def _scratch(system: System, rules: Rules) -> Scratch:
-    views, rays = rules.rays.shape
-    leaves = 2 ** (rays - 1).bit_length() if rules.sequential else 0
-    firsts, seconds = np.empty((2, BLOCK + AHEAD), np.int64)
-    return Scratch(np.empty(system.longest), firsts, seconds, np.zeros((views, 2 * leaves)))
 
 
 def _sequential(inputs: Inputs, sampling: str, switch: int) -> int:

@@ -1,5 +1,6 @@
 """How many particles an image holds, and where they start."""
 
+import math
 from functools import reduce
 
 import numpy as np
@@ -7,14 +8,14 @@ import torch
 from torch import Tensor
 
 from ..arguments import as_tensor
+from ..kernels.samplers.moves.reference import per_chain
 from ..kernels.threads import run_tasks
 from ..solvers.checks import check_fits
 from .gibbs import gibbs
 from .inputs import Inputs
 from .mass import total_attenuation
-from .moves import per_chain
 from .options import Numbers
-from .streams import starting_bits
+from .streams import started_together, starting_bits
 
 
 class Particles:
@@ -42,8 +43,9 @@ class Particles:
         # The sum of the image does not say how it is shared among uneven levels. That takes a reconstruction.
         shape = -1, *inputs.A.data_shape
         weights, support = inputs.weights.view(shape), inputs.lattice.unframe(self.support)
+        data = inputs.data.view(shape)
         labels = gibbs(
-            inputs.A, inputs.data.view(shape), levels=levels, ray_weights=weights, support=support, chains=1
+            inputs.A, data, levels=levels, ray_weights=weights, support=support, chains=1, backend="numba"
         ).labels
         return torch.stack([(labels[0] == label).flatten(1).sum(1) for label in range(1, len(levels))], 1)
 
@@ -72,34 +74,47 @@ class Particles:
         guides = None if x0 is None else inputs.image("x0", x0, len(keys))
         if guides is not None:
             guides = guides.expand(len(keys), *inputs.batch, *inputs.lattice.shape)
-        images: dict[int, Tensor] = {}
         # A pixel has a place for a particle between each two levels, or with swaps a single place for its label.
         heights = self.levels[:1] if self.swap else (self.levels[1:] + self.levels[:-1]) / 2
-        counts = self.counts.tolist()
+        system = inputs.system(self.support)
+        places, is_ragged = (
+            system.candidates.shape[1] * len(heights),
+            bool(system.counts.min() < system.candidates.shape[1]),
+        )
+        reaching = self.counts.flip(1).cumsum(1).flip(1)  # the places that are filled to each label or above
+        images = self.support.new_zeros((len(keys) * items, inputs.lattice.size), dtype=torch.uint8)
+        piece = started_together(keys.device, places)
 
         def fill(task: int) -> None:
-            chain, index = divmod(task, items)
-            support = self.support[index % len(self.support)]
-            ranks = starting_bits(keys[chain], int(support.count_nonzero()) * len(heights))
+            rows = torch.arange(task * piece, min((task + 1) * piece, len(images)), device=keys.device)
+            pixels = system.candidates.index_select(0, rows % len(system.candidates)).long()
+            ranks = starting_bits(keys[rows // items], places)
             if guides is not None:
-                guide = inputs.lattice.frame(guides[chain][np.unravel_index(index, inputs.batch)])[0, support]
+                chosen = guides[
+                    rows // items, *(torch.unravel_index(rows % items, inputs.batch) if inputs.batch else ())
+                ]
+                shortfalls = (heights - inputs.lattice.frame(chosen).gather(1, pixels)[..., None]).flatten(1)
                 order = ranks.argsort()
-                order = order[(heights - guide[:, None]).flatten()[order].argsort(stable=True)]
-                ranks[order] = torch.arange(len(order), device=order.device)
-            filled = [_lowest(ranks, sum(counts[index][label:])) for label in range(len(counts[index]))]
-            layers = [layer for places in filled for layer in places.view(-1, len(heights)).unbind(1)]
-            images[task] = torch.zeros_like(support, dtype=torch.uint8).masked_scatter_(
-                support, reduce(torch.add, layers)
-            )
+                order = order.gather(1, shortfalls.gather(1, order).argsort(stable=True))
+                ranks.scatter_(1, order, torch.arange(places, device=keys.device).expand_as(order))
+            if is_ragged:  # a shorter list of pixels is filled up with zeros, whose places come last
+                ranks.view(*pixels.shape, -1).masked_fill_(pixels[..., None] == 0, torch.iinfo(ranks.dtype).max)
+            filled = _lowest(ranks, reaching[rows % items])
+            layers = [layer for marks in filled for layer in marks.view(*pixels.shape, -1).unbind(2)]
+            images[task * piece : (task + 1) * piece].scatter_(1, pixels, reduce(torch.add, layers))
 
-        run_tasks(fill, len(keys) * items)
-        return torch.stack([images[task] for task in range(len(images))])
+        # Other threads would not share this one's stream on a GPU.
+        run_tasks(fill, math.ceil(len(images) / piece), most_threads=None if keys.is_cpu else 1)
+        return images
 
 
-def _lowest(values: Tensor, count: int) -> Tensor:
-    """Mark the `count` lowest of distinct values with a byte of 1."""
-    if not count:
-        return torch.zeros_like(values, dtype=torch.uint8)
-    # NumPy selects many times as fast as torch does on the CPU.
-    limit = np.partition(values.numpy(), count - 1)[count - 1] if values.is_cpu else values.kthvalue(count).values
-    return (values <= limit).view(torch.uint8)
+def _lowest(values: Tensor, counts: Tensor) -> list[Tensor]:
+    """For each column of `counts`, mark so many of the lowest of each row's distinct values with a byte of 1."""
+    last = (counts - 1).clamp(min=0)
+    if values.is_cpu:  # NumPy selects many times as fast as torch sorts
+        rows = zip(values.numpy(), last.numpy(), strict=True)
+        limits = torch.from_numpy(np.array([[np.partition(row, k)[k] for k in places] for row, places in rows]))
+    else:
+        limits = values.sort().values.gather(1, last)
+    marks = ((values <= limit[:, None]).view(torch.uint8) for limit in limits.unbind(1))
+    return [mark.mul_(count[:, None] > 0) for mark, count in zip(marks, counts.unbind(1), strict=True)]

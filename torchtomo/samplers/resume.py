@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from ..kernels.samplers.moves import State
+from ..kernels.samplers.state import State
 from .chains import Chains
 from .inputs import Inputs
 

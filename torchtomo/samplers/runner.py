@@ -4,15 +4,17 @@ import math
 import warnings
 from collections.abc import Mapping
 from functools import cache, partial
-from typing import TYPE_CHECKING
+from importlib import import_module
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..arguments import check_count
-from ..kernels.samplers.moves import AT_FLOOR, FITTED, FROZEN, RUNNING, STUCK
-from ..kernels.starting import warn_of_failure
+from ..kernels.samplers.costs import quota_of
+from ..kernels.samplers.moves.reference import per_chain
+from ..kernels.samplers.state import AT_FLOOR, FITTED, FROZEN, RUNNING, STUCK, State, System
 from ..kernels.threads import run_tasks, thread_count
 from ..monitoring import Callbacks, Monitor, Step
 from .chains import Chains
@@ -21,16 +23,10 @@ from .diagnostics import LEAST_DRAWS, MOST_PIXEL_R_HAT
 from .draws import Draws
 from .inputs import Inputs, as_arrays
 from .interrupt import DeferredInterrupt
-from .moves import per_chain
 from .resume import restore
 from .sampler import Budget, Kernels, Period, Sampler
 from .streams import chain_keys
 
-if TYPE_CHECKING:
-    from ..kernels.samplers.cuda import Launcher
-
-_WORK = 2**23  # matrix entries that one call of a kernel may read: a small fraction of a second
-_SLOWER_ON_A_GPU = 4  # a launch takes so many times fewer steps, since a display's driver ends one that lasts seconds
 _BLOCK = 64  # steps of the tensor form between two waits for the device
 _REFRESH = 200  # sweeps after which the residuals are recomputed from the images
 _REASONS = {FITTED: "fitted", FROZEN: "frozen", STUCK: "stuck"}
@@ -137,8 +133,7 @@ class Runner:
             restore(resume, {"method": method} | self.settings, inputs, self.state, sampler.kept)
             if self.draws:
                 self.draws.restore(resume)
-        self.arrays = as_arrays(self.state) if self.backend in ("numba", "cuda") else self.state
-        self.launcher: Launcher | None = None
+        self.arrays: Any = as_arrays(self.state) if self.backend == "numba" else None
         self.clock = self.earliest()
         self.period = self.first_period()
         self.counted = self.state.evaluations.clone(), self.state.accepted.clone()
@@ -195,47 +190,45 @@ class Runner:
 
     def move(self, until: int, interrupt: DeferredInterrupt) -> None:
         """Run the sampler's step on the chosen back end, in pieces short enough for Ctrl-C."""
-        state, count, system, rules = self.state, len(self.rows), self.period.system, self.period.rules
+        state, system, rules = self.state, self.period.system, self.period.rules
         step, kernels = self.period.other_moves or (self.sampler.step, self.sampler.kernels)
-        quota = max(1, _WORK // (system.longest + 16))
-        if kernels and self.backend == "cuda":
-            self.launch(kernels, until, max(1, quota // _SLOWER_ON_A_GPU))
-        elif kernels and self.backend == "numba":
-            matrix, arguments = as_arrays(system), (self.arrays, as_arrays(rules))
-            threads = thread_count()
-            rounds = max(2, -(-count // (threads * max(1, quota // (until - self.clock)))))
-            tasks = min(count, rounds * threads)
-
-            def task(index: int) -> None:
-                if not interrupt:
-                    first, last = index * count // tasks, (index + 1) * count // tasks
-                    share = max(1, quota // (last - first))
-                    kernels.numba(
-                        for_one_thread(matrix), *arguments, first, last, until, share, kernels.scratch(system, rules)
-                    )
-
-            run_tasks(task, tasks)
+        if kernels and self.backend == "numba":
+            self.move_on_cpu(kernels, as_arrays(system), self.arrays, until, interrupt)
         elif kernels and kernels.triton and self.backend == "triton":
-            kernels.triton(system, state, rules, until, quota)
+
+            def launch() -> None:
+                gpu = import_module(f"..kernels.samplers.{kernels.triton}.gpu", __package__)
+                gpu.advance(system, state, rules, until, quota_of(system))
+
+            self.inputs.on_gpu(launch, partial(self.move_copies, kernels, until, interrupt))
         else:
             for _ in range(min(until - self.clock, _BLOCK)):
                 if not interrupt:
                     step(system, state, rules, (state.stop == RUNNING) & (state.clock < until))
 
-    def launch(self, kernels: Kernels, until: int, quota: int) -> None:
-        """Move the chains on an NVIDIA GPU. Should a kernel fail there, the CPU goes on with the same moves."""
-        system, rules, home = self.period.system, self.period.rules, self.inputs.home
-        try:
-            from ..kernels.samplers import cuda
+    def move_on_cpu(
+        self, kernels: Kernels, system: System, state: State, until: int, interrupt: DeferredInterrupt
+    ) -> None:
+        """Share the chains among the threads, each for one quota. The system and the state hold NumPy arrays."""
+        count, quota, threads, rules = len(self.rows), quota_of(system), thread_count(), as_arrays(self.period.rules)
+        rounds = max(2, -(-count // (threads * max(1, quota // (until - self.clock)))))
+        tasks = min(count, rounds * threads)
 
-            self.launcher = self.launcher or cuda.Launcher(home.index or 0)
-            kernel = cuda.for_all_chains(kernels.numba, kernels.scratch_of, system.geometry is None)
-            self.launcher.advance(kernel, system, self.state, rules, kernels.scratch(system, rules), until, quota)
-        except Exception as error:  # the compiler and the driver have errors of their own
-            if self.inputs.asked:
-                raise ValueError(f"backend='cuda' needs an NVIDIA GPU and the extra 'cuda': {error}") from error
-            warn_of_failure("numba-cuda", home, error)
-            self.backend = "numba"
+        def task(index: int) -> None:
+            if not interrupt:
+                first, last = index * count // tasks, (index + 1) * count // tasks
+                share, scratch = max(1, quota // (last - first)), kernels.scratch(system, rules)
+                kernels.numba(for_one_thread(system), state, rules, first, last, until, share, scratch)
+
+        run_tasks(task, tasks)
+
+    def move_copies(self, kernels: Kernels, until: int, interrupt: DeferredInterrupt) -> None:
+        """Make the same moves on the CPU, for a GPU whose kernel has failed."""
+        system, state = as_arrays(self.period.system), as_arrays(self.state)
+        while ((state.stop == RUNNING) & (state.clock < until)).any() and not interrupt:
+            self.move_on_cpu(kernels, system, state, until, interrupt)
+        for field, array in zip(self.state, state, strict=True):
+            field.copy_(torch.from_numpy(array))
 
     def reported(self, values: Tensor) -> Tensor:
         """Shape one value per state to ``(chains, *batch)``, leaving out the other replicas."""

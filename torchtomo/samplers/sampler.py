@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..kernels.samplers.moves import State, System, row
+from ..kernels.samplers.state import State, System
 from .inputs import Inputs
 
 StepFunction = Callable[[System, State, Any, Tensor], None]
@@ -18,8 +18,7 @@ class Kernels(NamedTuple):
 
     numba: Callable[..., None]
     scratch: Callable[[System, Any], Any]  # (system, rules) -> working memory for one call of `numba`
-    triton: Callable[[System, State, Any, int, int], None] | None = None  # (system, state, rules, until, quota)
-    scratch_of: Callable[[Any, int], Any] = row  # (the scratches of all chains, n) -> that of one, on a GPU
+    triton: str | None = None  # the folder whose `gpu` module has the step; it is imported only when it runs
 
 
 class Period(NamedTuple):

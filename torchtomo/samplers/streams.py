@@ -1,53 +1,31 @@
-"""Counter-based random numbers as tensor operations, equal bit for bit to those of the kernels.
-
-A number is a function of a chain's key and a counter, so no thread, batch or pause can change what a chain draws.
-"""
+"""The keys of the chains' random streams, and the numbers from which chains start."""
 
 import torch
 from torch import Tensor
 
-from ..kernels.samplers import moves
-from ..kernels.samplers.moves import GOLDEN, MIX_1, MIX_2
+from ..kernels.samplers.moves import cpu
+from ..kernels.samplers.moves.reference import bits, signed
 
-
-def _signed(value: int) -> int:
-    return (value + 2**63) % 2**64 - 2**63
-
-
-def _shifted(z: Tensor, count: int) -> Tensor:
-    # Torch has no unsigned shift.
-    return (z >> count) & (2 ** (64 - count) - 1)
-
-
-def bits(key: Tensor, counter: Tensor | int) -> Tensor:
-    """Return number `counter` of each stream of 64 random bits (SplitMix64)."""
-    z = key + (_signed(counter * GOLDEN) if isinstance(counter, int) else counter * _signed(GOLDEN))
-    z = (z ^ _shifted(z, 30)) * _signed(MIX_1)
-    z = (z ^ _shifted(z, 27)) * _signed(MIX_2)
-    return z ^ _shifted(z, 31)
-
-
-def high(z: Tensor) -> Tensor:
-    """Return the upper half of `z` as a uniform number in (0, 1)."""
-    return low(z >> 32)
-
-
-def low(z: Tensor) -> Tensor:
-    """Return the lower half of `z` as a uniform number in (0, 1)."""
-    return ((z & 0xFFFFFFFF).double() + 0.5) * 2.0**-32
+# Random numbers that are drawn and used together: what a CPU's cache holds, and enough to keep a GPU busy.
+_AT_ONCE_ON_THE_CPU, _AT_ONCE_ELSEWHERE = 2**16, 2**23
 
 
 def chain_keys(seed: int, chains: int, replicas: int, device: torch.device) -> Tensor:
     """Return the keys of all streams, ``(replicas * chains,)``."""
-    root = bits(torch.tensor(_signed(seed), device=device), 1)
+    root = bits(torch.tensor(signed(seed), device=device), 1)
     index = torch.arange(replicas, device=device)[:, None] * 2**32 + torch.arange(chains, device=device)
     return bits(root, index.flatten() + 1)
 
 
-def starting_bits(key: Tensor, count: int) -> Tensor:
-    """Return `count` random numbers for the start of one chain. They count down, and those of its moves count up."""
-    if not key.is_cpu:
-        return bits(key, -1 - torch.arange(count, device=key.device))
-    numbers = key.new_empty(count)
-    moves.starting_bits(int(key), numbers.numpy())
+def starting_bits(keys: Tensor, count: int) -> Tensor:
+    """Return `count` random numbers for the start of each chain. They count down, and those of its moves count up."""
+    if not keys.is_cpu:
+        return bits(keys[:, None], -1 - torch.arange(count, device=keys.device))
+    numbers = keys.new_empty(len(keys), count)
+    cpu.starting_bits(keys.contiguous().numpy(), numbers.numpy())
     return numbers
+
+
+def started_together(device: torch.device, count: int) -> int:
+    """Return how many chains to start at a time, if each needs `count` random numbers."""
+    return max(1, (_AT_ONCE_ON_THE_CPU if device.type == "cpu" else _AT_ONCE_ELSEWHERE) // count)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..kernels.samplers.moves import FITTED, RUNNING, State
+from ..kernels.samplers.state import FITTED, RUNNING, State
 from .options import Numbers, numbers
 
 

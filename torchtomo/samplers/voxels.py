@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..geometry import Beam3D, Grid
 from ..kernels.projection3d import reference as weights3d
-from ..kernels.samplers.voxels import Geometry, compute_columns
+from ..kernels.samplers.moves.voxels import Geometry, compute_columns
 from ..kernels.threads import run_tasks
 from ..operators import Projector, sparse
 from .columns import NO_RAYS, Columns

@@ -1,20 +1,14 @@
 """Count labels around a pixel, from a table of offsets in the flat image."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..compiling import inline
-from .moves import Array, at
+from ...compiling import inline
+from ..state import Array, Neighbours
+from .cpu import at
 
 Surroundings = tuple[int, Any]
-
-
-class Neighbours(NamedTuple):
-    """The 8 neighbours of a pixel or the 26 of a voxel, nearest first: 4 + 4, or 6 + 12 + 8 at equal distances."""
-
-    offsets: Array
-    bonds: Array  # the weight of each in the Potts energy; zero for those that the neighbourhood leaves out
 
 
 @inline

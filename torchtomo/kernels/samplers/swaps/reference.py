@@ -5,35 +5,26 @@ them keeps the sums along both directions. A chord is a run of one label. Shifti
 at both its ends by a pixel, and keeps the sum in that direction. Either is proposed exactly as often as its reverse.
 """
 
-import math
-
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import check_number
-from ..kernels.samplers.gibbs import Rules, Swaps
-from ..kernels.samplers.moves import State, System
-from ..kernels.samplers.swaps import DRAWS, FIRST_DRAW, advance
-from .columns import entries
-from .crossings import ray_directions
-from .inputs import Inputs
-from .lattice import alike, labels_around
-from .moves import PixelMove, accepts, count_step, pick, pixel_at, take
-from .sampler import Kernels
-from .streams import bits, high, low
-
-_MOST_ATTEMPTS = 1000  # for each pixel after a sweep
-
-KERNELS = Kernels(advance, lambda system, rules: np.zeros(4, np.int64))
-
-
-def plan(inputs: Inputs, movable: Tensor, switches: float, shifts: float) -> Swaps:
-    """Return the swaps that follow each sweep, given the attempts for each pixel."""
-    pixels = math.prod(inputs.lattice.shape)
-    switches = math.ceil(check_number("switches", switches, _MOST_ATTEMPTS) * pixels)
-    shifts = math.ceil(check_number("shifts", shifts, _MOST_ATTEMPTS) * pixels)
-    return Swaps(switches, shifts, ray_directions(inputs) if switches else inputs.data.new_zeros(0, 3), movable)
+from ..gibbs.rules import Rules
+from ..moves.reference import (
+    PixelMove,
+    accepts,
+    alike,
+    bits,
+    count_step,
+    entries,
+    high,
+    labels_around,
+    low,
+    pick,
+    pixel_at,
+    take,
+)
+from ..state import State, System
+from .rules import DRAWS, FIRST_DRAW
 
 
 def step(system: System, state: State, rules: Rules, active: Tensor) -> None:

@@ -1,54 +1,16 @@
-"""Particles that jump between pixels."""
+"""The step on the CPU."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..compiling import inline, kernel
-from .columns import column_of, shift, take_back, try_pair
-from .lookahead import BLOCK, NEAR, draw_pairs, fetch_column, prefetch
-from .moves import (
-    AT_FLOOR,
-    RUNNING,
-    STUCK,
-    Array,
-    State,
-    System,
-    accepts,
-    at,
-    bits,
-    high,
-    low,
-    pick,
-    row,
-    scheduled,
-    slicing,
-)
-from .neighbours import occupied
-
-# A chain's tallies: the number of its attempts, the number since its last evaluation, and a particle that was drawn on
-# a boundary and waits for a destination to be found.
-ATTEMPTS, IDLE, HELD = range(3)
-TRIES = 64  # draws in one attempt to find a pixel on a boundary
-DRAWS = 1 + TRIES  # random numbers set aside for an attempt
-
-
-class Rules(NamedTuple):
-    """The parameters of a step. The clock counts evaluations: attempts that find a move and pass the neighbour test."""
-
-    top: int  # the highest label
-    swap: bool  # the two pixels trade labels; otherwise one hands a single particle to the other
-    p1: float
-    p2: float
-    temperatures: Array  # empty for the rule with p2
-    pace: float  # 1 / budget
-    power: float
-    offsets: Array  # of the neighbours that count
-    boundary: bool
-    guided: bool  # a move must promise to help on one random ray of each of its pixels
-    patience: int  # attempts without an evaluation after which a chain is stuck
-    tie: float  # a change of the error this small is rounding
-    slack: float  # and so is this much of a residual times its weight
+from ...compiling import inline, kernel
+from ..moves.columns import column_of, shift, take_back, try_pair
+from ..moves.cpu import accepts, at, bits, high, low, pick, row, scheduled
+from ..moves.lookahead import BLOCK, NEAR, draw_pairs, fetch_column, prefetch
+from ..moves.neighbours import occupied
+from ..state import AT_FLOOR, RUNNING, STUCK, Array, State, System
+from .rules import ATTEMPTS, DRAWS, HELD, IDLE, TRIES, Rules
 
 
 class Scratch(NamedTuple):
@@ -59,18 +21,6 @@ class Scratch(NamedTuple):
     destinations: Array
     attempts: Array  # the position of each among all attempts of the block
     proposals: Array  # and its position among those attempts that proposed a move
-
-
-@slicing
-def scratch_of(scratches: Scratch, n: int) -> Scratch:
-    """Return one chain's part of arrays that have a row for each."""
-    return Scratch(
-        scratches.saved[n],
-        scratches.sources[n],
-        scratches.destinations[n],
-        scratches.attempts[n],
-        scratches.proposals[n],
-    )
 
 
 @inline
@@ -144,7 +94,7 @@ def _on_a_ray(system: System, residual: Array, pixel: int, u: float) -> float:
     if first == end:
         return 0.0
     entry = first + np.uint64(u * np.int64(end - first))
-    return system.values[entry] * residual[np.uint32(system.rays[entry])]
+    return system.coefficients[entry] * residual[np.uint32(system.rays[entry])]
 
 
 @inline
@@ -192,6 +142,10 @@ def _jump(
     image[a], image[b] = new_a, new_b
     shift(system, weights, residual, column_b, to_b)
     return True, rise
+
+
+def new_scratch(system: System, rules: Rules) -> Scratch:
+    return Scratch(np.empty(system.longest), *np.empty((4, BLOCK), np.int64))
 
 
 @kernel

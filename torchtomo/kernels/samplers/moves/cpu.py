@@ -1,67 +1,22 @@
-"""What all samplers' kernels share: the state, the system, and random draws.
-
-Images are flat, with a frame one pixel wide around every side, so that no neighbour look-up needs a test for the
-edge. An item is one image or volume of the batch, and chain ``n`` works on item ``n % items``. An array with a row
-per item may have a single row for all of them.
-"""
+"""Random draws and decisions, for the CPU's kernels."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numba import njit
 
-from ..compiling import inline, kernel
-
-Array = Any  # a tensor, or a NumPy view of it inside a Numba kernel
+from ...compiling import inline, kernel
+from ..state import GOLDEN, MIX_1, MIX_2, Array, System
 
 slicing = njit(inline="always")  # without Numba's runtime, a compiled function cannot return a view
 
-RUNNING, AT_FLOOR, FITTED, FROZEN, STUCK = range(5)
-GOLDEN, MIX_1, MIX_2 = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
 
 # To compare a value with a costly function of a uniform number, the function is tabulated at the edges of equal bins.
 # It has to be computed only if the value lies between its values at the two edges of the number's bin.
 BINS = 256
 EDGES = np.linspace(0, 1, BINS + 1).clip(2.0**-34, 1 - 2.0**-34)
 _TOLERATED = -np.log(np.append(EDGES[:-1], 1))  # the highest rise over the temperature that is accepted at each edge
-
-
-class System(NamedTuple):
-    """The matrix by columns, and the pixels that may change. Shared by all chains."""
-
-    starts: Array  # (pixels + 1,) where each pixel's column begins in `rays` and `values`
-    rays: Array
-    values: Array
-    longest: int  # the most entries in a column
-    geometry: Any  # None for a stored matrix; else columns are computed from it, two at most, into `rays` and `values`
-    weights: Array  # (items, rays)
-    weighted: bool  # whether any weight differs from 1; if none does they are not read, which spares the cache
-    norms: Array  # (items, pixels) the weighted sum of squares of each column
-    candidates: Array  # (items, most) the pixels that may change; a shorter list is filled up with zeros
-    counts: Array  # (items,) how many candidates there are
-    levels: Array  # the attenuation of each label; empty for grey values
-    slices: int  # of the image without its frame; 1 unless it is a volume
-    rows: int
-    cols: int
-    origin: int  # where its first pixel lies in the framed image
-
-
-class State(NamedTuple):
-    """All that distinguishes one chain from another, with a row for each."""
-
-    image: Array  # uint8 labels or float64 grey values
-    residual: Array  # weights * (b - A x), float64
-    error: Array  # the sum of weights * |b - A x| ** power
-    floor: Array  # a chain whose error falls this low pauses, to have it recomputed
-    key: Array  # of the random stream
-    clock: Array  # steps taken
-    evaluations: Array
-    screened: Array  # proposals that were rejected without an evaluation
-    accepted: Array
-    stop: Array  # RUNNING, or the reason why the chain has stopped
-    tallies: Array  # int64, for the sampler's own use
-    memory: Array  # float64, for the sampler's own use
 
 
 @inline
@@ -130,7 +85,9 @@ def pick(system: System, candidates: Array, count: int, u: float) -> Any:
 
 
 @kernel
-def starting_bits(key: int, out: Array) -> None:
-    """Fill `out` with the numbers -1, -2, ... of a stream. Moves count upwards from zero."""
-    for place in range(len(out)):
-        out[place] = np.int64(bits(key, -1 - place))
+def starting_bits(keys: Array, out: Array) -> None:
+    """Fill each row of `out` with the numbers -1, -2, ... of a stream. Moves count upwards from zero."""
+    for n in range(len(keys)):
+        key, numbers = keys[n], out[n]
+        for place in range(len(numbers)):
+            numbers[place] = np.int64(bits(key, -1 - place))

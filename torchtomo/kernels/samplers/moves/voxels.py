@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
-from ..compiling import kernel
-from ..projection.models import NEGLIGIBLE
-from ..projection3d.cpu.general import walked_axis
-from .moves import Array
+from ...compiling import kernel
+from ...projection.models import NEGLIGIBLE
+from ...projection3d.cpu.general import walked_axis
+from ..state import Array
 
 # As for the other kernels, but products may be fused with sums, and no value is NaN.
 _OPTIONS: dict[str, Any] = {
@@ -65,7 +65,7 @@ def _shadow(geometry: Geometry, view: int, line: int, centre: Vector, reach: Vec
     # Along the axis that a ray is walked on there is no interpolation: it reaches a voxel less.
     width = (width - least) / (depth - spread)
     first, last = min(max(place - width, 0.0), count), max(min(place + width, count - 1.0), -1.0)
-    return np.int64(math.ceil(first)), np.int64(math.floor(last)) + 1  # a GPU rounds to floats
+    return math.ceil(first), math.floor(last) + 1
 
 
 @inline

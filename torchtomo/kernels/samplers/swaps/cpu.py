@@ -1,18 +1,17 @@
-"""Swaps of labels that leave some of the projections as they are: switching components, and shifts of a chord."""
+"""The step on the CPU."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from ..compiling import inline, kernel
-from .columns import column_of, correlate, shift
-from .gibbs import Rules
-from .moves import Array, State, System, accepts, at, bits, high, low, pick, pixel_at, row
-from .neighbours import surroundings, unlike
-
-FIRST_DRAW = 2**62  # where the swaps begin in a chain's random stream; the visits use the numbers before it
-DRAWS = 3  # random numbers set aside for an attempt
+from ...compiling import inline, kernel
+from ..gibbs.rules import Rules
+from ..moves.columns import column_of, correlate, shift
+from ..moves.cpu import accepts, at, bits, high, low, pick, pixel_at, row
+from ..moves.neighbours import surroundings, unlike
+from ..state import Array, State, System
+from .rules import DRAWS, FIRST_DRAW
 
 
 @inline
@@ -20,11 +19,7 @@ def _along_ray(system: System, directions: Array, ray: int, u: float) -> tuple[A
     """Return a random step along a ray, in whole pixels. Each doubling of its length is as likely as the last."""
     length = math.copysign(math.floor(max(system.slices, system.rows, system.cols) ** abs(2 * u - 1)), 2 * u - 1)
     z, y, x = length * directions[ray, 0], length * directions[ray, 1], length * directions[ray, 2]
-    return (
-        np.int64(math.floor(z + 0.5)),
-        np.int64(math.floor(y + 0.5)),
-        np.int64(math.floor(x + 0.5)),
-    )  # a GPU's are floats
+    return math.floor(z + 0.5), math.floor(y + 0.5), math.floor(x + 0.5)
 
 
 @inline
@@ -84,6 +79,10 @@ def _relabel(system: System, state: State, rules: Rules, n: int, pixel: int, new
     image[pixel] = new
     shift(system, row(system.weights, n), residual, column, change)
     return misfit, rules.smoothness * bonds + (prior[pixel, new] - prior[pixel, old] if len(prior) else 0.0)
+
+
+def new_scratch(system: System, rules: Rules) -> np.ndarray:
+    return np.zeros(4, np.int64)
 
 
 @kernel

@@ -1,64 +1,22 @@
-"""Simulated annealing by changes of single pixels."""
+"""The step on the CPU."""
 
 import math
 from typing import NamedTuple
 
-from ..compiling import inline, kernel
-from .columns import column_of, correlate, shift
-from .lookahead import AHEAD, BLOCK, NEAR, fetch_column, prefetch
-from .moves import (
-    AT_FLOOR,
-    FROZEN,
-    RUNNING,
-    Array,
-    State,
-    System,
-    accepts,
-    at,
-    bits,
-    high,
-    low,
-    pick,
-    row,
-    scheduled,
-    slicing,
-)
-from .neighbours import Neighbours, surroundings, unlike
+import numpy as np
 
-# A chain's memory: the factor on its temperature, its cost relative to the start of the current window, the sum and
-# the sum of squares of that over the window, and the variance in the window before.
-COOLED, COST, SUM, SQUARES, VARIANCE = range(5)
-
-
-class Rules(NamedTuple):
-    """The parameters of a step.
-
-    To tell when a chain is frozen, its tallies from the second on are a ring buffer of the times at which its cost last
-    changed. The first tally is the position of the oldest of these.
-    """
-
-    temperatures: Array
-    pace: float  # 1 / budget
-    squared: bool
-    prototype: Array  # (items, pixels), with no pixels if there is none
-    gamma: float
-    smoothness: float
-    neighbours: Neighbours
-    cooling: float
-    variance_window: int
-    rejection_window: int
-    tie: float  # a change of cost this small is rounding
+from ...compiling import inline, kernel
+from ..moves.columns import column_of, correlate, shift
+from ..moves.cpu import accepts, at, bits, high, low, pick, row, scheduled
+from ..moves.lookahead import AHEAD, BLOCK, NEAR, fetch_column, prefetch
+from ..moves.neighbours import surroundings, unlike
+from ..state import AT_FLOOR, FROZEN, RUNNING, Array, State, System
+from .rules import COOLED, COST, SQUARES, SUM, VARIANCE, Rules
 
 
 class Scratch(NamedTuple):
     pixels: Array  # (BLOCK + AHEAD,)
     chances: Array
-
-
-@slicing
-def scratch_of(scratches: Scratch, n: int) -> Scratch:
-    """Return one chain's part of arrays that have a row for each."""
-    return Scratch(scratches.pixels[n], scratches.chances[n])
 
 
 @inline
@@ -75,6 +33,10 @@ def _close_window(memory: Array, rules: Rules, total: float, squares: float) -> 
     if variance > memory[VARIANCE] * (1 + 1e-9):
         memory[COOLED] *= rules.cooling
     memory[VARIANCE] = variance
+
+
+def new_scratch(system: System, rules: Rules) -> Scratch:
+    return Scratch(np.empty(BLOCK + AHEAD, np.int64), np.empty(BLOCK + AHEAD))
 
 
 @kernel

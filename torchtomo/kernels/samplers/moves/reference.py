@@ -1,13 +1,75 @@
 """What a step is made of, as tensor operations on all chains at once.
 
-Pixel 0 lies in the frame and has no rays, so it stands for "no pixel".
+Pixel 0 lies in the frame and has no rays, so it stands for "no pixel". A random number is a function of a
+chain's key and a counter, so no thread, batch or pause can change what a chain draws.
 """
 
 import torch
 from torch import Tensor
 
-from ..kernels.samplers.moves import AT_FLOOR, State, System
-from .columns import entries
+from ..state import AT_FLOOR, GOLDEN, MIX_1, MIX_2, Neighbours, State, System
+from .voxels import compute_columns
+
+
+def signed(value: int) -> int:
+    return (value + 2**63) % 2**64 - 2**63
+
+
+def _shifted(z: Tensor, count: int) -> Tensor:
+    # Torch has no unsigned shift.
+    return (z >> count) & (2 ** (64 - count) - 1)
+
+
+def bits(key: Tensor, counter: Tensor | int) -> Tensor:
+    """Return number `counter` of each stream of 64 random bits (SplitMix64)."""
+    z = key + (signed(counter * GOLDEN) if isinstance(counter, int) else counter * signed(GOLDEN))
+    z = (z ^ _shifted(z, 30)) * signed(MIX_1)
+    z = (z ^ _shifted(z, 27)) * signed(MIX_2)
+    return z ^ _shifted(z, 31)
+
+
+def high(z: Tensor) -> Tensor:
+    """Return the upper half of `z` as a uniform number in (0, 1)."""
+    return low(z >> 32)
+
+
+def low(z: Tensor) -> Tensor:
+    """Return the lower half of `z` as a uniform number in (0, 1)."""
+    return ((z & 0xFFFFFFFF).double() + 0.5) * 2.0**-32
+
+
+def entries(system: System, pixel: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the rays and float64 values of these pixels' columns, filled up with zeros to ``(n, longest)``."""
+    return columns_of(system, pixel)[:2]
+
+
+def columns_of(system: System, pixel: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the `entries`, and how many of them each column has."""
+    if system.geometry is None:
+        rays, values, first, end = system.rays, system.coefficients, system.starts[pixel], system.starts[pixel + 1]
+    else:
+        starts, sizes = (
+            torch.arange(len(pixel) + 1, device="cpu") * system.longest,
+            torch.empty(len(pixel), dtype=torch.int64, device="cpu"),
+        )
+        rays, values = (array.new_zeros(len(pixel) * system.longest) for array in (system.rays, system.coefficients))
+        compute_columns(system.geometry, *(part.contiguous().numpy() for part in (pixel, starts, rays, values, sizes)))
+        first, end = starts[:-1], starts[:-1] + sizes
+    entry = first[:, None] + torch.arange(system.longest, device=pixel.device)
+    real = entry < end[:, None]
+    entry = entry * real
+    return rays[entry].long(), values[entry].double() * real, end - first
+
+
+def labels_around(labels: Tensor, pixel: Tensor, offsets: Tensor) -> Tensor:
+    """Return the labels of the neighbours of ``pixel[n, ...]`` in image ``n``, as ``(n, ..., neighbours)``."""
+    around = pixel[..., None] + offsets
+    return labels.gather(1, around.flatten(1).clamp(0, labels.shape[1] - 1)).view_as(around)
+
+
+def alike(around: Tensor, label: Tensor, neighbours: Neighbours) -> Tensor:
+    """Return the sum of the bonds to the neighbours that have `label`."""
+    return ((around == label[..., None]) * neighbours.bonds).sum(-1)
 
 
 def take(array: Tensor, index: Tensor) -> Tensor:

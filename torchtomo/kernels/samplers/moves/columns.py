@@ -1,14 +1,15 @@
 """All that a move does with the matrix: it reads the columns of the pixels that it changes.
 
-A column is a pair ``(first, last)`` of positions in ``system.rays`` and ``system.values``.
+A column is a pair ``(first, last)`` of positions in ``system.rays`` and ``system.coefficients``.
 """
 
 from typing import Any
 
 import numpy as np
 
-from ..compiling import inline, kernel
-from .moves import Array, System, at
+from ...compiling import inline, kernel
+from ..state import Array, System
+from .cpu import at
 from .voxels import Geometry, compute_column
 
 Column = tuple[Any, Any]
@@ -20,7 +21,7 @@ def _column(system: System, geometry: Geometry | None, pixel: int, slot: int) ->
     if geometry is None:
         return np.uint64(at(system.starts, pixel)), np.uint64(at(system.starts, pixel + 1))
     first = slot * system.longest
-    end = compute_column(geometry, np.int64(pixel), system.rays, system.values, first, first + system.longest)
+    end = compute_column(geometry, np.int64(pixel), system.rays, system.coefficients, first, first + system.longest)
     return np.uint64(first), np.uint64(end)
 
 
@@ -33,7 +34,7 @@ def column_of(system: System, pixel: int, slot: int) -> Column:
 @inline
 def correlate(system: System, residual: Array, column: Column) -> float:
     """Return the product of a column with the residual."""
-    rays, values, one = system.rays, system.values, np.uint64(1)
+    rays, values, one = system.rays, system.coefficients, np.uint64(1)
     entry, end = column
     if entry == end:
         return 0.0
@@ -49,7 +50,9 @@ def correlate(system: System, residual: Array, column: Column) -> float:
 @inline
 def _moved(system: System, weights: Array, entry: int, ray: int, change: float) -> float:
     """Return what a change of a pixel takes from the residual of one of its rays."""
-    return change * system.values[entry] * weights[ray] if system.weighted else change * system.values[entry]
+    return (
+        change * system.coefficients[entry] * weights[ray] if system.weighted else change * system.coefficients[entry]
+    )
 
 
 @inline
@@ -116,5 +119,5 @@ def column_norms(system: System, item: int, first: int, last: int) -> None:
     for pixel in range(first, last):
         total, column = 0.0, column_of(system, pixel, 0)
         for entry in range(column[0], column[1]):
-            total += np.float64(system.values[entry]) ** 2 * weights[np.uint32(system.rays[entry])]
+            total += np.float64(system.coefficients[entry]) ** 2 * weights[np.uint32(system.rays[entry])]
         norms[pixel] = total

@@ -1,51 +1,15 @@
-"""Metropolis moves on grey values."""
+"""The step on the CPU."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..compiling import inline, kernel
-from .columns import Column, column_of, correlate, shift, take_back, try_pair
-from .lookahead import AHEAD, BLOCK, NEAR, draw_pairs, fetch_column, prefetch
-from .moves import (
-    AT_FLOOR,
-    RUNNING,
-    Array,
-    State,
-    System,
-    accepts,
-    at,
-    bits,
-    high,
-    low,
-    pixel_at,
-    row,
-    scheduled,
-    slicing,
-)
-
-TRIES = 4  # pairs of rays drawn for a pixel before a uniform draw takes their place
-DRAWS = 2 + 4 * TRIES  # random numbers set aside for a step
-
-
-class Rules(NamedTuple):
-    """What holds on one level of the multigrid with one kind of sampling."""
-
-    negotiate: bool
-    sequential: bool
-    lowest: float
-    highest: float
-    amplitudes: Array
-    temperatures: Array
-    scales: Array  # (items, 2) each item's factors on the amplitudes and on the temperatures
-    began: int  # the time at which the schedules begin
-    pace: float  # 1 / the number of steps that the schedules last
-    rays: Array  # (views, rays of a view) the number of each ray; this and the next two serve sequential sampling
-    places: Array  # (rays, 2) the reverse: each ray's view, and its place in that
-    lines: Array  # in a plane (rays, 3), for a * col + b * row = c; in a volume (rays, 6), a point and a direction
-    block: int  # the side of the blocks that change as one
-    sizes: Array  # (pixels,) of the blocks, in pixels, or empty if all are equal
-    movable: Array  # (items, pixels)
+from ...compiling import inline, kernel
+from ..moves.columns import Column, column_of, correlate, shift, take_back, try_pair
+from ..moves.cpu import accepts, at, bits, high, low, pixel_at, row, scheduled
+from ..moves.lookahead import AHEAD, BLOCK, NEAR, draw_pairs, fetch_column, prefetch
+from ..state import AT_FLOOR, RUNNING, Array, State, System
+from .rules import DRAWS, TRIES, Rules
 
 
 class Scratch(NamedTuple):
@@ -60,12 +24,6 @@ class Scratch(NamedTuple):
     firsts: Array  # (BLOCK + AHEAD,) uniform draws
     seconds: Array
     trees: Array  # (views, 2 * leaves), zero at first
-
-
-@slicing
-def scratch_of(scratches: Scratch, n: int) -> Scratch:
-    """Return one chain's part of arrays that have a row for each."""
-    return Scratch(scratches.saved[n], scratches.firsts[n], scratches.seconds[n], scratches.trees[n])
 
 
 @inline
@@ -144,6 +102,13 @@ def _look_ahead(system: System, image: Array, pixels: Array, place: int) -> None
     prefetch(system.starts, at(pixels, place + AHEAD))
     fetch_column(system, at(pixels, place + NEAR))
     prefetch(image, at(pixels, place + NEAR))
+
+
+def new_scratch(system: System, rules: Rules) -> Scratch:
+    views, rays = rules.rays.shape
+    leaves = 2 ** (rays - 1).bit_length() if rules.sequential else 0
+    firsts, seconds = np.empty((2, BLOCK + AHEAD), np.int64)
+    return Scratch(np.empty(system.longest), firsts, seconds, np.zeros((views, 2 * leaves)))
 
 
 @kernel

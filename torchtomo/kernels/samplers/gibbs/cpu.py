@@ -1,40 +1,17 @@
-"""The Gibbs sweep."""
+"""The step on the CPU."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from ..compiling import inline, kernel
-from .columns import column_of, correlate, shift
-from .moves import BINS, EDGES, Array, State, System, at, bits, high, low, row
-from .neighbours import Neighbours, enclosing_label, surroundings, unlike
+from ...compiling import inline, kernel
+from ..moves.columns import column_of, correlate, shift
+from ..moves.cpu import BINS, EDGES, at, bits, high, low, row
+from ..moves.neighbours import enclosing_label, surroundings, unlike
+from ..state import Array, State, System
+from .rules import Rules
 
 _LOGITS = np.log(EDGES / (1 - EDGES))
-
-
-class Swaps(NamedTuple):
-    """The attempts at moves of several pixels that follow each sweep. `torchtomo.kernels.samplers.swaps` makes them."""
-
-    switches: int
-    shifts: int
-    directions: Array  # (rays, 3) the step along each ray in slices, rows and columns, of which the largest is ±1
-    movable: Array  # (items, pixels)
-
-
-class Rules(NamedTuple):
-    """What holds during one sweep."""
-
-    sweep: int
-    began: int  # the time at which the present part of the sweep began: the visits to the pixels, or the swaps
-    noise: float
-    smoothness: float
-    temperature: float
-    neighbours: Neighbours
-    label_energies: Array  # (items, pixels, levels), with no pixels if there are none
-    betas: Array  # (chains,) a factor on every energy: 1, but less for the hot replicas of parallel tempering
-    interior: float  # the chance of a visit to a pixel whose neighbours all share its label
-    swaps: Swaps
 
 
 @inline
@@ -60,6 +37,10 @@ def _draw(energies: Array, count: int, u: float) -> int:
     for label in range(count - 1):
         drawn += energies[label] <= u * total
     return drawn
+
+
+def new_scratch(system: System, rules: Rules) -> np.ndarray:
+    return np.empty(len(system.levels))
 
 
 @kernel

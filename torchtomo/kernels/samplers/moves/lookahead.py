@@ -7,12 +7,13 @@ a loop that vectorises. Without this, a move at a random pixel spends most of it
 from typing import Any
 
 from llvmlite import ir
-from numba import config, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ..compiling import inline
-from .moves import Array, System, at, bits, high, low, pick
+from ...compiling import inline
+from ..state import Array, System
+from .cpu import at, bits, high, low, pick
 
 BLOCK = 256  # steps drawn at a time
 AHEAD = 12  # steps between the request for where a pixel's column is and its use
@@ -20,12 +21,10 @@ NEAR = 4  # steps between the request for its column and its use
 
 
 @intrinsic
-def _prefetch(typing: Any, array: Any, index: Any) -> Any:
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Ask for the cache line of ``array[index]``. The index may be out of bounds."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        if "nvptx" in builder.module.triple:  # a GPU hides its waits behind other threads
-            return
         data, word = context.make_array(array)(context, builder, values[0]).data, ir.IntType(32)
         address = builder.bitcast(builder.gep(data, [values[1]]), ir.IntType(8).as_pointer())
         kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
@@ -33,10 +32,6 @@ def _prefetch(typing: Any, array: Any, index: Any) -> Any:
         builder.call(function, [address, word(0), word(3), word(1)])  # to read, into every cache, data
 
     return types.void(array, types.intp), generate
-
-
-# numba-cuda's simulator runs kernels as plain Python.
-prefetch: Any = (lambda array, index: None) if config.DISABLE_JIT else _prefetch
 
 
 @inline
@@ -56,11 +51,11 @@ def fetch_column(system: System, pixel: int) -> None:
         return
     first, last = at(system.starts, pixel), at(system.starts, pixel + 1) - 1
     prefetch(system.rays, first)
-    prefetch(system.values, first)
+    prefetch(system.coefficients, first)
     prefetch(system.rays, last)
-    prefetch(system.values, last)
+    prefetch(system.coefficients, last)
     if system.longest > 16:
         prefetch(system.rays, first + 16)
-        prefetch(system.values, first + 16)
+        prefetch(system.coefficients, first + 16)
         prefetch(system.rays, first + 32)
-        prefetch(system.values, first + 32)
+        prefetch(system.coefficients, first + 32)

@@ -1,0 +1,1 @@
+"""Simulated annealing by changes of single pixels."""

@@ -1,0 +1,1 @@
+"""Metropolis moves on grey values."""

@@ -1,0 +1,1 @@
+"""Swaps of labels that leave some of the projections as they are: switching components, and shifts of a chord."""

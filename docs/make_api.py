@@ -18,6 +18,7 @@ ROOT = Path(__file__).resolve().parent.parent
 PACKAGES = [
     "pipeline",
     "pipeline.automatic",
+    "inspection",
     "scans",
     "geometry",
     "operators",

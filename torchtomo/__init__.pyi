@@ -1,4 +1,5 @@
 from . import geometry as geometry
+from . import inspection as inspection
 from . import learned as learned
 from . import metrics as metrics
 from . import monitoring as monitoring
@@ -13,6 +14,7 @@ from .geometry import Beam3D as Beam3D
 from .geometry import ConeBeam as ConeBeam
 from .geometry import FanBeam as FanBeam
 from .geometry import Grid as Grid
+from .geometry import Mesh as Mesh
 from .geometry import ParallelBeam as ParallelBeam
 from .geometry import VectorBeam as VectorBeam
 from .geometry import VectorBeam3D as VectorBeam3D

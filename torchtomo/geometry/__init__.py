@@ -6,6 +6,7 @@ from .cone import ConeBeam
 from .converters import from_astra, from_skimage, to_astra, to_skimage
 from .fan import FanBeam
 from .grid import Grid
+from .mesh import Mesh
 from .parallel import ParallelBeam
 from .vector import VectorBeam
 
@@ -15,6 +16,7 @@ __all__ = [
     "ConeBeam",
     "FanBeam",
     "Grid",
+    "Mesh",
     "ParallelBeam",
     "VectorBeam",
     "VectorBeam3D",

@@ -40,7 +40,7 @@ def read_geometry_file(path: Path, keys: Sequence[str]) -> tuple[dict[str, Any],
     values: dict[str, Any] = {}
     foreign = []
     # Headings such as [geometry] only group the keys.
-    for heading, table in _parse(path).items():
+    for heading, table in parse_toml(path).items():
         if isinstance(table, dict) and table and _is_foreign(table, known):
             foreign.append(heading)
             continue
@@ -64,13 +64,13 @@ def read_geometry_file(path: Path, keys: Sequence[str]) -> tuple[dict[str, Any],
     return values, foreign
 
 
-def _parse(path: Path) -> dict[str, Any]:
+def parse_toml(path: Path, example: str = "bin_size = 0.2") -> dict[str, Any]:
     _check_limits(path, text := read_text(path, LARGEST_TOML))
     try:
         return tomllib.loads(text)
     except ValueError as error:
         raise ValueError(
-            f'{path} is not valid TOML: {error!s:.200}. Write lines such as bin_size = 0.2 and unit = "mm", with '
+            f'{path} is not valid TOML: {error!s:.200}. Write lines such as {example} and unit = "mm", with '
             "decimal points and straight quotes, and file names with / or in single quotes."
         ) from None
 

@@ -19,8 +19,8 @@ import torch
 
 import torchtomo as tt
 from torchtomo import simulation
-from torchtomo.pipeline.automatic.tuning import TUNING, IntervalTuning
 from torchtomo.pipeline.products.measurements import measure
+from torchtomo.segmentation.tuning import TUNING, IntervalTuning
 
 sys.path.insert(0, str(Path(__file__).parent / "benchmarks"))
 import parts

@@ -21,14 +21,14 @@ from scipy.optimize import minimize
 from torch.nn import functional
 
 import torchtomo as tt
-from torchtomo.pipeline.automatic.estimate import estimate
-from torchtomo.pipeline.automatic.progress import Progress
-from torchtomo.pipeline.automatic.readings import WeightedReadings
-from torchtomo.pipeline.automatic.request import Request
-from torchtomo.pipeline.automatic.search import search
-from torchtomo.pipeline.automatic.tuning import TUNING, UncertaintyTuning
-from torchtomo.pipeline.automatic.vote import doubt
-from torchtomo.pipeline.automatic.vote.labels import tally
+from torchtomo.segmentation.estimate import estimate
+from torchtomo.segmentation.progress import Progress
+from torchtomo.segmentation.readings import WeightedReadings
+from torchtomo.segmentation.request import Request
+from torchtomo.segmentation.search import search
+from torchtomo.segmentation.tuning import TUNING, UncertaintyTuning
+from torchtomo.segmentation.vote import doubt
+from torchtomo.segmentation.vote.labels import tally
 
 sys.path.insert(0, str(Path(__file__).parent / "benchmarks"))
 import objects

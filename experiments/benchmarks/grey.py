@@ -13,7 +13,7 @@ import torch
 from timing import print_table
 
 import torchtomo as tt
-from torchtomo.pipeline.automatic.grey import suits_fbp
+from torchtomo.pipeline.grey import suits_fbp
 
 PARTS = {
     "Jaszczak, 96²": (tt.simulation.jaszczak(43.0, 0.02), 96, (32, 96, 150)),

@@ -19,9 +19,9 @@ import torch
 from timing import print_table
 
 import torchtomo as tt
-from torchtomo.pipeline.automatic.estimate import number_of_materials
-from torchtomo.pipeline.automatic.readings import WeightedReadings
-from torchtomo.pipeline.automatic.request import Request
+from torchtomo.segmentation.estimate import number_of_materials
+from torchtomo.segmentation.readings import WeightedReadings
+from torchtomo.segmentation.request import Request
 
 GOOD = 0.05  # of the object: a scan with fewer wrong pixels is a good one
 

@@ -11,10 +11,10 @@ from scipy import ndimage
 
 import torchtomo as tt
 from torchtomo.cli import main
-from torchtomo.pipeline.automatic.estimate.reference import moved
-from torchtomo.pipeline.automatic.reference import Reference
 from torchtomo.pipeline.reference import read_reference
 from torchtomo.pipeline.volume.choice import Layout, layout_of
+from torchtomo.segmentation.estimate.reference import moved
+from torchtomo.segmentation.reference import Reference
 from torchtomo.simulation import Box, Ellipse, Phantom, add_poisson_noise, ball, disc, harden
 
 pytestmark = pytest.mark.usefixtures("no_drawing")

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..geometry import Grid
 from ..geometry.base import BaseBeam
+from ..verdict import Finding
 from .sight import Shadows, beyond_edges, lacks_lines, may_lack_lines, pixels_of, rays_through, spread_indices
-from .verdict import Finding
 
 _SOLID = 0.3  # of a grey image's typical value
 _LINES, _POINTS = 40, 128  # along each axis that are searched for the part, and of the part that are looked at

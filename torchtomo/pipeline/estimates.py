@@ -10,13 +10,13 @@ from ..geometry.grid import mean_size
 from ..metrics import otsu
 from ..monitoring import Callbacks
 from ..operators import Projector
+from ..segmentation.estimate import Estimate, estimate, number_of_materials
+from ..segmentation.progress import watch
+from ..segmentation.readings import WeightedReadings, estimating_device
+from ..segmentation.request import Request
+from ..segmentation.tuning import TUNING
 from . import automatic
-from .automatic.estimate import Estimate, estimate, number_of_materials
-from .automatic.grey import shared_weight
-from .automatic.progress import watch
-from .automatic.readings import WeightedReadings, estimating_device
-from .automatic.request import Request
-from .automatic.tuning import TUNING
+from .grey import shared_weight
 from .methods import Method, as_calibration
 
 _HIDDEN = 4  # times what one pixel changes in the readings: at this noise a sampler moves freely

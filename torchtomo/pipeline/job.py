@@ -17,8 +17,8 @@ from ..monitoring import Callbacks
 from ..operators import Projector
 from ..scans import Scan
 from ..scans.preprocessing.selection import without_padding
+from ..segmentation.directions import is_dense
 from . import automatic
-from .automatic.directions import is_dense
 from .chunks import Memory
 from .coverage import Coverage, may_be_unseen
 from .grids import plane_of, stacked, window

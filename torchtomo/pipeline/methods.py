@@ -10,11 +10,11 @@ from typing import Any
 
 from .. import samplers, solvers
 from ..arguments import check_count
+from ..segmentation.request import reconcile
 from ..solvers.levels import check_levels
 from . import automatic
-from .automatic.grey import grey_image
-from .automatic.request import reconcile
 from .catalogue import METHODS, SAMPLERS, canonical
+from .grey import grey_image
 
 _SUPPLIED = {"A", "b", "materials", "method", "ignore", "seed", "callbacks", "resume"}  # by the pipeline
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..arguments import check_count
 from ..geometry import Grid
 from ..scans.writers import StoredVolume, read_volume
+from ..verdict import Verdict
 from .folder import open_store, publish
 from .grids import plane_of, recorded_grid
 from .products.files import product_files
@@ -21,7 +22,6 @@ from .products.slabs import Stack, cut_slabs, voxels_that_fit
 from .products.surfaces import check_mesh, surface
 from .report import read_report
 from .stores import DTYPES, NESTED_LABELS, Chunk
-from .verdict import Verdict
 from .views import Views
 
 _BYTES_TO_COPY = 32  # a voxel of all arrays from one folder to another, with the levels of an OME-Zarr pyramid

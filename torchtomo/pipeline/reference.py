@@ -16,7 +16,7 @@ from ..geometry.values import as_float
 from ..scans import Scan
 from ..scans.readers.units import convert, length_unit
 from ..scans.writers import SUFFIXES, read_grid, read_volume
-from .automatic.request import check_reference
+from ..segmentation.request import check_reference
 from .grids import plane_of, recorded_grid
 from .reconstruction import Reconstruction
 from .report import REPORT

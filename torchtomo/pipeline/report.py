@@ -12,14 +12,14 @@ import numpy as np
 from .. import __version__
 from ..geometry.base import BaseBeam
 from ..scans.readings import repair_warning
+from ..segmentation.directions import is_dense
+from ..verdict import Finding, worst
 from . import automatic
-from .automatic.directions import is_dense
 from .catalogue import canonical
 from .coverage import Cut, about_cuts, about_lines, gather
 from .grids import grid_record, plane_of
 from .job import Job
 from .plain import plain
-from .verdict import Finding, worst
 
 REPORT = "report.json"
 

@@ -19,12 +19,12 @@ from ..monitoring import Callbacks, ProgressBar, Step
 from ..monitoring.callback import as_callbacks
 from ..scans import Scan, preprocess
 from ..scans.scan import CORRECTIONS
-from .automatic.grey import suits_fbp
-from .automatic.request import is_auto
+from ..segmentation.request import is_auto
 from .chunks import Memory, budget_on, check_result_fits, parse_bytes
 from .cluster import Cluster, check_cluster, connect
 from .estimates import count_materials
 from .folder import check_format, open_store, publish, unfinished_runs
+from .grey import suits_fbp
 from .job import Job
 from .methods import choose_method
 from .products.files import product_files

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ..geometry import Beam, Beam3D, ParallelBeam
 from ..geometry.base import BaseBeam
+from ..segmentation.readings import WeightedReadings
+from ..segmentation.tuning import TUNING
 from ..solvers.noise import roughness
-from .automatic.readings import WeightedReadings
-from .automatic.tuning import TUNING
 
 SHADOW = 0.06  # of the largest reading; scatter and an uneven open beam stay below that
 

@@ -15,19 +15,19 @@ from ..samplers import Chains
 from ..scans import Scan
 from ..scans.preprocessing.binning import in_groups
 from ..scans.preprocessing.selection import merge
+from ..segmentation.images import shares
+from ..segmentation.label_energies import learned_energies
+from ..segmentation.model import MeasurementModel
+from ..segmentation.readings import WeightedReadings, estimating_device
+from ..segmentation.vote.advice import about_calibration, compare_with_sirt
 from ..solvers.fbp import fbp
 from ..solvers.levels import nearest_label
+from ..verdict import Finding
 from . import automatic
-from .automatic.grey import grey_image
-from .automatic.images import shares
-from .automatic.label_energies import learned_energies
-from .automatic.model import MeasurementModel
-from .automatic.readings import WeightedReadings, estimating_device
-from .automatic.vote.advice import about_calibration, compare_with_sirt
 from .estimates import calibrated, estimate_options, otsu_levels, segment_options
+from .grey import grey_image
 from .grids import padded_grid, plane_of, stacked
 from .methods import Method, as_calibration
-from .verdict import Finding
 from .views import compare_views, paired_views, shown_views
 from .volume.coarse import with_scaled_shift
 from .volume.rays import explained_rows

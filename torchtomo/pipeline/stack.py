@@ -12,8 +12,8 @@ from ..monitoring import Callbacks
 from ..operators import Projector
 from ..scans import Scan
 from ..scans.scan import bytes_per_slice
-from .automatic.readings import choose_sample, signal
-from .automatic.tuning import TUNING
+from ..segmentation.readings import choose_sample, signal
+from ..segmentation.tuning import TUNING
 from .chunks import Memory, missing_chunks, slices_that_fit
 from .estimates import estimate_options
 from .grids import padded_grid, plane_of, stacked

@@ -11,9 +11,9 @@ from ..arguments import check_count
 from ..files import replacing, write_whole
 from ..metrics import mcc
 from ..scans import Scan
+from ..verdict import Verdict
 from .reconstruction import Reconstruction
 from .run import reconstruct
-from .verdict import Verdict
 
 TABLE, PLOT = "study.csv", "study.png"
 

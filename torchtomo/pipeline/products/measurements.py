@@ -9,7 +9,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from ...geometry import Grid
-from ..automatic.tuning import TUNING, IntervalTuning
+from ...segmentation.tuning import TUNING, IntervalTuning
 from ..chunks import Memory
 from ..grids import plane_of, recorded_grid
 from .regions import Census, take_census

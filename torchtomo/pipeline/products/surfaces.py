@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from ...scans.writers import MESH_FORMATS, Patch
-from ..automatic import Calibration
-from ..automatic.vote.labels import label_shares
+from ...segmentation import Calibration
+from ...segmentation.vote.labels import label_shares
 from ..chunks import Memory
 from ..grids import recorded_grid
 from .measurements import positions

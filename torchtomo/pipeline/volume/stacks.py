@@ -11,8 +11,8 @@ from ...geometry import Grid, ParallelBeam, VectorBeam3D
 from ...geometry.values import as_float
 from ...scans import Scan
 from ...scans.scan import spread
+from ...segmentation.directions import direction_gaps, is_dense
 from .. import automatic
-from ..automatic.directions import direction_gaps, is_dense
 from ..chunks import Memory
 from ..grids import plane_of
 from ..methods import Method

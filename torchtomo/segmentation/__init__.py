@@ -1,0 +1,12 @@
+"""The automatic method: everything that is not given is estimated from the data.
+
+`segment` calls three stages, each a folder: `estimate`, `search` and `vote`. The first returns the three values that
+steer the second: a measurement `model`, a `prior` and a `schedule`. Every tuned constant is in `tuning`.
+"""
+
+from .calibration import Calibration
+from .result import Segmentation
+from .segment import segment
+from .spectrum import Spectrum
+
+__all__ = ["Calibration", "Segmentation", "Spectrum", "segment"]

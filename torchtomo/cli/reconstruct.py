@@ -23,7 +23,10 @@ _RESULT = [
     Option("--levels", "Or give each one's attenuation per length.", callback=parse_levels, metavar="A,B,..."),
     Option("--size", "Pixels along a side. By default as many as hold what the scan sees.", type=int, metavar="N"),
     Option("--pixel-size", "By default one bin at the rotation axis.", type=float, metavar="P"),
-    Option("--format", "Of the images.  [default: tiff]", type=click.Choice(["tiff", "hdf5", "zarr"])),
+    Option("--format", "Of the images.  [default: tiff]", type=click.Choice(["tiff", "hdf5", "zarr", "nrrd", "nifti"])),
+    Option(
+        "--hounsfield", "Give a grey image in HU, from water's attenuation per length.", type=float, metavar="WATER"
+    ),
     Option(
         "--mesh",
         "Also write each material's surface.  [default: stl]",

@@ -22,7 +22,7 @@ from ..scans.writers import SUFFIXES, is_zarr
 from .chunks import Memory, format_bytes
 from .products.files import is_product, write_products
 from .report import REPORT, read_report, report_bytes
-from .stores import DTYPES, START, FileStore, bytes_of, receipts
+from .stores import DTYPES, SEGMENTS, START, FileStore, bytes_of, receipts
 
 UNFINISHED = "torchtomo-unfinished"
 
@@ -30,7 +30,7 @@ UNFINISHED = "torchtomo-unfinished"
 VERSION = 3
 _OME_ZARR = 2  # the first version that had it
 PLAN = "plan.json"
-_ARRAYS = {name + suffix for name in DTYPES for suffix in SUFFIXES.values()}
+_ARRAYS = {name + suffix for name in DTYPES for suffix in SUFFIXES.values()} | {SEGMENTS}
 _NO_SPACE = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 
 
@@ -62,7 +62,7 @@ def open_store(
     digest = hashlib.sha256(json.dumps(plan, sort_keys=True).encode()).hexdigest()[:16]
     *batch, rows, cols = plan["grid"]["shape"]
     shape = (prod(batch), rows, cols) if batch else (rows, cols)
-    store = FileStore(folder / UNFINISHED / digest, tuple(plan["arrays"]), shape, format)
+    store = FileStore(folder / UNFINISHED / digest, tuple(plan["arrays"]), shape, format, plan.get("hounsfield"))
     with _explain_full_disk(folder), _claim(folder):
         _check_result(folder, [*store.files.values(), *products], overwrite, inputs)
         _migrate(store, plan)
@@ -234,7 +234,7 @@ def _begin(store: FileStore, plan: dict[str, Any]) -> None:
             f"{format_bytes(free)} free. Make room, or name a folder on another disk."
         )
     store.path.mkdir()
-    store.create(plan["grid"])
+    store.create(plan["grid"], plan.get("materials") or 0)
     write_whole(store.path / PLAN, json.dumps(plan).encode())
 
 

@@ -45,4 +45,5 @@ def style(name: str, images: list[np.ndarray], report: dict[str, Any]) -> tuple[
     low, high = np.percentile(np.concatenate([image.ravel() for image in images]), [0.1, 99.9])
     if low == high:  # a few small particles, or nothing
         low, high = min(image.min() for image in images), max(image.max() for image in images)
-    return f"attenuation per {unit}" if unit else "attenuation", (float(low), float(high)), "gray"
+    title = "Hounsfield units" if "hounsfield" in report else f"attenuation per {unit}" if unit else "attenuation"
+    return title, (float(low), float(high)), "gray"

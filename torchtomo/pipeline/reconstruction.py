@@ -59,7 +59,7 @@ class Reconstruction:
 
     @property
     def image(self) -> Tensor:
-        """Attenuation per length."""
+        """Attenuation per length, or Hounsfield units if the report has the key "hounsfield"."""
         return self._array("image")
 
     @property
@@ -166,6 +166,7 @@ class Reconstruction:
         arrays = self._stacks()
         slabs = cut_slabs(self.volume_grid.shape, voxels_that_fit(memory, _BYTES_TO_COPY))
         plan = {"arrays": list(arrays), "grid": self.report["grid"], "report": self.report}
+        plan["materials"] = len(self.report["levels"] or ())
         products = product_files(len(self.report["levels"] or ()), mesh).values()
         views = None if self._views is None else Views(self._views, np.arange(self._views.shape[1]))
         with open_store(folder, plan, format=format, overwrite=overwrite, products=products) as store:

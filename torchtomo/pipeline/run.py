@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..arguments import check_device
+from ..arguments import check_device, check_number
 from ..geometry import Grid
 from ..monitoring import Callbacks, ProgressBar, Step
 from ..monitoring.callback import as_callbacks
@@ -34,7 +34,7 @@ from .reference import read_reference
 from .report import describe, make_report
 from .resuming import EarlierRun
 from .stack import StackJob
-from .stores import FileStore, MemoryStore, Shared
+from .stores import FileStore, MemoryStore, Shared, in_hounsfield
 from .volume.choice import Layout, layout_of
 from .volume.job import VolumeJob
 from .volume.stacks import joined_stack
@@ -54,6 +54,7 @@ def reconstruct(
     output: str | os.PathLike[str] | None = None,
     format: str = "tiff",
     mesh: str | None = None,
+    hounsfield: float | None = None,
     overwrite: bool = False,
     memory: int | str | None = None,
     workers: int | None = None,
@@ -91,9 +92,11 @@ def reconstruct(
     output : path, optional
         A folder to write to, chunk by chunk, so that a volume need not fit in memory. Repeating a call that was cut
         short resumes it.
-    format : {"tiff", "hdf5", "zarr"}
+    format : {"tiff", "hdf5", "zarr", "nrrd", "nifti"}
     mesh : {"stl", "ply"}, optional
         Also write the surface of each material to `output`.
+    hounsfield : float, optional
+        Water's attenuation per length. A grey image is then in Hounsfield units: 0 for water and -1000 for air.
     overwrite : bool
         Replace an earlier result in `output`, once the new one is whole.
     memory : int or str, optional
@@ -165,6 +168,7 @@ def reconstruct(
         with_count = partial(job_for, scan, layout, suits_fbp=partial(suits_fbp, scan, layout.grid), model=model)
         job = with_count(2 if counts else number)
     check_mesh(mesh, job.shape, job.method.materials is not None)
+    scale = _hounsfield(hounsfield, job)
     if mesh and output is None:
         raise ValueError("mesh= writes files, so it needs output=. In memory, call the result's surface(label).")
     job.chunks(memory)  # which refuses too small a budget before anything is written
@@ -181,25 +185,37 @@ def reconstruct(
         check_result_fits(job.shape, job.arrays)
         held = MemoryStore(job.n_slices)
         job = _fill_as_it_fits(held, job, budget, None, progress, watchers)
-        report = make_report(job, held.figures(), time.monotonic() - began)
+        report = make_report(job, held.figures(), time.monotonic() - began) | scale
+        if scale:
+            held.arrays["image"] = in_hounsfield(held.arrays["image"], scale["hounsfield"])
         result = Reconstruction(
             report, {name: held.arrays[name].reshape(job.shape) for name in _kept(held.arrays, report)}
         )
         result._views = held.views()
     else:
         plan = earlier.plan if earlier else _plan(job) | ({"counted": True} if counts else {})
+        plan = {key: value for key, value in plan.items() if key != "hounsfield"} | scale
         products = product_files(job.method.materials or 0, mesh).values()
         with open_store(
             Path(output), plan, format=format, overwrite=overwrite, inputs=scan.files, products=products
         ) as store:
             with connect(scheduler, workers) as cluster:
                 job = _fill_as_it_fits(store, job, budget, cluster, progress, watchers)
-            report = make_report(job, store.figures(), time.monotonic() - began)
+            report = make_report(job, store.figures(), time.monotonic() - began) | scale
             publish(replace(store, names=_kept(store.names, report)), report, mesh, memory)
         result = Reconstruction.load(output)
     for sentence in result.warnings:
         warnings.warn(sentence, stacklevel=2)
     return result
+
+
+def _hounsfield(water: float | None, job: Job) -> dict[str, float]:
+    """Return what the plan and the report say of the image's scale."""
+    if water is None:
+        return {}
+    if job.method.materials is not None:
+        raise ValueError("hounsfield= (--hounsfield) scales a grey image. Leave out the materials and the levels.")
+    return {"hounsfield": check_number("hounsfield= (--hounsfield)", water, positive=True)}
 
 
 def _prepared(scan: Scan, views: int | None) -> Scan:

@@ -24,6 +24,7 @@ DTYPES = {
     "unseen": np.uint8,
 }
 NESTED_LABELS = f"image.zarr/{LABELS}"
+SEGMENTS = "labels.seg.nrrd"  # 3D Slicer opens a file of this ending as a segmentation
 START = "start.npy"
 
 
@@ -86,24 +87,27 @@ class FileStore:
     names: tuple[str, ...]
     shape: tuple[int, ...]
     format: str
+    water: float | None = None  # the attenuation that is 0 HU, if the image is to be stored so
 
     @property
     def files(self) -> dict[str, str]:
         """The final path of each array in the output folder. OME-Zarr keeps labels inside their image."""
         files = {name: name + SUFFIXES[self.format] for name in self.names}
-        return files | {"labels": NESTED_LABELS} if self.format == "zarr" and "labels" in files else files
+        labels = {"zarr": NESTED_LABELS, "nrrd": SEGMENTS}.get(self.format)
+        return files | {"labels": labels} if labels and "labels" in files else files
 
     def partial(self, file: str) -> Path:
         """Return where `file` is until the result is whole, under a name that no viewer takes for an image."""
         entry, _, inner = file.partition("/")
         return self.path / f"{entry}.partial" / inner
 
-    def create(self, record: Mapping[str, Any]) -> None:
+    def create(self, record: Mapping[str, Any], materials: int = 0) -> None:
         """Create the empty arrays, on the grid that a report records so."""
         grid = recorded_grid(record)
         for name, file in self.files.items():
             if file != NESTED_LABELS:
-                create_volume(self.partial(file), self.shape, DTYPES[name], grid, record["unit"])
+                named = materials if name == "labels" else 0
+                create_volume(self.partial(file), self.shape, DTYPES[name], grid, record["unit"], named)
         if NESTED_LABELS in self.files.values():
             create_labels(self.partial(self.files["image"]), np.dtype(DTYPES["labels"]), grid)
 
@@ -130,6 +134,8 @@ class FileStore:
             receipt |= {"views": chunk.views.readings, "view_rows": chunk.views.rows}
         for name, file in self.files.items():
             array = chunk.arrays[name].to("cpu", torch.uint8 if DTYPES[name] is np.uint8 else torch.float32).numpy()
+            if self.water and name == "image":
+                array = in_hounsfield(array, self.water)
             write_slices(self.partial(file), chunk.slices.start, array)
             receipt[f"{name}_row"] = array[:, array.shape[1] // 2]
             receipt[f"{name}_column"] = array[:, :, array.shape[2] // 2]
@@ -174,6 +180,10 @@ class FileStore:
         for path in receipts(self.path):
             with np.load(path) as receipt:
                 yield range(*map(int, path.stem.split("-")[1:])), receipt
+
+
+def in_hounsfield(image: Any, water: float) -> Any:
+    return image * (1000 / water) - 1000
 
 
 def bytes_of(shape: Sequence[int], names: Iterable[str]) -> int:

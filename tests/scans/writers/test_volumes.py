@@ -1,4 +1,6 @@
 import h5py
+import nibabel
+import nrrd
 import numpy as np
 import pytest
 import tifffile
@@ -19,6 +21,10 @@ def create(path, shape, dtype="u1", sizes=SIZES, unit="mm"):
 
 
 def read_with_its_library(path):
+    if path.suffix == ".nrrd":
+        return nrrd.read(str(path), index_order="C")[0]
+    if path.suffix == ".nii":
+        return np.asarray(nibabel.load(path).dataobj).T
     if path.suffix == ".h5":
         with h5py.File(path) as file:
             return file["data"][...]
@@ -46,7 +52,7 @@ def test_slices_are_read_from_a_tiff_that_another_program_saved_again(tmp_path, 
     assert read_grid(tmp_path / "a.tif") is None
 
 
-@pytest.mark.parametrize("suffix", SUFFIXES.values())
+@pytest.mark.parametrize("suffix", [".tif", ".h5", ".zarr"])
 def test_one_image_stays_two_dimensional(tmp_path, suffix):
     image = np.arange(12, dtype="f4").reshape(4, 3).T
     create(tmp_path / f"a{suffix}", (3, 4), "f4")
@@ -105,8 +111,9 @@ def test_hdf5_and_zarr_carry_the_grid(tmp_path):
 @pytest.mark.parametrize("unit", ["cm", None])
 def test_a_file_gives_its_grid_back(tmp_path, suffix, unit):
     grid, stated = read_grid(create(tmp_path / f"a{suffix}", (2, 3, 5), unit=unit))
+    scale, unit = (10, "mm") if unit and suffix in (".nrrd", ".nii") else (1, unit)
     assert (grid.shape, stated) == ((2, 3, 5), unit)
-    assert (*grid.spacing, *grid.centre) == pytest.approx((*SIZES, *CENTRE))
+    assert np.divide((*grid.spacing, *grid.centre), scale) == pytest.approx((*SIZES, *CENTRE))
 
 
 @pytest.mark.slow

@@ -1,7 +1,7 @@
 """Volume files that are created empty and then filled in any order, by any number of processes at once.
 
-TIFF and HDF5 hold their pixels as one uncompressed block, so a writer needs only the block's offset and never touches
-the file's structure. Zarr keeps every slice in files of its own.
+Zarr keeps every slice in files of its own. The others hold their pixels as one uncompressed block, so a writer needs
+only the block's offset and never touches the file's structure.
 """
 
 import math
@@ -19,9 +19,10 @@ from numpy.typing import DTypeLike
 
 from ...geometry import Grid
 from ..readers.units import convert, length_unit
+from .medical import create_medical, is_medical, medical_grid, medical_offset, read_medical
 from .ome_zarr import create_image, first_voxel, read_attributes, read_image, write_image
 
-SUFFIXES = {"tiff": ".tif", "hdf5": ".h5", "zarr": ".zarr"}
+SUFFIXES = {"tiff": ".tif", "hdf5": ".h5", "zarr": ".zarr", "nrrd": ".nrrd", "nifti": ".nii"}
 
 _DATASET = "data"
 _SIZES = ("slice_spacing", "row_spacing", "pixel_size")
@@ -40,6 +41,8 @@ class StoredVolume:
             return read_volume(self.path).reshape(self.shape)[slices]
         if self.path.is_dir():
             return read_image(self.path, slices)
+        if is_medical(self.path):
+            return read_medical(self.path, slices)
         if ".h5" in self.path.suffixes:
             with h5py.File(self.path, "r", locking=False) as file:
                 return file[_DATASET][slices]
@@ -53,17 +56,21 @@ class StoredVolume:
         return pixels.reshape(-1, *self.shape[1:])
 
 
-def create_volume(path: Path, shape: tuple[int, ...], dtype: DTypeLike, grid: Grid, unit: str | None) -> None:
+def create_volume(
+    path: Path, shape: tuple[int, ...], dtype: DTypeLike, grid: Grid, unit: str | None, materials: int = 0
+) -> None:
     """Create an empty image (rows, cols) or volume (slices, rows, cols) in the format that a suffix names.
 
     The `grid` has three axes, also for an image. Viewers count along a file's indices, so their axes are x, -y and -z:
-    the same space, turned about x.
+    the same space, turned about x. A file of labels may name its `materials`.
     """
     stored = np.dtype(dtype).newbyteorder("<")
     sizes = dict(zip(_SIZES, grid.spacing, strict=True))
     attributes: dict[str, Any] = sizes | {"centre": list(grid.centre), "unit": unit or ""}
     if ".zarr" in path.suffixes:
         create_image(path, shape, stored, attributes, grid)
+    elif is_medical(path):
+        create_medical(path, stored, grid, unit, materials)
     elif ".h5" in path.suffixes:
         _create_hdf5(path, shape, stored, attributes)
     else:
@@ -87,6 +94,9 @@ def read_volume(path: Path) -> np.ndarray:
     """Read all of a file that `create_volume` made."""
     if path.is_dir():
         return read_image(path)
+    if is_medical(path):
+        volume = read_medical(path)
+        return volume[0] if len(volume) == 1 else volume
     if ".h5" in path.suffixes:
         with h5py.File(path, "r", locking=False) as file:
             return file[_DATASET][...]
@@ -97,6 +107,8 @@ def read_grid(path: Path) -> tuple[Grid, str | None] | None:
     """Return the grid of three axes and the unit that such a file states, or None if it states no voxel size."""
     if path.is_dir():
         shape, fields = read_attributes(path)
+    elif is_medical(path):
+        return medical_grid(path)
     elif ".h5" in path.suffixes:
         with h5py.File(path, "r", locking=False) as file:
             shape, fields = file[_DATASET].shape, dict(file[_DATASET].attrs)
@@ -171,6 +183,8 @@ def _create_tiff(path: Path, shape: tuple[int, ...], dtype: np.dtype, grid: Grid
 
 
 def _block_offset(path: Path) -> int:
+    if is_medical(path):
+        return medical_offset(path)
     if ".h5" in path.suffixes:
         with h5py.File(path, "r", locking=False) as file:
             return file[_DATASET].id.get_offset()

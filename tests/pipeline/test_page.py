@@ -84,3 +84,29 @@ def test_a_cut_part_is_at_least_so_large_and_what_no_ray_sees_is_slate(visit, ro
     assert "at least" in page.locator("#measurements tr").nth(1).text_content()
     is_slate = np.array(page.locator("#cuts canvas").first.evaluate(RED)) == 112
     assert is_slate.tolist() == unseen[1].flatten().bool().tolist()
+
+
+def test_a_click_goes_to_a_pore_or_a_difference_and_the_overlay_hides_neither(visit, rod, tmp_path):
+    result = tt.reconstruct(rod(9), method="fbp", levels=[0, 0.021], grid=tt.Grid((32, 32), 1.0, (2, 1)))
+    labels, difference = torch.zeros(2, 9, 32, 32, dtype=torch.uint8)
+    labels[1:8, 4:28, 4:28] = 1
+    labels[2, 9, 20] = labels[4:7, 20:23, 8:11] = 0
+    difference[4:7, 20:23, 8:11] = difference[1, 4:28, 4:28] = 1
+    arrays = {"labels": labels, "difference": difference, "uncertainty": torch.full(labels.shape, 0.5)}
+    tt.Reconstruction(result.report | {"different_pixels": 603}, result._arrays | arrays).save(tmp_path)
+    page = visit(tmp_path)
+
+    def shown():
+        places = [int(page.locator("#cuts input").nth(axis).input_value()) for axis in range(3)]
+        return places, np.reshape(page.locator("#cuts canvas").first.evaluate(RED), (32, 32))
+
+    assert "differs from its reference in 1 place" in page.text_content("#warnings")
+    page.click("#differences tr:has-text('missing material')")
+    places, red = shown()
+    assert (places, red[21, 9]) == ([5, 21, 9], 0)
+    page.locator("#measurements tr").last.click()
+    places, red = shown()
+    assert places == [2, 9, 20]
+    assert red[9, 20] < red[9, 21] - 80
+    ring, canvas = (page.locator(f"#cuts {part}").first.bounding_box() for part in (".chosen", "canvas"))
+    assert (ring["x"] + ring["width"] / 2 - canvas["x"]) / canvas["width"] * 32 == pytest.approx(20.5, abs=0.1)

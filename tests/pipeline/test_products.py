@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import torchtomo as tt
+from torchtomo.pages import without_folders
 from torchtomo.pipeline.products import measurements
-from torchtomo.pipeline.products.paths import without_folders
 from torchtomo.simulation import add_poisson_noise, ball, disc
 
 pytestmark = pytest.mark.usefixtures("no_drawing")

@@ -30,6 +30,7 @@ from .monitoring import TensorBoard as TensorBoard
 from .operators import LinearOperator as LinearOperator
 from .operators import MatrixOperator as MatrixOperator
 from .operators import Projector as Projector
+from .operators import project_mesh as project_mesh
 from .pipeline import Reconstruction as Reconstruction
 from .pipeline import reconstruct as reconstruct
 from .samplers import Chains as Chains

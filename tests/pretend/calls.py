@@ -113,6 +113,10 @@ CALLS = {
         for name in ("torch", "numba")
     },
     "Projector in space": lambda s: s.C.T(s.C(s.v)),
+    "project_mesh": lambda s: gradient(
+        lambda corners: tt.project_mesh(corners, [[0, 2, 1], [0, 1, 3], [0, 3, 2], [1, 2, 3]], s.cone, samples=2),
+        torch.from_numpy(4 * np.eye(4, 3, -1, np.float32) - 1.1).to(s.device),
+    ),
     "gradients of images": lambda s: (gradient(s.A, s.x), gradient(s.C.T, s.c)),
     "gradients of a fan": lambda s: learnable(s, s.fan, s.grid, s.x),
     "gradients of a cone": lambda s: learnable(s, s.cone, s.C.grid, s.v),

@@ -69,6 +69,8 @@ def _stand_in():
         ("projection3d", "prepare", "cpu"),
         ("row_sweep", "Sweep", "cpu"),
         ("phase_field", "advance", "cpu"),
+        ("mesh", "sum_depths", "cpu"),
+        ("mesh", "average_over_faces", "cpu"),
         ("backprojection", "collect", "reference"),
         ("cone_backprojection", "collect", "reference"),
         ("correction", "correct", "reference"),

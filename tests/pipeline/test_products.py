@@ -166,15 +166,11 @@ def test_the_products_of_a_volume_keep_to_a_budget_that_is_smaller_than_it(tmp_p
     labels[2:-2:5, 4:-4:16, 4:-4:16] = 0
     result = made_up(labels, np.full(labels.shape, 0.1, "f4"))
     made_up(labels[:3]).save(tmp_path / "warm", mesh="stl")  # which imports the libraries
-    peaks = []
-    for _ in range(2):  # during one of them Python may enlarge its table of interned strings, which takes megabytes
-        tracemalloc.start()
-        result.save(tmp_path, mesh="stl", memory="2MB", overwrite=True)
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-        if peaks[-1] < 2e6:
-            break
-    assert min(peaks) < 2e6 < 4 * labels.size
+    tracemalloc.start()
+    result.save(tmp_path, mesh="stl", memory="2MB")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2e6 < 4 * labels.size
     assert (tmp_path / "measurements.csv").read_text().count("pore,") == 30 * 16
 
 

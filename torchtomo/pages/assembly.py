@@ -18,8 +18,9 @@ def assemble(package: str, data: Mapping[str, Any]) -> bytes:
         for kind in ("html", "js")
     )
     # Without "<", nothing in the data can end the element that holds them.
-    text = json.dumps(data, allow_nan=False).replace("<", "\\u003c")
-    return frame.replace("{{body}}", body).replace("{{script}}", shared + script).replace("{{data}}", text).encode()
+    text = json.dumps(data, allow_nan=False, separators=(",", ":")).replace("<", "\\u003c")
+    page = frame.replace("{{body}}", body).replace("{{script}}", shared + script).encode()
+    return page.replace(b"{{data}}", text.encode())
 
 
 def deflated(parts: Iterable[bytes], level: int = 3) -> str:

@@ -29,6 +29,8 @@ def write_products(store: FileStore, report: dict[str, Any], mesh: str | None, m
     """Write them beside the store's arrays, and return the report that names all files."""
     files, arrays = product_files(len(report["levels"] or ()), mesh), store.arrays()
     report = {**report, "files": store.files | files}
+    for label in range(1, len(report["levels"]) if mesh else 0):
+        write_mesh(store.partial(files[f"mesh_{label}"]), surface(arrays, label, report, memory))
     shown: list[Measurement] = []
     count = 0
     if "measurements" in files:
@@ -36,8 +38,6 @@ def write_products(store: FileStore, report: dict[str, Any], mesh: str | None, m
         shown = list(islice(rows, MOST_ROWS))
         with replacing(store.partial(files["measurements"])) as stream:
             count = write_csv(stream, chain(shown, rows))
-    for label in range(1, len(report["levels"]) if mesh else 0):
-        write_mesh(store.partial(files[f"mesh_{label}"]), surface(arrays, label, report, memory))
     save_preview(store.partial(files["preview"]), store.cuts(), store.shape, report)
     write_whole(store.partial(files["page"]), page_bytes(report, arrays, shown, count, store.views(), memory))
     return report

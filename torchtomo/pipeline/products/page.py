@@ -81,7 +81,10 @@ def _place(grid: Grid, step: int, centre: Sequence[float | None], diameter: floa
     """Return a ball's slice, row and column among those that are shown, and its radius along each."""
     offsets = [0 if at is None else at - middle for at, middle in zip(centre, grid.centre, strict=True)]
     at = np.multiply(offsets[::-1], [-1, -1, 1]) / grid.spacing + (np.array(grid.shape) - 1) / 2
-    return {"at": (at / step).tolist(), "radii": [diameter / 2 / size / step for size in grid.spacing]}
+    return {
+        "at": (at / step).round(2).tolist(),
+        "radii": (diameter / 2 / step / np.array(grid.spacing)).round(2).tolist(),
+    }
 
 
 def _differences(differs: np.ndarray, labels: np.ndarray, grid: Grid, step: int) -> list[dict[str, Any]]:

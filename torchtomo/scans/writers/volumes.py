@@ -9,6 +9,7 @@ import os
 import re
 import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -47,13 +48,17 @@ class StoredVolume:
             with h5py.File(self.path, "r", locking=False) as file:
                 return file[_DATASET][slices]
         kept, size = range(self.shape[0])[slices], math.prod(self.shape[1:])
+        start, dtype = self._tiff_block
+        if start is None:  # another program has saved it again
+            return tifffile.imread(self.path, key=kept).reshape(-1, *self.shape[1:])
+        pixels = np.fromfile(self.path, dtype, len(kept) * size, offset=start + kept.start * size * dtype.itemsize)
+        return pixels.astype(dtype.newbyteorder("="), copy=False).reshape(-1, *self.shape[1:])
+
+    @cached_property
+    def _tiff_block(self) -> tuple[int | None, np.dtype]:
+        """Found once, since each opened file leaves cycles that stay in memory until the collector runs."""
         with tifffile.TiffFile(self.path) as tiff:
-            series = tiff.series[0]
-            if series.dataoffset is None:  # another program has saved it again
-                return tiff.asarray(kept).reshape(-1, *self.shape[1:])
-            offset = series.dataoffset + kept.start * size * series.dtype.itemsize
-            pixels = tiff.filehandle.read_array(tiff.byteorder + series.dtype.char, len(kept) * size, offset)
-        return pixels.reshape(-1, *self.shape[1:])
+            return tiff.series[0].dataoffset, np.dtype(tiff.byteorder + tiff.series[0].dtype.char)
 
 
 def create_volume(

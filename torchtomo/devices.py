@@ -60,8 +60,3 @@ def free_memory(device: torch.device) -> int | None:
         return None
     module = torch.get_device_module(device)
     return int(module.mem_get_info(device)[0] + module.memory_reserved(device) - module.memory_allocated(device))
-
-
-def note_detour(device: torch.device, what: str, cause: str) -> None:
-    """Tell the user that work for a device is done on the CPU. Python shows each such note once."""
-    warnings.warn(f"{what} runs on the CPU and returns its result to {device}, since {cause}.", stacklevel=1)

@@ -34,6 +34,8 @@ BEAMS = {
     ),
 }
 GRIDS = {2: tt.Grid((4, 5), 0.7), 3: tt.Grid((3, 4, 5), 0.7)}
+# Triton's interpreter takes a fifth of a second for each product with the others.
+SMALL = tt.ConeBeam([0.1, 0.3], 2, 4, 0.9, roll=0.1, **FAN), tt.Grid((2, 1, 3), 0.7), "joseph"
 UNEVEN = {
     "vectors": tt.Grid((4, 5), (0.9, 0.7), (0.3, -0.2)),
     "helix": tt.Grid((3, 4, 5), (1.1, 0.5, 0.7), (0.3, 0, 0.1)),
@@ -71,7 +73,7 @@ def case(request, device):
             pytest.skip("Numba's kernels take CPU tensors")
         if backend == "triton" and request.getfixturevalue("triton_device").type != device.type:
             pytest.skip("Triton takes CPU tensors only in its interpreter")
-        parts = BEAMS[beam], UNEVEN.get(beam, GRIDS[BEAMS[beam].ndim]), model
+        parts = SMALL if beam == "small" else (BEAMS[beam], UNEVEN.get(beam, GRIDS[BEAMS[beam].ndim]), model)
         A = tt.Projector(*parts, backend=backend)
         dense = tt.Projector(*parts, backend="torch").to_sparse(torch.float64).to_dense()
     return A, dense.reshape(*A.data_shape, *A.image_shape).to(device)
@@ -80,7 +82,10 @@ def case(request, device):
 # Autograd and the compiler see a projector as one operation. So they get each beam and back end, but not all pairs.
 each_beam_and_back_end = pytest.mark.parametrize(
     "case",
-    marked(case for case in CASES if case.startswith(("flat-line", "helix")) or case.endswith("joseph-numba")),
+    marked(
+        [case for case in CASES if case.startswith("flat-line") or case.endswith("joseph-numba")]
+        + ["helix-joseph-torch", "small-joseph-triton"]
+    ),
     indirect=True,
 )
 
@@ -145,7 +150,7 @@ def test_function_transforms(case, device):
     assert_close(torch.vmap(A.T, in_dims=-1)(b), adjoint(dense, b.movedim(-1, 0)))
     x, tangent = x.unbind(1)
     assert_close(torch.func.grad(lambda x: A(x).square().sum() / 2)(x), adjoint(dense, forward(dense, x)))
-    assert_close(torch.func.jacrev(lambda x: A(x)[1, 2:4])(x), dense[1, 2:4])
+    assert_close(torch.func.jacrev(lambda x: A(x)[1, 1:3])(x), dense[1, 1:3])
     assert_close(torch.vmap(torch.func.grad(lambda x: A(x).sum()))(x[None])[0].flatten(), matrix(dense).sum(0))
     assert_close(torch.func.jvp(A, (x,), (tangent,))[1], forward(dense, tangent))
     with forward_ad.dual_level():

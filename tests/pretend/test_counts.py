@@ -13,7 +13,7 @@ from torchtomo.kernels.samplers.costs import CHAINS_PER_CORE
 from torchtomo.simulation import add_poisson_noise, disc_with_holes, harden
 from torchtomo.solvers.row_action import SLICES_PER_CORE
 
-LEVELS = [0, 0.125]
+LEVELS = [0, 0.25]
 
 
 def scanned(size, views=8):
@@ -42,7 +42,6 @@ def test_further_sweeps_of_a_sampler_leave_the_chains_where_they_are(cuda, metho
         method(A, b.to(cuda), **options, **{name: unit})
     assert (whole["advance_chains"] > 0) == (chains == CHAINS_PER_CORE)
     counts = of_more(lambda sweeps: method(A, b.to(cuda), **options, **{name: sweeps * unit}), 1, 2)
-    print(method.__name__, chains, {name: counts[name] for name in ("launches", "kernels", "bytes", "waits")})
     assert counts["launches"] <= 10
     assert counts["waits"] <= 1
     assert counts["bytes"] < 32 * 32
@@ -62,7 +61,7 @@ def test_a_sweep_ray_by_ray_takes_a_few_launches_and_no_wait(cuda, method, slice
 def test_no_iteration_of_a_solver_waits(request, kind, name):
     A, b = scanned(32, 4)
     b = b.expand(SLICES_PER_CORE, -1, -1).to(request.getfixturevalue(kind))
-    options = {"levels": [0, 0.25]} if name in ("dart", "mart_ap", "binary_sart") else {}
+    options = {"levels": LEVELS} if name in ("dart", "mart_ap", "binary_sart") else {}
     assert of_more(lambda iterations: getattr(tt, name)(A, b, iterations=iterations, **options), 2, 5)["waits"] == 0
 
 

@@ -55,7 +55,7 @@ def test_there_is_no_note_if_numba_was_asked_for(mps):
 @pytest.mark.parametrize(
     ("method", "more"),
     [
-        (tt.part, {"selection": "guided"}),
+        (tt.part, {"selection": "residual"}),
         (tt.random_search, {}),
         (tt.metropolis, {"sampling": "sequential"}),
         (tt.metropolis, {"multigrid": True}),

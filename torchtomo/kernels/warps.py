@@ -72,6 +72,12 @@ def clamp(x: tl.tensor, low: tl.tensor, high: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def store(pointers: tl.tensor, values: tl.tensor, mask: tl.tensor) -> None:
+    """Store sums in an array of any precision. Not every target can narrow float64 to bfloat16 in one step."""
+    tl.store(pointers, values if pointers.dtype.element_ty == tl.float64 else values.to(tl.float32), mask)
+
+
+@triton.jit
 def is_below(index: tl.tensor, count: tl.tensor) -> tl.tensor:
     """Tell whether ``0 <= index < count``, with one comparison."""
     return index.to(tl.uint32, bitcast=True) < count.to(tl.uint32, bitcast=True)

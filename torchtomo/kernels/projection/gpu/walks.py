@@ -9,7 +9,7 @@ so many at once.
 import triton
 import triton.language as tl
 
-from ...warps import clamp, is_below, nearest, step_range, steps_between
+from ...warps import clamp, is_below, nearest, step_range, steps_between, store
 from .. import models
 
 _JOSEPH, _STRIP, _COUNT = tl.constexpr(models.JOSEPH), tl.constexpr(models.STRIP), tl.constexpr(models.COUNT)
@@ -135,7 +135,7 @@ def project(
     total = tl.sum(tl.reshape(total * scale, [BINS, STEPS, SLICES]), 1)
     ray = first_ray + tl.arange(0, BINS)[:, None]
     reading = member * n_rays + ray if PLAIN else ray * n_slices + member
-    tl.store(sinograms + reading, total, (ray < n_rays) & (member < n_slices))
+    store(sinograms + reading, total, (ray < n_rays) & (member < n_slices))
 
 
 @triton.jit(do_not_specialize=_SIZES)
@@ -197,4 +197,4 @@ def back_project(
 
     pixel = (row.to(INDEX) * cols + col)[:, None]
     pixel = member * rows * cols + pixel if PLAIN else pixel * n_slices + member
-    tl.store(images + pixel, total, ((row < rows) & (col < cols))[:, None] & (member < n_slices))
+    store(images + pixel, total, ((row < rows) & (col < cols))[:, None] & (member < n_slices))

@@ -8,7 +8,7 @@ two axes, and those are linear on the detector: see `passes`. So the inner loops
 import triton
 import triton.language as tl
 
-from ...warps import clamp, nearest, nearest_within
+from ...warps import clamp, nearest, nearest_within, store
 from . import passes
 from .forward import SIZES, STEEP, UPRIGHT, by_role, neighbours, place, reading_offset, term_places
 
@@ -318,7 +318,7 @@ def gather(
     pointers, exists = _voxel_pointers(volumes, member, index, slices, rows, cols, PLAIN)
     if first_pass > 0:
         total += tl.load(pointers, exists, 0.0).to(real)
-    tl.store(pointers, total, exists)
+    store(pointers, total, exists)
 
 
 @triton.jit

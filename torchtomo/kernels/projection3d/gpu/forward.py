@@ -7,7 +7,7 @@ they read along one or two columns of voxels.
 import triton
 import triton.language as tl
 
-from ...warps import is_below, nearest, step_range, steps_between
+from ...warps import is_below, nearest, step_range, steps_between, store
 from ..joseph import PREFERENCE
 from . import passes
 
@@ -190,7 +190,7 @@ def project(
     term, is_live = n_views.to(tl.int64) * n_bins * n_rows, (bin < n_bins) & (row < n_rows)
     reading = readings + member * term * TERMS + reading_offset(view, bin, row, n_views, n_bins, n_rows, PLAIN)
     length = length.to(real)
-    tl.store(reading, length * total, is_live)
+    store(reading, length * total, is_live)
     if TERMS > 1:
         outer_term, inner_term = term_places(axis)
         tl.store(reading + outer_term * term, length * by_outer, is_live)

@@ -198,7 +198,7 @@ def test_a_large_scan_gets_long_offsets(requests):
         product = projection._kernels(rays, "gpu").prepare(rays, torch.float32, META)
         requests.clear()
         product(product(torch.empty(shape, device=META), False), True)
-        assert requests[0][1]["INDEX"] == tl.int64
+        assert next(given["INDEX"] for _, given in requests if "INDEX" in given) == tl.int64
         counts = [value for programs, given in requests for value in (programs, *given.values())]
         assert max(count for count in counts if isinstance(count, int)) < 2**31
 
@@ -221,7 +221,8 @@ def launch_all():
 @pytest.mark.slow
 def test_they_compile_without_atomics_or_spills(compiled):
     kernels = compiled(launch_all, ["90", "gfx942"])
-    assert {kernel.name for kernel in kernels} == {"project", "back_project", "scale", "gather", "gather_terms"}
+    names = {"transpose", "project", "back_project", "scale", "gather", "gather_terms"}
+    assert {kernel.name for kernel in kernels} == names
     hopper = [kernel for kernel in kernels if kernel.arch == "90"]
     assert not [kernel.name for kernel in hopper if kernel.spilled or "atom." in kernel.ptx or "\tred." in kernel.ptx]
     assert any("cvt.rn.bf16" in kernel.ptx for kernel in hopper)

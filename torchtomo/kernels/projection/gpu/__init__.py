@@ -6,8 +6,9 @@ from triton import cdiv, next_power_of_2
 
 from ... import warps
 from ..models import COUNT
-from ..rays import Product, Rays, arranged, empty_arranged
+from ..rays import Product, Rays, empty_arranged
 from . import tables, walks
+from .arranging import innermost
 
 _MOST_SLICES = 32  # in a program: a cache line of float32
 _VECTOR = 4  # slices that a thread loads at once
@@ -31,8 +32,9 @@ def prepare(rays: Rays, dtype: torch.dtype, device: torch.device) -> Product:
         shape = n_slices, *((rows, cols) if adjoint else (n_views, n_bins))
         result = x.new_empty(shape) if is_plain else empty_arranged(x, shape, 2)
         slices = min(next_power_of_2(n_slices), _MOST_SLICES)
-        stack = _in_vectors(x, vector := min(slices, _VECTOR))
-        index = warps.index_type(stack.numel(), len(stack) * result.numel() // n_slices, table.numel())
+        vector = min(slices, _VECTOR)
+        stack = innermost(x[None], cdiv(n_slices, vector) * vector)
+        index = warps.index_type(stack.numel(), stack.shape[-1] * result.numel() // n_slices, table.numel())
         arguments = stack, result, table, n_views, n_bins, rows, cols, n_slices
         options = {
             "MODEL": model,
@@ -60,12 +62,3 @@ def prepare(rays: Rays, dtype: torch.dtype, device: torch.device) -> Product:
         return result
 
     return product
-
-
-def _in_vectors(x: Tensor, vector: int) -> Tensor:
-    """Return a stack that is `arranged`, with slices of zeros that fill its last vector."""
-    if len(x) % vector == 0:
-        return arranged(x, 2)
-    stack = empty_arranged(x, (cdiv(len(x), vector) * vector, *x.shape[1:]), 2)
-    stack[: len(x)], stack[len(x) :] = x, 0
-    return stack

@@ -8,7 +8,8 @@ from torch import Tensor
 from triton import cdiv, next_power_of_2
 
 from ... import warps
-from ...projection.rays import Product, Rays, arranged, empty_arranged
+from ...projection.gpu.arranging import innermost
+from ...projection.rays import Product, Rays, empty_arranged
 from . import adjoint, forward, passes
 
 _WARPS = 4  # of a forward program: neighbouring bins, which share the voxels between them in the cache
@@ -58,11 +59,10 @@ class _Projector:
         lanes, repeats = _column(n_rows, n_rows, _FORWARD_REPEATS[self.kind] if self.terms == 1 else 1)
         bins = _WARPS * warps.lane_count() // lanes
         programs = len(volumes) * n_views * cdiv(n_bins, bins) * cdiv(n_rows, lanes * repeats)
-        arguments = arranged(volumes, 3), readings, self.rays, self.sides, *self.sizes, *self.shape
+        arguments = innermost(volumes, self.shape[0]), readings, self.rays, self.sides, *self.sizes, *self.shape
         index = warps.index_type(math.prod(side + 1 for side in self.shape))
-        forward.project[(programs,)](
-            *arguments, self.kind, self.terms, is_plain, index, lanes, bins, repeats, num_warps=_WARPS, **warps.UNFUSED
-        )
+        constants = self.kind, self.terms, is_plain, min(self.shape) == 1, index, lanes, bins, repeats
+        forward.project[(programs,)](*arguments, *constants, num_warps=_WARPS, **warps.UNFUSED)
 
     def _back_project(self, readings: Tensor, volumes: Tensor, is_plain: bool) -> None:
         (n_views, n_bins, n_rows), n_passes = self.sizes, len(self.labels)

@@ -370,9 +370,9 @@ def gather_terms(
                     axis, ahead, length, outer_start, outer_slope, inner_start, inner_slope = place(
                         rays + view * 18, sides, row, bin, KIND, tl.float64
                     )
-                    before, share = neighbours(outer_start, outer_slope, t, n_outer, TERMS)
+                    before, share = neighbours(outer_start, outer_slope, t, n_outer)
                     outer_share, outward = _share_and_change(outer, before, share)
-                    before, share = neighbours(inner_start, inner_slope, t, n_inner, TERMS)
+                    before, share = neighbours(inner_start, inner_slope, t, n_inner)
                     inner_share, inward = _share_and_change(inner, before, share)
                     at = (
                         readings

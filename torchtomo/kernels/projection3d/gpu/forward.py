@@ -7,12 +7,13 @@ they read along one or two columns of voxels.
 import triton
 import triton.language as tl
 
-from ...warps import is_below, nearest, step_range, steps_between, store
+from ...warps import clamp, is_below, nearest, nearest_within, step_range, steps_between, store
 from ..joseph import PREFERENCE
 from . import passes
 
 UPRIGHT, STEEP = tl.constexpr(passes.UPRIGHT), tl.constexpr(passes.STEEP)
 SIZES = ["n_views", "n_bins", "n_rows", "slices", "rows", "cols"]
+_TOGETHER = tl.constexpr(16)  # views
 
 # As differences from 1, which float32 constants can hold.
 _SLICE_HANDICAP, _ROW_HANDICAP, _COLUMN_HANDICAP = (tl.constexpr(1 - factor) for factor in PREFERENCE)
@@ -67,21 +68,27 @@ def by_role(axis: tl.tensor, z: tl.tensor, y: tl.tensor, x: tl.tensor, KIND: tl.
 
 
 @triton.jit
-def neighbours(
-    start: tl.tensor, slope: tl.tensor, t: tl.tensor, count: tl.tensor, TERMS: tl.constexpr
-) -> tuple[tl.tensor, tl.tensor]:
-    """Return the voxel before a ray on an axis of so many, and the share of the voxel after it."""
-    middle = (count - 1).to(t.dtype) * 0.5
-    if TERMS == 1:
-        position = tl.fma(slope, t, start + (middle - 0.5))
-        voxel, whole = nearest(position)
-        share = (position - whole) + 0.5
-    else:
-        # The derivatives jump at a voxel's centre, so the side that a ray on it takes matters.
-        position = tl.fma(slope.to(t.dtype), t, (start + middle).to(t.dtype))
-        voxel, whole = nearest(tl.floor(position))
-        share = position - tl.floor(position)
-    return voxel, share
+def neighbours(start: tl.tensor, slope: tl.tensor, t: tl.tensor, count: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """Return the voxel before a ray on an axis of so many, and the share of the voxel after it.
+
+    The derivatives jump at a voxel's centre, so the side that a ray on it takes matters.
+    """
+    position = tl.fma(slope.to(t.dtype), t, (start + (count - 1).to(t.dtype) * 0.5).to(t.dtype))
+    return nearest(tl.floor(position))[0], position - tl.floor(position)
+
+
+@triton.jit
+def _pair(base: tl.tensor, start: tl.tensor, slope: tl.tensor, t: tl.tensor, count: tl.tensor) -> tuple[tl.tensor, ...]:
+    """Return `base` plus the first of the two voxels on an axis that are nearest to a ray, and the weights of both.
+
+    Beside the volume the weights are zero, so no load needs a mask.
+    """
+    most = tl.maximum(count - 2, 0).to(t.dtype)
+    inverse = 1 / tl.maximum(most, 1.0)
+    position = tl.fma(slope, t, start + (count - 1).to(t.dtype) * 0.5)
+    first, whole = nearest_within(base, tl.fma(position, inverse, -0.5 * inverse), most)
+    past = position - whole
+    return first, clamp(1 - tl.abs(past), 0.0, 1.0), clamp(1 - tl.abs(past - 1), 0.0, 1.0)
 
 
 @triton.jit
@@ -113,21 +120,26 @@ def project(
     KIND: tl.constexpr,
     TERMS: tl.constexpr,
     PLAIN: tl.constexpr,
+    THIN: tl.constexpr,
     INDEX: tl.constexpr,
     LANES: tl.constexpr,
     BINS: tl.constexpr,
     REPEATS: tl.constexpr,
 ) -> None:
-    """Walk the rays of ``BINS`` bins and ``LANES * REPEATS`` rows. A thread has ``REPEATS`` rows of one bin."""
+    """Walk the rays of ``BINS`` bins and ``LANES * REPEATS`` rows. A thread has ``REPEATS`` rows of one bin.
+
+    A ``THIN`` volume has a side of one voxel.
+    """
     real: tl.constexpr = sides.dtype.element_ty
     program, across, down = tl.program_id(0), tl.cdiv(n_bins, BINS), tl.cdiv(n_rows, LANES * REPEATS)
-    # The programs that run at one time have the same rows, and so share a slab of the volume in the cache.
-    view, band, member = (
-        program // across % n_views,
-        program // across // n_views % down,
-        program // across // n_views // down,
-    )
-    bin = program % across * BINS + tl.arange(0, BINS)[None, :, None]
+    # Programs that start together have the same pixels in neighbouring views. They walk side by side, so a volume that
+    # exceeds the cache comes from memory once for all of them.
+    band, member = program // across // n_views % down, program // across // n_views // down
+    program %= across * n_views
+    first_view = program // (across * _TOGETHER) * _TOGETHER
+    program, together = program - first_view * across, tl.minimum(n_views - first_view, _TOGETHER)
+    view = first_view + program % together
+    bin = program // together * BINS + tl.arange(0, BINS)[None, :, None]
     row = (band * REPEATS + tl.arange(0, REPEATS)[:, None, None]) * LANES + tl.arange(0, LANES)[None, None, :]
     axis, _, length, outer_start, outer_slope, inner_start, inner_slope = place(
         rays + view * 18,
@@ -168,19 +180,41 @@ def project(
         if KIND == STEEP:
             step = tl.where(step < end, step, step - (end - first))
         t = tl.cast(step, real) - middle
-        outer, outer_share = neighbours(outer_start, outer_slope, t, n_outer, TERMS)
-        inner, inner_share = neighbours(inner_start, inner_slope, t, n_inner, TERMS)
-        has_near, has_far = (step < n_steps) & is_below(outer, n_outer), (step < n_steps) & is_below(outer + 1, n_outer)
-        has_low, has_high = is_below(inner, n_inner), is_below(inner + 1, n_inner)
-        column = volume + (step * step_stride + outer * outer_stride)
-        near, far = column + inner * inner_stride, (column + outer_stride) + inner * inner_stride
-        f00 = tl.load(near, has_near & has_low, 0.0).to(real)
-        f01 = tl.load(near + inner_stride, has_near & has_high, 0.0).to(real)
-        f10 = tl.load(far, has_far & has_low, 0.0).to(real)
-        f11 = tl.load(far + inner_stride, has_far & has_high, 0.0).to(real)
-        low, high = tl.fma(outer_share, f10 - f00, f00), tl.fma(outer_share, f11 - f01, f01)
-        total += tl.fma(inner_share, high - low, low)
-        if TERMS > 1:
+        if TERMS == 1:
+            outer, near_weight, far_weight = _pair(0, outer_start, outer_slope, t, n_outer)
+            offset = tl.minimum(step, n_steps - 1) * step_stride + outer * outer_stride
+            if KIND == STEEP:
+                inner, low_weight, high_weight = _pair(0, inner_start, inner_slope, t, n_inner)
+                offset += inner * inner_stride
+            else:
+                offset, low_weight, high_weight = _pair(offset, inner_start, inner_slope, t, n_inner)
+            near, far = volume + offset, volume + (offset + outer_stride)
+            if KIND == STEEP:
+                above, beyond = volume + (offset + inner_stride), volume + (offset + (outer_stride + inner_stride))
+            else:
+                above, beyond = near + 1, far + 1
+            if THIN:
+                f01, f10 = tl.load(above, n_inner > 1, 0.0), tl.load(far, n_outer > 1, 0.0)
+                f11 = tl.load(beyond, (n_outer > 1) & (n_inner > 1), 0.0)
+            else:
+                f01, f10, f11 = tl.load(above), tl.load(far), tl.load(beyond)
+            near_weight, far_weight = tl.where(step < n_steps, near_weight, 0), tl.where(step < n_steps, far_weight, 0)
+            total = tl.fma(low_weight, tl.fma(near_weight, tl.load(near).to(real), far_weight * f10.to(real)), total)
+            total = tl.fma(high_weight, tl.fma(near_weight, f01.to(real), far_weight * f11.to(real)), total)
+        else:
+            outer, outer_share = neighbours(outer_start, outer_slope, t, n_outer)
+            inner, inner_share = neighbours(inner_start, inner_slope, t, n_inner)
+            has_near = (step < n_steps) & is_below(outer, n_outer)
+            has_far = (step < n_steps) & is_below(outer + 1, n_outer)
+            has_low, has_high = is_below(inner, n_inner), is_below(inner + 1, n_inner)
+            near = volume + (step * step_stride + outer * outer_stride) + inner * inner_stride
+            far = near + outer_stride
+            f00 = tl.load(near, has_near & has_low, 0.0).to(real)
+            f01 = tl.load(near + inner_stride, has_near & has_high, 0.0).to(real)
+            f10 = tl.load(far, has_far & has_low, 0.0).to(real)
+            f11 = tl.load(far + inner_stride, has_far & has_high, 0.0).to(real)
+            low, high = tl.fma(outer_share, f10 - f00, f00), tl.fma(outer_share, f11 - f01, f01)
+            total += tl.fma(inner_share, high - low, low)
             both = (f11 - f01) - (f10 - f00)
             outward, inward = (f10 - f00) + inner_share * both, high - low
             by_outer, by_outer_t = by_outer + outward, by_outer_t + t * outward

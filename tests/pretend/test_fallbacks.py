@@ -169,7 +169,8 @@ def test_the_check_launches_every_kernel_and_passes(cuda, capsys):
     assert [name for name in kernels if not counts[name]] == []
 
 
-def test_the_check_fails_the_rows_of_a_kernel_that_does_not_start(cuda, capsys):
+def test_the_check_fails_the_rows_of_a_kernel_that_does_not_start(cuda, capsys, monkeypatch):
+    monkeypatch.setattr("torchtomo.pipeline.check.thread_count", lambda: 4)  # so that kernels are compiled together
     BROKEN.update(["collect_voxels", "advance_chains"])
     assert main(["check", "--device", str(cuda), "--size", "8", "--seconds", "600"]) == 1
     assert ": fbp, cone; part; random_search; metropolis; anneal; gibbs; gibbs, swaps." in capsys.readouterr().err

@@ -4,7 +4,8 @@ import math
 import platform
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from importlib import metadata
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from .trials import Trial, trials
 
 # Of a result's norm, or for a sampler of its chains. Float32 sums in another order stay ten times below it.
 _TOLERANCE = 1e-3
+_MOST_COMPILERS = 8
 
 
 class Check(NamedTuple):
@@ -40,12 +42,26 @@ def describe_machine(device: torch.device) -> dict[str, Any]:
 
 def run_checks(device: torch.device, size: int, seconds: float) -> Iterator[Check]:
     """Check each kernel on arrays in proportion to a volume of this width. None is begun after so many seconds."""
-    deadline = time.monotonic() + seconds
-    for name, make in trials(device, size).items():
+    deadline, makers = time.monotonic() + seconds, trials(device, size)
+    if thread_count() > 1 and dispatch.has_triton(device):
+        _compile_together(list(makers.values()), seconds / 2)
+    for name, make in makers.items():
         if time.monotonic() < deadline:
             yield _check(name, make, device)
         else:
             yield Check(name, fault="The time ran out. Run it again: the kernels that were compiled are kept.")
+
+
+def _compile_together(makers: Sequence[Callable[[], Trial]], seconds: float) -> None:
+    """Call each kernel once, on several threads. One after another, they would compile for most of a minute.
+
+    The samplers come last in the table and take longest, so they begin first. An error is left for its row to report.
+    """
+    with warnings.catch_warnings(action="ignore"), ThreadPoolExecutor(min(thread_count(), _MOST_COMPILERS)) as pool:
+        try:
+            wait([pool.submit(lambda make: bool(make().kernel().numel()), make) for make in reversed(makers)], seconds)
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def _check(name: str, make: Callable[[], Trial], device: torch.device) -> Check:

@@ -8,13 +8,13 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n $(WORKERS)
 # Compiling torch's sources anew in every process would take longer than many tests do.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-all test-devices test-gpu lint check-wheel api
+.PHONY: demo test test-slow test-all test-devices test-gpu test-papers lint check-wheel api
 
 demo: .venv/.package
 	$(BIN)/torchtomo demo
 
 test: .venv/.dev
-	$(PYTEST) --dist loadfile -m "not slow"
+	$(PYTEST) --dist loadfile -m "not slow and not papers"
 
 # Ordered by their number of tests, the longest files would come last, and leave a worker idle.
 test-slow: .venv/.dev
@@ -22,7 +22,10 @@ test-slow: .venv/.dev
 
 # Both in one run, so that each worker imports and compiles once.
 test-all: .venv/.dev
-	$(PYTEST) --dist loadfile --no-loadscope-reorder
+	$(PYTEST) --dist loadfile --no-loadscope-reorder -m "not papers"
+
+test-papers: .venv/.dev
+	$(PYTEST) -m papers tests/experiments
 
 test-devices: .venv/.dev
 	$(PYTEST) tests/pretend

@@ -101,6 +101,7 @@ def compiled():
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "gpu: uses a GPU where there is one; `make test-gpu` runs it")
+    config.addinivalue_line("markers", "papers: runs a paper's script; only `make test-papers` does")
 
 
 def pytest_itemcollected(item):

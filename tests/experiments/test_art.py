@@ -1,6 +1,6 @@
 import pytest
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.papers
 
 
 def test_the_quick_run_gives_the_papers_worked_values(quick_run, tmp_path):

@@ -4,10 +4,10 @@ from pathlib import Path
 import pytest
 import torch
 
-pytestmark = pytest.mark.slow
 PAPERS = Path(__file__).parents[2] / "experiments" / "papers"
 
 
+@pytest.mark.papers
 def test_the_quick_run_is_exact_from_many_sources_but_not_from_few(quick_run, tmp_path):
     few, many = quick_run("fan_beam_annealing")["Sources K: relative mean error (%)"]
     for model in ("line", "strip"):

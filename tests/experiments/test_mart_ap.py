@@ -1,6 +1,6 @@
 import pytest
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.papers
 
 
 def test_the_quick_run_gives_the_papers_blur_and_beats_mart(quick_run, tmp_path):

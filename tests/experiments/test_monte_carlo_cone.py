@@ -1,6 +1,6 @@
 import pytest
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.papers
 
 
 def test_the_quick_run_reconstructs_the_measured_molar(quick_run, data, monkeypatch):

@@ -1,5 +1,3 @@
-import itertools
-
 import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
@@ -49,11 +47,9 @@ def learnable(values):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "backend"),
-    [*((kind, "numba") for kind in BEAMS), *itertools.product(["flat", "vectors3d"], ["torch", "triton"])],
+    [*((kind, "numba") for kind in BEAMS), ("flat", "torch"), ("vectors3d", "torch")],
 )
-def test_derivatives_match_finite_differences(kind, backend, request):
-    if backend == "triton" and request.getfixturevalue("triton_device").type != "cpu":
-        pytest.skip("Triton takes CPU tensors only in its interpreter")
+def test_derivatives_match_finite_differences(kind, backend):
     make, values = BEAMS[kind]
     x, b = (X, B) if make(*learnable(values)).ndim == 2 else (VOLUME, RADIOGRAPHS)
 
@@ -63,7 +59,22 @@ def test_derivatives_match_finite_differences(kind, backend, request):
 
     inputs = [x.clone().requires_grad_(), *learnable(values)]
     assert gradcheck(function, inputs, fast_mode=True)
-    assert backend == "triton" or gradgradcheck(function, inputs, fast_mode=True)
+    assert gradgradcheck(function, inputs, fast_mode=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["flat", "vectors3d"])
+def test_triton_gives_the_same_derivatives(kind, triton_device):
+    make, values = BEAMS[kind]
+    x, b = (X, B) if kind == "flat" else (VOLUME, RADIOGRAPHS)
+
+    def gradients(backend, device):
+        image, parameters = x.to(device, copy=True).requires_grad_(), learnable(values)
+        A = tt.Projector(make(*parameters), tt.Grid(x.shape, 0.8), "joseph", backend=backend)
+        loss = A(image).square().sum() + A.T(b.to(device)).square().sum()
+        return torch.autograd.grad(loss, [image, *parameters])
+
+    assert_close(gradients("triton", triton_device), gradients("numba", "cpu"), check_device=False)
 
 
 def projector(offset, ndim):

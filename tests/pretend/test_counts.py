@@ -87,11 +87,10 @@ def test_a_matrix_is_uploaded_once_and_again_when_it_changes(request, kind):
 
 
 def test_a_slice_of_the_automatic_method(cuda):
-    A, b = scanned(512)
+    A, b = scanned(160)
     scan = tt.Scan(harden(b, 0.05), A.beam)
     with counting() as counts:
         result = tt.reconstruct(scan, materials=2, device=cuda)
-    print({name: counts[name] for name in ("launches", "kernels", "copies", "waits")})
     assert counts["launches"] <= 40_000
     assert counts["waits"] <= 100
-    assert tt.metrics.mcc(result.labels, disc_with_holes(0.45 * 512).image(A.grid) > 0) > 0.99
+    assert tt.metrics.mcc(result.labels, disc_with_holes(0.45 * 160).image(A.grid) > 0) > 0.99

@@ -16,8 +16,8 @@ from .printing import print_rows
 def check(device: str | None, size: int | None, seconds: float) -> None:
     """Compare every kernel on a device with its definition in plain torch, time it, and print a table for a bug report.
 
-    A row fails if its kernel is wrong, does not start, leaves its work to other code or is not reached in time. The exit
-    status is then 1.
+    A row fails if its kernel is wrong, does not start, leaves its work to other code or is not reached in time. The
+    exit status is then 1.
     """
     import torch
 

@@ -1,4 +1,4 @@
-"""A problem for each kernel, which is large enough to show a device's speed and which its definition can still check."""
+"""A problem for each kernel: large enough to show a device's speed, and small enough for its definition."""
 
 import math
 from collections.abc import Callable

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import torchtomo as tt
+from torchtomo.files import write_table
 from torchtomo.pages import without_folders
 from torchtomo.pipeline.products import measurements
 from torchtomo.simulation import add_poisson_noise, ball, disc
@@ -204,7 +205,7 @@ def test_the_page_names_no_folder_of_the_scan_the_flats_or_the_reference(rod, tm
 
 
 def test_a_unit_is_no_formula():
-    measurements.write_csv(stream := io.BytesIO(), measure(np.ones((2, 2)), unit='=cmd,"x"'))
+    write_table(stream := io.BytesIO(), measurements.Measurement._fields, measure(np.ones((2, 2)), unit='=cmd,"x"'))
     assert next(csv.DictReader(stream.getvalue().decode().splitlines()))["unit"] == '\'=cmd,"x"^2'
 
 

@@ -105,6 +105,15 @@ def open_scan(path: Path, given: dict[str, Any], prepare: Callable[..., Any] | N
     """
     from ..scans import preprocess, read_scan
 
+    reading, preprocessing = scan_settings(given)
+    scan = read_scan(path, **reading)
+    if prepare:
+        scan, preprocessing["views"] = prepare(scan, preprocessing.get("views"))
+    return preprocess(scan, **preprocessing)
+
+
+def scan_settings(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Take the keywords of `read_scan` and of `preprocess` out of `given`."""
     reading, preprocessing = (
         {option.name: given.pop(option.name) for option in options if option.name in given}
         for options in SECTIONS.values()
@@ -114,7 +123,4 @@ def open_scan(path: Path, given: dict[str, Any], prepare: Callable[..., Any] | N
             flag, step = name.replace("_", "-"), _VALUES[name].replace("_", "-")
             raise click.UsageError(f"--{flag} gives a value to --{step}, which is also switched off or given another.")
         preprocessing[_VALUES[name]] = preprocessing.pop(name)
-    scan = read_scan(path, **reading)
-    if prepare:
-        scan, preprocessing["views"] = prepare(scan, preprocessing.get("views"))
-    return preprocess(scan, **preprocessing)
+    return reading, preprocessing

@@ -1,17 +1,17 @@
-"""Run chunks on Dask workers. Nothing else in the package needs Dask."""
+"""Run chunks and parts on Dask workers. Nothing else in the package needs Dask."""
 
 import logging
 import os
 import signal
 import threading
 import warnings
-from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from importlib.util import find_spec
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import torch
 
@@ -22,6 +22,8 @@ from .stores import FileStore
 
 if TYPE_CHECKING:
     from distributed import Client, Future
+
+T = TypeVar("T")
 
 _CONNECT_SECONDS = 10
 _MOST_WORKERS = 256  # on one machine
@@ -35,39 +37,46 @@ class Cluster:
         self._client, self._threads = client, threads
 
     def run(self, job: Job, chunks: Sequence[range], store: FileStore) -> Iterator[range]:
-        """Yield the chunks as they are finished. Dask gives a dead worker's chunk to another."""
+        """Yield the chunks as they are finished."""
+        return self.map(partial(_work, job.for_worker(slices), slices, store, self._threads) for slices in chunks)
+
+    def map(self, calls: Iterable[Callable[[], T]]) -> Iterator[T]:
+        """Yield the results as they come, from one call at a time in each worker. Dask hands on a dead worker's."""
         from distributed import KilledWorker, as_completed
 
-        waiting, finishing = deque(chunks), as_completed(loop=self._client.loop)
+        waiting, finishing = iter(calls), as_completed(loop=self._client.loop)
         running: dict[Future, str | None] = {}
+        following = next(waiting, None)
 
         def hand_out() -> None:
+            nonlocal following
             # Dask would give a worker a chunk for each thread, but one chunk takes the whole memory budget.
             idle: list[str | None] = [worker for worker in self._workers() if worker not in running.values()]
-            for worker in (idle or [None] * (not running))[: len(waiting)]:
-                slices, where = waiting.popleft(), {"workers": worker, "allow_other_workers": worker is not None}
-                future = self._client.submit(
-                    _work, job.for_worker(slices), slices, store, self._threads, pure=False, **where
-                )
+            for worker in idle or [None] * (not running):
+                if following is None:
+                    break
+                where = {"workers": worker, "allow_other_workers": worker is not None}
+                future = self._client.submit(_alone, following, self._threads, pure=False, **where)
+                following = next(waiting, None)
                 running[future] = worker
                 finishing.add(future)
 
         try:
             hand_out()
             for future in finishing:
-                slices = future.result()
+                result = future.result()
                 del running[future]
-                if waiting:
+                if following is not None:
                     hand_out()
-                yield slices
+                yield result
         except KilledWorker as error:
             raise ChildProcessError(
                 "several workers died on the same chunk, probably for lack of memory. "
-                "Lower memory= (--memory) and repeat the command: finished slices are kept."
+                "Use fewer workers or, for a reconstruction, a lower memory= (--memory). What is finished is kept."
             ) from error
         except CancelledError as error:
             raise ConnectionError(
-                "the Dask scheduler went away or cancelled the work. Repeat the command: finished slices are kept."
+                "the Dask scheduler went away or cancelled the work. Repeat the command: finished work is kept."
             ) from error
         finally:
             for future in running:
@@ -141,15 +150,19 @@ def dask_setup(worker: object) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
+def _alone(call: Callable[[], T], threads: int | None) -> T:
+    with _ONE_CHUNK:
+        torch.set_num_threads(threads or _given_threads())
+        return call()
+
+
 def _work(job: Job, slices: range, store: FileStore, threads: int | None) -> range:
     for path in (store.path, *job.scan.files[:1]):
         if not path.exists():
             raise FileNotFoundError(
                 f"a worker cannot see {path}. Workers need the scan and the output at the same paths."
             )
-    with _ONE_CHUNK:
-        torch.set_num_threads(threads or _given_threads())
-        store.put((_on_own_gpu(job) if threads else job).solve(slices))
+    store.put((_on_own_gpu(job) if threads else job).solve(slices))
     return slices
 
 

@@ -77,11 +77,11 @@ def trials(
     return map(trial, counts)
 
 
-def check_folder(folder: Path, overwrite: bool) -> None:
-    """Refuse a folder that the study cannot be written to, before any work."""
+def check_folder(folder: Path, overwrite: bool, files: Sequence[str] = (TABLE, PLOT)) -> None:
+    """Refuse a folder that these files cannot be written to, before any work."""
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"the output {folder} is a file. Name a folder.")
-    if not overwrite and (taken := [file for file in (TABLE, PLOT) if (folder / file).exists()]):
+    if not overwrite and (taken := [file for file in files if (folder / file).exists()]):
         raise FileExistsError(f"{folder} already holds {', '.join(taken)}. Name another folder, or use --overwrite.")
 
 

@@ -3,12 +3,12 @@
 from itertools import chain, islice
 from typing import Any
 
-from ...files import replacing, write_whole
+from ...files import replacing, write_table, write_whole
 from ...scans.writers import MESH_FORMATS, write_mesh
 from ..chunks import Memory
 from ..preview import save_preview
 from ..stores import FileStore
-from .measurements import Measurement, measure, write_csv
+from .measurements import Measurement, measure
 from .page import MOST_ROWS, page_bytes
 from .surfaces import surface
 
@@ -37,7 +37,7 @@ def write_products(store: FileStore, report: dict[str, Any], mesh: str | None, m
         rows = measure(arrays, report, memory)
         shown = list(islice(rows, MOST_ROWS))
         with replacing(store.partial(files["measurements"])) as stream:
-            count = write_csv(stream, chain(shown, rows))
+            count = write_table(stream, Measurement._fields, chain(shown, rows))
     save_preview(store.partial(files["preview"]), store.cuts(), store.shape, report)
     write_whole(store.partial(files["page"]), page_bytes(report, arrays, shown, count, store.views(), memory))
     return report

@@ -1,10 +1,8 @@
 """How much there is of each material, and the pores and inclusions, each figure with a 90% interval."""
 
-import codecs
-import csv
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, BinaryIO, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -95,18 +93,6 @@ def positions(grid: Grid, indices: np.ndarray) -> np.ndarray:
     """Return x, y and perhaps z of (n, axes) places that count a grid's slices, rows and columns."""
     steps = np.array(grid.spacing[::-1]) * [1, -1, -1][: grid.ndim]
     return (indices - (np.array(grid.shape) - 1) / 2)[:, ::-1] * steps + grid.centre
-
-
-def write_csv(stream: BinaryIO, measurements: Iterable[Measurement]) -> int:
-    """Write the rows under their header as UTF-8, and return how many there were."""
-    writer, count = csv.writer(codecs.getwriter("utf-8")(stream, "replace")), 0
-    writer.writerow(Measurement._fields)
-    for row in measurements:
-        # A spreadsheet would run a unit that begins like a formula.
-        row = row._replace(unit="'" + row.unit) if row.unit.startswith(tuple("=+-@\t\r")) else row
-        writer.writerow(f"{cell:.7g}" if isinstance(cell, float) else cell for cell in row)
-        count += 1
-    return count
 
 
 class _Ruler(NamedTuple):

@@ -14,7 +14,7 @@ porosity = "0.5 %"
 name = "flange"
 box = [[1, 1, 1], [0, 0, 0]]
 pore_diameter = 0.3
-deviation = 0.02
+deviation = "0.02"
 
 [[regions]]
 center = [1, 1, 1]
@@ -40,6 +40,7 @@ def test_a_file_gives_each_place_its_limit_in_the_scans_unit(tmp_path, encoding)
         ({"pore_size": 1}, "Did you mean pore_diameter"),
         ({"porosity": 2}, 'Write 0.02 or "2%"'),
         ({"deviation": -1}, "deviation must be a positive"),
+        ({"deviation": "5%"}, "deviation must be a positive"),
         ({"wall": "thin"}, "wall must be a positive"),
         ({"wall": 1, "unit": "pixels"}, "unit must be a length"),
         ({}, "no limit is set"),

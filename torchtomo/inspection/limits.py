@@ -215,8 +215,9 @@ def _values(table: Mapping[str, Any], others: tuple[str, ...]) -> dict[str, Any]
             raise ValueError(f"{str(key)[:100]!r} is not a key. {hint}")
         if name in values:
             raise ValueError(f"{name} is given under two spellings. Keep one.")
-        if name == "porosity" and (share := re.fullmatch(r"(\d*\.?\d+)\s*%", str(value))):
-            value = float(share[1]) / 100
+        number = re.fullmatch(r"\s*(\d*\.?\d+)\s*(%?)\s*", value) if isinstance(value, str) else None
+        if number and name in (("porosity",) if number[2] else (*QUANTITIES, "radius")):
+            value = float(number[1]) / (100 if number[2] else 1)
         values[name] = value
     return values
 

@@ -10,8 +10,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..geometry.mesh import Mesh
 from ..scans.readers.raw import parsing
 from ..scans.readers.units import convert, length_unit
@@ -24,6 +22,7 @@ MODEL_SUFFIXES = (".stl", ".ply", ".obj", ".3mf")
 # A path, anything with vertices and faces, or a sequence of those.
 ModelLike = Any
 
+_MENDED = "_is_mended"
 _STL_HEADER, _STL_FACET = 84, 50  # bytes
 
 
@@ -62,8 +61,15 @@ def read_model(model: ModelLike, *, unit: str | None = None, to: str | None = No
     _check_count("the model", sum(len(mesh.faces) for mesh in meshes))
     units = [length_unit(unit or mesh.unit) for mesh in meshes]
     to = to or next(filter(None, units), None)
-    scales = [np.diag([convert(1.0, own, to)] * 3 + [1]) for own in units]
-    return tuple(replace(mended(mesh).transformed(scale), unit=to) for mesh, scale in zip(meshes, scales, strict=True))
+    return tuple(_solid(mesh, convert(1.0, own, to), to) for mesh, own in zip(meshes, units, strict=True))
+
+
+def _solid(mesh: Mesh, scale: float, unit: str | None) -> Mesh:
+    """A batch reads its model once for each part, so a mesh remembers that it was mended. A changed copy does not."""
+    mesh = mesh if _MENDED in vars(mesh) else mended(mesh)
+    mesh = replace(mesh, vertices=scale * mesh.vertices, unit=unit)
+    vars(mesh)[_MENDED] = True
+    return mesh
 
 
 def _meshes_of(item: object) -> list[Mesh]:

@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-import h5py
 import torch
 from torch import Tensor
 
@@ -13,7 +12,7 @@ from ..geometry import ConeBeam, ParallelBeam
 from ..metrics import mcc
 from ..monitoring import Callback
 from ..scans import preprocess, read_scan
-from ..scans.writers import Panel, save_panels
+from ..scans.writers import Panel, save_panels, write_counts
 from ..simulation import Phantom, casting, disc_with_holes, harden, photon_counts
 from .preview import style
 from .reconstruction import Reconstruction
@@ -74,14 +73,7 @@ def _write_scan(path: Path, phantom: Phantom, beam: ParallelBeam | ConeBeam, see
     b = harden(phantom.project(beam), _HARDENING).reshape(-1, beam.n_views, beam.n_bins).transpose(0, 1)
     b = torch.cat([b, b.new_zeros(_FLATS, *b.shape[1:])])
     counts = (photon_counts(b, _PHOTONS, seed=seed) + _DARK).numpy().astype("uint16")
-    lengths = {"bin_size": beam.bin_size}
-    if isinstance(beam, ConeBeam):
-        lengths |= {"source_to_origin": _SOURCE, "source_to_detector": _DETECTOR}
-    with h5py.File(path, "w") as file:
-        file["projections"], file["flats"], file["darks"] = counts[:-_FLATS], counts[-_FLATS:], 0 * counts[:1] + _DARK
-        for name, value in (lengths | {"angles": beam.angles.rad2deg().numpy()}).items():
-            file[name] = value
-            file[name].attrs["units"] = "degrees" if name == "angles" else "mm"
+    write_counts(path, counts[:-_FLATS], counts[-_FLATS:], 0 * counts[:1] + _DARK, beam)
 
 
 def _score(result: Reconstruction, truth: Tensor) -> Score:

@@ -1,5 +1,6 @@
 """Files for results: volumes that are written slice by slice, surfaces, and pictures."""
 
+from .counts import write_counts, write_simulated
 from .meshes import MESH_FORMATS, Patch, write_mesh
 from .ome_zarr import LABELS, create_labels, is_zarr, read_image
 from .pictures import HIDDEN, Panel, palette, save_panels
@@ -21,6 +22,8 @@ __all__ = [
     "read_image",
     "read_volume",
     "save_panels",
+    "write_counts",
     "write_mesh",
+    "write_simulated",
     "write_slices",
 ]

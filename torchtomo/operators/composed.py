@@ -1,4 +1,4 @@
-"""Operators made of others. `LinearOperator`'s arithmetic builds all of them but `Identity` and `Stack`."""
+"""The identity and the stack, from which a penalty is added to a system."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -10,10 +10,9 @@ import scipy.sparse
 import torch
 from torch import Tensor, nn
 
-from ..arguments import as_floating, check_count
+from ..arguments import check_count
 from ..geometry.base import select_views
-from . import sparse
-from .linear import Composed, Device, LinearOperator
+from .linear import Composed, LinearOperator
 
 
 class Identity(Composed):
@@ -39,127 +38,6 @@ class Identity(Composed):
 
     def extra_repr(self) -> str:
         return str(self.image_shape)
-
-
-class Scaled(Composed):
-    """``factor * A``: one factor, or one for each ray. Gradients reach it."""
-
-    factor: Tensor
-
-    def __init__(self, factor: Any, A: LinearOperator) -> None:
-        super().__init__(A.image_shape, A.data_shape, A.view_axis)
-        self.A = A
-        factor = (
-            torch.tensor(factor, dtype=torch.float64, device="cpu")
-            if isinstance(factor, int | float)
-            else as_floating(factor)
-        )
-        padded = (1,) * (len(A.data_shape) - factor.ndim) + tuple(factor.shape)
-        if factor.ndim > len(A.data_shape) or any(m not in (1, n) for m, n in zip(padded, A.data_shape, strict=True)):
-            raise ValueError(
-                f"a factor must be one number, or broadcast to the data's shape {A.data_shape}, but has shape "
-                f"{tuple(factor.shape)}. To apply the operator, write A(x)."
-            )
-        if factor.is_complex() or not (torch.compiler.is_compiling() or factor.isfinite().all()):
-            raise ValueError("an operator's factor must be real and finite, but it is complex, NaN or infinite.")
-        if isinstance(factor, nn.Parameter):
-            self.factor = factor
-        else:
-            self.register_buffer("factor", factor)
-
-    def subset(self, views: Any) -> LinearOperator:
-        factor, axis = self.factor, self.view_axis - len(self.data_shape)
-        if factor.ndim >= -axis and factor.shape[axis] > 1:
-            factor = factor.index_select(axis, select_views(views, self.n_views).to(factor.device))
-        return Scaled(factor, self.A.subset(views))
-
-    def _splits_into_views(self) -> bool:
-        return self.A._splits_into_views()
-
-    def _multiply(self, x: Tensor, adjoint: bool) -> Tensor:
-        factor = self.factor.to(x)
-        return self.A._multiply(factor * x, True) if adjoint else factor * self.A._multiply(x, False)
-
-    def _matrix(self, dtype: torch.dtype) -> scipy.sparse.sparray:
-        factors = self.factor.detach().to("cpu", dtype).expand(self.data_shape).flatten().numpy()
-        return scipy.sparse.diags_array(factors) @ self.A._matrix(dtype)
-
-    def _magnitudes(self) -> LinearOperator:
-        inner = self.A._magnitudes()
-        return self if inner is self.A and (self.factor >= 0).all() else Scaled(self.factor.abs(), inner)
-
-    def _negligible(self, device: Device) -> float:
-        return self.A._negligible(device) * float(self.factor.detach().abs().mean())
-
-
-class Sum(Composed):
-    """``A + B``."""
-
-    def __init__(self, A: LinearOperator, B: LinearOperator) -> None:
-        if (A.image_shape, A.data_shape) != (B.image_shape, B.data_shape):
-            raise ValueError(
-                f"operators can be added only if their shapes agree, but one maps {A.image_shape} to {A.data_shape} "
-                f"and the other {B.image_shape} to {B.data_shape}."
-            )
-        super().__init__(A.image_shape, A.data_shape, A.view_axis)
-        self.A, self.B = A, B
-
-    def subset(self, views: Any) -> LinearOperator:
-        if self.A.view_axis != self.B.view_axis:
-            return super().subset(views)
-        return Sum(self.A.subset(views), self.B.subset(views))
-
-    def _splits_into_views(self) -> bool:
-        return self.A._splits_into_views() and self.B._splits_into_views()
-
-    def _multiply(self, x: Tensor, adjoint: bool) -> Tensor:
-        return self.A._multiply(x, adjoint) + self.B._multiply(x, adjoint)
-
-    def _matrix(self, dtype: torch.dtype) -> scipy.sparse.sparray:
-        return self.A._matrix(dtype) + self.B._matrix(dtype)
-
-    def _magnitudes(self) -> LinearOperator:
-        A, B = self.A._magnitudes(), self.B._magnitudes()
-        return self if A is self.A and B is self.B else Sum(A, B)
-
-
-class Product(Composed):
-    """``A @ B``: first `B`, then `A`."""
-
-    def __init__(self, A: LinearOperator, B: LinearOperator) -> None:
-        if A.image_shape != B.data_shape:
-            raise ValueError(
-                f"in A @ B, A must take what B gives, but A takes the shape {A.image_shape} and B gives {B.data_shape}."
-            )
-        super().__init__(B.image_shape, A.data_shape, A.view_axis)
-        self.A, self.B = A, B
-
-    def subset(self, views: Any) -> LinearOperator:
-        return Product(self.A.subset(views), self.B)
-
-    def _splits_into_views(self) -> bool:
-        return self.A._splits_into_views()
-
-    def _multiply(self, x: Tensor, adjoint: bool) -> Tensor:
-        first, second = (self.A, self.B) if adjoint else (self.B, self.A)
-        return second._multiply(first._multiply(x, adjoint), adjoint)
-
-    def _matrix(self, dtype: torch.dtype) -> scipy.sparse.sparray:
-        left, right = self.A._matrix(dtype).tocsc(), self.B._matrix(dtype).tocsr()
-        pairs = np.diff(left.indptr).astype(float) @ np.diff(right.indptr)
-        sparse.require_memory(min(pairs, left.shape[0] * right.shape[1]), dtype, torch.device("cpu"))
-        return left.tocsr() @ right
-
-    def _magnitudes(self) -> LinearOperator:
-        A, B = self.A._magnitudes(), self.B._magnitudes()
-        return self if A is self.A and B is self.B else Product(A, B)
-
-    def _negligible(self, device: Device) -> float:
-        # One factor's rounding errors are multiplied by the weights of the other.
-        return max(
-            least and least * float(other._magnitudes().row_sums(device=device).detach().mean())
-            for least, other in ((self.A._negligible(device), self.B), (self.B._negligible(device), self.A))
-        )
 
 
 class Stack(Composed):
@@ -255,27 +133,3 @@ class Stack(Composed):
     def _magnitudes(self) -> LinearOperator:
         parts = [part._magnitudes() for part in self._parts()]
         return self if parts == self._parts() else Stack(parts)
-
-
-class Views(Composed):
-    """Some views of an operator that can only compute them all."""
-
-    def __init__(self, A: LinearOperator, views: Any) -> None:
-        chosen, shape = select_views(views, A.n_views), list(A.data_shape)
-        shape[A.view_axis] = len(chosen)
-        super().__init__(A.image_shape, tuple(shape), A.view_axis)
-        self.A, self._chosen = A, chosen
-
-    def _multiply(self, x: Tensor, adjoint: bool) -> Tensor:
-        axis, chosen = self.view_axis - len(self.data_shape), self._chosen.to(x.device)
-        if not adjoint:
-            return self.A._multiply(x, False).index_select(axis, chosen)
-        every = x.new_zeros(*x.shape[: -len(self.data_shape)], *self.A.data_shape)
-        return self.A._multiply(every.index_add(axis, chosen, x), True)
-
-    def _matrix(self, dtype: torch.dtype) -> scipy.sparse.sparray:
-        return self.A._matrix(dtype).tocsr()[self.A._rays_of(self._chosen).flatten().numpy()]
-
-    def _magnitudes(self) -> LinearOperator:
-        inner = self.A._magnitudes()
-        return self if inner is self.A else Views(inner, self._chosen)

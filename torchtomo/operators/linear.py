@@ -1,9 +1,9 @@
-"""The interface that every solver and sampler relies on."""
+"""The interface that every solver and sampler relies on, and the operators that its arithmetic gives."""
 
 import math
 from abc import ABC, abstractmethod
+from functools import partial
 from numbers import Real
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -86,9 +86,11 @@ class LinearOperator(nn.Module, ABC):
         >>> lsqr(MatrixOperator([[1, 2], [0, 1]]).to_scipy(), [5, 2])[0].round(6).tolist()
         [1.0, 2.0]
         """
-        from .scipy_operators import to_scipy
-
-        return to_scipy(self, dtype, device)
+        if dtype not in (torch.float32, torch.float64):
+            raise TypeError(f"dtype must be torch.float32 or torch.float64, but it is {dtype!r}.")
+        forward, adjoint = (partial(_on_columns, operator, dtype, device) for operator in (self, self.T))
+        shape, kind = (math.prod(self.data_shape), math.prod(self.image_shape)), f"f{dtype.itemsize}"
+        return scipy.sparse.linalg.LinearOperator(shape, forward, adjoint, matmat=forward, rmatmat=adjoint, dtype=kind)
 
     def arranged(self, x: Tensor) -> Tensor:
         """Return images or data with the same shape and values, laid out in memory as this operator reads fastest.
@@ -135,10 +137,10 @@ class LinearOperator(nn.Module, ABC):
         """Apply the operator or its adjoint to checked float32 or float64 input."""
 
     def __matmul__(self, other: Any) -> Any:
-        return _composed().Product(self, other) if isinstance(other, LinearOperator) else self(other)
+        return Product(self, other) if isinstance(other, LinearOperator) else self(other)
 
     def __add__(self, other: "LinearOperator") -> "LinearOperator":
-        return _composed().Sum(self, other) if isinstance(other, LinearOperator) else NotImplemented
+        return Sum(self, other) if isinstance(other, LinearOperator) else NotImplemented
 
     def __radd__(self, other: int) -> "LinearOperator":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # where `sum` starts
@@ -147,7 +149,7 @@ class LinearOperator(nn.Module, ABC):
         return self + -other if isinstance(other, LinearOperator) else NotImplemented
 
     def __rmul__(self, factor: float | Tensor) -> "LinearOperator":
-        return _composed().Scaled(factor, self) if isinstance(factor, Real | Tensor | np.ndarray) else NotImplemented
+        return Scaled(factor, self) if isinstance(factor, Real | Tensor | np.ndarray) else NotImplemented
 
     def __mul__(self, factor: float | Tensor) -> "LinearOperator":
         if isinstance(factor, LinearOperator) or (isinstance(factor, Tensor | np.ndarray) and factor.ndim):
@@ -226,7 +228,7 @@ class Composed(LinearOperator):
         return sparse.to_tensor(sparse.to_parts(matrix, dtype, torch.device(device or "cpu")), matrix.shape[1])
 
     def subset(self, views: Any) -> LinearOperator:
-        return _composed().Views(self, views)
+        return Views(self, views)
 
     def _splits_into_views(self) -> bool:
         return False
@@ -276,11 +278,157 @@ class Adjoint(Composed):
         return self if inner is self.A else inner._adjoint()
 
 
-def _composed() -> ModuleType:
-    """Return the module of the results of arithmetic, which imports this one."""
-    from . import composed
+class Scaled(Composed):
+    """``factor * A``: one factor, or one for each ray. Gradients reach it."""
 
-    return composed
+    factor: Tensor
+
+    def __init__(self, factor: Any, A: LinearOperator) -> None:
+        super().__init__(A.image_shape, A.data_shape, A.view_axis)
+        self.A = A
+        factor = (
+            torch.tensor(factor, dtype=torch.float64, device="cpu")
+            if isinstance(factor, int | float)
+            else as_floating(factor)
+        )
+        padded = (1,) * (len(A.data_shape) - factor.ndim) + tuple(factor.shape)
+        if factor.ndim > len(A.data_shape) or any(m not in (1, n) for m, n in zip(padded, A.data_shape, strict=True)):
+            raise ValueError(
+                f"a factor must be one number, or broadcast to the data's shape {A.data_shape}, but has shape "
+                f"{tuple(factor.shape)}. To apply the operator, write A(x)."
+            )
+        if factor.is_complex() or not (torch.compiler.is_compiling() or factor.isfinite().all()):
+            raise ValueError("an operator's factor must be real and finite, but it is complex, NaN or infinite.")
+        if isinstance(factor, nn.Parameter):
+            self.factor = factor
+        else:
+            self.register_buffer("factor", factor)
+
+    def subset(self, views: Any) -> LinearOperator:
+        factor, axis = self.factor, self.view_axis - len(self.data_shape)
+        if factor.ndim >= -axis and factor.shape[axis] > 1:
+            factor = factor.index_select(axis, select_views(views, self.n_views).to(factor.device))
+        return Scaled(factor, self.A.subset(views))
+
+    def _splits_into_views(self) -> bool:
+        return self.A._splits_into_views()
+
+    def _multiply(self, x: Tensor, adjoint: bool) -> Tensor:
+        factor = self.factor.to(x)
+        return self.A._multiply(factor * x, True) if adjoint else factor * self.A._multiply(x, False)
+
+    def _matrix(self, dtype: torch.dtype) -> scipy.sparse.sparray:
+        factors = self.factor.detach().to("cpu", dtype).expand(self.data_shape).flatten().numpy()
+        return scipy.sparse.diags_array(factors) @ self.A._matrix(dtype)
+
+    def _magnitudes(self) -> LinearOperator:
+        inner = self.A._magnitudes()
+        return self if inner is self.A and (self.factor >= 0).all() else Scaled(self.factor.abs(), inner)
+
+    def _negligible(self, device: Device) -> float:
+        return self.A._negligible(device) * float(self.factor.detach().abs().mean())
+
+
+class Sum(Composed):
+    """``A + B``."""
+
+    def __init__(self, A: LinearOperator, B: LinearOperator) -> None:
+        if (A.image_shape, A.data_shape) != (B.image_shape, B.data_shape):
+            raise ValueError(
+                f"operators can be added only if their shapes agree, but one maps {A.image_shape} to {A.data_shape} "
+                f"and the other {B.image_shape} to {B.data_shape}."
+            )
+        super().__init__(A.image_shape, A.data_shape, A.view_axis)
+        self.A, self.B = A, B
+
+    def subset(self, views: Any) -> LinearOperator:
+        if self.A.view_axis != self.B.view_axis:
+            return super().subset(views)
+        return Sum(self.A.subset(views), self.B.subset(views))
+
+    def _splits_into_views(self) -> bool:
+        return self.A._splits_into_views() and self.B._splits_into_views()
+
+    def _multiply(self, x: Tensor, adjoint: bool) -> Tensor:
+        return self.A._multiply(x, adjoint) + self.B._multiply(x, adjoint)
+
+    def _matrix(self, dtype: torch.dtype) -> scipy.sparse.sparray:
+        return self.A._matrix(dtype) + self.B._matrix(dtype)
+
+    def _magnitudes(self) -> LinearOperator:
+        A, B = self.A._magnitudes(), self.B._magnitudes()
+        return self if A is self.A and B is self.B else Sum(A, B)
+
+
+class Product(Composed):
+    """``A @ B``: first `B`, then `A`."""
+
+    def __init__(self, A: LinearOperator, B: LinearOperator) -> None:
+        if A.image_shape != B.data_shape:
+            raise ValueError(
+                f"in A @ B, A must take what B gives, but A takes the shape {A.image_shape} and B gives {B.data_shape}."
+            )
+        super().__init__(B.image_shape, A.data_shape, A.view_axis)
+        self.A, self.B = A, B
+
+    def subset(self, views: Any) -> LinearOperator:
+        return Product(self.A.subset(views), self.B)
+
+    def _splits_into_views(self) -> bool:
+        return self.A._splits_into_views()
+
+    def _multiply(self, x: Tensor, adjoint: bool) -> Tensor:
+        first, second = (self.A, self.B) if adjoint else (self.B, self.A)
+        return second._multiply(first._multiply(x, adjoint), adjoint)
+
+    def _matrix(self, dtype: torch.dtype) -> scipy.sparse.sparray:
+        left, right = self.A._matrix(dtype).tocsc(), self.B._matrix(dtype).tocsr()
+        pairs = np.diff(left.indptr).astype(float) @ np.diff(right.indptr)
+        sparse.require_memory(min(pairs, left.shape[0] * right.shape[1]), dtype, torch.device("cpu"))
+        return left.tocsr() @ right
+
+    def _magnitudes(self) -> LinearOperator:
+        A, B = self.A._magnitudes(), self.B._magnitudes()
+        return self if A is self.A and B is self.B else Product(A, B)
+
+    def _negligible(self, device: Device) -> float:
+        # One factor's rounding errors are multiplied by the weights of the other.
+        return max(
+            least and least * float(other._magnitudes().row_sums(device=device).detach().mean())
+            for least, other in ((self.A._negligible(device), self.B), (self.B._negligible(device), self.A))
+        )
+
+
+class Views(Composed):
+    """Some views of an operator that can only compute them all."""
+
+    def __init__(self, A: LinearOperator, views: Any) -> None:
+        chosen, shape = select_views(views, A.n_views), list(A.data_shape)
+        shape[A.view_axis] = len(chosen)
+        super().__init__(A.image_shape, tuple(shape), A.view_axis)
+        self.A, self._chosen = A, chosen
+
+    def _multiply(self, x: Tensor, adjoint: bool) -> Tensor:
+        axis, chosen = self.view_axis - len(self.data_shape), self._chosen.to(x.device)
+        if not adjoint:
+            return self.A._multiply(x, False).index_select(axis, chosen)
+        every = x.new_zeros(*x.shape[: -len(self.data_shape)], *self.A.data_shape)
+        return self.A._multiply(every.index_add(axis, chosen, x), True)
+
+    def _matrix(self, dtype: torch.dtype) -> scipy.sparse.sparray:
+        return self.A._matrix(dtype).tocsr()[self.A._rays_of(self._chosen).flatten().numpy()]
+
+    def _magnitudes(self) -> LinearOperator:
+        inner = self.A._magnitudes()
+        return self if inner is self.A else Views(inner, self._chosen)
+
+
+@torch.no_grad()
+def _on_columns(A: LinearOperator, dtype: torch.dtype, device: Device, columns: np.ndarray) -> np.ndarray:
+    if np.iscomplexobj(columns):
+        return _on_columns(A, dtype, device, columns.real) + 1j * _on_columns(A, dtype, device, columns.imag)
+    images = np.array(np.asarray(columns).T, order="C").reshape(-1, *A.image_shape)
+    return A(torch.from_numpy(images).to(device, dtype)).flatten(1).T.cpu().numpy()
 
 
 def _as_real(x: Any, name: str) -> Tensor:

@@ -1,6 +1,5 @@
-"""To and from SciPy's linear operators."""
+"""SciPy's linear operators as ours."""
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -12,39 +11,12 @@ from torch import Tensor
 
 from . import sparse
 from .autograd import linear_op
-from .linear import Composed, Device, LinearOperator
+from .linear import Composed, LinearOperator
 from .matrix import MatrixOperator, as_shapes
 
 _AT_A_TIME = 2**22  # entries of the matrix, as it is read off column by column
 _PROBES = 16
 _ROUNDING = 1e-6  # of the largest entry; an FFT leaves less where a matrix is zero
-
-
-def to_scipy(A: LinearOperator, dtype: torch.dtype, device: Device) -> "scipy.sparse.linalg.LinearOperator":
-    """Do `LinearOperator.to_scipy`."""
-    if dtype not in (torch.float32, torch.float64):
-        raise TypeError(f"dtype must be torch.float32 or torch.float64, but it is {dtype!r}.")
-
-    def products(operator: LinearOperator) -> Any:
-        @torch.no_grad()
-        def multiply(columns: np.ndarray) -> np.ndarray:
-            if np.iscomplexobj(columns):
-                return multiply(columns.real) + 1j * multiply(columns.imag)
-            images = np.array(np.asarray(columns).T, order="C").reshape(-1, *operator.image_shape)
-            return operator(torch.from_numpy(images).to(device, dtype)).flatten(1).T.cpu().numpy()
-
-        return multiply
-
-    forward, adjoint = products(A), products(A.T)
-    shape = math.prod(A.data_shape), math.prod(A.image_shape)
-    return scipy.sparse.linalg.LinearOperator(
-        shape,
-        forward,
-        adjoint,
-        matmat=forward,
-        rmatmat=adjoint,
-        dtype=torch.empty(0, dtype=dtype, device="cpu").numpy().dtype,
-    )
 
 
 def from_scipy(

@@ -12,7 +12,7 @@ from ..geometry import Beam, Beam3D, FanBeam, ParallelBeam, VectorBeam
 from ..geometry.vector import as_parallel
 from ..kernels.dispatch import choose
 from ..operators import LinearOperator, Projector
-from ..operators.composed import Scaled
+from ..operators.linear import Scaled
 from .checks import check_backend, check_mask, check_readings, is_recorded, is_traced
 from .detours import beside_its_projector
 from .fdk import FDK

@@ -9,7 +9,7 @@ from matplotlib.image import imread
 from skimage.filters import threshold_otsu
 
 import torchtomo as tt
-from torchtomo.scans.detector import axis_of, with_axis, with_detector
+from torchtomo.geometry.detector import axis_of, with_axis, with_detector
 from torchtomo.scans.readers.text.angle_files import read_angle_file
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*unusable")

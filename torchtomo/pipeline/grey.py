@@ -10,11 +10,11 @@ from torch import Tensor
 from ..arguments import check_choice
 from ..geometry import ConeBeam, Grid, ParallelBeam
 from ..geometry.base import BaseBeam
+from ..geometry.detector import Circular
 from ..geometry.values import as_float
 from ..monitoring import Callbacks
 from ..operators import Projector
 from ..scans import Scan
-from ..scans.detector import Circular
 from ..scans.preprocessing.selection import without_padding
 from ..scans.scan import spread
 from ..segmentation.directions import direction_gaps, is_dense

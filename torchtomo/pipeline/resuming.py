@@ -14,9 +14,9 @@ import numpy as np
 import torch
 
 from ..geometry import ConeBeam, Grid
+from ..geometry.detector import Circular, with_detector
 from ..geometry.grid import mean_size
 from ..scans import Scan
-from ..scans.detector import Circular, with_detector
 from ..scans.preprocessing.selection import with_views, without_padding
 from ..solvers.noise import roughness
 from .folder import PLAN, VERSION, unfinished_runs

@@ -14,12 +14,12 @@ from torch import Tensor
 
 from ..arguments import as_tensor
 from ..geometry import Beam, Beam3D, Grid
+from ..geometry.detector import with_detector
 from ..geometry.field import count_pixels
 from ..geometry.values import as_float, as_length
-from .detector import with_detector
 from .readings import IGNORED, REPAIRED, InMemory, Mapped, Readings, Source, read_in_pieces, repair_warning
 
-ALIGNMENT = frozenset({"axis", "roll", "rotation"})  # what a cone's readings can show of its geometry
+ALIGNMENT = frozenset({"axis", "roll", "central_row", "rotation"})  # what a cone's readings can show of its geometry
 CORRECTIONS = frozenset(
     {"lost_views", "open_beam", "check_geometry", "find_axis", "outliers", "rings", "align_views", "pad"}
 )
@@ -84,6 +84,7 @@ class Scan:
     _volume: tuple[int, ...] = ()  # (slices,) of the volume that a beam in space is to give, or () for one image
     _middle = 0.0  # the z of that volume's centre
     _roll = 0.0  # radians by which a stack's axis was found to lean, until its views are set upright
+    _has_lifts = False  # whether the views were found to move along the axis
     _unaligned: frozenset[str] = frozenset()  # the parts of a cone's geometry that nobody has vouched for
     _supposed: frozenset[str] = frozenset()  # which of "angles", "beam" and "rotation" nothing has stated
     _doubts: tuple[tuple[Literal["doubtful", "failed"], str], ...] = ()  # warnings that bear on a result's verdict

@@ -5,9 +5,9 @@ import pytest
 import torch
 
 import torchtomo as tt
-from torchtomo.scans.detector import axis_of
-from torchtomo.scans.preprocessing.alignment import search
-from torchtomo.simulation import add_poisson_noise, casting, harden
+from torchtomo.geometry.detector import axis_of, central_row_of
+from torchtomo.scans.preprocessing import survey
+from torchtomo.simulation import Cylinder, Phantom, add_poisson_noise, ball, casting, harden
 
 
 def cone(views, degrees, **changes):
@@ -45,8 +45,8 @@ def test_axis_roll_and_rotation(views, degrees, axis, roll, radius):
 
 @pytest.mark.slow
 def test_a_large_scan_is_judged_by_bands_of_merged_pixels(monkeypatch):
-    monkeypatch.setattr(search, "_MOST_READINGS", 1)
-    monkeypatch.setattr(search, "_MOST_BINS", 48)
+    monkeypatch.setattr(survey, "_MOST_READINGS", 1)
+    monkeypatch.setattr(survey, "_FINE", 48)
     truth = replace(cone(90, -360, offset=-4.6, roll=0.02).resized(80, 96), bin_size=1.0, row_size=1.0)
     beam = found(truth).beam
     assert (beam.offset, beam.roll) == (pytest.approx(-4.6, abs=0.2), pytest.approx(0.02, abs=0.006))
@@ -61,7 +61,7 @@ def test_a_reversed_rotation_is_told():
 @pytest.mark.slow
 @pytest.mark.parametrize(("true", "stated"), [(360, 180), (180, 360), (360, 360), (180, 180)])
 def test_a_wrong_span_is_seen_above_and_below_a_round_middle(true, stated):
-    ball, told = tt.simulation.ball, cone(12, stated)
+    told = cone(12, stated)
     part = ball(7.0, 0.05) + ball(4.0, 0.05, centre=(9.0, 2.0, 10.0)) + ball(3.0, 0.05, centre=(-5.0, -10.0, -9.0))
     scan = tt.preprocess(tt.Scan(add_poisson_noise(part.project(cone(12, true)), 1e5), told), find_axis=False)
     assert scan.beam == told
@@ -97,11 +97,59 @@ def test_a_dozen_views():
     assert found(cone(6, 180)).beam == cone(6, 180)
 
 
+@pytest.mark.parametrize(("views", "degrees"), [(12, 360), (40, 220)])
+@pytest.mark.parametrize("part", [ball(17.0, 0.05), Phantom([Cylinder(0.05, (15.0, 15.0, 12.0))])], ids=["ball", "rod"])
+def test_nothing_is_invented_for_a_round_part(part, views, degrees):
+    truth = cone(views, degrees)
+    scan = found(truth, add_poisson_noise(harden(part.project(truth), 0.3), 1e4, seed=1))
+    assert (scan.beam, scan.warnings) == (truth, ())
+
+
 @pytest.mark.slow
-def test_a_central_row_that_is_counted_from_the_other_end():
-    truth = cone(8, 180, row_offset=14.0)
-    scan = tt.Scan(measured(truth), replace(truth, row_offset=-14.0))._with(_unaligned=frozenset({"central_row"}))
-    assert tt.preprocess(scan).beam.row_offset == 14
+@pytest.mark.parametrize("views", [24, 25])
+def test_the_axis_of_a_half_fan_from_few_views(views):
+    truth = cone(views, 360, offset=28.0)
+    assert axis_of(found(truth, measured(truth, 28.0)).beam) == pytest.approx(9.5, abs=0.3)
+
+
+@pytest.mark.slow
+def test_a_half_fan_that_is_stated_on_the_wrong_side_is_doubted():
+    truth = cone(60, 360, offset=28.0)
+    scan = tt.preprocess(tt.Scan(measured(truth, 28.0), replace(truth, offset=-28.0)), pad=False)
+    assert scan.beam.offset == -28
+    assert "the axis is bin 37.5, but the readings say bin 9." in scan.warnings[0]
+
+
+def test_the_central_row_gives_the_volume_that_stating_it_would():
+    truth = cone(20, 360, row_offset=20.0)
+    b = measured(truth.raised(-10.0), 15.0)
+    scan, stated = tt.preprocess(tt.Scan(b, replace(truth, row_offset=0.0))), tt.Scan(b, truth)
+    assert central_row_of(scan.beam) == pytest.approx(29.5, abs=1.5)
+    assert scan.default_grid().centre == pytest.approx(stated.default_grid().centre, abs=1.5)
+
+
+@pytest.mark.parametrize("span", [0.98, 1.02])
+def test_a_stage_that_turns_further_than_it_says(span):
+    truth, told = cone(24, 360 * span), cone(24, 360)
+    scan = tt.preprocess(tt.Scan(measured(truth), told))
+    assert (scan.beam.angles - truth.angles).abs().max().rad2deg() < 1.5  # of 6.9
+    assert "the stage turned" in scan.warnings[0]
+    assert tt.preprocess(tt.Scan(measured(truth), told), align_views=False).beam == told
+
+
+def test_a_last_view_that_repeats_the_first():
+    truth = cone(9, 360 * 9 / 8)
+    scan = tt.preprocess(tt.Scan(measured(truth), cone(9, 360)))
+    assert torch.allclose(scan.beam.angles, truth.angles, atol=1e-4)
+    assert "repeats the first" in scan.warnings[0]
+
+
+def test_views_that_are_stored_on_their_side():
+    truth = cone(12, 360)
+    b = measured(truth)
+    scan = tt.Scan(b.permute(2, 1, 0), truth.resized(48, 40))
+    assert "on their side" in " ".join(tt.preprocess(scan).warnings)
+    assert torch.equal(tt.preprocess(scan, check_geometry=True, find_axis=False).sinogram, b)
 
 
 @pytest.mark.slow

@@ -144,7 +144,7 @@ def test_a_full_turn_with_the_axis_to_one_side_is_not_padded_there():
     scan = tt.preprocess(tt.Scan(b, parallel(240, 1)))
     assert names(scan) == ["axis"]
     assert scan.beam.offset == pytest.approx(100, abs=0.5)
-    assert "456" in scan.warnings[0]
+    assert scan.default_grid().shape[0] >= 456
 
 
 @pytest.fixture(scope="module")

@@ -10,8 +10,8 @@ import torch
 from scipy import ndimage
 
 import torchtomo as tt
+from torchtomo.alignment.parameters import unseen_errors
 from torchtomo.geometry.pencils import moved_views
-from torchtomo.scans.preprocessing.geometry.consistency import Lattice, unseen_errors
 from torchtomo.simulation import Ellipse, Ellipsoid, Phantom, add_poisson_noise, harden
 
 PLATE = Phantom(
@@ -54,14 +54,6 @@ def test_clean_scans_of_any_object_stay_as_they_are(seed):
     scan = tt.preprocess(tt.Scan(b, beam))
     assert (scan.steps, scan.warnings) == ((), ())
     assert torch.equal(scan.sinogram, b)
-
-
-@pytest.mark.parametrize("beam", [tt.ParallelBeam(turn(9), 96, offset=2.0), fan(turn(9)), fan(turn(9), detector="arc")])
-def test_the_views_of_an_object_are_consistent_and_those_of_two_are_not(beam):
-    b = PLATE.project(beam).double().numpy()[None]
-    assert Lattice(beam, True).fit(b).misfit < 0.003
-    b[0, 4] = b[0, 0]
-    assert Lattice(beam, True).fit(b).misfit > 0.02
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import tifffile
 import torch
 
 import torchtomo as tt
-from torchtomo.scans.detector import axis_of
+from torchtomo.geometry.detector import axis_of
 
 BEAM = tt.ParallelBeam(torch.arange(10) * torch.pi / 10, 40)
 B = torch.arange(1.0, 4.0)[:, None, None] * tt.simulation.disc(12.0, 0.01).project(BEAM)

@@ -8,18 +8,16 @@ from ...geometry import Beam
 from ...geometry.values import as_float
 from ..readings import IGNORED, Mapped, Readings, Source
 from ..scan import CORRECTIONS, Scan, spread
+from .collimator import crop_collimator
 from .corrections import (
     add_padding,
-    correct_axis,
     correct_lost_views,
     correct_open_beam,
     correct_outliers,
     correct_rings,
     correct_truncation,
 )
-from .geometry.rivals import check_geometry
-from .geometry.tilt import correct_tilt
-from .geometry.views import align_rows, align_views
+from .geometry import correct_geometry
 from .given import (
     as_margins,
     as_wish,
@@ -30,6 +28,7 @@ from .given import (
     with_ring_offsets,
 )
 from .selection import as_binning, keep_bins, keep_slices, merge
+from .view_errors import align_rows, align_views, set_upright
 from .views import keep_views
 
 _MOST_IGNORED = 0.05
@@ -39,11 +38,10 @@ _MOST_IGNORED = 0.05
 _CORRECTIONS = (
     ("lost_views", "lost views", correct_lost_views),
     ("open_beam", "open beam", correct_open_beam),
-    ("check_geometry", "geometry", check_geometry),
-    ("find_axis", "axis", correct_axis),
+    ("geometry", "", None),
     ("outliers", "dead and hot pixels", correct_outliers),
     ("rings", "rings", correct_rings),
-    ("align_views", "tilt", correct_tilt),
+    ("align_views", "tilt", set_upright),
     ("align_views", "vertical shifts", align_rows),
     ("align_views", "view errors", align_views),
     ("pad", "padding", correct_truncation),
@@ -88,7 +86,8 @@ def preprocess(
         The slices to keep, such as ``40``, ``slice(10, 20)`` or ``"10:20:2"``. For a cone they are those of the
         volume, which has one for each detector row.
     crop : slice or str, optional
-        The bins to keep.
+        The bins to keep. Without it, the bins and rows in a collimator's shadow are cropped, unless `lost_views` is
+        False.
     binning : int or (int, int)
         How many bins to average into one, or how many slices and bins.
     views : int, optional
@@ -98,7 +97,7 @@ def preprocess(
         bins that are air, such as ``"0:30"``.
     find_axis : bool, optional
         Move the beam's `offset` to where `find_axis` puts it. An axis that was given stays, unless this is True.
-        For a cone, likewise find the detector's roll and the sense of rotation.
+        For a cone, likewise find the detector's roll, its central row and the sense of rotation.
     outliers : bool, list, str, array or path, optional
         Mask and fill in what `find_outliers` finds. Or the dead bins, such as ``[7, 50]`` or ``"7,50:53"``, or a map
         of dead pixels, ``(slices, bins)``, which may be in a file.
@@ -113,11 +112,12 @@ def preprocess(
     axis : float, optional
         The bin on which the rotation axis falls.
     check_geometry : bool, optional
-        Test the other sense of rotation, a full turn against a half, and a fan against parallel rays. One that fits
-        clearly better replaces what was only supposed. What was stated is kept with a warning, unless this is True.
+        Test the other sense of rotation, a full turn against a half, a fan against parallel rays, and transposed views.
+        One that fits clearly better replaces what was only supposed. What was stated is kept with a warning, unless
+        this is True.
     align_views : bool, optional
-        Undo the tilt of a stack's axis, and each view's own shift, error of angle and brightness. If `find_axis` is
-        False, so is this by default.
+        Undo the tilt of a stack's axis, a stage that turns further than it says, and each view's own shift, error of
+        angle and brightness. If `find_axis` is False, so is this by default.
 
     Returns
     -------
@@ -152,20 +152,26 @@ def preprocess(
     scan = _with_values(scan, wishes, axis)
     merged = as_binning(binning)
     settled = scan._settled | ({"find_axis"} if isinstance(scan.beam, Beam) and as_float(scan.beam.offset) else set())
-    done = {step["step"] for step in scan.steps} - ({"axis"} if scan._unaligned else set())
+    done = {step["step"] for step in scan.steps}
+    settled |= {"find_axis"} if "axis" in done and not scan._unaligned else set()
+    wishes = {name: False if wish is None and name in settled else wish for name, wish in wishes.items()}
+    aligning = {name: wishes[name] for name in ("check_geometry", "find_axis", "align_views")}
+    wishes["geometry"] = True if any(aligning.values()) else None if None in aligning.values() else False
     if views is not None:
         scan = keep_views(scan, views)
     if slices is not None:
         scan = keep_slices(scan, slices)
     if crop is not None:
         scan = keep_bins(scan, crop)
+    elif wishes["lost_views"] is not False:
+        scan = crop_collimator(scan)
 
     sample, is_masked = None, False
     for name, step, correct in _CORRECTIONS:
         if name == "pad" and merged != (1, 1):
             scan, sample = merge(scan, *merged), None
         wish = wishes[name]
-        if step in done or wish is False or (wish is None and name in settled):
+        if step in done or wish is False:
             continue
         if scan.padding.any():
             raise ValueError(f"this scan is already padded. Give {name}= in the first call of preprocess.")
@@ -178,7 +184,8 @@ def preprocess(
             note = "none, since much of the scan is masked; True for a correction applies it"
             scan = scan._with(assumed=scan.assumed | {"corrections": note})
             continue
-        source, scan = scan._source, correct(scan, sample, wish is not None)
+        source = scan._source
+        scan = correct(scan, sample, bool(wish)) if correct else correct_geometry(scan, sample.sinogram, aligning)
         sample = _carried(sample, source, scan._source)
     return scan._with(_settled=CORRECTIONS)
 

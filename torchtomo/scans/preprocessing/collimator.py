@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from ...geometry import Beam3D
-from ..detector import Circular
+from ...geometry.detector import Circular
 from ..readings import ViewSource, as_slice
 from ..scan import Scan, spread
 from .selection import _Chosen, keep_bins, keep_slices

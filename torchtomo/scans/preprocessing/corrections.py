@@ -10,27 +10,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...geometry import Beam, Beam3D, ConeBeam, FanBeam, ParallelBeam
+from ...alignment.views import swept_arc
+from ...geometry import Beam, Beam3D, ConeBeam, FanBeam
+from ...geometry.detector import Circular, axis_of, with_detector
 from ...geometry.values import as_float
-from ..detector import Circular, axis_of, with_axis, with_detector
 from ..readings import Mapped, Readings
 from ..scan import Scan
-from .alignment.correction import align_cone
-from .axis import LEAST_BINS, Axis, estimate_axis, require_axis
-from .geometry.plane import Plane
 from .interior import is_interior
 from .lost_views import find_lost_views
 from .open_beam import Background, ends, ends_in_air, find_background
 from .outliers import find_dead, find_outliers
 from .padding import covered_share, pad_edges
-from .profiles import as_sinogram
+from .profiles import LEAST_BINS, as_sinogram
 from .rings import find_rings
 from .selection import leave_out_views, view_numbers
 from .views import from_start
 
 # With fewer views, or over a shorter arc, a detail of the object cannot be told from a fault of the detector.
 _MANY_VIEWS, _WIDE_ARC = 48, math.radians(150)
-_LEAST_SHIFT = 0.25  # bins
 _HIGHEST_AIR = math.log(2)  # flats are seldom twice as bright as the scan
 _MOST_PADDING = 8  # detectors
 _MOST_LISTED = 12  # ranges of views in a warning
@@ -73,37 +70,6 @@ def correct_open_beam(scan: Scan, readings: Readings, insist: bool) -> Scan:
     return scan._after(step, partial(_subtract, background))
 
 
-def correct_axis(scan: Scan, readings: Readings, insist: bool) -> Scan:
-    beam, sample = scan.beam, readings.sinogram
-    if isinstance(beam, ConeBeam):
-        return align_cone(scan, beam, insist)
-    if insist and isinstance(beam, Beam3D):
-        raise ValueError("the axis cannot be found for a beam of free poses. Correct its vectors, or use a ConeBeam.")
-    if insist and isinstance(beam, Beam):
-        axis = require_axis(sample, beam)
-    elif not isinstance(beam, ParallelBeam | FanBeam) or beam.requires_grad:
-        return scan
-    elif (estimate := _best_axis(scan, sample, beam)) is None:
-        note = "the detector's centre, since the readings do not show it; axis= (--axis) gives it"
-        return scan._with(assumed=scan.assumed | {"axis": note})
-    else:
-        axis = estimate
-    shift = axis.bin - axis_of(beam)
-    if not insist and abs(shift) <= max(1 if axis.method == "centre of mass" else _LEAST_SHIFT, 4 * axis.error):
-        note = f"the detector's centre; the readings put it {abs(shift):.2f} ± {axis.error:.2f} bins from there"
-        return scan._with(assumed=scan.assumed | {"axis": note})
-    step = {"step": "axis", "bin": round(axis.bin, 2), "error": _short(axis.error), "method": axis.method}
-    return scan._after(step, beam=with_axis(beam, round(axis.bin, 2)))
-
-
-def _best_axis(scan: Scan, sample: Tensor, beam: ParallelBeam | FanBeam) -> Axis | None:
-    estimate = estimate_axis(sample, beam)
-    if estimate and estimate.method == "opposite rays":
-        return estimate
-    plane = Plane.of(scan, sample)
-    return (plane and plane.axis()) or estimate
-
-
 def correct_outliers(scan: Scan, readings: Readings, insist: bool) -> Scan:
     if not insist and not _is_dense(scan.beam):
         return scan
@@ -141,13 +107,9 @@ def correct_truncation(scan: Scan, readings: Readings, insist: bool) -> Scan:
     is_inside = not insist and is_interior(readings.sinogram) and bool(ends_in_air(readings.sinogram))
     shares = [1.0, 1.0] if insist or is_inside else covered_share(readings.sinogram)
     off_centre = axis_of(beam) - (n_bins - 1) / 2
-    if _arc(beam) > 1.75 * math.pi and abs(off_centre) > n_bins / 20:
+    if swept_arc(_turned(beam)) > 1.75 * math.pi and abs(off_centre) > n_bins / 20:
         # What the short side of the detector misses, the long side sees half a turn later.
-        short = int(off_centre > 0)
-        if shares[short] > 0.5 and not insist:
-            size = round(n_bins + 2 * abs(off_centre))
-            scan = _warn(scan, f"the axis lies to one side, so the scan shows more than the default grid: size {size}.")
-        shares[short] = 0.0
+        shares[int(off_centre > 0)] = 0.0
     if not insist and not is_inside and not _is_dense(beam) and beam.ndim == 2:  # a volume is widened as it needs
         if min(shares) < 1:
             return scan
@@ -190,13 +152,12 @@ def _room(beam: Beam | Beam3D) -> int:
 
 def _is_dense(beam: Beam | Beam3D) -> bool:
     is_plain = isinstance(beam, Circular)
-    return is_plain and beam.n_views >= _MANY_VIEWS and beam.n_bins >= 2 * LEAST_BINS and _arc(beam) >= _WIDE_ARC
-
-
-def _arc(beam: Beam | Beam3D) -> float:
-    """Return the part of a turn that lies outside the widest gap between views."""
-    angles = (beam.angles.detach() % math.tau).sort().values
-    return math.tau - angles.diff(append=angles[:1] + math.tau).max().item()
+    return (
+        is_plain
+        and beam.n_views >= _MANY_VIEWS
+        and beam.n_bins >= 2 * LEAST_BINS
+        and swept_arc(_turned(beam)) >= _WIDE_ARC
+    )
 
 
 def _turned(beam: Beam | Beam3D) -> np.ndarray:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ...arguments import as_tensor, check_count
-from ..detector import with_axis
+from ...geometry.detector import with_axis
 from ..readers.raw import parsing
 from ..readings import Readings, Source, as_slice
 from ..scan import Scan

@@ -7,6 +7,7 @@ from ...arguments import as_tensor
 from ...solvers.noise import MEDIAN_OF_NORMAL, median, roughness
 
 MAD_TO_SIGMA = 1 / MEDIAN_OF_NORMAL
+LEAST_BINS = 16  # of a detector whose readings are judged
 
 _LARGEST_LEAN = 0.1  # of the detector
 

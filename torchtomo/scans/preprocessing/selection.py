@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ...arguments import check_count
 from ...geometry import Beam3D
+from ...geometry.detector import with_detector
 from ...geometry.values import as_float
-from ..detector import with_detector
 from ..readings import Readings, Source, ViewSource, as_slice
 from ..scan import Scan
 from .binning import in_groups

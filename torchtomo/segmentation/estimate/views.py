@@ -10,9 +10,9 @@ import torch
 from scipy.linalg import block_diag, null_space
 from torch import Tensor
 
+from ...alignment.parameters import unseen_errors
 from ...geometry.pencils import moved_views
 from ...operators import Projector
-from ...scans.preprocessing.geometry.consistency import unseen_errors
 from ..calibration import Calibration
 from ..directions import shows_axis
 from ..images import flattened

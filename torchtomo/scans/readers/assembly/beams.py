@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ....geometry import Beam, Beam3D, FanBeam, ParallelBeam
-from ...detector import with_axis
+from ....geometry.detector import with_axis
 from ..options import DETECTOR_POSE, LENGTHS, Options
 from ..raw import RawScan
 from ..units import convert, length_unit

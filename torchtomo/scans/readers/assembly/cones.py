@@ -6,8 +6,8 @@ from typing import Any
 import torch
 
 from ....geometry import Beam3D, ConeBeam, VectorBeam3D
+from ....geometry.detector import with_axis, with_central_row, with_detector
 from ....geometry.values import as_float
-from ...detector import with_axis, with_central_row, with_detector
 from ..options import DETECTOR_POSE
 from ..raw import RawScan
 

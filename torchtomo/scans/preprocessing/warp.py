@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ...readings import Readings, Source
-from ...scan import Scan
+from ..readings import Readings, Source
+from ..scan import Scan
 
 _TAPS = 2  # rows on each side that cubic interpolation reads
 _PIECE = 2**22  # readings that are resampled at once

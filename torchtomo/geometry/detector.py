@@ -6,8 +6,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..geometry import Beam, Beam3D, ConeBeam, FanBeam, ParallelBeam
-from ..geometry.values import as_float
+from .beam import Beam
+from .beam3d import Beam3D
+from .cone import ConeBeam
+from .fan import FanBeam
+from .parallel import ParallelBeam
+from .values import as_float
 
 Circular = ParallelBeam | FanBeam | ConeBeam  # the beams that turn about one axis, with a detector that stays put
 

@@ -1,1 +1,0 @@
-"""Find a cone's axis, roll and sense of rotation from its readings."""

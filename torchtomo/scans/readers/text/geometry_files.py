@@ -93,7 +93,7 @@ def _check_limits(path: Path, text: str) -> None:
 
 def _names(file: Path, scan: Path) -> bool:
     try:
-        return _parse(file).get("projections") == scan.name
+        return parse_toml(file).get("projections") == scan.name
     except ValueError:  # nobody asked for this file
         return False
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchtomo as tt
-from torchtomo.scans.writers import read_grid, read_volume
+from torchtomo.io.writers import read_grid, read_volume
 
 PLACE = (0.5, -0.3, 0.2)  # cm
 GRID = tt.Grid((14, 18, 22), (0.12, 0.1, 0.08), (0.3, -0.2, 0.1))

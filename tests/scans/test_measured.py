@@ -10,7 +10,7 @@ from skimage.filters import threshold_otsu
 
 import torchtomo as tt
 from torchtomo.geometry.detector import axis_of, with_axis, with_detector
-from torchtomo.scans.readers.text.angle_files import read_angle_file
+from torchtomo.io.readers.text.angle_files import read_angle_file
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*unusable")
 

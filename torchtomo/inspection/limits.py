@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arguments import check_number
-from ..scans.readers.text.geometry_files import parse_toml
-from ..scans.readers.units import convert, length_unit
+from ..io.readers.text.geometry_files import parse_toml
+from ..io.units import convert, length_unit
 
 QUANTITIES = ("pore_diameter", "porosity", "deviation", "wall")
 

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from ..geometry.mesh import Mesh
-from ..scans.readers.raw import parsing
-from ..scans.readers.units import convert, length_unit
+from ..io.readers.raw import parsing
+from ..io.units import convert, length_unit
 from .mending import mended
 
 MOST_TRIANGLES = 2_000_000

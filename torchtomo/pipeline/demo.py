@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ..geometry import ConeBeam, ParallelBeam
+from ..io.writers import Panel, save_panels, write_counts
 from ..metrics import mcc
 from ..monitoring import Callback
 from ..scans import preprocess, read_scan
-from ..scans.writers import Panel, save_panels, write_counts
 from ..simulation import Phantom, casting, disc_with_holes, harden, photon_counts
 from .preview import style
 from .reconstruction import Reconstruction

@@ -18,7 +18,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from ..files import write_whole
-from ..scans.writers import SUFFIXES, is_zarr
+from ..io.writers import SUFFIXES, is_zarr
 from .chunks import Memory, format_bytes
 from .products.files import is_product, write_products
 from .report import REPORT, read_report, report_bytes

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..scans.writers import Panel, save_panels
+from ..io.writers import Panel, save_panels
 from .grids import recorded_grid
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..arguments import check_count
 from ..geometry import Grid
-from ..scans.writers import StoredVolume, read_volume
+from ..io.writers import StoredVolume, read_volume
 from ..verdict import Verdict
 from .folder import open_store, publish
 from .grids import plane_of, recorded_grid

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from ..geometry import ConeBeam, Grid
 from ..geometry.values import as_float
+from ..io.units import convert, length_unit
+from ..io.writers import SUFFIXES, read_grid, read_volume
 from ..scans import Scan
-from ..scans.readers.units import convert, length_unit
-from ..scans.writers import SUFFIXES, read_grid, read_volume
 from ..segmentation.request import check_reference
 from .grids import plane_of, recorded_grid
 from .reconstruction import Reconstruction

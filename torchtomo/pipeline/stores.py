@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..files import replacing, write_whole
-from ..scans.writers import LABELS, SUFFIXES, StoredVolume, create_labels, create_volume, read_image, write_slices
+from ..io.writers import LABELS, SUFFIXES, StoredVolume, create_labels, create_volume, read_image, write_slices
 from .grids import recorded_grid
 from .views import Views, joined_views
 

@@ -6,20 +6,20 @@ from pathlib import Path
 from typing import Any, Literal
 
 from ..geometry import Beam3D, ConeBeam
+from ..io.readers.arrays import is_real
+from ..io.readers.layout import arrange
+from ..io.readers.limits import check_shape, check_slice
+from ..io.readers.opening import open_raw
+from ..io.readers.options import Options, clear_obstacles
+from ..io.readers.orientation import orient
+from ..io.readers.raw import RawScan
+from .assembly.angles import find_angles
+from .assembly.beams import build_beam, merge_geometry
+from .assembly.helix import add_rise
+from .assembly.shifts import checked_shifts
+from .assembly.source import build_source
+from .assembly.upright import upright
 from .preprocessing.percentile import level_by_percentile
-from .readers.arrays import is_real
-from .readers.assembly.angles import find_angles
-from .readers.assembly.beams import build_beam, merge_geometry
-from .readers.assembly.helix import add_rise
-from .readers.assembly.layout import arrange
-from .readers.assembly.orientation import orient
-from .readers.assembly.shifts import checked_shifts
-from .readers.assembly.source import build_source
-from .readers.assembly.upright import upright
-from .readers.limits import check_shape, check_slice
-from .readers.opening import open_raw
-from .readers.options import Options, clear_obstacles
-from .readers.raw import RawScan
 from .scan import ALIGNMENT, CORRECTIONS, Scan
 
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchtomo as tt
-from torchtomo.scans.readers.text.angle_files import read_angle_file
+from torchtomo.io.readers.text.angle_files import read_angle_file
 
 
 @pytest.fixture

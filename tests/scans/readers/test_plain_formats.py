@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchtomo as tt
-from torchtomo.scans.readers.text import angle_files
+from torchtomo.io.readers.text import angle_files
 
 
 @given(

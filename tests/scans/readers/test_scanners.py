@@ -7,7 +7,7 @@ import tifffile
 from PIL import Image
 
 import torchtomo as tt
-from torchtomo.scans.readers.scanners.vendors import find_sidecar
+from torchtomo.io.readers.scanners.vendors import find_sidecar
 
 # One scan in every vendor's terms: 12 views of 3 × 40 pixels of 0.2 mm, 15° apart, at 100 and 400 mm from the source.
 SIDECARS = {

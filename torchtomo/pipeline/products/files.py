@@ -4,7 +4,7 @@ from itertools import chain, islice
 from typing import Any
 
 from ...files import replacing, write_table, write_whole
-from ...scans.writers import MESH_FORMATS, write_mesh
+from ...io.writers import MESH_FORMATS, write_mesh
 from ..chunks import Memory
 from ..preview import save_preview
 from ..stores import FileStore

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import ndimage
 
 from ...geometry import Grid
+from ...io.writers import HIDDEN, palette
 from ...pages import assemble, packed, without_folders
-from ...scans.writers import HIDDEN, palette
 from ..chunks import Memory
 from ..grids import recorded_grid
 from ..preview import style

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...scans.writers import MESH_FORMATS, Patch
+from ...io.writers import MESH_FORMATS, Patch
 from ...segmentation import Calibration
 from ...segmentation.vote.labels import label_shares
 from ..chunks import Memory

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ...arguments import as_tensor, check_count
 from ...geometry.detector import with_axis
-from ..readers.raw import parsing
+from ...io.readers.raw import parsing
 from ..readings import Readings, Source, as_slice
 from ..scan import Scan
 from .open_beam import subtract_open_beam

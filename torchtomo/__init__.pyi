@@ -22,6 +22,8 @@ from .geometry import from_astra as from_astra
 from .geometry import from_skimage as from_skimage
 from .geometry import to_astra as to_astra
 from .geometry import to_skimage as to_skimage
+from .inspection import Inspection as Inspection
+from .inspection import inspect as inspect
 from .monitoring import Callback as Callback
 from .monitoring import EarlyStop as EarlyStop
 from .monitoring import History as History

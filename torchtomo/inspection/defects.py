@@ -1,0 +1,137 @@
+"""Gather a fit's features into defects, and name them. Lengths are in pixels, in the model's frame."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.special import expit
+
+from .deviation import Deviations
+from .features import Blob
+from .fit import Fit
+from .result import Kind
+
+EVEN_ODDS = 5.6  # standard deviations at which a blob is as likely real as not; noise has a few million tries at one
+_STEEPNESS = 3.0  # by which its log odds rise with each further one
+_VOLUME_ERROR = 0.03  # relative: a pore is no ellipsoid, and its rays are few
+_REGION_ERROR = 0.15  # the same for what is made of bumps or several blobs
+_NOTABLE, _RIM = 1.0, 0.4  # pixels: the height from which bumps are a defect, and that at which it ends
+_WIDEST_CAVITY = 14.0  # pixels across its mouth
+_COVERED = 0.8  # radii below the surface, from which a blob is taken to be inside
+
+
+class Flaw(NamedTuple):
+    """A defect with standard deviations. `volume_error` is relative, and `blobs` are those that it is made of."""
+
+    kind: Kind
+    centre: np.ndarray
+    volume: float
+    volume_error: float
+    position_error: float
+    depth: float
+    probability: float
+    body: int
+    blobs: tuple[Blob, ...]
+
+    def diameter(self, deviations: float = 0.0) -> float:
+        """Return that of a ball of its volume, or of one that is so many standard deviations larger."""
+        return (6 / math.pi * self.volume * math.exp(deviations * self.volume_error)) ** (1 / 3)
+
+
+def find_flaws(fit: Fit, deviations: Deviations) -> list[Flaw]:
+    """Return all, however unlikely, the largest first. Those that touch are one."""
+    blobs = [
+        _of_blob(fit, one, block)
+        for one, block in zip(fit.features, fit.blocks(fit.features), strict=True)
+        if isinstance(one, Blob)
+    ]
+    regions = _regions(fit, deviations)
+    flaws = blobs + [flaw for flaw, _ in regions]
+    touches = np.eye(len(flaws), dtype=bool)
+    centres, radii = np.reshape([one.centre for one in blobs], (-1, 3)), np.array([one.diameter() / 2 for one in blobs])
+    touches[: len(blobs), : len(blobs)] = np.linalg.norm(centres[:, None] - centres, axis=2) < 1.1 * (
+        radii[:, None] + radii
+    )
+    for number, (region, points) in enumerate(regions, len(blobs)):
+        is_alike = np.array([_sign(one) == _sign(region) for one in blobs], bool)
+        touches[number, : len(blobs)] = is_alike & (np.linalg.norm(centres[:, None] - points, axis=2).min(1) < radii)
+    count, groups = connected_components(touches, directed=False) if flaws else (0, np.zeros(0))
+    joined = [_joined(fit, [flaws[k] for k in np.flatnonzero(groups == group)]) for group in range(count)]
+    return sorted(joined, key=lambda flaw: -flaw.volume)
+
+
+def _of_blob(fit: Fit, blob: Blob, block: np.ndarray) -> Flaw:
+    shape, covariance = fit.shape, fit.covariance[np.ix_(block, block)] * fit.blob_null(blob.radius) ** 2
+    centre = blob.centre - shape.warp(shape.functions(blob.centre[None]), fit.modes)[0]
+    depth = float(shape.depths(centre[None])[0][0])
+    kind: Kind = "inclusion" if blob.is_inclusion and depth > _COVERED * blob.radius else "extra material"
+    if blob.contrast < 0:
+        kind = "pore" if depth > _COVERED * blob.radius else "cavity"
+        kind = "missing material" if kind == "cavity" and 2 * blob.radius > _WIDEST_CAVITY else kind
+    # A step in the contrast keeps the effect, so it takes from the volume.
+    error = math.sqrt(max(covariance[0, 0] + covariance[9, 9] - 2 * covariance[0, 9], 0) + _VOLUME_ERROR**2)
+    probability = float(expit(_STEEPNESS * (covariance[0, 0] ** -0.5 - EVEN_ODDS)))
+    position = math.sqrt(covariance[1:4, 1:4].trace() / 3 + 0.05**2)
+    volume = blob.volume * (blob.contrast if kind == "extra material" else 1)
+    return Flaw(kind, centre, volume, error, position, depth, probability, blob.body, (blob,))
+
+
+def _regions(fit: Fit, deviations: Deviations) -> list[tuple[Flaw, np.ndarray]]:
+    """Return each connected piece of the surface that bumps have moved notably, and its points."""
+    (points, normals, areas, bodies), regions = fit.shape.facets, []
+    for sign in -1, 1:
+        heights = sign * deviations.local
+        if heights.max() < _NOTABLE:
+            continue
+        faces = np.flatnonzero(heights > _RIM)
+        corners = sparse.csr_array(
+            (np.ones(3 * len(faces)), (np.arange(len(faces)).repeat(3), fit.shape.faces[faces].ravel()))
+        )
+        count, groups = connected_components(corners @ corners.T, directed=False)
+        for own in (faces[groups == group] for group in range(count)):
+            top, volumes = own[heights[own].argmax()], heights[own] * areas[own] + 1e-12
+            if heights[top] < _NOTABLE:
+                continue
+            is_narrow = areas[own].sum() < math.pi / 4 * _WIDEST_CAVITY**2
+            kind: Kind = "extra material" if sign > 0 else "cavity" if is_narrow else "missing material"
+            centre = np.average(points[own] + sign * normals[own] * heights[own, None] / 2, 0, volumes)
+            score = heights[top] / deviations.uncertainties[top]
+            probability, error = float(expit(_STEEPNESS * (score - 3.5))), math.hypot(_REGION_ERROR, 1 / score)
+            depth = -sign * np.average(heights[own], weights=volumes) / 2
+            regions.append(
+                (Flaw(kind, centre, volumes.sum(), error, 1.0, depth, probability, bodies[top], ()), points[own])
+            )
+    return regions
+
+
+def _joined(fit: Fit, flaws: list[Flaw]) -> Flaw:
+    """Return one flaw of the kind of the largest. Pieces of the other sign only trim it."""
+    if len(flaws) == 1:
+        return flaws[0]
+    largest, volumes = max(flaws, key=lambda flaw: flaw.volume), np.array([flaw.volume for flaw in flaws])
+    signed = volumes * [_sign(flaw) * _sign(largest) for flaw in flaws]
+    volume, centre = (
+        max(signed.sum(), largest.volume / 2),
+        np.average([flaw.centre for flaw in flaws], 0, signed.clip(0)),
+    )
+    kinds = {flaw.kind for flaw in flaws if _sign(flaw) == _sign(largest)}
+    kind: Kind = largest.kind
+    if kinds & {"cavity", "missing material"}:
+        is_wide = "missing material" in kinds or volume > math.pi / 6 * _WIDEST_CAVITY**3
+        kind = "missing material" if is_wide else "cavity"
+    return largest._replace(
+        kind=kind,
+        centre=centre,
+        volume=volume,
+        volume_error=max(largest.volume_error, _REGION_ERROR * min(1, 2 * (1 - largest.volume / volumes.sum()))),
+        position_error=math.hypot(largest.position_error, np.linalg.norm(centre - largest.centre) / 4),
+        depth=float(fit.shape.depths(centre[None])[0][0]),
+        probability=max(flaw.probability for flaw in flaws),
+        blobs=sum((flaw.blobs for flaw in flaws), ()),
+    )
+
+
+def _sign(flaw: Flaw) -> int:
+    return 1 if flaw.kind in ("inclusion", "extra material") else -1

@@ -1,0 +1,83 @@
+"""How far a fitted part's surface lies from its model, face by face, in pixels."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .features import Blob, Bump
+from .fit import Fit
+from .result import SurfaceMap
+from .search import bump_sensitivities
+from .shape import Shape
+
+UNSEEN = 1.0  # pixels of uncertainty, beyond which a face counts as unseen
+_LEAST_UNCERTAINTY = 0.02  # pixels; the modes and the detector's model are no finer
+_BUMP_ERROR = 0.08  # of a bump's height, for the choice of its shape
+
+
+class Deviations(NamedTuple):
+    """`corners` is (faces, 3), and the rest have a number for each face. `local` is the part that bumps make."""
+
+    corners: np.ndarray
+    means: np.ndarray
+    local: np.ndarray
+    uncertainties: np.ndarray
+
+
+def measure_deviations(fit: Fit) -> Deviations:
+    """Return the displacement along each face's normal.
+
+    Its uncertainty is that of the fit, and of the narrowest bump and the narrowest bend that the fit could have missed.
+    """
+    shape, normals = fit.shape, fit.shape.facets.normals
+    smooth, bumps = (np.einsum("fck,fk->fc", moves[shape.faces], normals) for moves in fit.displacements())
+    nodes = shape.bump_kinds[0]
+    own, slopes = list(range(len(fit.modes))), [nodes.pooling @ shape.mode_volumes]
+    for feature, block in zip(fit.features, fit.blocks(fit.features), strict=True):
+        if isinstance(feature, Bump):
+            own.append(block[0])
+            slopes.append(np.bincount(nodes.owners[feature.patches], feature.volumes, len(slopes[0]))[:, None])
+    outward = np.hstack(slopes) / nodes.pooling.sum(1).clip(1e-9)[:, None]
+    variances = ((outward @ fit.covariance[np.ix_(own, own)]) * outward).sum(1).clip(0)[nodes.owners]
+    sensitivities = bump_sensitivities(fit.scene, fit.weights.total)
+    for through in False, True:
+        k = [kind.through for kind in shape.bump_kinds].index(through)
+        variances += (fit.bump_nulls[k] / sensitivities[k][shape.bump_kinds[k].owners]) ** 2
+    local = bumps.mean(1)
+    uncertainties = np.sqrt(variances[shape.facet_patches] + (_BUMP_ERROR * local) ** 2 + _LEAST_UNCERTAINTY**2)
+    return Deviations(smooth + bumps, smooth.mean(1) + local, local, uncertainties)
+
+
+def with_blobs(deviations: Deviations, shape: Shape, blobs: Sequence[Blob]) -> Deviations:
+    """Add blobs that break the surface or lie outside it. Each moves the faces that it is nearest to."""
+    (points, normals, *_), added = shape.facets, np.zeros(len(shape.faces))
+    for blob in blobs:
+        distances, sign = np.linalg.norm(blob.centre - points, axis=1), np.sign(blob.contrast)
+        own = np.flatnonzero(distances <= max(blob.radius, distances.min() + 1))
+        along = sign * ((blob.centre - points[own]) * normals[own]).sum(1)
+        heights = (along + np.sqrt((blob.radius**2 - distances[own] ** 2 + along**2).clip(0))).clip(0, 2 * blob.radius)
+        added[own] = np.where(heights > abs(added[own]), sign * heights, added[own])
+    corners, means, local, uncertainties = deviations
+    return Deviations(corners + added[:, None], means + added, local, np.hypot(uncertainties, _BUMP_ERROR * added))
+
+
+def measure_walls(shape: Shape, deviations: Deviations) -> tuple[np.ndarray, np.ndarray]:
+    """Return the part's thickness behind each face, or NaN, and its uncertainty."""
+    (opposite, nominal), (_, means, _, uncertainties) = shape.walls, deviations
+    return (nominal + means + means[opposite]).clip(0), np.hypot(uncertainties, uncertainties[opposite])
+
+
+def surface_map(shape: Shape, deviations: Deviations, walls: np.ndarray, vertices: np.ndarray) -> SurfaceMap:
+    """Return the faces' values at their `vertices`, in the scan's unit."""
+    owners, areas = shape.faces.ravel(), shape.facets.areas.repeat(3) + 1e-12
+    means, uncertainties = (
+        np.bincount(owners, areas * values) / np.bincount(owners, areas)
+        for values in (deviations.corners.ravel(), deviations.uncertainties.repeat(3))
+    )
+    thinnest = np.full(len(vertices), np.nan)
+    np.fmin.at(thinnest, owners, walls.repeat(3))
+    means, errors, thinnest, corners = (
+        (values * shape.pixel).astype(np.float32) for values in (means, uncertainties, thinnest, deviations.corners)
+    )
+    return SurfaceMap(vertices, shape.faces.astype(np.int32), means, errors, thinnest, uncertainties < UNSEEN, corners)

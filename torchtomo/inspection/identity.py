@@ -1,0 +1,118 @@
+"""Whether the radiographs show the model's part: in which unit, by which of its like poses, and of which hand."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..geometry import Mesh
+from ..verdict import Finding
+from .fit import Fit
+from .pose import Placement
+from .views import Shadow
+
+# What a model's lengths are multiplied by, and the unit that it was drawn in if the scan's is the millimetre.
+_UNITS = {1.0: "mm", 10.0: "cm", 25.4: "inch", 1000.0: "m", 0.001: "um", 0.1: "", 1 / 25.4: "", 1e6: "", 25400.0: ""}
+_LIKE_SIZE = 2.2  # the most by which a pose or a spectrum changes the spread of a part's shadows
+_HOPELESS = 0.3  # the misfit of a coarse pose beyond which no features are looked for
+_CLEARLY_BETTER = 1.5  # times the misfit of a coarse pose
+_FEATURE_COST = 30.0  # in the sum of squares, for each feature that a pose needs
+_DOUBTFUL, _FAILED = 0.04, 0.15  # the RMS of what is unexplained, beyond noise, over that of the readings
+_MOST_STRAIN = 0.08
+
+
+def find_scale(meshes: Sequence[Mesh], shadow: Shadow) -> float:
+    """Return the factor that brings a model to the size of its shadows: 1, or that of two units."""
+    triangles = np.concatenate([mesh.triangles for mesh in meshes]) - meshes[0].vertices.mean(0)
+    volumes, sums = np.linalg.det(triangles) / 6, triangles.sum(1)
+    middle = volumes @ sums / 4 / volumes.sum()
+    squares = volumes @ (np.square(triangles).sum((1, 2)) + np.square(sums).sum(1)) / 20 / volumes.sum()
+    ratio = shadow.spread / math.sqrt(2 / 3 * (squares - middle @ middle))  # a view sees two axes of the three
+    if shadow.is_cut and 0.2 < ratio < 1:
+        return 1.0
+    scale = min(_UNITS, key=lambda factor: abs(math.log(ratio / factor)))
+    if not 1 / _LIKE_SIZE < ratio / scale < _LIKE_SIZE and not 0.25 < ratio < 4:
+        raise ValueError(
+            f"the part in the radiographs is about {ratio:.3g} times as large as its model, which no usual pair of "
+            "units explains. Check the scan's pixel size and distances, and model_unit= (--model-unit)."
+        )
+    return scale if 1 / _LIKE_SIZE < ratio / scale < _LIKE_SIZE else 1.0
+
+
+def scale_warning(scale: float, unit: str | None) -> str:
+    """Tell of a model that was scaled."""
+    name = {"inch": "inches", "m": "metres", "cm": "centimetres", "um": "micrometres"}.get(
+        _UNITS[scale] * (unit == "mm")
+    )
+    return (
+        f"The part is {scale:g} times as large as its model, which was taken to be in {name or 'another unit'}. "
+        "Coordinates are the model's own. Give model_unit= (--model-unit) to have them in the scan's unit."
+    )
+
+
+def best_fit(placements: Sequence[Placement], start: Callable[[Placement], Fit]) -> Fit:
+    """Fit the best pose, and any rival that would need no feature where this one does. A tie goes to no mirror."""
+    first, *rivals = sorted(placements, key=lambda one: one.misfit * (_CLEARLY_BETTER if one.is_mirrored else 1))
+    best = start(first)
+    best.run(with_features=first.misfit < _HOPELESS)
+    if first.misfit < _HOPELESS:
+        for rival in rivals:
+            if rival.misfit < _CLEARLY_BETTER * first.misfit and _might_do_better(best, first, rival):
+                other = start(rival)
+                other.run()
+                if _cost(other, best) + _FEATURE_COST * (1 + 2 * rival.is_mirrored) < _cost(best, best):
+                    best, first = other, rival
+    return best
+
+
+def _might_do_better(fit: Fit, own: Placement, rival: Placement) -> bool:
+    """Say whether there is a feature at a place where the model differs from itself in the rival's pose."""
+    if not fit.features:
+        return False
+    relative, shape = np.linalg.solve(own.pose, rival.pose), fit.shape
+    for feature in fit.features:
+        near = shape.patches.points[shape.tree.query_ball_point(feature.centre, 8.0)]
+        for matrix in relative, np.linalg.inv(relative):
+            if (shape.tree.query(near @ matrix[:3, :3].T + matrix[:3, 3], distance_upper_bound=1.7)[0] > 1.7).any():
+                return True
+    turned = shape.patches.points @ relative[:3, :3].T + relative[:3, 3]
+    new = turned[shape.tree.query(turned, distance_upper_bound=1.7)[0] > 1.7]
+    return any((np.linalg.norm(new - feature.centre, axis=1) < 8).any() for feature in fit.features)
+
+
+def _cost(fit: Fit, judge: Fit) -> float:
+    squares = np.square(fit.residuals) * judge.weights.edges
+    return float(np.log1p(squares / 25).sum(dtype=float) * 25) + _FEATURE_COST * len(fit.features)
+
+
+def unexplained(fit: Fit, intensities: np.ndarray) -> float:
+    """Return the RMS by which modelled intensities miss the line integrals, beyond noise, over the RMS of those."""
+    weights = fit.weights.noise * np.square(intensities)
+    measured = fit.views.readings + np.log(fit.gains)[:, None, None]
+    squares = (weights * np.square(measured + np.log(intensities.clip(1e-6)))).sum(dtype=float) - fit.views.usable.sum()
+    return math.sqrt(max(squares, 0) / (weights * np.square(measured)).sum(dtype=float))
+
+
+def judge(fit: Fit, without_blobs: np.ndarray) -> list[Finding]:
+    """Return what speaks against the fit. `without_blobs` are the intensities of the displaced part alone."""
+    left, strain = unexplained(fit, fit.picture.intensities), abs(fit.modes[6:12]).max() / fit.shape.radius
+    if left > _FAILED or unexplained(fit, without_blobs) > 2 * _FAILED or strain > _MOST_STRAIN:
+        return [
+            Finding(
+                "failed",
+                f"The radiographs do not show this model's part: in its best pose it leaves {left:.0%} of them "
+                "unexplained. Check that it is the right model, that nothing else is in view, and the scan's geometry.",
+            )
+        ]
+    if np.linalg.det(fit.pose) < 0:
+        sentence = "The part is the mirror image of its model, or else the scan's geometry mirrors it. Check its hand."
+        return [Finding("failed", sentence)]
+    findings = []
+    if left > _DOUBTFUL:
+        sentence = f"The fit leaves {left:.0%} of the radiographs unexplained, so the part differs from its model in "
+        findings.append(
+            Finding("doubtful", sentence + "more than is listed, or a holder or another material is in view.")
+        )
+    if fit.is_full:
+        findings.append(Finding("doubtful", "The part has more defects than can be listed. Reconstruct it to see all."))
+    return findings

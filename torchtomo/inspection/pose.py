@@ -1,0 +1,196 @@
+"""The pose of a part, with no guess.
+
+The part is a cloud of point masses, and the views are binned to match. Thousands of rotations are scored on the
+coarsest level. The best that differ are refined by Gauss-Newton on finer and finer ones, joined by the turns under
+which the part looks nearly the same, and fewer survive each level.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from ..kernels.inspection.points import SPLINE_VARIANCE, cloud_with_slopes, clouds, peaks
+from ..kernels.threads import run_tasks
+from .solid import Solid
+from .views import Shadow, Views
+
+_CELLS = (7, 13, 26, 52)  # in the part's radius, on each level
+_PITCH = 1.25  # of a level's pixels, in cells; finer ones would show the cells
+_ROTATIONS = 3000  # no rotation is over 13° from the nearest
+_STARTS = 30
+_SURVIVORS = (10, 6, 4)  # after each level but the last
+_HOPELESS = 2.5  # times the best misfit; the first level allows twice as much
+_GOOD = 0.06  # a misfit after which no wider search is made
+_MOST_VIEWS = 8
+_CONTRAST = 5.0  # by which each body of an assembly is tried as denser than the rest
+
+
+class Placement(NamedTuple):
+    """A `pose` from the solid's coordinates to the views', which may mirror, and may scale a little.
+
+    The `misfit` is the RMS of what it leaves unexplained, over that of the readings.
+    """
+
+    pose: np.ndarray
+    contrasts: np.ndarray
+    misfit: float = math.inf
+
+    @property
+    def is_mirrored(self) -> bool:
+        return bool(np.linalg.det(self.pose) < 0)
+
+
+def find_poses(solid: Solid, views: Views, shadow: Shadow, contrasts: np.ndarray | None = None) -> list[Placement]:
+    """Return the best pose, and then those that differ from it and fit nearly as well."""
+    cells = [solid.cell * max(round(solid.radius / count / solid.cell), 1) for count in _CELLS]
+    levels = [_Level(solid, views, shadow, cell, index) for index, cell in enumerate(cells)]
+    count = solid.volumes.shape[1]
+    guesses = [np.ones(count), *(1 + (_CONTRAST - 1) * np.eye(count)[: 3 * (count > 1)])]
+    guesses = guesses if contrasts is None else [contrasts]
+
+    def search(is_mirrored: bool, recentrings: int) -> list[Placement]:
+        starts = [start for guess in guesses for start in levels[0].best_rotations(guess, is_mirrored, recentrings)]
+        found = _survivors(levels[0].refined(starts, 6), solid, _SURVIVORS[0], 2 * _HOPELESS)
+        return _survivors(levels[1].refined(found, 5), solid, _SURVIVORS[1], _HOPELESS)
+
+    found = search(False, 2 * shadow.is_cut)
+    if found[0].misfit > _GOOD:
+        found += search(True, 2 * shadow.is_cut)
+    found = _survivors(found, solid, _SURVIVORS[1], _HOPELESS)
+    turned = [found[0]._replace(pose=found[0].pose @ symmetry) for symmetry in solid.symmetries]
+    turned = _survivors(levels[1].refined(turned, 1), solid, 2 * _SURVIVORS[0], 2 * _HOPELESS)
+    found = _survivors(found + levels[1].refined(turned, 3), solid, 2 * _SURVIVORS[1], _HOPELESS)
+    found = _survivors(levels[2].refined(found, 3), solid, _SURVIVORS[2], _HOPELESS)
+    return _survivors(levels[3].refined(found, 4), solid, _SURVIVORS[2], _HOPELESS)
+
+
+def moved(pose: np.ndarray, shift: np.ndarray, turn: np.ndarray, growth: float = 0.0) -> np.ndarray:
+    """Return a pose that is shifted, and turned and grown about the point to which it takes the origin."""
+    result = pose.copy()
+    result[:3, :3] = math.exp(growth) * Rotation.from_rotvec(turn).as_matrix() @ pose[:3, :3]
+    result[:3, 3] += shift
+    return result
+
+
+def _survivors(found: Sequence[Placement], solid: Solid, most: int, ratio: float) -> list[Placement]:
+    """Return the best that differ. The best that does not mirror is always among them."""
+    order = np.argsort([one.misfit for one in found], kind="stable")
+    places = np.array([(one.pose[:3] / [1, 1, 1, solid.radius]).ravel() for one in found])
+    kept = [found[k] for k in peaks(places, order, 0.07, most) if found[k].misfit <= ratio * found[order[0]].misfit]
+    proper = [found[k] for k in order if not found[k].is_mirrored]
+    return kept + proper[:1] if all(one.is_mirrored for one in kept) else kept
+
+
+class _Level:
+    """The cloud and the views at one resolution, on a square around the part."""
+
+    def __init__(self, solid: Solid, views: Views, shadow: Shadow, cell: float, index: int) -> None:
+        self.points, self.volumes = solid.cloud(cell)
+        self.radius, self.cell, self.may_grow = solid.radius, cell, index > 1
+        chosen = np.unique(np.linspace(0, len(views.matrices) - 1, _MOST_VIEWS).round().astype(int))
+        middle = np.average(self.points, 0, self.volumes.sum(1))
+        reach = np.linalg.norm(self.points - middle, axis=1).max() * (1.5 if shadow.is_cut else 1.15) + 2 * cell
+        self.size = 2 * math.ceil(reach / (_PITCH * cell)) + 3
+        matrices, images = [], []
+        for view in chosen:
+            matrix, usable = views.matrices[view, :3].copy(), views.usable[view].astype(np.float32)
+            b = (views.readings[view] - np.float32(shadow.air[view])) * usable
+            means = []
+            for axis in 0, 1:
+                at = matrix[axis, 3]
+                pitch = _PITCH * cell * np.linalg.norm(matrix[axis, :3] - at * matrix[2, :3])
+                first = at - pitch * (self.size - 1) / 2
+                matrix[axis] = (matrix[axis] - first * matrix[2]) / pitch
+                # A cell's mass is gathered at one point, so its image is sharper than the spline alone would make it.
+                width = math.sqrt(max(pitch**2 * (SPLINE_VARIANCE - 0.7 / 12 / _PITCH**2) - 0.5, 0.3))
+                apart = (np.arange(b.shape[1 - axis]) - first - pitch * np.arange(self.size)[:, None]) / width
+                means.append((np.exp(-(apart**2) / 2) * (abs(apart) < 4) / (width * math.sqrt(2 * math.pi))))
+            across, down = np.float32(means[0]), np.float32(means[1])
+            linear = b / views.densities[view]
+            images.append(down @ np.stack([usable, linear, linear * b, linear * b * b]) @ across.T)
+            matrices.append(matrix)
+        self.matrices, stacked = np.array(matrices), np.moveaxis(np.array(images, float), 1, -1).reshape(-1, 4)
+        self.seen = stacked[:, 0] > 0.7
+        powers = stacked[:, 1:] / stacked[:, :1].clip(1e-6)
+        sharper = ndimage.laplace(powers[:, 0].reshape(-1, self.size, self.size), axes=(1, 2)).ravel()
+        powers = np.column_stack([powers[:, :2], sharper, powers[:, 2]])[self.seen]
+        # The readings, and what hardening and blur may add. That is at right angles to them, so cannot cancel them.
+        basis, factors = np.linalg.qr(powers)
+        self.readings = basis[:, 0] * np.sign(factors[0, 0])
+        self.curves = np.column_stack([basis[:, 1 : 1 + index], np.ones(len(basis))])
+
+    def best_rotations(self, contrasts: np.ndarray, is_mirrored: bool, recentrings: int) -> list[Placement]:
+        """Score all rotations about the centre of mass. If the views cut the part, match the centres of what shows."""
+        masses, turns = self.volumes @ contrasts, _rotations() * (-1 if is_mirrored else 1)
+        poses = np.tile(np.eye(4), (len(turns), 1, 1))
+        poses[:, :3, :3], poses[:, :3, 3] = turns, -turns @ np.average(self.points, 0, masses)
+        view, row, column = np.unravel_index(np.flatnonzero(self.seen), (len(self.matrices), self.size, self.size))
+        moments = np.eye(len(self.matrices))[view][:, :, None] * np.column_stack([column, row, 1 + 0 * row])[:, None]
+        slopes = self.matrices[:, :2, :3] - self.matrices[:, :2, 3:] * self.matrices[:, 2:, :3]
+        scores, pieces = np.empty(len(turns)), np.array_split(np.arange(len(turns)), 16)
+
+        def centres(images: np.ndarray) -> np.ndarray:
+            sums = np.tensordot(images, moments, 1)
+            return (sums[..., :2] / sums[..., 2:].clip(1e-20)).reshape(len(images), -1)
+
+        def score(piece: int) -> None:
+            own = pieces[piece]
+            for left in range(recentrings, -1, -1):
+                images = clouds(self.points, masses, self.matrices, poses[own], self.size).reshape(len(own), -1)
+                images = images[:, self.seen]
+                if left:
+                    errors = centres(self.readings.clip(0)[None]) - centres(images)
+                    poses[own, :3, 3] += 1.3 * errors @ np.linalg.pinv(slopes.reshape(-1, 3), 0.05).T
+            scores[own] = images @ self.readings / np.linalg.norm(images, axis=1).clip(1e-20)
+
+        run_tasks(score, len(pieces))
+        best = peaks(turns.reshape(-1, 9), np.argsort(-scores), math.radians(30), _STARTS)
+        return [Placement(pose, contrasts) for pose in poses[best]]
+
+    def refined(self, starts: Sequence[Placement], steps: int) -> list[Placement]:
+        """Take Gauss-Newton steps from each start. The misfit is what the last step expects to leave."""
+        found = list(starts)
+
+        def refine(index: int) -> None:
+            for _ in range(steps):
+                found[index], length = self._step(found[index])
+                if length < 0.02:
+                    break
+
+        run_tasks(refine, len(found))
+        return found
+
+    def _step(self, start: Placement) -> tuple[Placement, float]:
+        """Return the next placement, and about how many cells it moved."""
+        masses = np.column_stack([self.volumes @ start.contrasts, self.volumes])
+        images = cloud_with_slopes(self.points, masses, self.matrices, start.pose, self.size)
+        images = images.reshape(len(self.seen), -1)[self.seen]
+        whole = images[:, 7:] @ start.contrasts
+        level = max(whole @ self.readings, 1e-20) / max(whole @ whole, 1e-20)
+        units = self.cell * np.array([1, 1, 1, *[1 / self.radius] * 3, self.may_grow / self.radius])
+        columns = np.column_stack([images * (level * np.append(units, start.contrasts)), self.curves])
+        left = self.readings - level * whole
+        normal, right = columns.T @ columns, columns.T @ left
+        # Damping by the misfit holds what the views cannot tell, such as the turn of a round part.
+        solution = np.linalg.solve(normal + np.eye(len(normal)) * (1e-3 * left @ left + 1e-9), right)
+        length = float(abs(solution[:7]).max())
+        solution[:7] /= max(length / 1.5, 1)
+        step, misfit = solution[:7] * units, float(np.linalg.norm(left - columns @ solution))
+        contrasts = start.contrasts * (1 + solution[7 : 7 + len(start.contrasts)]).clip(0.3, 3)
+        pose = moved(start.pose, step[:3], step[3:6], step[6])
+        return Placement(pose, contrasts / contrasts.max(), misfit), length
+
+
+@cache
+def _rotations() -> np.ndarray:
+    """Return evenly spread rotations: the super-Fibonacci spiral of Alexa (2022)."""
+    s = np.arange(_ROTATIONS) + 0.5
+    inner, outer = np.sqrt(s / _ROTATIONS), np.sqrt(1 - s / _ROTATIONS)
+    a, b = 2 * np.pi * s / math.sqrt(2), 2 * np.pi * s / 1.533751168755204
+    parts = [inner * np.sin(a), inner * np.cos(a), outer * np.sin(b), outer * np.cos(b)]
+    return Rotation.from_quat(np.column_stack(parts)).as_matrix()

@@ -61,7 +61,7 @@ def detectable_pores(
     blur: float = 0.7,
     pose: ArrayLike | None = None,
 ) -> Detectability:
-    """Return the smallest pore that `inspect` would find at each place of a part, if counting noise were all that hid it.
+    """Return the smallest pore that `inspect` would find at each place of a part, if only counting noise hid it.
 
     Parameters
     ----------
@@ -84,7 +84,7 @@ def detectable_pores(
     >>> import torchtomo as tt, trimesh
     >>> beam = tt.ConeBeam([0.0, 1.0, 2.0], 48, 48, 2.0, source_to_origin=200, source_to_detector=400)
     >>> round(detectable_pores(trimesh.creation.box([20, 20, 10]), beam, attenuation=0.05, photons=1e4).median, 1)
-    2.4
+    2.0
     """
     meshes, shares = read_model(model), np.asarray(weights, float).ravel()
     photons = check_number("photons", photons, positive=True)

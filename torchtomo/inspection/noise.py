@@ -44,7 +44,7 @@ def smoothed(images: np.ndarray, taps: np.ndarray) -> np.ndarray:
 
 
 def _noise_variances(residuals: np.ndarray, intensities: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Return a power of the intensity that fits the roughness of the residuals, which their smooth part leaves alone."""
+    """Return a power of the intensity that fits the roughness of the residuals, whatever their smooth part is."""
     corners = [np.s_[:, i : i + used.shape[1] - 1 : 2, j : j + used.shape[2] - 1 : 2] for i in (0, 1) for j in (0, 1)]
     whole = np.logical_and.reduce([used[corner] for corner in corners])
     a, b, c, d = (residuals[corner][whole] for corner in corners)

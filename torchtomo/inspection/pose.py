@@ -109,7 +109,7 @@ class _Level:
                 # A cell's mass is gathered at one point, so its image is sharper than the spline alone would make it.
                 width = math.sqrt(max(pitch**2 * (SPLINE_VARIANCE - 0.7 / 12 / _PITCH**2) - 0.5, 0.3))
                 apart = (np.arange(b.shape[1 - axis]) - first - pitch * np.arange(self.size)[:, None]) / width
-                means.append((np.exp(-(apart**2) / 2) * (abs(apart) < 4) / (width * math.sqrt(2 * math.pi))))
+                means.append(np.exp(-(apart**2) / 2) * (abs(apart) < 4) / (width * math.sqrt(2 * math.pi)))
             across, down = np.float32(means[0]), np.float32(means[1])
             linear = b / views.densities[view]
             images.append(down @ np.stack([usable, linear, linear * b, linear * b * b]) @ across.T)
@@ -117,12 +117,19 @@ class _Level:
         self.matrices, stacked = np.array(matrices), np.moveaxis(np.array(images, float), 1, -1).reshape(-1, 4)
         self.seen = stacked[:, 0] > 0.7
         powers = stacked[:, 1:] / stacked[:, :1].clip(1e-6)
-        sharper = ndimage.laplace(powers[:, 0].reshape(-1, self.size, self.size), axes=(1, 2)).ravel()
-        powers = np.column_stack([powers[:, :2], sharper, powers[:, 2]])[self.seen]
+        plain = powers[:, 0].reshape(-1, self.size, self.size)
+        sharper = ndimage.laplace(plain, axes=(1, 2)).ravel()
+        # A wall that is edge-on would outweigh all else, and is where a cloud of points errs most.
+        deepest, usual = (
+            ndimage.maximum_filter(plain, (1, 3, 3)).ravel().clip(0),
+            np.square(plain).sum() / abs(plain).sum(),
+        )
+        self.weights = 1 / (1 + deepest[self.seen] / usual)
+        powers = np.column_stack([powers[:, :2], sharper, powers[:, 2]])[self.seen] * self.weights[:, None]
         # The readings, and what hardening and blur may add. That is at right angles to them, so cannot cancel them.
         basis, factors = np.linalg.qr(powers)
         self.readings = basis[:, 0] * np.sign(factors[0, 0])
-        self.curves = np.column_stack([basis[:, 1 : 1 + index], np.ones(len(basis))])
+        self.curves = np.column_stack([basis[:, 1 : 1 + index], self.weights])
 
     def best_rotations(self, contrasts: np.ndarray, is_mirrored: bool, recentrings: int) -> list[Placement]:
         """Score all rotations about the centre of mass. If the views cut the part, match the centres of what shows."""
@@ -142,7 +149,7 @@ class _Level:
             own = pieces[piece]
             for left in range(recentrings, -1, -1):
                 images = clouds(self.points, masses, self.matrices, poses[own], self.size).reshape(len(own), -1)
-                images = images[:, self.seen]
+                images = images[:, self.seen] * self.weights
                 if left:
                     errors = centres(self.readings.clip(0)[None]) - centres(images)
                     poses[own, :3, 3] += 1.3 * errors @ np.linalg.pinv(slopes.reshape(-1, 3), 0.05).T
@@ -169,7 +176,7 @@ class _Level:
         """Return the next placement, and about how many cells it moved."""
         masses = np.column_stack([self.volumes @ start.contrasts, self.volumes])
         images = cloud_with_slopes(self.points, masses, self.matrices, start.pose, self.size)
-        images = images.reshape(len(self.seen), -1)[self.seen]
+        images = images.reshape(len(self.seen), -1)[self.seen] * self.weights[:, None]
         whole = images[:, 7:] @ start.contrasts
         level = max(whole @ self.readings, 1e-20) / max(whole @ whole, 1e-20)
         units = self.cell * np.array([1, 1, 1, *[1 / self.radius] * 3, self.may_grow / self.radius])

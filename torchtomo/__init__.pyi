@@ -19,6 +19,7 @@ from .geometry import ParallelBeam as ParallelBeam
 from .geometry import VectorBeam as VectorBeam
 from .geometry import VectorBeam3D as VectorBeam3D
 from .geometry import from_astra as from_astra
+from .geometry import from_matrices as from_matrices
 from .geometry import from_skimage as from_skimage
 from .geometry import to_astra as to_astra
 from .geometry import to_skimage as to_skimage
@@ -42,8 +43,11 @@ from .samplers import metropolis as metropolis
 from .samplers import part as part
 from .samplers import random_search as random_search
 from .scans import Scan as Scan
+from .scans import from_rtk as from_rtk
+from .scans import join_scans as join_scans
 from .scans import preprocess as preprocess
 from .scans import read_scan as read_scan
+from .scans import read_scans as read_scans
 from .solvers import art as art
 from .solvers import binary_sart as binary_sart
 from .solvers import cgls as cgls

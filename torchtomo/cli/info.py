@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from .printing import complain, print_rows
-from .scan_options import SECTIONS, open_scan
+from .scan_options import JOINING, SECTIONS, open_scan
 from .sections import Command
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _SHOWN_APART = ("angles", "vectors", "n_rows", "n_bins", "kind")
 
 
-@click.command(cls=Command, sections=SECTIONS, short_help="Show how a scan is understood.")
+@click.command(cls=Command, sections=SECTIONS | JOINING, short_help="Show how a scan is understood.")
 @click.argument("path", metavar="SCAN", type=click.Path(path_type=Path))
 def info(path: Path, **given: Any) -> None:
     """Show what was found in SCAN, what was assumed, and the corrections that `reconstruct` would make."""

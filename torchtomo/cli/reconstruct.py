@@ -8,7 +8,7 @@ import click
 
 from ..pipeline.catalogue import METHODS
 from .printing import brief, print_rows
-from .scan_options import SECTIONS, open_scan
+from .scan_options import JOINING, SECTIONS, open_scan
 from .sections import Command, Option
 from .values import override, parse_levels, parse_materials, parse_settings
 from .watching import WATCHING, tensor_board
@@ -65,7 +65,7 @@ _RUNNING = [
 
 @click.command(
     cls=Command,
-    sections={"Result": _RESULT, "Method": _METHOD, **SECTIONS, "Running": _RUNNING},
+    sections={"Result": _RESULT, "Method": _METHOD, **SECTIONS, **JOINING, "Running": _RUNNING},
     short_help="Reconstruct a slice or a volume.",
 )
 @click.argument("path", metavar="SCAN", type=_PATH)

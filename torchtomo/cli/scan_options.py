@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from .sections import Option
-from .values import parse_widths
+from .values import parse_levels, parse_widths
 
 if TYPE_CHECKING:
     from ..scans import Scan
@@ -52,7 +52,8 @@ READING = [
     Option("--darks", "Dark images, likewise.", metavar="FILES"),
     Option("--angles", "Degrees: 0:180 (end left out), 0..360 (end included), 0,30,75, or a file.", metavar="ANGLES"),
     Option("--angle-unit", "The unit of a list of angles.", type=click.Choice(["degrees", "radians"])),
-    Option("--geometry", "A TOML file with any options of this section.", metavar="FILE"),
+    Option("--geometry", "A TOML file with any options of this section, or RTK's XML.", metavar="FILE"),
+    Option("--matrices", "A 3 × 4 projection matrix for each view, in text or .npy.", metavar="FILE"),
     Option("--bin-size", "The distance between bins on the detector.", type=float),
     Option("--slice-spacing", "The distance between slices at the axis.", type=float),
     Option("--unit", "The unit of all lengths, such as mm."),
@@ -72,7 +73,7 @@ READING = [
 ]
 
 PREPROCESSING = [
-    Option("--views", "Keep N views, spread evenly over the first half turn.", type=int, metavar="N"),
+    Option("--views", "Keep N views, spread evenly over the turn that the scan needs.", type=int, metavar="N"),
     Option("--slices", "Keep one slice, or START:STOP[:STEP], from 0.", metavar="RANGE"),
     Option("--crop", "Keep the bins START:STOP.", metavar="RANGE"),
     Option("--binning", "Average N neighbouring bins, or M rows by N bins.", callback=_parse_binning, metavar="[Mx]N"),
@@ -92,6 +93,13 @@ PREPROCESSING = [
     _correction("align-views", "Undo a tilted axis, and each view's shift, error of angle and brightness."),
 ]
 
+JOINING = {
+    "Stacked scans of a tall part": [
+        Option("--join", "Join the folder's scans, at the heights at which they overlap.", is_flag=True, default=None),
+        Option("--heights", "Or say how high on the part each was taken.", callback=parse_levels, metavar="Z,Z"),
+    ]
+}
+
 SECTIONS = {
     "Reading (for what the file does not say)": READING,
     "Preprocessing (corrections are by default made where the data call for them)": PREPROCESSING,
@@ -103,9 +111,14 @@ def open_scan(path: Path, given: dict[str, Any], prepare: Callable[..., Any] | N
 
     In between, `prepare` takes the scan and the number of views to keep, and returns both.
     """
-    from ..scans import preprocess, read_scan
+    from ..scans import join_scans, preprocess, read_scan, read_scans
 
     reading, preprocessing = scan_settings(given)
+    join, heights = given.pop("join", None), given.pop("heights", None)
+    if join or heights:
+        slices = preprocessing.pop("slices", None)
+        parts = [preprocess(part, **preprocessing | {"pad": False}) for part in read_scans(path, **reading)]
+        return preprocess(join_scans(parts, heights), slices=slices, pad=preprocessing.get("pad"))
     scan = read_scan(path, **reading)
     if prepare:
         scan, preprocessing["views"] = prepare(scan, preprocessing.get("views"))

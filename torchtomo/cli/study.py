@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from .scan_options import SECTIONS, open_scan
+from .scan_options import JOINING, SECTIONS, open_scan
 from .sections import Command, Option
 from .values import parse_widths
 
@@ -25,7 +25,9 @@ _OPTIONS = [
 ]
 
 
-@click.command(cls=Command, sections={"Study": _OPTIONS, **SECTIONS}, short_help="Find how few views a part needs.")
+@click.command(
+    cls=Command, sections={"Study": _OPTIONS, **SECTIONS, **JOINING}, short_help="Find how few views a part needs."
+)
 @click.argument("path", metavar="SCAN", type=_PATH)
 def study(
     path: Path,

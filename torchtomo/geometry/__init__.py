@@ -6,6 +6,7 @@ from .cone import ConeBeam
 from .converters import from_astra, from_skimage, to_astra, to_skimage
 from .fan import FanBeam
 from .grid import Grid
+from .matrices import from_matrices
 from .mesh import Mesh
 from .parallel import ParallelBeam
 from .vector import VectorBeam
@@ -21,6 +22,7 @@ __all__ = [
     "VectorBeam",
     "VectorBeam3D",
     "from_astra",
+    "from_matrices",
     "from_skimage",
     "to_astra",
     "to_skimage",

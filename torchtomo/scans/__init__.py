@@ -1,5 +1,7 @@
 """Scans: reading the files that people have, and preparing them for reconstruction."""
 
+from .assembly.matrices import from_rtk
+from .joining import join_scans, read_scans
 from .preprocessing.automatic import preprocess
 from .preprocessing.axis import find_axis
 from .preprocessing.binning import merge_bins
@@ -19,11 +21,14 @@ __all__ = [
     "find_axis",
     "find_outliers",
     "flat_correct",
+    "from_rtk",
+    "join_scans",
     "merge_bins",
     "minus_log",
     "pad_edges",
     "preprocess",
     "read_scan",
+    "read_scans",
     "remove_rings",
     "repair",
     "subtract_open_beam",

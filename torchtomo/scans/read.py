@@ -16,6 +16,7 @@ from ..io.readers.raw import RawScan
 from .assembly.angles import find_angles
 from .assembly.beams import build_beam, merge_geometry
 from .assembly.helix import add_rise
+from .assembly.matrices import angles_of, beam_of, stated_matrices
 from .assembly.shifts import checked_shifts
 from .assembly.source import build_source
 from .assembly.upright import upright
@@ -54,6 +55,7 @@ def read_scan(
     header_bytes: int | None = None,
     lean: float | None = None,
     ignore_fields: str | Sequence[str] | None = None,
+    matrices: Any = None,
 ) -> Scan:
     """Open a scan in HDF5, NeXus, TIFF, MRC, DICOM, MATLAB, NumPy, CSV, raw binary or a vendor's format.
 
@@ -121,6 +123,9 @@ def read_scan(
     ignore_fields : str or sequence of str, optional
         The fields to do without, such as ``"Tilt"``. One that would change the result and cannot be applied is
         otherwise an error, which names it. The name of a sidecar or a TOML file passes over that whole file.
+    matrices : array or path, optional
+        A projection matrix for each view, as for `from_matrices`, in place of angles and distances. A file is .npy,
+        text with 12 numbers for each view, or RTK's XML, which `geometry` also takes.
 
     Returns
     -------
@@ -154,13 +159,17 @@ def read_scan(
         "header_bytes": header_bytes,
         "lean": lean,
         "ignore_fields": ignore_fields,
+        "matrices": matrices,
     }
     toml = None if geometry is None else Path(geometry).expanduser()
     path, raw, options = open_raw(Path(os.path.abspath(Path(path).expanduser())), toml, given)
     check_shape(f"the scan in {path}", raw.data.shape)
     if not is_real(raw.data):
         raise ValueError(f"{path} holds {raw.data.dtype}, but a scan is real numbers.")
-    pending = find_angles(options.get("angles"), options.get("angle_unit"), raw, path, options.folder("angles"))
+    if placed := stated_matrices(raw, options):
+        pending = angles_of(placed)
+    else:
+        pending = find_angles(options.get("angles"), options.get("angle_unit"), raw, path, options.folder("angles"))
     data = arrange(raw, options.get("layout"), pending.counts)
     data, turn = orient(raw, options, data)
     check_slice(path, data.length("views"), data.length("bins"))
@@ -171,7 +180,7 @@ def read_scan(
     source = upright(stored, turn, checked_shifts(raw, stored, turn, radians, values))
     add_rise(raw, stored, turn, radians, values)
     raw.warnings += clear_obstacles(raw.obstacles, options)
-    rays = build_beam(raw, values, radians, data)
+    rays = beam_of(raw, placed, values, data) if placed else build_beam(raw, values, radians, data)
 
     is_cone = isinstance(rays, Beam3D)
     batch = (data.length("slices"),) if is_cone or "slices" in data.order else ()

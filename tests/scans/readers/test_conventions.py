@@ -203,6 +203,7 @@ def test_stacked_scans_say_how_to_choose_one(tmp_path, prefixes, logs, folders, 
         with pytest.raises(ValueError, match=r"several scans: .* choose one with dataset="):
             tt.read_scan(tmp_path, **options)
     assert_shows_the_balls(tt.read_scan(tmp_path, dataset=choice))
+    assert len({scan.files[0] for scan in tt.read_scans(tmp_path)}) == 2
 
 
 def test_a_reconstructions_copy_of_the_sidecar_is_no_other_scan(tmp_path):

@@ -15,6 +15,7 @@ from .containers.numpy_files import read_npy, read_npz
 from .images.binary import HOW, Binary, read_binary
 from .images.dicom import read_dicom
 from .images.folders import images_in, in_order, read_folder, read_tiff
+from .images.metaimage import read_metaimage
 from .images.mrc import read_mrc
 from .images.pictures import read_picture
 from .images.stacks import BINARY_SUFFIXES, IMAGE_SUFFIXES, Reader, read_images
@@ -38,6 +39,7 @@ _SUFFIXES: dict[tuple[str, ...], Reader] = {
     TEXT_SUFFIXES: read_text_array,
     (".mat",): read_matlab,
     (".mrc", ".mrcs", ".st", ".ali", ".preali"): read_mrc,
+    (".mha", ".mhd"): read_metaimage,
     (".npy",): read_npy,
     (".npz",): read_npz,
     (".tif", ".tiff"): read_tiff,
@@ -106,7 +108,7 @@ def _reader(path: Path) -> Reader:
             return reader
     raise ValueError(
         f"{path} is in none of the formats that can be read: HDF5, NeXus, EMD, TIFF, PNG, BMP, DICOM, MRC, MATLAB, "
-        f".npy, .npz, .txrm, .dm3, .dm4, CSV and text. Convert it to one of them, or if it is raw binary, {HOW}."
+        f".npy, .npz, .mha, .txrm, .dm3, .dm4, CSV and text. Convert it to one of them, or if it is raw binary, {HOW}."
     )
 
 

@@ -13,6 +13,8 @@ from .text.geometry_files import geometry_file_of
 
 def open_raw(path: Path, toml: Path | None, given: dict[str, Any]) -> tuple[Path, RawScan, Options]:
     """Return the file or folder that holds the scan's data, what it holds, and the options with the TOML file's."""
+    if toml and toml.suffix.lower() == ".xml":
+        toml, given = None, given | {"matrices": toml}
     own = gather_options(None, given)  # first, so that a bad option is not blamed on a file
     toml = toml or geometry_file_of(path)
     options = own if toml and toml.name.casefold() in (own.get("ignore_fields") or ()) else gather_options(toml, given)

@@ -26,7 +26,7 @@ _CHOICES = {
 _TEXTS = ("dataset", "layout", "unit")
 _BINARY = ("shape", "dtype", "header_bytes")
 _KEYS = (*LENGTHS, *DETECTOR_POSE, *_CHOICES, *_TEXTS, "angles", "flats", "darks", "tilt_axis", *_BINARY)
-_KEYS += ("ignore_fields",)
+_KEYS += ("ignore_fields", "matrices")
 _SIGNED = (*DETECTOR_POSE, "tilt_axis", "first_angle", "angle_step")
 _LARGEST = {"views": LONGEST_AXIS, "open_beam_percentile": 100}
 

@@ -107,6 +107,7 @@ class RawScan:
     may_be_offset: bool = False  # signed counts are often stored less half their range
     has_pixels: bool = False  # so that "bin_size" and "slice_spacing" are the sides of the stored images' pixels
     doubtful_size: str = ""  # a pixel size that the file states and that is not used, to warn of if there is no other
+    origin: tuple[float, float] | None = None  # where the first pixel lies on the detector, as ITK has it
     tilt_axis: float | None = None  # degrees from the images' columns, as the option of that name
     flipped: set[str] = field(default_factory=set)  # "bins" or "slices", where the detector stores a mirror image
     turns_object: bool = False  # rising angles turn it anticlockwise, seen from above, where ours turn the source so

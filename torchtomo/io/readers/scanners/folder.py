@@ -39,7 +39,9 @@ def read_scanner(path: Path, options: Options) -> RawScan | None:
     raw.found["dataset"] = files[0].name + f" to {files[-1].name}, {len(files)} files" * (len(files) > 1)
     raw.found |= {f"sidecar's {key}": value for key, value in sidecar.stated.items()}
     if sidecar.parts > 1:
-        raw.warnings.append(f"this is one of {sidecar.parts} scans at different heights, which are not joined.")
+        raw.warnings.append(
+            f"this is one of {sidecar.parts} scans at different heights. --join or join_scans joins them."
+        )
     _add_dimensions(raw, sidecar, options)
     views = _add_angles(raw, sidecar, files) if options.get("angles") is None else _number_views(raw, sidecar, files)
     _add_shifts(raw, sidecar, views)

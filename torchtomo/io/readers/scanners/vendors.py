@@ -53,11 +53,19 @@ def find_sidecar(path: Path, dataset: str | None = None) -> Sidecar | None:
     return scans[0][0]
 
 
-def several_scans(folder: Path, names: list[str]) -> ScanError:
-    return ScanError(
-        f"{folder} holds several scans: {listing(names)}. Stacked scans are not joined, so choose one with dataset= "
-        f"(--dataset), as in dataset={names[0]!r}."
+class SeveralScans(ScanError):
+    """A folder holds the scans that these `names` choose."""
+
+    names: list[str]
+
+
+def several_scans(folder: Path, names: list[str]) -> SeveralScans:
+    error = SeveralScans(
+        f"{folder} holds several scans: {listing(names)}. If they are stacked on one tall part, give --join, or use "
+        f"join_scans(read_scans(folder)). Otherwise choose one with dataset= (--dataset), as in dataset={names[0]!r}."
     )
+    error.names = names
+    return error
 
 
 def _distinct(sidecars: list[Sidecar]) -> list[tuple[Sidecar, set[Path]]]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from ..alignment.views import spread_views
 from ..geometry import Beam3D, Grid
@@ -55,7 +55,7 @@ def miniature(scan: Scan) -> Miniature:
 def find_rise(one: Miniature, other: Miniature, number: int) -> float:
     """Return how much higher on the part the other was taken. `number` names the first in an error."""
     x = np.arange(_PIXELS) - (_PIXELS - 1) / 2
-    masks, slopes = [], []
+    masks, slopes, shifts = [], [], np.arange(1 - len(other.values), len(one.values))
     for part in one, other:
         # What is the same at every height says nothing, so their slopes along z are compared.
         is_inside = ndimage.minimum_filter(part.is_seen, (3, 1, 1)) & (np.hypot(x, x[:, None]) < _PIXELS / 2 - 1)
@@ -63,14 +63,14 @@ def find_rise(one: Miniature, other: Miniature, number: int) -> float:
         slopes.append(ndimage.gaussian_filter(part.values, _BLUR, order=(1, 0, 0), mode="nearest") * is_inside)
 
     def products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return signal.fftconvolve(a, b[::-1], axes=0).sum((1, 2), dtype=float)
+        pairs = (a.reshape(len(a), -1) @ b.reshape(len(b), -1).T).astype(float)
+        return np.array([pairs.trace(-shift) for shift in shifts])
 
     energy = products(slopes[0] ** 2, masks[1]) + products(masks[0], slopes[1] ** 2)
     is_enough = products(*masks) > _LEAST_OVERLAP * masks[0].sum((1, 2)).max() / 4
-    shifts = np.arange(len(energy)) - (len(other.values) - 1)
     is_enough &= abs(shifts) > _LEAST_RISE * len(one.values)  # unmoved, the scanner's own artefacts agree
     likeness = 2 * products(*slopes) / (energy + 1e-3 * energy.max() + 1e-30) * is_enough
-    peaks = sorted(signal.find_peaks(likeness)[0], key=lambda peak: -likeness[peak])
+    peaks = sorted(1 + np.flatnonzero(np.diff(np.sign(np.diff(likeness))) == -2), key=lambda peak: -likeness[peak])
     best, second = [*likeness[peaks[:2]], 0.0, 0.0][:2]
     is_peak = bool(peaks) and is_enough[peaks[0] - 1 : peaks[0] + 2].all()
     if not is_peak or best < _LEAST_LIKENESS or 1 - second < _RIVAL * (1 - best):

@@ -158,3 +158,10 @@ def test_groups_and_structs_past_the_limit_are_refused(tmp_path):
     for name in "scan.h5", "scan.mat":
         with pytest.raises(ValueError, match="deeper than the limit of 32"):
             tt.read_scan(tmp_path / name, angles="0:180")
+
+
+@pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
+def test_single_numbers_beside_the_sinogram_in_an_npz(tmp_path, raw, save):
+    save(tmp_path / "a.npz", sino=raw.b, angles=raw.degrees, bin_size=2, source_to_origin=90.0, source_to_detector=200)
+    beam = tt.read_scan(tmp_path / "a.npz").beam
+    assert (beam.bin_size, beam.source_to_origin, beam.source_to_detector) == (2, 90, 200)

@@ -32,8 +32,8 @@ class Stored:
             )
 
     def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
-        *_, n_frames, n_rows, n_columns = (1, 1, *self.shape)
-        *_, frames, rows, columns = (slice(None), slice(None), *key)
+        *_, n_frames, n_rows, n_columns = (1, 1, 1, *self.shape)
+        *_, frames, rows, columns = (*[slice(None)] * 3, *key)
         chosen_frames, chosen_rows = range(n_frames)[frames], range(n_rows)[rows]
         out = np.empty((len(chosen_frames), len(chosen_rows), len(range(n_columns)[columns])), self.dtype)
         block = np.empty((len(chosen_rows), n_columns), self.dtype)

@@ -1,4 +1,7 @@
-"""NeXus files, with or without the NXtomo definition."""
+"""NeXus files, with or without the NXtomo definition.
+
+The package nxtomo reads only entries that follow that definition, and many beamlines' files do not.
+"""
 
 import posixpath
 import re

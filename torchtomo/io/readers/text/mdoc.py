@@ -1,4 +1,8 @@
-"""SerialEM's .mdoc and .idoc files: titles, and a section of ``key = value`` lines for each image."""
+"""SerialEM's .mdoc and .idoc files: titles, and a section of ``key = value`` lines for each image.
+
+The package mdocfile would replace only `_read_sections`, and bring pandas and pydantic for it. It also gives no line
+numbers for errors, and reads neither UTF-16 nor decimal commas.
+"""
 
 import math
 import re

@@ -35,6 +35,7 @@ from .operators import MatrixOperator as MatrixOperator
 from .operators import Projector as Projector
 from .operators import project_mesh as project_mesh
 from .pipeline import Reconstruction as Reconstruction
+from .pipeline import inspect_batch as inspect_batch
 from .pipeline import reconstruct as reconstruct
 from .samplers import Chains as Chains
 from .samplers import anneal as anneal

@@ -1,6 +1,8 @@
 """report.html, in a real browser."""
 
 import shutil
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -110,3 +112,33 @@ def test_a_click_goes_to_a_pore_or_a_difference_and_the_overlay_hides_neither(vi
     assert red[9, 20] < red[9, 21] - 80
     ring, canvas = (page.locator(f"#cuts {part}").first.bounding_box() for part in (".chosen", "canvas"))
     assert (ring["x"] + ring["width"] / 2 - canvas["x"]) / canvas["width"] * 32 == pytest.approx(20.5, abs=0.1)
+
+
+def test_a_click_on_a_defect_shows_it_in_the_radiographs_and_on_the_part(visit, tmp_path):
+    found = tt.Inspection.load(Path(__file__).parent.parent / "inspection" / "fixtures" / "inspection-1")
+    checks = (found.checks[0]._replace(region=HOSTILE), found.checks[1])
+    defects = (found.defects[0]._replace(x=12.0, kind="inclusion"), found.defects[0])
+    replace(found, checks=checks, defects=defects, unit="<a href=//x>").save(tmp_path)
+    page = visit(tmp_path)
+    assert (page.title(), page.text_content("#outcome")) == ("Inspection", "fail")
+    assert HOSTILE in page.text_content("#checks")
+    assert page.locator("a[*|href], img").count() == 0
+
+    page.click("#defects tr:has-text('pore')")
+    page.select_option("#layer", "difference")
+    for view in range(4):
+        picture = page.locator("#views .picture").nth(view)
+        ring, frame = picture.locator(".chosen").bounding_box(), picture.bounding_box()
+        row, bin = (
+            int((ring[axis] + ring[side] / 2 - frame[axis]) / frame[side] * count)
+            for axis, side, count in (("y", "height", 30), ("x", "width", 32))
+        )
+        assert np.reshape(picture.locator("canvas").evaluate(RED), (30, 32))[row, bin] > 160
+        assert np.reshape(page.locator("#close-ups canvas").nth(view).evaluate(RED), (25, 25))[12, 12] > 200
+    drawn = page.evaluate("[part.data[0].cmax, part.data[0].i.length, part.data.at(-1).marker.size]")
+    assert drawn == [1.0, found.surface.seen[found.surface.faces].all(1).sum(), [12, 22]]
+    assert page.locator("#part .colorbar").count() == 1
+    assert page.locator("#part .no-webgl").count() == 0
+    for colouring in "wall", "uncertainty", "findable":
+        page.select_option("#colouring", colouring)
+    assert page.evaluate("part.data[0].x.length") == np.isfinite(found.detectability.diameters).sum()

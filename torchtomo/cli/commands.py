@@ -11,8 +11,10 @@ from .. import __version__
 from .check import check
 from .demo import demo
 from .info import info
+from .inspect import inspect
 from .printing import complain, describe_error, warning_printer
 from .process import exit_after
+from .radiography import plan, simulate
 from .reconstruct import reconstruct
 from .study import study
 from .train import train
@@ -21,7 +23,8 @@ _FAILED, _INTERRUPTED = 1, 130
 
 
 @click.group(
-    commands=[check, demo, info, reconstruct, study, train], context_settings={"help_option_names": ["-h", "--help"]}
+    commands=[check, demo, info, inspect, plan, reconstruct, simulate, study, train],
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, message="torchtomo %(version)s")
 def torchtomo() -> None:

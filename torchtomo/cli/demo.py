@@ -4,16 +4,20 @@ from pathlib import Path
 
 import click
 
+from .inspect import print_part, print_totals
 from .printing import print_rows
 from .sections import Command, Option
 from .watching import WATCHING, tensor_board
 
 _LARGEST_VOLUME = 128
 _OPTIONS = [
-    Option("-o --output", "[default: demo]", type=click.Path(path_type=Path), default="demo", metavar="DIR"),
-    Option("--views", "[default: 8]", type=click.IntRange(2, 3600), default=8, metavar="N"),
+    Option("-o --output", "[default: demo; demo-inspect for inspect]", type=click.Path(path_type=Path), metavar="DIR"),
+    Option("--views", "[default: 8; 6 for inspect]", type=click.IntRange(2, 3600), metavar="N"),
     Option(
-        "--size", "Pixels along a side.  [default: 64; 192 for a slice]", type=click.IntRange(32, 2048), metavar="N"
+        "--size",
+        "Pixels along a side.  [default: 64; 192 for a slice or inspect]",
+        type=click.IntRange(32, 2048),
+        metavar="N",
     ),
     Option("--slice is_slice", f"One slice of a disc, as for any size over {_LARGEST_VOLUME}.", is_flag=True),
     Option("--seed", "Of the object and the noise.  [default: 0]", type=click.IntRange(0), default=0, metavar="S"),
@@ -22,19 +26,30 @@ _OPTIONS = [
 
 
 @click.command(cls=Command, sections={"Options": _OPTIONS}, short_help="Try it on a simulated scan.")
+@click.argument("kind", type=click.Choice(["reconstruct", "inspect"]), default="reconstruct")
 def demo(
-    output: Path,
-    views: int,
+    kind: str,
     is_slice: bool,
     seed: int,
     logdir: Path,
     no_log: bool,
     quiet: bool,
+    output: Path | None = None,
+    views: int | None = None,
     size: int | None = None,
 ) -> None:
-    """Simulate a noisy scan with few views, reconstruct it as a real one, and score it beside FBP."""
+    """Simulate a noisy scan with few views, reconstruct it as a real one, and score it beside FBP.
+
+    Or, with `inspect`, check simulated scans of three brackets against their model.
+    """
+    if kind == "inspect":
+        if is_slice:
+            raise click.UsageError("--slice is for the demo of reconstruct.")
+        _inspect((output or Path("demo-inspect")).expanduser(), views or 6, size or 192, seed, quiet)
+        return
     from ..pipeline.demo import PICTURE, SCAN, run_demo
 
+    output, views = output or Path("demo"), views or 8
     size = size or (192 if is_slice else 64)
     is_slice = is_slice or size > _LARGEST_VOLUME
     if not quiet:
@@ -51,3 +66,15 @@ def demo(
     )
     rows = {name: f"MCC {score.mcc:.3f}, {score.wrong_pixels:,} wrong pixels" for name, score in scores.items()}
     print_rows(rows | {"Picture": output / PICTURE, "Report": output / "report.html", "Raw scan": output / SCAN})
+
+
+def _inspect(folder: Path, views: int, size: int, seed: int, quiet: bool) -> None:
+    from ..pipeline.demo_parts import LIMITS, MODEL, RESULTS, SCANS, run_demo_parts
+
+    if not quiet:
+        click.echo(f"A good, a porous and a dented bracket, in any pose, each from {views} views of {size}².", err=True)
+        click.echo("The first run on a machine also compiles the kernels.", err=True)
+    print_totals(run_demo_parts(folder, views=views, size=size, seed=seed, on_part=print_part), folder / RESULTS)
+    click.echo(
+        f"In {folder}, this does the same: torchtomo inspect {SCANS}/* --model {MODEL} --limits {LIMITS} -o {RESULTS}"
+    )

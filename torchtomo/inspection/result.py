@@ -1,6 +1,8 @@
 """What an inspection finds. Coordinates are the model's own, and every other length is in the scan's unit."""
 
+import os
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -168,6 +170,19 @@ class Inspection:
         matrices = self.beam.matrices().detach().numpy() @ self.pose
         places = _as_points(points) @ matrices[..., :3].swapaxes(1, 2) + matrices[:, None, :, 3]
         return places[..., 1::-1] / places[..., 2:]
+
+    def save(self, output: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the report page, the defects, the coloured surface and all that `load` needs to a folder."""
+        from .storage import save_inspection
+
+        save_inspection(self, Path(output).expanduser(), overwrite, {})
+
+    @staticmethod
+    def load(output: str | os.PathLike[str]) -> "Inspection":
+        """Open a folder that `save` wrote, or one part's in a batch. Its `beam` comes back as a `VectorBeam3D`."""
+        from .storage import load_inspection
+
+        return load_inspection(Path(output).expanduser())
 
     def __repr__(self) -> str:
         return f"Inspection(outcome={self.outcome!r}, verdict={self.verdict!r}, {len(self.defects)} defects)"

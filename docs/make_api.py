@@ -30,7 +30,7 @@ PACKAGES = [
     "learned",
 ]
 # Users are handed these and never build one, so their constructors are not public.
-RESULTS = {"Chains", "Reconstruction", "Segmentation"}
+RESULTS = {"Chains", "Inspection", "Reconstruction", "Segmentation"}
 
 INTRODUCTION = """\
 # API reference

@@ -11,11 +11,17 @@ from .watching import WATCHING, tensor_board
 
 _LARGEST_VOLUME = 128
 _OPTIONS = [
-    Option("-o --output", "[default: demo; demo-inspect for inspect]", type=click.Path(path_type=Path), metavar="DIR"),
-    Option("--views", "[default: 8; 6 for inspect]", type=click.IntRange(2, 3600), metavar="N"),
+    Option(
+        "-o --output",
+        "[default: demo; demo-inspect for inspect]",
+        type=click.Path(path_type=Path),
+        default="demo",
+        metavar="DIR",
+    ),
+    Option("--views", "[default: 8; 6 for inspect]", type=click.IntRange(2, 3600), default=8, metavar="N"),
     Option(
         "--size",
-        "Pixels along a side.  [default: 64; 192 for a slice or inspect]",
+        "Pixels along a side.  [default: 64; 192 for a slice; 256 for inspect]",
         type=click.IntRange(32, 2048),
         metavar="N",
     ),
@@ -29,13 +35,13 @@ _OPTIONS = [
 @click.argument("kind", type=click.Choice(["reconstruct", "inspect"]), default="reconstruct")
 def demo(
     kind: str,
+    output: Path,
+    views: int,
     is_slice: bool,
     seed: int,
     logdir: Path,
     no_log: bool,
     quiet: bool,
-    output: Path | None = None,
-    views: int | None = None,
     size: int | None = None,
 ) -> None:
     """Simulate a noisy scan with few views, reconstruct it as a real one, and score it beside FBP.
@@ -45,11 +51,12 @@ def demo(
     if kind == "inspect":
         if is_slice:
             raise click.UsageError("--slice is for the demo of reconstruct.")
-        _inspect((output or Path("demo-inspect")).expanduser(), views or 6, size or 192, seed, quiet)
+        source, default = click.get_current_context().get_parameter_source, click.core.ParameterSource.DEFAULT
+        output = Path("demo-inspect") if source("output") is default else output.expanduser()
+        _inspect(output, 6 if source("views") is default else views, size or 256, seed, quiet)
         return
     from ..pipeline.demo import PICTURE, SCAN, run_demo
 
-    output, views = output or Path("demo"), views or 8
     size = size or (192 if is_slice else 64)
     is_slice = is_slice or size > _LARGEST_VOLUME
     if not quiet:

@@ -80,8 +80,8 @@ class Region(_Tolerances):
         """Tell which of the points (n, 3) lie in the region."""
         points = np.asarray(points, np.float64)
         if self.box is None:
-            return np.linalg.norm(points - np.asarray(self.centre), axis=-1) <= self.radius
-        return ((points >= self.box[0]) & (points <= self.box[1])).all(-1)
+            return np.less_equal(np.linalg.norm(points - np.asarray(self.centre), axis=-1), np.asarray(self.radius))
+        return np.asarray(((points >= self.box[0]) & (points <= self.box[1])).all(-1))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -197,7 +197,7 @@ def _from_table(table: Mapping[str, Any]) -> Limits:
         if isinstance(row, Mapping):
             name = str(row.get("name", f"region {number}"))
             try:
-                row = Region(**_values(row, ("name", "box", "centre", "radius")) | {"name": name})
+                row = Region(**_values({**row, "name": name}, ("name", "box", "centre", "radius")))
             except (TypeError, ValueError) as error:
                 raise ValueError(f"under {name!r}: {error}") from None
         regions.append(row)

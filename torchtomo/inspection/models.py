@@ -101,8 +101,10 @@ def _read(path: Path) -> list[Mesh]:
     if not bodies:
         raise ValueError(f"{path} holds no triangles: it is empty, cut short or a cloud of points. Export it again.")
     if kind == "3mf":
-        named = [(f"{path.name}: {name}" if len(bodies) > 1 else path.name, *rest) for name, *rest in bodies]
-        return [Mesh(body.vertices, body.faces, body.units, name).transformed(matrix) for name, body, matrix in named]
+        return [
+            Mesh(body.vertices, body.faces, body.units, path.name + f": {name}" * (len(bodies) > 1)).transformed(matrix)
+            for name, body, matrix in bodies
+        ]
     # The groups of the other formats may be patches of one surface.
     vertices, faces = trimesh.util.append_faces(*zip(*[(b.vertices, b.faces) for _, b, _ in bodies], strict=True))
     return [Mesh(vertices, faces, name=path.name)]

@@ -46,9 +46,9 @@ def coloured_ply(found: Inspection) -> bytes:
 
 def page_bytes(found: Inspection, record: Mapping[str, Any]) -> bytes:
     surface, pores = found.surface, found.detectability
-    every = 1 + len(pores.points) // _MOST_POINTS
+    shown = np.random.default_rng(0).permutation(len(pores.points))[:_MOST_POINTS]
     arrays = {name: getattr(surface, name) for name in ("deviation", "uncertainty", "wall", "seen")}
-    arrays |= {"vertices": surface.vertices.T, "points": pores.points[::every].T, "findable": pores.diameters[::every]}
+    arrays |= {"vertices": surface.vertices.T, "points": pores.points[shown].T, "findable": pores.diameters[shown]}
     data = {
         "record": without_folders({**record, "defects": record["defects"][:_MOST_DEFECTS]}),
         "more": max(len(found.defects) - _MOST_DEFECTS, 0),

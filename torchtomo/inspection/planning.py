@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,12 @@ def plan_views(
     model: Sequence[Mesh], beams: Sequence[Beam3D], exposure: Exposure, pose: np.ndarray
 ) -> tuple[list[Forecast], list[Detectability]]:
     attenuation, weights = exposure.spectrum(len(model))
-    physics = {"attenuation": attenuation, "weights": weights, "photons": exposure.photons, "blur": exposure.blur}
+    physics: dict[str, Any] = {
+        "attenuation": attenuation,
+        "weights": weights,
+        "photons": exposure.photons,
+        "blur": exposure.blur,
+    }
     rows, maps = [], [detectable_pores(model, beam, pose=pose, **physics) for beam in beams]
     for beam, found in zip(beams, maps, strict=True):
         sizes = np.quantile(found.diameters, [0.5, 0.95, 1], method="higher").tolist()

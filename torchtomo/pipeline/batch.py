@@ -219,7 +219,12 @@ class _Job:
             return record
         scan = preprocess(scan, **self.preprocessing)
         found = inspect(scan, self.model, limits=self.limits, calibration=self.calibration)
-        about = {"name": name, "scan": key, "model": [mesh.name for mesh in self.model], "assumed": scan.assumed}
+        about: dict[str, Any] = {
+            "name": name,
+            "scan": key,
+            "model": [mesh.name for mesh in self.model],
+            "assumed": scan.assumed,
+        }
         about |= {"limits": self.limits and self.limits.as_dict(), "preprocessing": plain(scan.steps)}
         about |= {"seconds": round(time.monotonic() - began, 2), "digest": digest, "batch": self.batch}
         return save_inspection(found, self.folder / name, True, about)

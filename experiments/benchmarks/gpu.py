@@ -109,8 +109,7 @@ class Bench:
         mismatch = abs(float((x * A.T(b)).sum(dtype=torch.float64) / b.square().sum(dtype=torch.float64)) - 1)
         if not mismatch < 1e-4:
             raise ArithmeticError(f"the adjoint is off by {mismatch:.1e}")
-        calls = [partial(A, x), partial(A.T, b), partial(tt.fbp, A, b)]
-        return [self.ms(call) for call in calls[: 2 if kind in ("helix", "laminography") else 3]]
+        return [self.ms(call) for call in (partial(A, x), partial(A.T, b), partial(tt.fbp, A, b))]
 
     def astra(self, kind, shape, views):
         import astra_peer

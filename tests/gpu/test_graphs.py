@@ -15,6 +15,7 @@ SCANS = {
     "fan": (tt.FanBeam(TURN, 131, 2.0, **DISTANCES), (97, 101), ()),
     "cone": (tt.ConeBeam(TURN, 45, 67, 2.0, **DISTANCES), (41, 53, 59), ()),
     "rolled": (tt.ConeBeam(TURN, 45, 67, 2.0, roll=0.05, **DISTANCES), (41, 53, 59), (2,)),
+    "helix": (tt.ConeBeam(2 * TURN, 45, 67, 2.0, rise=20.0, **DISTANCES), (41, 53, 59), ()),
 }
 METHODS = {
     "projector": lambda A, b: A(A.T(b)),

@@ -5,6 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from torchtomo.kernels import backprojection, cone_backprojection
+from torchtomo.kernels.cone_backprojection.reference import Shares
 
 KERNELS = {2: backprojection, 3: cone_backprojection}
 SIZES = [
@@ -23,7 +24,7 @@ def case(shape, view_shape, dtype, device="cpu"):
     (n_views, bins), (rows, cols) = view_shape[:2], shape[-2:]
     low = [-1, -0.3 * bins / rows, bins / cols, 0.8, -0.1 / rows, -0.1 / cols]
     if len(shape) == 4:
-        low += [-2, 0.5, 1.3 * view_shape[2] / shape[1]]
+        low += [-2, 0.5, 0.3, 1.3 * view_shape[2] / shape[1]]
     maps = torch.tensor(low, dtype=torch.float64) * (1 + torch.rand(n_views, len(low), generator=generator) / 2)
     return views.to(device), images.to(device), maps.to(device)
 
@@ -63,3 +64,21 @@ def test_spreading_is_the_transpose(backend, shape, view_shape):
     KERNELS[len(view_shape)].collect(views, collected, maps, backend="torch")
     KERNELS[len(view_shape)].spread(spread, images, maps, backend=backend)
     assert_close((spread * views).sum(), (collected * images).sum(), rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize("backend", ["numba", "triton"])
+@pytest.mark.parametrize("slant", [None, 0.02, -0.2, 1.5])
+def test_shares_and_oblique_shadows(backend, slant, request):
+    """The slants reach the permutations with two bins and with several, and the gather."""
+    device = request.getfixturevalue("triton_device") if backend == "triton" else "cpu"
+    views, images, maps = case((2, 37, 2, 3), (18 if backend == "numba" else 2, 30, 48), torch.float32, device)
+    shares = []
+    if slant is None:
+        directions = torch.arange(len(maps) * 30, dtype=torch.int32, device=device).view(-1, 30) // 7 % 5
+        shares = [Shares(directions, images[0, :, 0, 0] * torch.arange(5, device=device)[:, None])]
+    else:
+        maps = torch.cat([maps, maps.new_tensor([slant, 0.004]).expand(len(maps), 2)], 1)
+    found, expected = images.clone(), images.clone()
+    cone_backprojection.collect(views, found, maps, *shares, backend=backend)
+    cone_backprojection.collect(views, expected, maps, *shares, backend="torch")
+    assert_close(found, expected, rtol=1e-5, atol=1e-5)

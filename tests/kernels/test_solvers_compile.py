@@ -26,7 +26,12 @@ def launch_each(volume, dtype):
 
     x, views, dims = hollow(*volume), volume[0], 3 if volume[0] > 1 else 2
     collect_pixels(hollow(len(x), views, 700), x, hollow(views, 6))
-    collect_voxels(hollow(1, views, 700, 272), x[None], hollow(views, 9))
+    collect_voxels(hollow(1, views, 700, 272), x[None], hollow(views, 10))
+    if volume[0] == 256:
+        collect_voxels(hollow(1, views, 700, 272), x[None], hollow(views, 12))
+        collect_voxels(
+            hollow(1, views, 700, 272), x[None], hollow(views, 10), (hollow(views, 700).int(), hollow(9, 256))
+        )
     correct(x, x, x, x.bool() if dims == 2 else None, 0.0, math.inf)
     settings = Settings(x, hollow(), hollow(), 0.0, math.inf, (0.5, 2.0) if dims == 2 else None)
     step(x, hollow(dims, *volume), x, settings)

@@ -1,5 +1,6 @@
 """Every public call that takes or makes tensors, as a function of a small scene whose tensors are on some device."""
 
+import dataclasses
 import math
 from functools import cached_property
 
@@ -165,6 +166,10 @@ CALLS = {
     "fbp": lambda s: (tt.fbp(s.A, s.b, ignore=s.mask), tt.fbp(s.A, s.b, backend="numba"), tt.fbp(2 * s.A, s.b)),
     "fbp of a fan": lambda s: tt.fbp(A := tt.Projector(s.fan, s.grid), A(s.x), filter="hann"),
     "fbp in space": lambda s: tt.fbp(s.C, s.c),
+    "fbp on other orbits": lambda s: [
+        tt.fbp(tt.Projector(dataclasses.replace(s.cone, **pose), s.C.grid), s.c)
+        for pose in ({"rise": 4.0}, {"tilt": 0.5}, {"tilt": -1.1, "row_offset": 89.0, "height": -98.0})
+    ],
     "tv with uneven sides": lambda s: (
         tt.tv(tt.Projector(s.beam, tt.Grid((8, 16), (2, 1), (1, 0))), s.b, iterations=2),
         tt.tv(tt.Projector(s.cone, tt.Grid((4, 10, 10), (2, 1, 1), (0, 0, 1))), s.c, iterations=2),

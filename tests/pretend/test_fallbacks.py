@@ -173,11 +173,14 @@ def test_the_check_fails_the_rows_of_a_kernel_that_does_not_start(cuda, capsys, 
     monkeypatch.setattr("torchtomo.pipeline.check.thread_count", lambda: 4)  # so that kernels are compiled together
     BROKEN.update(["collect_voxels", "advance_chains"])
     assert main(["check", "--device", str(cuda), "--size", "8", "--seconds", "600"]) == 1
-    assert ": fbp, cone; part; random_search; metropolis; anneal; gibbs; gibbs, swaps." in capsys.readouterr().err
+    assert (
+        ": fbp, cone; fbp, helix; fbp, steep cone; part; random_search; metropolis; anneal; gibbs; gibbs, swaps."
+        in capsys.readouterr().err
+    )
 
 
 def test_the_check_fails_what_a_device_leaves_to_the_cpu(mps, capsys):
     assert main(["check", "--device", str(mps), "--size", "8", "--seconds", "600"]) == 1
     rows = [line for line in capsys.readouterr().out.splitlines() if "| FAILED |" in line]
-    assert len(rows) == 27
+    assert len(rows) == 29
     assert [row for row in rows if "It fell back" not in row or "It differs" in row] == []

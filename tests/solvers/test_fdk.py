@@ -20,10 +20,10 @@ def cone(degrees=None, n_rows=44, n_bins=56, **options):
     return tt.ConeBeam(angles, n_rows, n_bins, 1.2, source_to_origin=120, source_to_detector=180, **options)
 
 
-def parallel(climb=0.0):
+def parallel():
     a = torch.arange(45, dtype=torch.float64) * math.pi / 45
     along, zero = torch.stack([a.cos(), a.sin(), 0 * a], 1), 0 * a
-    rays, down = torch.stack([a.sin(), -a.cos(), zero + climb], 1), torch.stack([zero, zero, zero - 0.8], 1)
+    rays, down = torch.stack([a.sin(), -a.cos(), zero], 1), torch.stack([zero, zero, zero - 0.8], 1)
     return tt.VectorBeam3D(
         torch.cat([rays, 2 * along + a.new_tensor([1, -3, 2]), 0.8 * along, down], 1), 44, 56, "parallel"
     )
@@ -54,7 +54,8 @@ BEAMS = {
     "half-detector-rolled": cone(torch.arange(0, 360, 2), n_bins=32, offset=-11.0, roll=0.03),
     "raised": cone(row_offset=4.3, height=-2.0, row_size=1.7),
     "rolled": cone(roll=0.2, offset=1.5, row_offset=-2.0),
-    "tilted": cone(tilt=0.3, roll=-0.05, row_offset=3.0),
+    "tilted": cone(tilt=0.15, roll=-0.05, row_offset=3.0),
+    "leaning": cone(tilt=0.3, roll=-0.05, row_offset=3.0),
     "upside-down": cone(roll=math.pi, offset=1.5, row_offset=2.0),
     "on-its-side": cone(n_rows=56, n_bins=44, roll=1.5, offset=1.5),
     "vectors": cone(offset=1.5).to_vectors(),
@@ -151,19 +152,3 @@ def test_tall_voxels_average_their_rows():
         torch.randn(beam.shape, generator=torch.Generator().manual_seed(0)),
     )
     assert tt.fbp(A, noise).std() < 0.6 * tt.fbp(A, noise[:1].expand_as(noise)).std()
-
-
-@pytest.mark.parametrize(
-    ("beam", "cause"),
-    [
-        (cone(rise=0.5), "is a helix"),
-        (cone(rise=10.0).to_vectors(), "up and down"),
-        (cone(tilt=0.7), "faces away"),
-        (parallel(climb=0.5), "rays climb"),
-        (changed(cone(), lambda poses: poses[:, :2, 0].mul_(1.2)), "keep its distance"),
-        (changed(cone(), lambda poses: poses[::2, 1].add_(20 * poses[::2, 2])), "does not turn along"),
-    ],
-)
-def test_other_paths_are_refused(beam, cause):
-    with pytest.raises(TypeError, match=f"{cause}.*Use cgls or sirt"):
-        fbp_of(BALL, beam)

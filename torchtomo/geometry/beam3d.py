@@ -16,6 +16,8 @@ from .values import as_float, as_length, as_table, on_cpu
 
 _EVERY = slice(None)
 _EDGE_ON = 1e-6  # the sine of the angle between the rays and the detector; float32 holds 90° no better
+_WOBBLE = 0.02  # of the field of view's width, by which a source on a circle may move up and down
+SLIGHT_LEAN = math.radians(10)  # of a detector that `fbp` takes as upright
 _FLAT = 0.2  # how far rays may leave a plane, for their spread in it; and the sine of an upright plane's lean
 
 
@@ -111,7 +113,10 @@ class Beam3D(BaseBeam):
         # Interpolation reaches a voxel beyond the slab, and three rows beyond its shadow.
         matrices, angles = beam.matrices().detach(), on_cpu(beam.angles).detach()
         shadow = matrices @ corners(part, margin=1).T
-        if (shadow[:, 2] <= 0).any():
+        # On any but a level orbit that faces its axis, `fbp` lays out its filter by the whole detector.
+        normals = torch.nn.functional.normalize(torch.linalg.cross(*beam.poses().detach()[:, 2:].unbind(1)))
+        is_plain = keeps_its_height(self) and normals[:, 2].abs().max() <= math.sin(SLIGHT_LEAN)
+        if (shadow[:, 2] <= 0).any() or not is_plain:
             return beam, part, slice(0, self.n_rows)
         # FDK filters along the level line through each point, which crosses the rows of a rolled detector.
         level = matrices[..., :2] @ torch.stack([angles.cos(), angles.sin()], 1)[..., None]
@@ -246,6 +251,16 @@ def corners(grid: Grid, margin: float = 0.0) -> Tensor:
     """Return the corners of a volume, widened by a margin in voxels, as eight rows ``(x, y, z, 1)``."""
     axes = zip(grid.shape[::-1], grid.spacing[::-1], grid.centre, strict=True)
     return torch.cartesian_prod(*(on_cpu([-1, 1]) * (n / 2 + margin) * size + at for n, size, at in axes), on_cpu([1]))
+
+
+def keeps_its_height(beam: Beam3D) -> bool:
+    """Say whether the source keeps its z, give or take a wobble. Parallel rays keep their slope."""
+    first = beam.poses().detach()[:, 0]
+    if beam.kind == "cone":
+        heights, width = first[:, 2], beam.n_bins * as_float(beam.bin_size) / beam.magnification
+    else:
+        heights, width = torch.nn.functional.normalize(first)[:, 2], 1.0
+    return bool(heights.max() - heights.min() <= _WOBBLE * width)
 
 
 def lies_on_its_side(beam: Beam3D) -> bool:

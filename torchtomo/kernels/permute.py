@@ -48,6 +48,18 @@ def shift(typing: Any, index: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def flat_index(typing: Any, line: Any, pitch: Any, place: Any) -> Any:
+    """Return ``line * pitch + place`` for two vectors of whole numbers, in 32-bit integers, which do not round."""
+    index = Vector(types.int32, line.lanes)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lines, places = (builder.fptosi(values[n], context.get_value_type(index)) for n in (0, 2))
+        return builder.add(builder.mul(lines, _as_vector(context, builder, values[1], pitch, index)), places)
+
+    return index(line, pitch, place), generate
+
+
+@intrinsic
 def pick(typing: Any, window: Any, index: Any) -> Any:
     """Return ``window[index % (2 * WIDTH)]`` in each lane, where ``window`` is a pair of float32 registers."""
 

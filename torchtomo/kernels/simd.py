@@ -136,7 +136,7 @@ def store(typing: Any, array: Any, start: Any, vector: Any) -> Any:
 
 def _lane_indices(builder: Any, index: Any) -> list[Any]:
     """Turn a vector of whole, non-negative numbers into one integer register each."""
-    whole = builder.fptosi(index, ir.VectorType(_INT32, index.type.count))
+    whole = index if index.type.element == _INT32 else builder.fptosi(index, ir.VectorType(_INT32, index.type.count))
     # Through memory: a load costs less than extracting a lane. Each load brings two indices.
     slot = cgutils.alloca_once(builder, whole.type)
     builder.store(whole, slot)

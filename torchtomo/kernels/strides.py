@@ -7,7 +7,7 @@ from torch import Tensor
 
 def memory_order(x: Tensor) -> list[int]:
     """Return the axes from the outermost in memory to the innermost."""
-    return sorted(range(x.ndim), key=lambda axis: -x.stride(axis))
+    return sorted(range(x.ndim), key=lambda axis: -x.stride()[axis])
 
 
 def in_order(values: Tensor, order: list[int]) -> Tensor:

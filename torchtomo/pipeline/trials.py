@@ -51,6 +51,12 @@ def trials(device: torch.device, size: int) -> dict[str, Callable[[], Trial]]:
         "gradient of a cone": on.gradient,
         "fbp": partial(on.solution, solvers.fbp, stack),
         "fbp, cone": partial(on.solution, solvers.fbp, projectors["cone"]),
+        "fbp, helix": partial(on.solution, solvers.fbp, partial(cone, size * 45 // 64, rise=size / 2)),
+        "fbp, steep cone": partial(
+            on.solution,
+            solvers.fbp,
+            partial(cone, size * 45 // 64, tilt=-1.1, row_offset=3.56 * size, height=-3.93 * size),
+        ),
         "sart": partial(on.solution, solvers.sart, partial(stack, views=few), iterations=1),
         "tv": partial(on.solution, solvers.tv, partial(cone, few), iterations=10),
         "art": partial(on.solution, solvers.art, rays, iterations=1),
@@ -81,11 +87,11 @@ class _Trials:
         return torch.rand(shape, generator=torch.Generator().manual_seed(0), device="cpu").to(self.device)
 
     def stack(self, width: int, slices: int, views: int, model: str = "line") -> tuple[Projector, tuple[int, ...]]:
-        beam = ParallelBeam([0.1 + math.pi * view / views for view in range(views)], width)
+        beam = ParallelBeam(_angles(views, math.pi), width)
         return Projector(beam, Grid((width, width)), model, backend=self.backend), (slices,)
 
     def cone(self, width: int, views: int, **pose: Any) -> tuple[Projector, tuple[int, ...]]:
-        angles, side = [0.1 + math.tau * view / views for view in range(views)], width - width % _spacing(width)
+        angles, side = _angles(views, math.tau), width - width % _spacing(width)
         beam = ConeBeam(angles, side, side, 2.0, source_to_origin=2 * width, source_to_detector=4 * width, **pose)
         return Projector(beam, Grid((width,) * 3), backend=self.backend), ()
 
@@ -158,6 +164,10 @@ class _Trials:
 
     def compared(self, size: str, by: Callable[[str | None, torch.device], Tensor]) -> Trial:
         return Trial(size, partial(by, self.backend, self.device), partial(by, "torch", self.home))
+
+
+def _angles(views: int, span: float) -> Tensor:
+    return 0.1 + torch.arange(views, dtype=torch.float64, device="cpu") * span / views
 
 
 def _spacing(width: int) -> int:

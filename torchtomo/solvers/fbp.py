@@ -40,20 +40,23 @@ def fbp(
 
     On a cone this is the method of Feldkamp, Davis and Kress (FDK). It is exact in the source's plane and for objects
     that do not change along z, and loses contrast as the cone angle grows. A rolled or tilted detector is resampled.
+    The same method follows a source that wobbles or turns about any other axis, and the sweep of tomosynthesis. A helix
+    and laminography have forms of their own. All are approximate: see the manual's page on solvers.
 
     Parameters
     ----------
     A : Projector
         With a `ParallelBeam`, a `FanBeam`, or a parallel `VectorBeam` that turns about one point, as that of
-        `from_skimage` does. Or with a `ConeBeam` that is no helix, or a `VectorBeam3D` that circles a vertical axis.
-        Only its beam and grid matter, and no gradient reaches them. A projector may be scaled.
+        `from_skimage` does. Or with a `ConeBeam`, or a `VectorBeam3D` whose source keeps near a plane or a helix
+        about z. Only its beam and grid matter, and no gradient reaches them. A projector may be scaled.
     b : Tensor
         Line integrals, ``(..., views, bins)``, or ``(..., detector rows, views, bins)`` of a 3D beam.
     filter : {"ramp", "shepp-logan", "cosine", "hamming", "hann"}
         From the sharpest to the least noisy.
     ignore : bool Tensor, optional
         Like `b`, True for rays to leave out; they may hold NaN. They are interpolated from the nearest bins of their
-        view, and a view with no ray left is dropped. In 3D a whole ignored row is interpolated from its neighbours.
+        view, and a view with no ray left is dropped. In 3D a whole ignored row is interpolated from its neighbours,
+        and on a helix so is a view.
     backend : {None, "torch", "numba", "triton"}
         For the back-projection. By default Numba on the CPU and Triton on a GPU.
     device : optional

@@ -58,10 +58,11 @@ def shares_of_kept_views(beam: ParallelBeam | FanBeam, kept: Tensor) -> Tensor:
 def _detector_window(beam: ParallelBeam | FanBeam, positions: Tensor) -> Tensor:
     half = beam.n_bins * beam.bin_size / 2
     taper = min(_BIN_TAPER * beam.bin_size, max(half - abs(as_float(beam.offset)), beam.bin_size))
-    return _rise((half - (positions - beam.offset).abs()) / taper)
+    return rise((half - (positions - beam.offset).abs()) / taper)
 
 
-def _rise(t: Tensor) -> Tensor:
+def rise(t: Tensor) -> Tensor:
+    """Go smoothly from 0 to 1 as `t` does."""
     return (t.clamp(0, 1) * math.pi / 2).sin().square()
 
 
@@ -94,5 +95,5 @@ class _Coverage:
         window = torch.ones_like(angles)
         for start, length in self.holes:
             past = (angles - start) % self.period
-            window = window * _rise(torch.minimum(past - length, self.period - past) / _ANGLE_TAPER)
+            window = window * rise(torch.minimum(past - length, self.period - past) / _ANGLE_TAPER)
         return window

@@ -2,23 +2,23 @@
 
 from torch import Tensor
 
-from ..kernels.sampling import places, sample
+from ..kernels import resampling
 from ..operators.autograd import linear_op
 
 
-def resample(images: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
-    """Read ``(..., n, height, width)`` by cubic interpolation, at ``(n or 1, new height, new width)`` pixels."""
-    height, width = images.shape[-2:]
-    return _resample(images, False, places(rows, cols, height, width).to(images), height, width)
+def resample(images: Tensor, maps: Tensor, shape: tuple[int, int]) -> Tensor:
+    """Return images ``(..., views, rows, bins)`` in another shape, by the maps of `kernels.resampling`."""
+    return _resample(images, False, maps, list(images.shape[-2:]), list(shape))
 
 
-def _shape(images: Tensor, transpose: bool, at: Tensor, height: int, width: int) -> tuple[int, ...]:
-    return *images.shape[:-2], *((height, width) if transpose else at.shape[1:3])
+def _shape(images: Tensor, transpose: bool, maps: Tensor, old: list[int], new: list[int]) -> tuple[int, ...]:
+    return *images.shape[:-2], *(old if transpose else new)
 
 
-def _kernel(images: Tensor, transpose: bool, at: Tensor, height: int, width: int) -> Tensor:
-    result = sample(images.reshape(-1, *images.shape[-3:]).transpose(0, 1), transpose, at, height, width, cubic=True)
-    return result.transpose(0, 1).reshape(_shape(images, transpose, at, height, width)).contiguous()
+def _kernel(images: Tensor, transpose: bool, maps: Tensor, old: list[int], new: list[int]) -> Tensor:
+    stack = images.detach().reshape(-1, *images.shape[-3:])
+    result = resampling.reference.spread(stack, maps, *old) if transpose else resampling.resample(stack, maps, *new)
+    return result.view(_shape(images, transpose, maps, old, new))
 
 
-_resample = linear_op("resample", "Tensor at, int height, int width", _kernel, _shape)
+_resample = linear_op("resample", "Tensor maps, int[] old, int[] new", _kernel, _shape)

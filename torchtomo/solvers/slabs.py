@@ -32,7 +32,7 @@ def volume_in_slabs(
 
     with Conveyor(device) as conveyor:
 
-        def read(rows: slice, views: slice) -> Tensor:
+        def read(rows: slice, views: slice | Tensor) -> Tensor:
             return conveyor.upload(b[..., rows, views, :])
 
         for first in range(0, grid.shape[0], height):

@@ -17,7 +17,7 @@ _LEAST_DEPTH = tl.constexpr(LEAST_DEPTH)
 
 
 @triton.jit
-def split(position, count):
+def split(position: tl.tensor, count: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """Return the sample to the left of a position, from 0 to ``count - 2``, and the share of the next one."""
     last = tl.cast(count - 1, position.dtype)
     # One bit short of the last sample, a position cannot round up to it.
@@ -27,16 +27,34 @@ def split(position, count):
 
 
 @triton.jit
-def shadow(m, i, j, bins):
-    """Return the bin to the left of a pixel's shadow, the weights of that bin and the next, and 1 / depth."""
-    nearness = 1 / tl.maximum(tl.load(m + 3) + tl.load(m + 4) * i + tl.load(m + 5) * j, _LEAST_DEPTH)
-    index, share = split((tl.load(m) + tl.load(m + 1) * i + tl.load(m + 2) * j) * nearness, bins)
-    weight = nearness * nearness
-    return index, weight - weight * share, weight * share, nearness
+def nearness_at(depth: tl.tensor) -> tl.tensor:
+    """Return ``1 / depth``, without the instructions that a division spends on extreme sizes."""
+    depth = tl.maximum(depth, _LEAST_DEPTH)
+    return tl.rsqrt(depth * depth)
 
 
 @triton.jit
-def collect_pixels(views, images, maps, n_views, bins, slices, rows, cols, SIDE: tl.constexpr, SLICES: tl.constexpr):
+def _shadow(m: tl.tensor, i: tl.tensor, j: tl.tensor, bins: tl.tensor) -> tuple[tl.tensor, ...]:
+    """Return the bin to the left of a pixel's shadow, and the weights of that bin and the next."""
+    nearness = nearness_at(tl.load(m + 3) + tl.load(m + 4) * i + tl.load(m + 5) * j)
+    index, share = split((tl.load(m) + tl.load(m + 1) * i + tl.load(m + 2) * j) * nearness, bins)
+    weight = nearness * nearness
+    return index, weight - weight * share, weight * share
+
+
+@triton.jit
+def collect_pixels(
+    views: tl.tensor,
+    images: tl.tensor,
+    maps: tl.tensor,
+    n_views: tl.tensor,
+    bins: tl.tensor,
+    slices: tl.tensor,
+    rows: tl.tensor,
+    cols: tl.tensor,
+    SIDE: tl.constexpr,
+    SLICES: tl.constexpr,
+) -> None:
     """`views` is ``(groups, views, bins, SLICES)``."""
     program, across, down = tl.program_id(0), tl.cdiv(cols, SIDE), tl.cdiv(rows, SIDE)
     group = (program // across // down).to(tl.int64)
@@ -45,7 +63,7 @@ def collect_pixels(views, images, maps, n_views, bins, slices, rows, cols, SIDE:
     real: tl.constexpr = images.dtype.element_ty
     total, view = tl.zeros([SIDE * SIDE, SLICES], real), views + group * n_views * bins * SLICES
     for number in range(n_views):
-        index, left, right, _ = shadow(maps + 6 * number, i.to(real), j.to(real), bins)
+        index, left, right = _shadow(maps + 6 * number, i.to(real), j.to(real), bins)
         reading = view + (index * SLICES + lane)
         total += left * tl.load(reading)
         total += right * tl.load(reading + SLICES)

@@ -1,4 +1,4 @@
-"""The voxel-driven back-projection of FDK, and its transpose."""
+"""The voxel-driven back-projection of filtered views into a volume, and its transpose."""
 
 from ..operation import Operation
 from . import reference

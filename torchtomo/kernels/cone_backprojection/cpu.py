@@ -6,41 +6,55 @@ A vector is a run of slices. Its shadow mostly fits two registers, from which a 
 import numpy as np
 from numba import njit
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..backprojection.reference import LEAST_DEPTH
 from ..permute import CAN_PICK, WIDTH, pick, shift, truncate
 from ..simd import floor, gather_pairs, load, maximum, minimum, store
 from ..threads import run_tasks
-
-WINDOW = 2 * WIDTH  # detector rows in two registers
+from . import reference
+from .oblique import WINDOW, add_views
+from .reference import UPRIGHT_ENTRIES, Shares
 
 # A tile of columns is summed over a few views at a time, whose shadows then stay in the second-level cache.
 _TILE_SLICES, _TILE_ROWS, _TILE_COLS = 256, 8, 16
 _VIEWS = 16
 _TASK_COLS = 4 * _TILE_COLS
 
+_Shares = tuple[np.ndarray, np.ndarray] | None
 
-def collect(views: Tensor, volumes: Tensor, maps: Tensor) -> None:
+
+def collect(views: Tensor, volumes: Tensor, maps: Tensor, shares: Shares | None = None) -> None:
+    arrays = None if shares is None else (shares.directions.numpy(), pad(shares.table, (0, WIDTH)).numpy())
     for one in zip(views.numpy(), volumes.numpy(), strict=True):
-        _collect_volume(*one, maps.numpy())
+        _collect_volume(*one, maps.numpy(), arrays)
 
 
-def spread(views: Tensor, volumes: Tensor, maps: Tensor) -> None:
+def spread(views: Tensor, volumes: Tensor, maps: Tensor, shares: Shares | None = None) -> None:
+    if shares is not None or maps.shape[1] > UPRIGHT_ENTRIES:
+        return reference.spread(views, volumes, maps, shares)
     for one in zip(views.numpy(), volumes.numpy(), strict=True):
         _spread_volume(*one, maps.numpy())
 
 
-def _collect_volume(views: np.ndarray, volume: np.ndarray, maps: np.ndarray) -> None:
-    slices, rows, cols = volume.shape
-    fits = CAN_PICK and views.dtype == np.float32 and views.shape[2] >= WINDOW and _steepest(maps, rows, cols) < 2
-    by_entry = np.ascontiguousarray(maps.T)
+def _collect_volume(views: np.ndarray, volume: np.ndarray, maps: np.ndarray, shares: _Shares) -> None:
+    (slices, rows, cols), by_entry = volume.shape, np.ascontiguousarray(maps.T)
+    can_pick = CAN_PICK and views.dtype == np.float32 and views.shape[2] >= WINDOW
     corners = [
         (k, i, j)
         for k in range(0, slices, _TILE_SLICES)
         for i in range(0, rows, _TILE_ROWS)
         for j in range(0, cols, _TASK_COLS)
     ]
-    run_tasks(lambda task: _collect(views, volume, by_entry, corners[task], fits or None), len(corners))
+    if len(by_entry) > UPRIGHT_ENTRIES:
+        groups = np.pad(maps, ((0, -len(maps) % WIDTH), (0, 0)), "edge").reshape(-1, WIDTH, len(by_entry))
+        by_entry = np.ascontiguousarray(groups.mT, views.dtype)
+        run_tasks(
+            lambda task: _collect_obliquely(views, volume, by_entry, corners[task], can_pick or None), len(corners)
+        )
+    else:
+        fits = can_pick and _steepest(maps, rows, cols) < 2
+        run_tasks(lambda task: _collect(views, volume, by_entry, corners[task], shares, fits or None), len(corners))
 
 
 def _spread_volume(views: np.ndarray, volume: np.ndarray, maps: np.ndarray) -> None:
@@ -51,12 +65,17 @@ def _spread_volume(views: np.ndarray, volume: np.ndarray, maps: np.ndarray) -> N
 def _steepest(maps: np.ndarray, rows: int, cols: int) -> float:
     """Return the most detector rows that lie between the shadows of two slices."""
     corners = np.array([[1, i, j] for i in (0, rows - 1) for j in (0, cols - 1)]).T
-    return float((maps[:, 8:] / (maps[:, 3:6] @ corners).clip(LEAST_DEPTH)).max())
+    return float((maps[:, 9:] / (maps[:, 3:6] @ corners).clip(LEAST_DEPTH)).max())
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
 def _collect(
-    views: np.ndarray, volume: np.ndarray, m: np.ndarray, corner: tuple[int, int, int], in_registers: bool | None
+    views: np.ndarray,
+    volume: np.ndarray,
+    m: np.ndarray,
+    corner: tuple[int, int, int],
+    shares: _Shares,
+    in_registers: bool | None,
 ) -> None:
     """Sum a row of tiles. If `in_registers` is None, Numba leaves out the permutations, which need float32 and AVX2."""
     (n_views, bins, pitch), (k0, i0, first_col), real = views.shape, corner, views.dtype.type
@@ -65,6 +84,7 @@ def _collect(
     sums = np.empty((rows, _TILE_COLS, height + WIDTH), views.dtype)  # spaced so that columns share no cache set
     shadows, offsets = np.empty((4, _VIEWS), views.dtype), np.empty(_VIEWS, np.int64)
     left, right, top, slope = shadows[0], shadows[1], shadows[2], shadows[3]
+    lines = np.empty(_VIEWS, np.int64)  # of the table of shares
     starts, rests = np.empty(_VIEWS, np.int64), np.empty(_VIEWS, views.dtype)
     lanes = load(np.arange(WIDTH).astype(views.dtype), 0, WIDTH)
     window = pitch if in_registers is None else WINDOW
@@ -79,9 +99,14 @@ def _collect(
                 for v in range(count):
                     nearness = 1 / max(some[3, v] + some[4, v] * (i0 + i) + some[5, v] * (j0 + j), LEAST_DEPTH)
                     along = some[0, v] + some[1, v] * (i0 + i) + some[2, v] * (j0 + j)
-                    whole, left[v], right[v] = _bin_and_weights(along * nearness, nearness, bins)
+                    whole, left[v], right[v] = _bin_and_weights(
+                        along * nearness, nearness if shares is not None else nearness**2, bins
+                    )
                     offsets[v] = ((first + v) * bins + whole) * pitch
-                    top[v], slope[v] = some[6, v] + (some[7, v] + some[8, v] * k0) * nearness, some[8, v] * nearness
+                    down = some[6, v] + some[7, v] * (i0 + i) + some[8, v] * (j0 + j) + some[9, v] * k0
+                    top[v], slope[v] = down * nearness, some[9, v] * nearness
+                    if shares is not None:
+                        lines[v] = shares[0][first + v, whole] * shares[1].shape[1] + k0
                 for k in range(0, height, WIDTH):
                     for v in range(count):
                         row = top[v] + slope[v] * real(k)
@@ -103,21 +128,45 @@ def _collect(
                             high += load(views, beside + WIDTH, WIDTH) * right[v]
                             upper = pick((low, high), truncate(position))
                             lower = pick((low, high), shift(truncate(position), 1))
-                        total += upper + (lower - upper) * (position - index)
+                        value = upper + (lower - upper) * (position - index)
+                        if shares is not None:
+                            value *= load(shares[1], lines[v] + k, WIDTH)
+                        total += value
                     store(sums, at, total)
-        for i in range(rows):
-            for k in range(slices):
-                line = volume[k0 + k, i0 + i, j0 : j0 + cols]
-                for j in range(cols):
-                    line[j] += sums[i, j, k]
+        _add_tile(volume, (k0, i0, j0), sums, slices, cols)
+
+
+@njit(nogil=True, cache=True, error_model="numpy")
+def _collect_obliquely(
+    views: np.ndarray, volume: np.ndarray, m: np.ndarray, corner: tuple[int, int, int], can_pick: bool | None
+) -> None:
+    k0, i0, first_col = corner
+    slices, rows = min(_TILE_SLICES, volume.shape[0] - k0), min(_TILE_ROWS, volume.shape[1] - i0)
+    sums = np.empty((rows, _TILE_COLS, -(-slices // WIDTH) * WIDTH + WIDTH), views.dtype)
+    for j0 in range(first_col, min(first_col + _TASK_COLS, volume.shape[2]), _TILE_COLS):
+        cols = min(_TILE_COLS, volume.shape[2] - j0)
+        sums[:] = 0
+        for group in range(len(m)):
+            add_views(views[group * WIDTH : (group + 1) * WIDTH], m[group], (k0, i0, j0), sums, cols, can_pick)
+        _add_tile(volume, (k0, i0, j0), sums, slices, cols)
 
 
 @njit(nogil=True, cache=True, error_model="numpy", forceinline=True)
-def _bin_and_weights(position: float, nearness: float, bins: int) -> tuple[int, float, float]:
+def _add_tile(volume: np.ndarray, corner: tuple[int, int, int], sums: np.ndarray, slices: int, cols: int) -> None:
+    k0, i0, j0 = corner
+    for i in range(len(sums)):
+        for k in range(slices):
+            line = volume[k0 + k, i0 + i, j0 : j0 + cols]
+            for j in range(cols):
+                line[j] += sums[i, j, k]
+
+
+@njit(nogil=True, cache=True, error_model="numpy", forceinline=True)
+def _bin_and_weights(position: float, weight: float, bins: int) -> tuple[int, float, float]:
     """Return the bin to the left of a position, and the weights of that bin and the next."""
     position = min(max(position, 0.0), bins - 1.0)
     whole = min(np.floor(position), bins - 2.0)
-    return int(np.int32(whole)), (whole + 1 - position) * nearness**2, (position - whole) * nearness**2
+    return int(np.int32(whole)), (whole + 1 - position) * weight, (position - whole) * weight
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
@@ -129,8 +178,8 @@ def _spread(view: np.ndarray, columns: np.ndarray, m: np.ndarray) -> None:
     for i in range(rows):
         for j in range(cols):
             nearness = 1 / max(m[3] + m[4] * i + m[5] * j, LEAST_DEPTH)
-            whole, left, right = _bin_and_weights((m[0] + m[1] * i + m[2] * j) * nearness, nearness, bins)
-            top, slope, voxels = m[6] + m[7] * nearness, m[8] * nearness, columns[i, j]
+            whole, left, right = _bin_and_weights((m[0] + m[1] * i + m[2] * j) * nearness, nearness**2, bins)
+            top, slope, voxels = (m[6] + m[7] * i + m[8] * j) * nearness, m[9] * nearness, columns[i, j]
             for k in range(slices):
                 position = min(max(top + slope * np.int32(k), 0.0), pitch - 1.0)
                 row = min(np.floor(position), pitch - 2.0)

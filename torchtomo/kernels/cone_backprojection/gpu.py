@@ -8,27 +8,36 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..backprojection.gpu import shadow, split
+from ..backprojection.gpu import nearness_at, split
+from .reference import UPRIGHT_ENTRIES, Shares
 
 _COLUMNS, _LANES = 8, 32
 _COST_OF_SHADOW = 2  # finding a column's bin and weights takes about as long as so many of a thread's voxels
 
 
 @triton.jit
+def _form(m: tl.tensor, i: tl.tensor, j: tl.tensor) -> tl.tensor:
+    return tl.load(m) + tl.load(m + 1) * i + tl.load(m + 2) * j
+
+
+@triton.jit
 def collect_voxels(
-    views,
-    volumes,
-    maps,
-    n_views,
-    bins,
-    pitch,
-    slices,
-    rows,
-    cols,
+    views: tl.tensor,
+    volumes: tl.tensor,
+    maps: tl.tensor,
+    directions: tl.tensor,
+    shares: tl.tensor,
+    n_views: tl.tensor,
+    bins: tl.tensor,
+    pitch: tl.tensor,
+    slices: tl.tensor,
+    rows: tl.tensor,
+    cols: tl.tensor,
+    UPRIGHT: tl.constexpr,
     RUNS: tl.constexpr,
     COLUMNS: tl.constexpr,
     LANES: tl.constexpr,
-):
+) -> None:
     """Triton deals the last axis of a tile to lanes and the next to warps, which leaves each thread `RUNS` voxels."""
     program, across, deep = tl.program_id(0), tl.cdiv(cols, COLUMNS), tl.cdiv(slices, RUNS * LANES)
     layer = program // across // rows
@@ -38,29 +47,41 @@ def collect_voxels(
     further = tl.arange(0, RUNS)[:, None, None] * LANES
     real: tl.constexpr = volumes.dtype.element_ty
     total, view = tl.zeros([RUNS, COLUMNS, LANES], real), views + n * n_views * bins * pitch
+    k, y, x = first + further, i.to(real), j.to(real)
+    z = tl.minimum(k, slices - 1)
     for number in range(n_views):
-        m = maps + 9 * number
-        index, left, right, nearness = shadow(m, i.to(real), j.to(real), bins)
-        top, slope = tl.load(m + 6) + tl.load(m + 7) * nearness, tl.load(m + 8) * nearness
-        row, share = split((top + slope * first.to(real)) + slope * further.to(real), pitch)
-        at = index * pitch + row
+        m = maps + (10 if UPRIGHT else 12) * number
+        along, depth, down = _form(m, y, x), _form(m + 3, y, x), _form(m + 6, y, x)
+        if not UPRIGHT:
+            along, depth = along + tl.load(m + 10) * z.to(real), depth + tl.load(m + 11) * z.to(real)
+        nearness = nearness_at(depth)
+        index, aside = split(along * nearness, bins)
+        row, share = split(down * nearness + (tl.load(m + 9) * nearness) * z.to(real), pitch)
+        weight = nearness * nearness if shares is None else nearness
+        left, right, at = weight - weight * aside, weight * aside, index * pitch + row
         here, beside = view + at, (view + pitch) + at
         upper = left * tl.load(here) + right * tl.load(beside)
         lower = left * tl.load(here + 1) + right * tl.load(beside + 1)
-        total += upper + share * (lower - upper)
+        value = upper + share * (lower - upper)
+        if shares is not None:
+            value *= tl.load(shares + tl.load(directions + number * bins + index).to(tl.int64) * slices + z)
+        total += value
         view += bins * pitch
-    k = first + further
     own, live = volumes + ((n * slices + k) * rows + i) * cols + j, (k < slices) & (j < cols)
     tl.store(own, tl.load(own, live) + total, live)
 
 
-def collect(views: Tensor, volumes: Tensor, maps: Tensor) -> None:
-    if views.shape[2] * views.shape[3] >= 2**31:
-        raise ValueError("a view has 2³¹ readings or more.")
+def collect(views: Tensor, volumes: Tensor, maps: Tensor, shares: Shares | None = None) -> None:
     count, slices, rows, cols = volumes.shape
-    runs = min((8, 4, 2, 1), key=lambda runs: triton.cdiv(slices, runs * _LANES) * (runs + _COST_OF_SHADOW))
+    is_upright = maps.shape[1] == UPRIGHT_ENTRIES
+    tables = (None, None) if shares is None else (part.contiguous() for part in shares)
+    runs = min(
+        (8, 4, 2, 1) if is_upright else (4, 2, 1),
+        key=lambda runs: triton.cdiv(slices, runs * _LANES) * (runs + _COST_OF_SHADOW),
+    )
     collect_voxels[count * triton.cdiv(slices, runs * _LANES) * rows * triton.cdiv(cols, _COLUMNS),](
-        *(views, volumes, maps.to(views).contiguous(), *views.shape[1:], slices, rows, cols),
+        *(views, volumes, maps.to(views).contiguous(), *tables, *views.shape[1:], slices, rows, cols),
+        UPRIGHT=is_upright,
         RUNS=runs,
         COLUMNS=_COLUMNS,
         LANES=_LANES,

@@ -14,21 +14,21 @@ _PIXELS = 1024  # in a program of four warps: each thread has eight in flight, w
 
 @triton.jit
 def correct_pixels(
-    result,
-    x,
-    correction,
-    scale,
-    scale_run,
-    scale_count,
-    support,
-    support_run,
-    support_count,
-    size,
+    result: tl.tensor,
+    x: tl.tensor,
+    correction: tl.tensor,
+    scale: tl.tensor,
+    scale_run: tl.tensor,
+    scale_count: tl.tensor,
+    support: tl.tensor,
+    support_run: tl.tensor,
+    support_count: tl.tensor,
+    size: tl.tensor,
     low: tl.float64,
     high: tl.float64,
     INDEX: tl.constexpr,
     PIXELS: tl.constexpr,
-):
+) -> None:
     at = places(INDEX, PIXELS)
     live = at < size
     new = tl.load(x + at, live) + tl.load(scale + at // scale_run % scale_count) * tl.load(correction + at, live)

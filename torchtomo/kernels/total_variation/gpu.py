@@ -20,13 +20,26 @@ _RELAXATION = tl.constexpr(OVER_RELAXATION)
 
 
 @triton.jit
-def _outflow(forces, at, stride):
+def _outflow(forces: tl.tensor, at: tl.tensor, stride: tl.tensor) -> tl.tensor:
     """One stride before the first pixel of an axis lies the last of another line, whose force is zero."""
     return tl.load(forces + at) - tl.load(forces + at - stride, at >= stride, 0.0)
 
 
 @triton.jit
-def _descend(x, ray_force, tau, deeper, down, right, at, to_deeper, to_down, to_right, low, high):
+def _descend(
+    x: tl.tensor,
+    ray_force: tl.tensor,
+    tau: tl.tensor,
+    deeper: tl.tensor,
+    down: tl.tensor,
+    right: tl.tensor,
+    at: tl.tensor,
+    to_deeper: tl.tensor,
+    to_down: tl.tensor,
+    to_right: tl.tensor,
+    low: tl.tensor,
+    high: tl.tensor,
+) -> tuple[tl.tensor, tl.tensor]:
     """Return the pixels before and after their step."""
     force = tl.load(ray_force + at) - _outflow(down, at, to_down) - _outflow(right, at, to_right)
     if deeper is not None:
@@ -36,7 +49,15 @@ def _descend(x, ray_force, tau, deeper, down, right, at, to_deeper, to_down, to_
 
 
 @triton.jit
-def _pulled(forces, at, ahead, stride, span, pull, state):
+def _pulled(
+    forces: tl.tensor,
+    at: tl.tensor,
+    ahead: tl.tensor,
+    stride: tl.tensor,
+    span: tl.tensor,
+    pull: tl.tensor,
+    state: tl.tuple,
+) -> tuple[tl.tensor, tl.tensor]:
     """Return the forces along one axis, and what the look-ahead's difference makes of them."""
     has_next = at % span < span - stride
     x, ray_force, tau, deeper, down, right, to_deeper, to_down, to_right, low, high = state
@@ -48,28 +69,28 @@ def _pulled(forces, at, ahead, stride, span, pull, state):
 
 @triton.jit
 def step_pixels(
-    image,
-    new_x,
-    new_deeper,
-    new_down,
-    new_right,
-    x,
-    deeper,
-    down,
-    right,
-    ray_force,
-    tau,
-    edge_steps,
-    weights,
-    run,
-    count,
-    size,
-    to_deeper,
-    to_down,
-    to_right,
-    deeper_span,
-    down_span,
-    right_span,
+    image: tl.tensor,
+    new_x: tl.tensor,
+    new_deeper: tl.tensor,
+    new_down: tl.tensor,
+    new_right: tl.tensor,
+    x: tl.tensor,
+    deeper: tl.tensor,
+    down: tl.tensor,
+    right: tl.tensor,
+    ray_force: tl.tensor,
+    tau: tl.tensor,
+    edge_steps: tl.tensor,
+    weights: tl.tensor,
+    run: tl.tensor,
+    count: tl.tensor,
+    size: tl.tensor,
+    to_deeper: tl.tensor,
+    to_down: tl.tensor,
+    to_right: tl.tensor,
+    deeper_span: tl.tensor,
+    down_span: tl.tensor,
+    right_span: tl.tensor,
     thick: tl.float64,
     high_side: tl.float64,
     wide: tl.float64,
@@ -78,7 +99,7 @@ def step_pixels(
     CUBIC: tl.constexpr,
     INDEX: tl.constexpr,
     PIXELS: tl.constexpr,
-):
+) -> None:
     """Along an axis, neighbours are `to_` apart and a whole line takes its `_span`. The three sides are squared."""
     at = places(INDEX, PIXELS)
     live = at < size

@@ -120,6 +120,7 @@ def trial(seed, fault):
     after += sum(step.get("bins", 0) + step.get("rows", 0) for step in done.steps if step["step"][0] == "v")
     if (fault == "transposed") != any(step["step"] == "layout" for step in done.steps):
         after = math.inf
+    before = math.inf if fault == "transposed" else before
     steps = [list(step.values())[:3] for step in done.steps]
     words = (
         f"{type(true).__name__} {true.shape} over {abs(true.angles[-1]).rad2deg():.0f}°, radius {radius:.0f}: {steps}"

@@ -57,7 +57,17 @@ class BaseBeam(ABC):
         """Return a grid with square slices that holds all that the beam sees.
 
         By default a pixel is one bin at the axis, and the grid is as wide as the detector or as the circle that a half
-        fan sweeps. A volume is as high as the rows at the axis plus the orbit's climb, and is centred on them.
+        fan sweeps. A volume is as high as the rows at the axis plus the orbit's climb, and is centred on them. A
+        scan's grid follows the axis and the central row that preprocessing finds.
+
+        An axis that is off by up to 5 bins (at least 5% and at most 20% of the width) changes nothing, and nor do rows
+        that are offset by up to 5% of the height. Vectors that turn about another upright axis are centred on it. If
+        the detector leans by over 30°, as in laminography, the grid holds each view's picture of a part at the origin.
+        It then reaches up and down as far as all views see, but neither past the detector nor further than it is wide.
+
+        An absurd grid, as from a wrong unit, is refused at once: one of over 2⁴⁰ pixels; one of over 2²⁶ with more
+        than 16 along a side for each along the detector's longer side (the slices may be more by the rows of all
+        views); and a `pixel_size` larger than all that the beam sees.
         """
         return self._grid_of(self._field(), size, pixel_size)
 

@@ -68,21 +68,28 @@ def read_scan(
         A file, or a folder of projections with their flats and darks. The geometry is read from a scanner's
         sidecar or a ``geometry.toml`` in the folder, and `path` may also name either.
     dataset : str, optional
-        The name of the array in a file that has several, or a pattern such as ``"proj_*.tif"`` in a folder.
+        The name of the array in a file that has several, or a pattern such as ``"proj_*.tif"`` in a folder. By default
+        the only candidate, or the only one with "sino" or "proj" in its name. Among a folder's scans it chooses by
+        the sidecar, the folder or the images.
     layout : str, optional
-        The array's dimensions, such as ``"views,slices,bins"`` or ``"bins,views"``.
+        The array's dimensions, such as ``"views,slices,bins"`` or ``"bins,views"``. By default the format's custom
+        and the number of angles decide. The axis runs along the slices: if it is level, give ``"views,bins,slices"``.
     kind : {"intensity", "line-integrals"}, optional
-        Counts or transmissions, or their negative logarithm.
+        Counts or transmissions, or their negative logarithm. By default intensities if there are flats or darks, and
+        otherwise the air at the edges decides.
     angles : array, str or path, optional
         Radians in an array. Text is in degrees: ``"0:180"`` (end left out), ``"0..360"`` (end included),
         ``"0:180:0.5"`` (with a step) or ``"0,30,75"``. Or the name of a list in the scan's file, or of a text file,
         perhaps with a column and rows: ``"log.csv[theta][10:101]"``. They replace the file's own angles, and turn
-        the same way as those.
+        the same way as those. By default they come from the file, its images' names, or a list or log beside it.
     angle_unit : {"degrees", "radians"}, optional
-        The unit of a list of angles, in place of what it says or suggests.
+        The unit of a list of angles, in place of what it says. One that says none is in radians if it spans at most 2π.
     flats, darks : path, pattern, array or number, optional
+        By default those with a name such as flat, white, bright, ref or ob, and dark, dc or di. For TIFFs of counts
+        they may lie in the folder around the projections. With no flats the open beam is measured at the detector's
+        brighter end, and values below 1.3 there are taken for transmissions.
     geometry : path, optional
-        A TOML file with any of the other options as its keys.
+        A TOML file with any of the other options as its keys, and its angles in degrees. Or RTK's geometry file.
     bin_size, slice_spacing : float, optional
         The distance between bins on the detector, and between slices at the axis.
     unit : str, optional
@@ -100,7 +107,7 @@ def read_scan(
     row_size : float, optional
         The distance between rows on the detector. By default `bin_size`.
     central_row : float, optional
-        The row of a cone's detector, counted from 0 at the top, that is level with the source. By default the middle.
+        The row of a cone's detector, counted from 0 at the top, that is level with the source. By default it is found.
     roll, tilt : float, optional
         As for `ConeBeam`, but in degrees. By default `preprocess` finds the roll.
     rise : float, optional
@@ -136,6 +143,26 @@ def read_scan(
     ------
     ValueError, OSError
         With one line on what is missing, damaged or ambiguous, and on the option that settles it.
+
+    Notes
+    -----
+    Pixels that are not square keep their sides, as the bin size and the slice spacing. Counts that have wrapped round
+    in a signed type of 8 or 16 bits are read as unsigned, with a warning. HDF5 files with a detector's own compression,
+    such as bitshuffle, need the package hdf5plugin. DICOM's sign of -1 is inverted within the stored bits, and its LOG
+    is undone by the file's table. A collimator's shadow in the flats is masked.
+
+    A list of angles may be UTF-8, UTF-16 or any Windows code page, with any line ending, a title, a header, comments,
+    blank lines and an index column. Commas, semicolons, tabs or blanks separate its cells, which have decimal points or
+    commas. A cell that is no finite number is an error that names its line. A list that is too long because its ends
+    repeat, as they do while flats are taken, is trimmed. Angles that a file has but that cannot be used get a warning.
+
+    Nothing is unpickled, and a file that claims more than these limits is refused before anything is allocated:
+
+    - 1,048,576 along one dimension, and 268,435,456 readings in a slice.
+    - 4 GiB for what is unpacked whole: a MATLAB file before 7.3, a compressed MetaImage, or one strip of a TIFF.
+    - 16 MiB of text, or 256 MiB for a sinogram; 200,000 lines, or 100,000 in a sidecar; 1,000,000 cells of angles.
+    - 4 MiB, 1,000 keys and 200,000 values of TOML.
+    - 32 levels of nesting in TOML, HDF5 and MATLAB files, and 100,000 names in HDF5.
 
     Examples
     --------

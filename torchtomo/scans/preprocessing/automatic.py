@@ -91,7 +91,8 @@ def preprocess(
     binning : int or (int, int)
         How many bins to average into one, or how many slices and bins.
     views : int, optional
-        How many to keep, as `choose_views` picks them. The others play no part in the corrections.
+        How many to keep. They spread evenly over the first half turn; over the full turn for a half fan, or if rays
+        are over 10° from level; and along the whole path of a helix. The others play no part in the corrections.
     open_beam : bool, float, array of shape (views,), slice or str, optional
         Subtract what each view reads in the air at the detector's ends. Or the line integral that air reads, or the
         bins that are air, such as ``"0:30"``.

@@ -8,7 +8,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n $(WORKERS)
 # Compiling torch's sources anew in every process would take longer than many tests do.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-all test-devices test-gpu test-papers lint check-wheel api
+.PHONY: demo test test-slow test-all test-devices test-gpu test-papers lint check-wheel api docs
 
 demo: .venv/.package
 	$(BIN)/torchtomo demo
@@ -43,6 +43,9 @@ lint: .venv/.dev
 
 check-wheel: .venv/.package
 	$(BIN)/python .ci/check_wheel.py
+
+docs: .venv/.dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . site
 
 # Rewrites docs/api.md and tests/public_api.txt.
 api: .venv/.dev

@@ -21,6 +21,7 @@ from .geometry import VectorBeam3D as VectorBeam3D
 from .geometry import from_astra as from_astra
 from .geometry import from_matrices as from_matrices
 from .geometry import from_skimage as from_skimage
+from .geometry import from_tigre as from_tigre
 from .geometry import to_astra as to_astra
 from .geometry import to_skimage as to_skimage
 from .inspection import Inspection as Inspection
@@ -49,6 +50,7 @@ from .scans import join_scans as join_scans
 from .scans import preprocess as preprocess
 from .scans import read_scan as read_scan
 from .scans import read_scans as read_scans
+from .scans import read_scene as read_scene
 from .solvers import art as art
 from .solvers import binary_sart as binary_sart
 from .solvers import cgls as cgls

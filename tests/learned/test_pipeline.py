@@ -64,6 +64,19 @@ def test_without_materials_the_prior_is_a_denoiser(small):
     assert torch.equal(again.image, result.image)
 
 
+def test_a_volume_is_not_resumed_with_a_network_that_has_changed(small, tmp_path):
+    (A, b, _), network = small, tt.learned.FBPUNet([2])
+    hook = network.register_forward_hook(lambda *_: 1 / 0 if next(calls) else None)
+    scan, calls = tt.Scan(b.expand(17, -1, -1), A.beam), iter([0, 1])
+    options = {"grid": tt.Grid((8, 8), 4.0), "method": network, "output": tmp_path / "out"}
+    with pytest.raises(ZeroDivisionError):
+        tt.reconstruct(scan, **options)
+    hook.remove()
+    network.unet.first.weight.data += 0.01
+    with pytest.raises(FileExistsError, match="differs in its prior"):
+        tt.reconstruct(scan, **options)
+
+
 @pytest.mark.parametrize("in_file", [True, False])
 def test_a_volume_is_not_resumed_with_a_prior_that_has_changed(small, tmp_path, in_file):
     (A, b, _), path, starts = small, tmp_path / "prior.pt", []
@@ -98,3 +111,37 @@ def test_a_volume_is_not_resumed_with_a_prior_that_has_changed(small, tmp_path, 
 def test_a_prior_that_does_not_suit_is_refused(small, options, message):
     with pytest.raises(ValueError, match=message):
         tt.reconstruct(tt.Scan(small[1], small[0].beam), **options)
+
+
+class Dropping(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.gain, self.dropout = torch.nn.Parameter(torch.tensor(1.0, dtype=torch.float64)), torch.nn.Dropout()
+
+    def forward(self, A, b):
+        assert b.dtype == torch.float64
+        return self.gain * self.dropout(tt.sirt(A, b, iterations=30))
+
+
+def test_a_network_is_a_method_in_evaluation_mode(small, tmp_path):
+    (A, b, truth), network = small, Dropping()
+    scan, options = tt.Scan(b, A.beam), {"grid": A.grid, "materials": 2}
+    result = tt.reconstruct(scan, method=network, output=tmp_path, **options)
+    expected = tt.reconstruct(scan, method=tt.sirt, iterations=30, **options)
+    torch.testing.assert_close(result.image, expected.image, atol=1e-5, rtol=0)
+    assert (result.report["method"], expected.report["method"], network.dropout.training) == ("network", "sirt", True)
+    assert tt.metrics.mcc(result.labels, truth) > 0.8
+
+
+@pytest.mark.parametrize(
+    ("method", "error", "message"),
+    [
+        (tt.learned.Denoiser([2]), TypeError, "as prior="),
+        (torch.nn.Identity(), TypeError, r"network\(A, b\)"),
+        (lambda A, b: b, ValueError, r"must return a tensor of \(1, 32, 32\)"),
+        (3, ValueError, "or a network"),
+    ],
+)
+def test_what_is_no_network_is_refused_as_a_method(small, method, error, message):
+    with pytest.raises(error, match=message):
+        tt.reconstruct(tt.Scan(small[1], small[0].beam), grid=small[0].grid, method=method)

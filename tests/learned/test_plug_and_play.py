@@ -86,3 +86,28 @@ def test_a_prior_is_told_a_falling_noise_level(scanner):
 def test_a_bad_prior_is_named(scanner, prior, error, message):
     with pytest.raises(error, match=message):
         pnp(scanner(), torch.ones(6, 18), prior=prior)
+
+
+class Colour(nn.Module):
+    """A denoiser of brightness, for three channels that each have noise of their own."""
+
+    def __init__(self, grey, broadcasts):
+        super().__init__()
+        self.grey, self.broadcasts = grey, broadcasts
+
+    def forward(self, x, sigma):
+        x = x * torch.ones(3, 1, 1) if self.broadcasts else nn.functional.conv2d(x, torch.eye(3)[..., None, None])
+        return self.grey(x.mean(1, keepdim=True), sigma / 3**0.5).expand_as(x)
+
+
+@pytest.mark.parametrize("broadcasts", [False, True])
+def test_a_colour_denoiser_is_told_the_noise_that_equal_channels_amount_to(scanner, broadcasts):
+    A, grey = scanner(), tt.learned.load_prior("denoiser")
+    b = tt.simulation.disc(6.0, 0.1).project(A.beam)
+    expected = pnp(A, b, prior=lambda x, sigma: grey(x, sigma), iterations=3)
+    torch.testing.assert_close(pnp(A, b, prior=Colour(grey, broadcasts), iterations=3), expected, atol=1e-4, rtol=0)
+
+
+def test_a_denoiser_of_other_channels_keeps_its_error_and_gets_a_note(scanner):
+    with pytest.raises(RuntimeError, match=r"(?s)got 1 channels.*failed on three channels too"):
+        pnp(scanner(), torch.ones(6, 18), prior=nn.Conv2d(2, 2, 1))

@@ -53,6 +53,23 @@ def test_held_out_views_alone_improve_the_images(scanner, device):
     assert tt.metrics.psnr(module(b), truth).mean() > tt.metrics.psnr(tt.fbp(A, b), truth).mean() + 1
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("held_out", [None, 0.2])
+def test_a_network_learns_volumes_and_then_serves_as_a_method(held_out):
+    beam = tt.ConeBeam(torch.arange(9) * 2 * torch.pi / 9, 14, 14, 2.0, source_to_origin=50, source_to_detector=100)
+    A = tt.Projector(beam, tt.Grid((12, 12, 12)))
+    data = tt.learned.SimulatedScans(A, batch_size=1, photons=300)
+    scans = next(iter(tt.learned.SimulatedScans(A, batch_size=9, photons=300, seed=1).train_dataloader()))
+    data = learned.MeasuredScans(scans["sinogram"][1:], batch_size=1) if held_out else data
+    module = learned.ReconstructionTraining(learned.PrimalDual(1, 8, dims=3), A, held_out=held_out)
+    b, truth = scans["sinogram"][0], scans["image"][0]
+    before = tt.metrics.psnr(module(b), truth, dims=3)
+    fit(module, data, 40)
+    assert tt.metrics.psnr(module(b), truth, dims=3) > before + 0.5
+    scan = tt.preprocess(tt.Scan(b, beam), find_axis=False, open_beam=False, outliers=False, rings=False, pad=True)
+    torch.testing.assert_close(tt.reconstruct(scan, method=module, grid=A.grid).image, module(b))
+
+
 def test_the_network_never_sees_the_views_that_it_must_predict(scanner):
     class Spy(learned.FBPUNet):
         def forward(self, A, b):

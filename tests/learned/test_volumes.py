@@ -1,4 +1,4 @@
-"""Learned methods on a cone: each works, or says that it does not."""
+"""Learned methods on a cone."""
 
 import json
 
@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import tifffile
 import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchtomo as tt
 from torchtomo.cli import main
@@ -45,27 +46,59 @@ def test_a_prior_for_volumes_sees_them_whole():
 
 
 def test_prior_dims_must_suit_the_prior_and_the_operator(scanner):
-    with pytest.raises(ValueError, match="2D sections"):
-        tt.learned.pnp(A, BALL.project(BEAM), prior_dims=3)
+    with pytest.raises(ValueError, match="denoiser for volumes, but these are slices"):
+        tt.learned.pnp(scanner(), torch.ones(6, 18), prior=tt.learned.Denoiser([4], dims=3))
     with pytest.raises(ValueError, match="A takes 2D images"):
         tt.learned.pnp(scanner(), torch.ones(6, 18), prior=torch.clone, prior_dims=3)
 
 
-def test_an_untrained_fbp_unet_returns_the_fdk():
+@pytest.mark.parametrize("dims", [2, 3])
+def test_an_untrained_fbp_unet_returns_the_fdk(dims):
     b = BALL.project(BEAM).expand(2, -1, -1, -1)
-    torch.testing.assert_close(tt.learned.FBPUNet((4, 8))(A, b), tt.fbp(A, b))
+    torch.testing.assert_close(tt.learned.FBPUNet((4, 8), dims=dims)(A, b), tt.fbp(A, b))
 
 
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda b: tt.learned.PrimalDual(1, 2)(A, b),
-        lambda b: tt.learned.SimulatedScans(A),
-    ],
-)
-def test_what_is_made_for_images_says_so(call):
-    with pytest.raises(ValueError, match=r"works on 2D images.*use pnp"):
-        call(BALL.project(BEAM))
+@pytest.mark.parametrize("dims", [2, 3])
+def test_primal_dual_takes_volumes_and_keeps_those_of_a_batch_apart(dims):
+    network, b = tt.learned.PrimalDual(1, 4, dims=dims), BALL.project(BEAM)
+    for weight in network.parameters():
+        weight.data += 0.05 * torch.randn_like(weight)
+    volumes = network(A, torch.stack([b, b.flip(0).square()]))
+    volumes.square().sum().backward()
+    assert all(weight.grad.any() for weight in network.parameters())
+    torch.testing.assert_close(volumes[0], network(A, b), atol=1e-3, rtol=0)
+
+
+def test_a_network_for_volumes_refuses_slices(scanner):
+    with pytest.raises(ValueError, match="dims=3, but A takes 2D images"):
+        tt.learned.PrimalDual(1, 2, dims=3)(scanner(), torch.ones(6, 18))
+
+
+@pytest.mark.parametrize("images", ["ellipses", "shapes"])
+def test_simulated_scans_of_volumes_have_their_projections(images):
+    batch = next(iter(tt.learned.SimulatedScans(A, images, photons=1e9, batch_size=2).train_dataloader()))
+    assert batch["image"].shape == (2, 12, 14, 16)
+    right, *mirrored = ((A(batch["image"].flip(axes)) - batch["sinogram"]).norm() for axes in ([], [1], [2], [3]))
+    assert 0 < right < 0.5 * min(mirrored)
+
+
+def test_the_shipped_denoiser_cleans_a_volume_better_than_its_slices():
+    truth, denoiser = BALL.image(A.grid, oversample=2), tt.learned.load_prior("denoiser", dims=3)
+    noisy = truth + 0.1 * torch.randn_like(truth)
+    whole, by_slice = denoiser(noisy[None, None], 0.1)[0, 0], denoiser(noisy[:, None], 0.1)[:, 0]
+    assert (whole - truth).std() < 0.9 * (by_slice - truth).std() < 0.05
+
+
+def test_a_denoiser_for_volumes_is_trained_stored_and_used_whole(tmp_path):
+    path = tt.learned.train("denoiser", tmp_path, dims=3, steps=2, size=12, batch_size=1, widths=[2])
+    events = EventAccumulator(str(tmp_path / "logs")).Reload()
+    assert {"validation/psnr_db", "validation/ssim"} <= set(events.Tags()["scalars"])
+    assert events.Images("validation/truth_above_noisy_above_denoised")[0].width == 4 * (3 * 12 + 2) + 2
+    b, network = BALL.project(BEAM), tt.learned.load_prior("denoiser", path)
+    assert network.architecture == {"widths": [2], "dims": 3}
+    options = {"iterations": 1, "x0": tt.fbp(A, b)}
+    expected = tt.learned.pnp(A, b, prior=lambda x, sigma: network(x, sigma), prior_dims=3, **options)
+    torch.testing.assert_close(tt.learned.pnp(A, b, prior=path, **options), expected)
 
 
 def test_the_shipped_shape_prior_finds_a_ball_that_nearly_fills_the_grid_to_within_a_voxel():

@@ -77,3 +77,17 @@ def test_a_volume_is_one_image_if_asked():
     assert rmse(image, truth).shape == (12,)
     with pytest.raises(ValueError, match=r"same \(slices, rows, cols\)"):
         rmse(image, truth[0], dims=3)
+
+
+def test_a_results_volume_is_scored_whole_on_its_own_grid(tmp_path):
+    beam = tt.ConeBeam(torch.arange(12) * torch.pi / 6, 14, 14, 2.0, source_to_origin=50, source_to_detector=100)
+    ball = tt.simulation.ball(4.0)
+    tt.reconstruct(tt.Scan(ball.project(beam), beam), method="fbp", grid=tt.Grid((12, 13, 13)), output=tmp_path)
+    result = tt.Reconstruction.load(tmp_path)
+    assert result.grid == tt.Grid((12, 13, 13))
+    truth = ball.image(result.grid)
+    assert tt.metrics.psnr(result.image, truth) == pytest.approx(-10 * (result.image - truth).square().mean().log10())
+    assert tt.metrics.ssim(result.image, truth.numpy()) == tt.metrics.ssim(result.image.clone(), truth, dims=3)
+    assert tt.metrics.psnr(result.image, truth, dims=2, data_range=1).shape == (12,)
+    with pytest.raises(ValueError, match="dims=3 to score the slices as one volume"):
+        tt.metrics.psnr(result.image.clone(), truth)

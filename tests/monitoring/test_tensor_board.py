@@ -1,9 +1,11 @@
 import io
+import math
 import pickle
 
 import matplotlib.image
 import pytest
 import torch
+from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams import metadata
 
@@ -38,6 +40,7 @@ def test_scalars_their_spread_and_the_reference_error_are_read_back(tmp_path):
         "demo_spread/residual_max": [(1, 6), (2, 12)],
         "demo/temperature": [(1, 0.5), (2, 0.5)],
         "demo/reference_error": [(1, 0.5), (2, 0)],
+        "demo/psnr": [(1, pytest.approx(10 * math.log10(64 / (21 / 4))))],  # that of the second step is infinite
     }
 
 
@@ -125,3 +128,13 @@ def test_a_volume_has_one_error_and_shows_three_sections(tmp_path):
     picture = matplotlib.image.imread(io.BytesIO(events.Images("sirt/image")[0].encoded_image_string))
     assert picture.shape[:2] == (5, 7 + 7 + 5)
     assert torch.from_numpy(picture[..., 0]).nonzero().tolist() == [[1, 7 + 3], [1, 14 + 2], [2, 3]]
+
+
+def test_a_volume_with_empty_slices_gets_the_psnr_and_ssim_of_the_whole(tmp_path):
+    truth = tt.simulation.ball(4.0, 2.0).image(tt.Grid((12, 13, 14)))
+    board, volume = TensorBoard(tmp_path, reference=truth), truth + 0.1 * truth.roll(2, 0)
+    tt.sirt(tt.operators.Identity(truth.shape), volume, iterations=1, callbacks=board)
+    pair, window = (truth.numpy(), volume.numpy()), {"gaussian_weights": True, "use_sample_covariance": False}
+    psnr, ssim = peak_signal_noise_ratio(*pair, data_range=2), structural_similarity(*pair, data_range=2, **window)
+    assert trace(read(tmp_path), "sirt/psnr") == [(1, pytest.approx(psnr, abs=1e-3))]
+    assert trace(read(tmp_path), "sirt/ssim") == [(1, pytest.approx(ssim, abs=1e-4))]

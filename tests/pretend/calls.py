@@ -285,6 +285,8 @@ CALLS = {
     "label_energies in space": lambda s: learned.label_energies(s.C, s.c, levels=LEVELS, iterations=2),
     "FBPUNet": lambda s: s.network(learned.FBPUNet, [2])(s.A, s.b[None]),
     "PrimalDual": lambda s: s.network(learned.PrimalDual, iterations=1)(s.A, s.b[None]),
+    "PrimalDual in space": lambda s: s.network(learned.PrimalDual, 1, 2, dims=3)(s.C, s.c[None]),
+    "reconstruct by a network": lambda s: s.reconstruct(method=s.network(learned.FBPUNet, [2])),
     "ProjectorPhysics": lambda s: (physics := learned.ProjectorPhysics(s.A, normalise=True)).fbp(
         physics(s.x[None, None])
     ),

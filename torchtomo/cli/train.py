@@ -13,7 +13,7 @@ from .watching import QUIET
 
 _DATA = [
     Option("--images", "A folder of images, or the phantoms ellipses or shapes.  [default: phantoms]", metavar="DIR"),
-    Option("--dims", "With 3, learn the shapes of volumes, one in each file.  [default: 2]", type=int, metavar="2|3"),
+    Option("--dims", "With 3, learn from volumes, one in each file.  [default: 2]", type=int, metavar="2|3"),
     Option("--size", "Pixels along a side.  [default: 128 for the shapes of slices, else 64]", type=int, metavar="N"),
     Option("--batch-size", "New images a step.  [default: 2 shapes, 1 volume, 16 for denoiser]", type=int, metavar="N"),
 ]

@@ -9,6 +9,7 @@ from .grid import Grid
 from .matrices import from_matrices
 from .mesh import Mesh
 from .parallel import ParallelBeam
+from .tigre import from_tigre
 from .vector import VectorBeam
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "from_astra",
     "from_matrices",
     "from_skimage",
+    "from_tigre",
     "to_astra",
     "to_skimage",
 ]

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,10 +14,9 @@ from ..arguments import as_tensor, check_count, check_number
 from ..operators import Projector
 from ..simulation import add_poisson_noise
 from .batches import Batch, Batches
-from .calling import require_plane
 from .image_folder import ImageFolder, few_values
 from .phantoms import random_ellipses, random_part, random_shapes, shapes_and_circle
-from .random_scans import FINER, random_scan
+from .random_scans import FINER, coarsened, random_scan
 
 Images = str | os.PathLike[str] | Callable[..., Tensor]
 
@@ -24,8 +24,8 @@ Images = str | os.PathLike[str] | Callable[..., Tensor]
 class NoisyImages(Batches):
     """Images with Gaussian noise of standard deviations from 0.005 to 0.3, for a denoiser.
 
-    A batch has "image" and "noisy", (batch_size, size, size), and "sigma", (batch_size,). Its images are quarters of
-    images twice as wide.
+    A batch has "image" and "noisy", (batch_size, *shape), and "sigma", (batch_size,). Its images are cut from images
+    twice as wide.
 
     Parameters
     ----------
@@ -38,6 +38,9 @@ class NoisyImages(Batches):
     workers : int
         DataLoader processes.
     seed : int
+    dims : {2, 3}
+        With 3 the images are volumes: "shapes" are `random_part`, each file of a folder is one volume, and a function
+        returns ``(size, size, size)``.
 
     Examples
     --------
@@ -54,34 +57,34 @@ class NoisyImages(Batches):
         epoch_steps: int = 200,
         workers: int = 0,
         seed: int = 0,
+        dims: int = 2,
     ) -> None:
         super().__init__(batch_size, epoch_steps, workers, seed)
-        self.draw, self.size = _Drawer(images), check_count("size", size)
+        self.draw, self.size = _Drawer(images, dims=dims), check_count("size", size)
 
     def _batch(self, rng: Generator, training: bool) -> Batch:
-        size = self.size
-        quarters: list[Tensor] = []
-        while len(quarters) < self.batch_size:
-            whole = functional.avg_pool2d(self.draw(6 * size, rng, training)[None], 3)[0]
-            for row, col in rng.integers(size // 8, size - size // 8 + 1, (4, 2)):
-                quarter = whole[row : row + size, col : col + size].rot90(int(rng.integers(4)))
-                quarters.append(quarter * rng.uniform(0.6, 1.2))
-        image = torch.stack(quarters[: self.batch_size])
-        sigma = torch.from_numpy(0.005 * 60 ** rng.random(len(image))).float()
-        noise = torch.from_numpy(rng.standard_normal(image.shape, np.float32))
-        return {"image": image, "noisy": image + sigma[:, None, None] * noise, "sigma": sigma}
+        size, dims = self.size, self.draw.dims
+        wholes = self.draw.batch(-(-self.batch_size // 2**dims), 2 * size, 3, rng, training)
+        cuts = []
+        for corner in rng.integers(size // 8, size - size // 8 + 1, (2**dims, dims)):
+            cuts.append(wholes[:, *(slice(at, at + size) for at in corner)].rot90(int(rng.integers(4)), (-2, -1)))
+        generator, ones = torch.Generator(wholes.device).manual_seed(int(rng.integers(2**62))), [1] * dims
+        gain, loudness = torch.rand(2, self.batch_size, *ones, generator=generator, device=wholes.device)
+        image, sigma = torch.cat(cuts)[: self.batch_size] * (0.6 + 0.6 * gain), 0.005 * 60**loudness
+        noise = torch.randn(image.shape, generator=generator, device=wholes.device)
+        return {"image": image, "noisy": image + sigma * noise, "sigma": sigma.flatten()}
 
 
 class SimulatedScans(Batches):
     """Noisy scans by one projector, simulated on the fly from a grid twice as fine as its own.
 
-    A batch has "image", (batch_size, rows, cols), and "sinogram", (batch_size, views, bins).
+    A batch has "image", (batch_size, *A.image_shape), and "sinogram", (batch_size, *A.data_shape).
 
     Parameters
     ----------
     A : Projector
     images, batch_size, epoch_steps, workers, seed
-        As for `NoisyImages`.
+        As for `NoisyImages`, with the `dims` of the projector's grid.
     attenuation : float, optional
         Per length, for an image's value of 1. By default 4 over the grid's width.
     photons : float
@@ -108,24 +111,22 @@ class SimulatedScans(Batches):
         seed: int = 0,
     ) -> None:
         super().__init__(batch_size, epoch_steps, workers, seed)
-        require_plane("SimulatedScans", A)
         attenuation = 4 / max(A.grid.extent) if attenuation is None else attenuation
         self.attenuation = check_number("attenuation", attenuation, positive=True)
-        self.draw, self.photons = _Drawer(images), check_number("photons", photons, positive=True)
+        self.draw, self.photons = _Drawer(images, dims=A.grid.ndim), check_number("photons", photons, positive=True)
         # The model "count" has no unit of length, so its readings would change with the grid.
         self._factor = 1 if A.model == "count" else 2
         self._fine = Projector(A.beam, A.grid.resampled(tuple(self._factor * n for n in A.grid.shape)), A.model)
 
     def _batch(self, rng: Generator, training: bool) -> Batch:
-        rows, cols = self._fine.image_shape
-        side = min(rows, cols)
-        images = torch.stack([self.draw(2 * side, rng, training) for _ in range(self.batch_size)])
-        left, top = (cols - side) // 2, (rows - side) // 2
-        fine = functional.pad(functional.avg_pool2d(images, 2), (left, cols - side - left, top, rows - side - top))
-        fine = self.attenuation * fine
+        shape = self._fine.image_shape
+        # An image fills the narrower side of a slice. A volume that is lower than that is cut from its middle.
+        side = min(shape[-2:])
+        margins = [margin for n in reversed(shape) for margin in ((n - side) // 2, n - side - (n - side) // 2)]
+        fine = self.attenuation * functional.pad(self.draw.batch(self.batch_size, side, 2, rng, training), margins)
         with torch.no_grad():
             b = add_poisson_noise(self._fine(fine), self.photons, seed=int(rng.integers(2**62)))
-        return {"image": functional.avg_pool2d(fine, self._factor), "sinogram": b}
+        return {"image": coarsened(fine, self._factor, len(shape)), "sinogram": b}
 
 
 class ShapeScans(Batches):
@@ -135,11 +136,9 @@ class ShapeScans(Batches):
 
     Parameters
     ----------
-    images, size, batch_size, epoch_steps, workers, seed
-        As for `NoisyImages`. An image of more than four values is cut in two at Otsu's threshold.
-    dims : {2, 3}
-        With 3 the objects are volumes, scanned with a cone beam from 3 to 12 views: "shapes" are `random_part`, each
-        file of a folder is one volume, and a function returns ``(size, size, size)``. A `size` of 64 suits.
+    images, size, batch_size, epoch_steps, workers, seed, dims
+        As for `NoisyImages`. An image of more than four values is cut in two at Otsu's threshold. Volumes are scanned
+        with a cone beam from 3 to 12 views, and a `size` of 64 suits them.
 
     Examples
     --------
@@ -160,7 +159,7 @@ class ShapeScans(Batches):
     ) -> None:
         super().__init__(batch_size, epoch_steps, workers, seed)
         self.size = check_count("size", size, least=8)
-        self.draw = _Drawer(images, discrete=True, dims=check_count("dims", dims, 2, 3))
+        self.draw = _Drawer(images, discrete=True, dims=dims)
 
     def _batch(self, rng: Generator, training: bool) -> Batch:
         images: list[Tensor] = []
@@ -184,8 +183,8 @@ class MeasuredScans(Batches):
 
     Parameters
     ----------
-    sinograms : Tensor, ``(slices, views, bins)``
-        Line integrals. Every tenth slice is kept for validation; with fewer than ten, all serve for both.
+    sinograms : Tensor, ``(slices, views, bins)`` or ``(volumes, detector rows, views, bins)``
+        Line integrals. Every tenth is kept for validation; with fewer than ten, all serve for both.
     batch_size, epoch_steps, workers, seed
         As for `NoisyImages`.
 
@@ -200,8 +199,11 @@ class MeasuredScans(Batches):
     ) -> None:
         super().__init__(batch_size, epoch_steps, workers, seed)
         self.sinograms = as_tensor(sinograms).detach().float().cpu()
-        if self.sinograms.ndim != 3 or not self.sinograms.numel():
-            raise ValueError(f"sinograms must be (slices, views, bins), but have shape {tuple(self.sinograms.shape)}.")
+        if self.sinograms.ndim not in (3, 4) or not self.sinograms.numel():
+            raise ValueError(
+                "sinograms must be (slices, views, bins) or (volumes, detector rows, views, bins), but have shape "
+                f"{tuple(self.sinograms.shape)}."
+            )
         if not self.sinograms.isfinite().all():
             raise ValueError("the sinograms hold NaN or infinite values; preprocess repairs them.")
 
@@ -216,8 +218,11 @@ class _Drawer:
     """Draws one image from any kind of source."""
 
     def __init__(self, images: Images, discrete: bool = False, dims: int = 2) -> None:
-        named = {"ellipses": random_ellipses, "shapes": random_shapes} if dims == 2 else {"shapes": random_part}
-        self.discrete, self.dims = discrete, dims
+        self.discrete, self.dims = discrete, check_count("dims", dims, 2, 3)
+        named: dict[str, Callable[..., Tensor]] = {
+            "ellipses": partial(random_ellipses, dims=dims),
+            "shapes": random_shapes if dims == 2 else random_part,
+        }
         self.source: Callable[..., Tensor]
         if callable(images):
             self.source = images
@@ -234,3 +239,8 @@ class _Drawer:
         if image.shape != (shape := (size,) * self.dims):
             raise ValueError(f"images({size}, seed=...) must have shape {shape}, not {tuple(image.shape)}.")
         return few_values(image) if self.discrete else image
+
+    def batch(self, count: int, size: int, finer: int, rng: Generator, training: bool) -> Tensor:
+        """Draw images with smooth edges, from pixels so many times `finer`. That would be too dear for volumes."""
+        finer = finer if self.dims == 2 else 1
+        return coarsened(torch.stack([self(finer * size, rng, training) for _ in range(count)]), finer, self.dims)

@@ -11,20 +11,20 @@ from torch import Tensor
 
 from ..arguments import check_count
 from ..geometry import Grid
-from ..simulation import bracket, casting, lattice
+from ..simulation import Ellipsoid, Phantom, bracket, casting, lattice
 
 _TURN = np.exp(2j * np.pi * np.arange(96) / 96)  # a contour is its distance from its centre in these directions
 _FIELD = 128  # smooth fields are computed on this many pixels, and interpolated
 _TRIES = 48
 
 
-def random_ellipses(size: int, *, seed: int = 0) -> Tensor:
-    """Draw 5 to 25 overlapping ellipses of random values, in most cases on a larger one.
+def random_ellipses(size: int, *, seed: int = 0, dims: int = 2) -> Tensor:
+    """Draw 5 to 25 overlapping ellipses of random values, in most cases on a larger one. With `dims` 3, ellipsoids.
 
     Returns
     -------
-    Tensor, ``(size, size)``
-        Values from 0 to 1, and 0 outside the inscribed circle.
+    Tensor, ``(size,) * dims``
+        Values from 0 to 1, and 0 outside the inscribed circle or ball.
 
     Examples
     --------
@@ -32,6 +32,8 @@ def random_ellipses(size: int, *, seed: int = 0) -> Tensor:
     tensor(1.)
     """
     rng, size = np.random.default_rng(seed), check_count("size", size)
+    if check_count("dims", dims, 2, 3) == 3:
+        return _ellipsoids(size, rng)
     image = np.zeros((size, size), np.float32)
     if rng.random() < 0.7:
         image += rng.uniform(0.2, 0.6) * _fill(rng.uniform(0.7, 0.95) * _ellipse(rng, 0.6) * _TURN, size)
@@ -102,6 +104,20 @@ def shapes_and_circle(size: int, rng: Generator) -> tuple[np.ndarray, tuple[comp
 def log_uniform(rng: Generator, low: float, high: float) -> float:
     """Draw a number whose logarithm is uniform."""
     return math.exp(rng.uniform(math.log(low), math.log(high)))
+
+
+def _ellipsoids(size: int, rng: Generator) -> Tensor:
+    def solid(value: float, radius: float, thinnest: float) -> Ellipsoid:
+        direction, axes = rng.normal(size=3), radius * np.append(1, rng.uniform(thinnest, 1, 2))
+        centre = (0.95 - radius) * rng.random() ** (1 / 3) * direction / np.linalg.norm(direction)
+        return Ellipsoid(value, tuple(axes), tuple(centre), tuple(rng.uniform(-math.pi, math.pi, 3)))
+
+    solids = [solid(rng.uniform(0.2, 0.6), rng.uniform(0.7, 0.95), 0.6)] if rng.random() < 0.7 else []
+    for index in range(rng.integers(5, 26)):
+        value = rng.uniform(0.1, 0.5) * (-1 if index and rng.random() < 0.3 else 1)
+        solids.append(solid(value, log_uniform(rng, 0.1, 0.6), 0.3))
+    volume = Phantom(solids).image(Grid((size,) * 3, 2 / size), device="cpu").float().clamp(min=0)
+    return volume / volume.max().clamp(min=1e-6)
 
 
 def _in_disc(rng: Generator, count: int | None = None) -> np.ndarray:

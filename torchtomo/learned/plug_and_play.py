@@ -13,8 +13,9 @@ from ..solvers.checks import Bounds, check_amounts
 from ..solvers.loop import iterate
 from ..solvers.problem import Problem
 from ..solvers.tv import tv, tv_weight
-from .calling import Prior, check_prior_dims, is_our_denoiser, resolve
+from .calling import Prior, check_prior_dims, loaded, resolve
 from .consistency import data_consistency
+from .priors import Denoiser
 
 # The schedule, chosen on simulated scans of random ellipses. Noise levels are parts of the image's peak.
 _FIRST_NOISE, _LEAST_NOISE = 0.1, 0.003
@@ -53,7 +54,7 @@ def pnp(
     prior : "learned", path or callable
         The shipped denoiser, a file for `load_prior`, or any ``prior(x, sigma)`` or ``prior(x)``. ``x`` is
         (batch, 1, rows, cols), divided by the start's largest value, and ``sigma`` is (batch,), on that scale. A
-        denoiser of deepinv for one channel is such a function.
+        denoiser of deepinv is such a function. One for colour gets the image in each of three channels.
     weight : float or Tensor, optional
         The prior's strength, as for `tv`: it sets the last noise level. By default `tv_weight`.
     x0 : Tensor, optional
@@ -146,11 +147,12 @@ class _Steps:
         iterations: int,
     ) -> None:
         A, b = problem.A, problem.b
+        prior = loaded(prior, "denoiser", b, 3 if len(A.image_shape) == 3 and prior_dims != 2 else 2)
         self.dims = check_prior_dims(prior, prior_dims, A)
         self.problem, self.iterations = problem, check_count("iterations", iterations, least=0)
-        self.prior, self.weights = resolve(prior, "denoiser", b), problem.ray_weights(ray_weights)
+        self.prior, self.weights = resolve(prior, "denoiser", b, self.dims), problem.ray_weights(ray_weights)
         # Turning the image between calls averages out a network's errors. Another prior may know which way is up.
-        may_turn = is_our_denoiser(prior)
+        may_turn = isinstance(prior, Denoiser)
         self._turns = cycle(range(4) if may_turn else [0])
         self._cuts = cycle([-3, -2, -1] if may_turn else [-3])  # the axis that a volume is sliced across
         tiny = torch.finfo(b.dtype).tiny ** 0.5

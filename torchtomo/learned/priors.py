@@ -27,6 +27,8 @@ class Denoiser(nn.Module):
     ----------
     widths : sequence of int
         As for `UNet`.
+    dims : {2, 3}
+        The axes of its convolutions. With 2 it gives for a volume the mean of denoising its sections across each axis.
 
     Examples
     --------
@@ -34,18 +36,29 @@ class Denoiser(nn.Module):
     torch.Size([2, 1, 20, 20])
     """
 
-    def __init__(self, widths: Sequence[int] = (32, 64, 64)) -> None:
+    def __init__(self, widths: Sequence[int] = (32, 64, 64), *, dims: int = 2) -> None:
         super().__init__()
-        self.architecture = {"widths": list(widths)}
-        self.unet = UNet(2, 1, widths, conditions=1)
+        self.dims, self.architecture = dims, _architecture(widths, dims)
+        self.unet = UNet(2, 1, widths, conditions=1, dims=dims)
 
     def forward(self, x: Tensor, sigma: float | Tensor) -> Tensor:
-        """Denoise (batch, 1, rows, cols). `sigma` is the noise's standard deviation: one, or one for each image."""
-        sigma = as_tensor(sigma).to(x).reshape(-1, 1, 1, 1).expand(len(x), 1, 1, 1).clamp(min=1e-6)
+        """Denoise (batch, 1, *shape). `sigma` is the noise's standard deviation: one, or one for each image."""
+        if not self.dims + 2 <= x.ndim <= 5 or x.shape[1] != 1:
+            shapes = "(batch, 1, rows, cols) or " * (self.dims == 2) + "(batch, 1, slices, rows, cols)"
+            raise ValueError(f"this denoiser takes {shapes}, but was given {tuple(x.shape)}.")
+        ones = [1] * (x.ndim - 1)
+        sigma = as_tensor(sigma).to(x).reshape(-1, *ones).expand(len(x), *ones).clamp(min=1e-6)
+        if x.ndim > self.dims + 2:
+            return sum((self._across(axis, x, sigma) for axis in (3, 4)), self._across(2, x, sigma)) / 3
         # Faint noise would be rounded away in half precision, so it also comes magnified.
-        detail = x - functional.avg_pool2d(functional.pad(x, (1, 1, 1, 1), mode="replicate"), 3, stride=1)
+        detail = x - _local_mean(x)
         maps = torch.cat([(x - 0.3) * 4, compress(detail / sigma)], dim=1)
         return x - sigma * (maps[:, 1:] + self.unet(maps, sigma.flatten(1).log() + 3))
+
+    def _across(self, axis: int, x: Tensor, sigma: Tensor) -> Tensor:
+        sections = x.movedim(axis, 1)
+        clean = self(sections.flatten(0, 1), sigma.flatten().repeat_interleave(x.shape[axis]))
+        return clean.reshape(sections.shape).movedim(1, axis)
 
 
 class ShapePrior(nn.Module):
@@ -66,8 +79,7 @@ class ShapePrior(nn.Module):
 
     def __init__(self, widths: Sequence[int] = (32, 48, 80, 112), *, dims: int = 2) -> None:
         super().__init__()
-        self.dims = check_count("dims", dims, 2, 3)
-        self.architecture: dict[str, Any] = {"widths": list(widths)} | ({} if dims == 2 else {"dims": dims})
+        self.dims, self.architecture = dims, _architecture(widths, dims)
         self.unet = UNet(MAPS, 1, widths, CONDITIONS, dims=dims)
 
     def forward(self, features: Tensor) -> Tensor:
@@ -75,3 +87,16 @@ class ShapePrior(nn.Module):
         estimate = features[:, :1]
         maps = torch.cat([2 * features[:, :4] - 1, features[:, 4:MAPS]], dim=1)
         return 4 * (estimate - 0.5 + self.unet(maps, features[:, MAPS:].flatten(2)[..., 0]))
+
+
+def _architecture(widths: Sequence[int], dims: int) -> dict[str, Any]:
+    return {"widths": list(widths)} | ({} if check_count("dims", dims, 2, 3) == 2 else {"dims": dims})
+
+
+def _local_mean(x: Tensor) -> Tensor:
+    """Return the mean of each pixel and its neighbours, in (batch, channels, *shape)."""
+    x = functional.pad(x, (1, 1) * (x.ndim - 2), mode="replicate")
+    for axis in range(2, x.ndim):
+        length = x.shape[axis] - 2
+        x = (x.narrow(axis, 0, length) + x.narrow(axis, 1, length) + x.narrow(axis, 2, length)) / 3
+    return x

@@ -55,6 +55,8 @@ def random_scan(images: Tensor, circles: list[Circle | None], size: int, rng: Ge
 
 def coarsened(images: Tensor, factor: int, dims: int) -> Tensor:
     """Return the means of blocks of pixels."""
+    if factor == 1:
+        return images
     return functional.avg_pool2d(images, factor) if dims == 2 else functional.avg_pool3d(images, factor)
 
 

@@ -9,7 +9,6 @@ from ..arguments import check_count
 from ..operators import Projector
 from ..solvers.fbp import fbp
 from ..solvers.problem import Problem
-from .calling import require_plane
 from .consistency import data_consistency
 from .unet import UNet
 
@@ -19,13 +18,14 @@ _MEMORY = 4  # channels that the image and the sinogram each carry from one iter
 class FBPUNet(nn.Module):
     """Filtered back-projection, and a U-Net that removes its streaks (Jin, McCann, Froustey and Unser).
 
-    Untrained, it returns the FBP. The result scales with the readings and follows the unit of length. On a cone
-    the U-Net sees each slice of the volume on its own.
+    Untrained, it returns the FBP. The result scales with the readings and follows the unit of length.
 
     Parameters
     ----------
     widths : sequence of int
         As for `UNet`.
+    dims : {2, 3}
+        The axes of its convolutions. With 2 it sees each slice of a volume on its own.
 
     Examples
     --------
@@ -35,15 +35,15 @@ class FBPUNet(nn.Module):
     torch.Size([3, 16, 16])
     """
 
-    def __init__(self, widths: Sequence[int] = (32, 48, 64)) -> None:
+    def __init__(self, widths: Sequence[int] = (32, 48, 64), *, dims: int = 2) -> None:
         super().__init__()
-        self.unet = UNet(1, 1, widths)
+        self.unet = UNet(1, 1, widths, dims=dims)
 
     def forward(self, A: Projector, b: Tensor) -> Tensor:
-        """Map (..., views, bins) to (..., rows, cols)."""
-        b, unit, shape = _normalised(A, b)
+        """Map (..., *A.data_shape) to (..., *A.image_shape)."""
+        b, unit, shape = _normalised(A, b, self.unet.dims)
         x = fbp(A, b)
-        return (unit * (x + self.unet(x.flatten(0, -3)[:, None]).view_as(x))).reshape(shape)
+        return (unit * (x + _applied(self.unet, x, self.unet.dims))).reshape(shape)
 
 
 class PrimalDual(nn.Module):
@@ -57,6 +57,8 @@ class PrimalDual(nn.Module):
     iterations : int
     width : int
         Channels inside each update.
+    dims : {2, 3}
+        The axes of its convolutions. With 2 they see each slice of a volume, and each detector row, on its own.
 
     Examples
     --------
@@ -66,37 +68,49 @@ class PrimalDual(nn.Module):
     torch.Size([3, 16, 16])
     """
 
-    def __init__(self, iterations: int = 6, width: int = 24) -> None:
+    def __init__(self, iterations: int = 6, width: int = 24, *, dims: int = 2) -> None:
         super().__init__()
+        self.dims = check_count("dims", dims, 2, 3)
         steps, width = range(check_count("iterations", iterations)), check_count("width", width)
-        self.duals = nn.ModuleList(_update(_MEMORY + 2, width) for _ in steps)
-        self.primals = nn.ModuleList(_update(_MEMORY + 2, width) for _ in steps)
+        self.duals = nn.ModuleList(_update(_MEMORY + 2, width, dims) for _ in steps)
+        self.primals = nn.ModuleList(_update(_MEMORY + 2, width, dims) for _ in steps)
 
     def forward(self, A: Projector, b: Tensor) -> Tensor:
-        """Map (..., views, bins) to (..., rows, cols)."""
-        require_plane("PrimalDual", A)
-        b, unit, shape = _normalised(A, b)
+        """Map (..., *A.data_shape) to (..., *A.image_shape)."""
+        b, unit, shape = _normalised(A, b, self.dims)
         # Dividing by these keeps every input near 1, whatever the geometry.
         length = A.row_sums(b.dtype, b.device).amax().detach()
         cover = A.column_sums(b.dtype, b.device).amax().detach()
         start = data_consistency(A, b, b.new_zeros(()), weight=1e-3 * length * cover, iterations=12)
-        x, y = start.repeat(1, _MEMORY, 1, 1), b.new_zeros(len(b), _MEMORY, *A.data_shape)
+        x, y = start.expand(-1, _MEMORY, *A.image_shape), b.new_zeros(len(b), _MEMORY, *A.data_shape)
         for dual, primal in zip(self.duals, self.primals, strict=True):
             residual = (b - A(x[:, :1])) * (16 / length)
-            y = y + dual(torch.cat([y, residual, b / length], dim=1))
-            x = x + primal(torch.cat([x, A.T(torch.cat([y[:, :1], residual], dim=1)) / cover], dim=1))
+            y = y + _applied(dual, torch.cat([y, residual, b / length], dim=1), self.dims)
+            back = A.T(torch.cat([y[:, :1], residual], dim=1)) / cover
+            x = x + _applied(primal, torch.cat([x, back], dim=1), self.dims)
         return (unit * x[:, :1]).reshape(shape)
 
 
-def _normalised(A: Projector, b: Tensor) -> tuple[Tensor, Tensor, tuple[int, ...]]:
-    """Return sinograms (batch, 1, views, bins) of images with values near 1, their unit, and the result's shape."""
+def _normalised(A: Projector, b: Tensor, dims: int) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+    """Return readings (batch, 1, *A.data_shape) of images with values near 1, their unit, and the result's shape."""
+    if dims > len(A.image_shape):
+        raise ValueError(f"this network has dims=3, but A takes 2D images of shape {A.image_shape}.")
     problem = Problem(A, b)
     unit = 3 * problem.mean_value().reshape(-1, 1, *[1] * len(A.data_shape))
     return problem.b.reshape(-1, 1, *A.data_shape) / torch.where(unit > 0, unit, 1), unit, problem.shape
 
 
-def _update(inputs: int, width: int) -> nn.Sequential:
-    last = nn.Conv2d(width, _MEMORY, 3, padding=1, bias=False)
+def _applied(network: nn.Module, x: Tensor, dims: int) -> Tensor:
+    """Apply a network to (batch, channels, *shape). One of two dimensions takes a volume slice by slice."""
+    if x.ndim == dims + 2:
+        return network(x)
+    return network(x.transpose(1, 2).flatten(0, 1)).unflatten(0, (len(x), -1)).transpose(1, 2)
+
+
+def _update(inputs: int, width: int, dims: int) -> nn.Sequential:
+    conv = nn.Conv2d if dims == 2 else nn.Conv3d
+    last = conv(width, _MEMORY, 3, padding=1, bias=False)
     nn.init.zeros_(last.weight)
-    layers = [nn.Conv2d(inputs, width, 3, padding=1), nn.ReLU(), nn.Conv2d(width, width, 3, padding=1), nn.ReLU()]
+    bend = nn.ReLU() if dims == 2 else nn.LeakyReLU(0.1)  # with 27 taps, one large step can silence a ReLU for good
+    layers = [conv(inputs, width, 3, padding=1), bend, conv(width, width, 3, padding=1), bend]
     return nn.Sequential(*layers, last)

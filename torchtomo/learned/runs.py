@@ -25,7 +25,8 @@ from .weights import load_prior, save_prior
 
 _VERSION = 1
 _EPOCH_STEPS = 200
-_VOLUME_WIDTHS, _VOLUME_BATCH = (16, 32, 48), {"size": 64, "batch_size": 1}  # what a CPU affords
+_VOLUME_WIDTHS = 16, 32, 48  # what a CPU affords
+_VOLUME_BATCH = {"shapes": {"size": 64, "batch_size": 1}, "denoiser": {"size": 32, "batch_size": 8}}
 _RECIPES: dict[str, tuple[Any, Any, Any]] = {
     "denoiser": (Denoiser, NoisyImages, DenoiserTraining),
     "shapes": (ShapePrior, ShapeScans, ShapeTraining),
@@ -62,7 +63,7 @@ def train(
     steps : int
         Of the optimiser.
     size, batch_size : int, optional
-        As for `NoisyImages` and `ShapeScans`. For volumes, by default 64 and 1.
+        As for `NoisyImages` and `ShapeScans`. For volumes, by default 64 and 1, or 32 and 8 for a denoiser.
     learning_rate : float
     widths : sequence of int, optional
         As for `UNet`.
@@ -79,7 +80,7 @@ def train(
     progress : bool
         Show a progress bar.
     dims : {2, 3}
-        With 3, a shape prior for volumes. Each file of `images` is then one volume.
+        With 3, a prior for volumes. Each file of `images` is then one volume.
 
     Examples
     --------
@@ -89,9 +90,7 @@ def train(
     check_choice("kind", kind, tuple(_RECIPES))
     if start is not None and widths is not None:
         raise ValueError("the weights to start from have their own widths. Give start or widths, not both.")
-    if check_count("dims", dims, 2, 3) == 3 and kind == "denoiser":
-        raise ValueError("a denoiser learns from the 2D sections of volumes. Leave dims out.")
-    volumes = {"dims": dims} if dims == 3 else {}
+    volumes = {"dims": dims} if check_count("dims", dims, 2, 3) == 3 else {}
     network_type, data_type, module_type = _RECIPES[kind]
     steps, hardware = check_count("steps", steps), _hardware(device, check_count("processes", processes))
     chosen = {
@@ -100,7 +99,7 @@ def train(
         if value is not None
     }
     if volumes:
-        chosen, widths = _VOLUME_BATCH | chosen, _VOLUME_WIDTHS if widths is None else widths
+        chosen, widths = _VOLUME_BATCH[kind] | chosen, _VOLUME_WIDTHS if widths is None else widths
     data = data_type(**chosen, **volumes, epoch_steps=min(steps, _EPOCH_STEPS), workers=workers, seed=seed)
     if start is None:
         with torch.random.fork_rng(devices=[]):
@@ -108,6 +107,8 @@ def train(
             network = network_type() if widths is None else network_type(widths, **volumes)
     else:
         network = load_prior(kind, None if start == "learned" else start, dims=dims).requires_grad_()
+        if network.dims != dims:
+            raise ValueError(f"start={str(start)!r} is a denoiser for slices, and these are volumes. Leave start out.")
     module, folder = module_type(network, learning_rate=learning_rate), Path(output).expanduser()
     settings = {
         "version": _VERSION,

@@ -12,7 +12,9 @@ from torch.nn import functional
 from torchvision.utils import make_grid
 
 from ..arguments import check_number
-from ..metrics import psnr
+from ..metrics import psnr, ssim
+from ..metrics.errors import SSIM_WINDOW
+from ..monitoring.tensor_board import central_sections
 from ..operators import LinearOperator
 from .batches import Batch
 from .belief import Belief
@@ -54,10 +56,16 @@ class _Training(LightningModule):
             self.log(f"{stage}/{name}", value, prog_bar=name == "loss", batch_size=1, sync_dist=not self.training)
 
     def _show(self, **rows: Tensor) -> None:
-        """Keep the first images of a validation batch, or a volume's middle slice, for the rows of the picture."""
+        """Keep the first images of a validation batch, or a volume's three cuts, for the rows of the picture."""
         for name, images in rows.items():
-            images = images[:, images.shape[1] // 2] if images.ndim == 4 else images
-            self._examples.setdefault(name, []).extend(images[:2].detach().float())
+            shown = images[:2] if images.ndim == 3 else [central_sections(images[0], 0)]
+            self._examples.setdefault(name, []).extend(image.detach().float() for image in shown)
+
+    def _score(self, estimate: Tensor, truth: Tensor) -> None:
+        peak, dims = float(truth.max()) or 1, truth.ndim - 1
+        self._record(psnr_db=psnr(estimate, truth, data_range=peak, dims=dims).mean())
+        if min(truth.shape[1:]) >= SSIM_WINDOW:
+            self._record(ssim=ssim(estimate, truth, data_range=peak, dims=dims).mean())
 
     def on_validation_epoch_end(self) -> None:
         """Log one picture. Its tag names its rows from the top, and all have the grey scale of the first."""
@@ -75,7 +83,7 @@ class DenoiserTraining(_Training):
     Parameters
     ----------
     network : Module
-        Such as `Denoiser`: from (batch, 1, rows, cols) and (batch,) to (batch, 1, rows, cols).
+        Such as `Denoiser`: from (batch, 1, *shape) and (batch,) to (batch, 1, *shape).
     learning_rate : float
         At its peak. It falls to zero at the trainer's last step.
 
@@ -91,13 +99,14 @@ class DenoiserTraining(_Training):
     def validation_step(self, batch: Batch, index: int) -> None:
         estimate = self._denoise(batch)
         self._loss(estimate, batch)
+        self._score(estimate, batch["image"])
         self._show(truth=batch["image"], noisy=batch["noisy"], denoised=estimate)
 
     def _denoise(self, batch: Batch) -> Tensor:
         return self(batch["noisy"][:, None], batch["sigma"])[:, 0]
 
     def _loss(self, estimate: Tensor, batch: Batch) -> Tensor:
-        error = (estimate - batch["image"]).square().mean((1, 2)) / batch["sigma"].square()
+        error = (estimate - batch["image"]).square().flatten(1).mean(1) / batch["sigma"].square()
         # The constant keeps blank images, whose error can fall without end, from taking over.
         loss = (error + 0.02).log().mean()
         self._record(loss=loss, noise_removed_db=-10 * error.log10().mean())
@@ -162,7 +171,7 @@ class ReconstructionTraining(_Training):
     Parameters
     ----------
     network : Module
-        Such as `FBPUNet` or `PrimalDual`: from a projector and (batch, views, bins) to (batch, rows, cols).
+        Such as `FBPUNet` or `PrimalDual`: from a projector and (batch, *A.data_shape) to (batch, *A.image_shape).
     A : Projector
         The one that made the sinograms.
     held_out : float, optional
@@ -200,12 +209,16 @@ class ReconstructionTraining(_Training):
         self._loss(batch, np.random.default_rng(index))
         estimate = self(batch["sinogram"])
         if "image" in batch:
-            peak, dims = float(batch["image"].max()) or 1, 3 if len(self.A.image_shape) == 3 else 2
-            self._record(psnr_db=psnr(estimate, batch["image"], data_range=peak, dims=dims).mean())
+            self._score(estimate, batch["image"])
         self._show(**({"truth": batch["image"]} if "image" in batch else {}), reconstruction=estimate)
 
     def _loss(self, batch: Batch, rng: np.random.Generator) -> Tensor:
         b = batch["sinogram"]
+        if b.shape[1:] != self.A.data_shape:
+            raise ValueError(
+                f"each scan has shape {tuple(b.shape[1:])}, but A's data have {self.A.data_shape}. Give MeasuredScans "
+                "a stack of whole scans, such as b[None] for one."
+            )
         if self.held_out is not None:
             views = torch.from_numpy(rng.permutation(self.A.n_views)).to(b.device)
             count = min(max(1, round(self.held_out * len(views))), len(views) - 1)
@@ -218,7 +231,7 @@ class ReconstructionTraining(_Training):
         else:
             raise ValueError("these scans come without images. Pass held_out=0.2 to learn from their views alone.")
         if answer.shape != target.shape:
-            raise ValueError(f"the network must return (batch, rows, cols), but gave {answer.ndim} dimensions.")
+            raise ValueError(f"the network must return (batch, *A.image_shape), but gave {answer.ndim} dimensions.")
         loss = (answer - target).square().mean() / (target.square().mean() or 1)
         self._record(loss=loss)
         return loss

@@ -61,7 +61,8 @@ def load_prior(
     path : path, optional
         A file from `save_prior` or ``torchtomo train``. By default the weights that come with the package.
     dims : {2, 3}, optional
-        Whether a shape prior has to be one for slices or for volumes. The shipped one is by default for slices.
+        Whether it has to serve slices or volumes. By default the shipped one is for slices. A denoiser for slices
+        serves volumes too.
 
     Examples
     --------
@@ -70,8 +71,7 @@ def load_prior(
     """
     if kind not in _NETWORKS:
         raise ValueError(f"kind must be 'denoiser' or 'shapes', but it is {kind!r}.")
-    if dims is not None and check_count("dims", dims, 2, 3) == 3 and kind == "denoiser":
-        raise ValueError("a denoiser works on the 2D sections of a volume. Leave dims out.")
+    dims = None if dims is None else check_count("dims", dims, 2, 3)
     path = shipped_path(kind, dims or 2) if path is None else Path(path).expanduser()
     contents = _read(path)
     if contents.get("kind") != kind:
@@ -93,12 +93,14 @@ def load_prior(
 
 
 def shipped_path(kind: str, dims: int) -> Path:
-    """Return where the package keeps its weights."""
-    return SHIPPED / f"{kind}{'3d' * (dims == 3)}.pt"
+    """Return where the package keeps its weights. Those for slices stand in where it has none for volumes."""
+    return path if dims == 3 and (path := SHIPPED / f"{kind}3d.pt").exists() else SHIPPED / f"{kind}.pt"
 
 
 def check_dims(network: object, dims: int, name: str) -> None:
-    """Refuse a shape prior for slices where volumes are to be served, and the reverse."""
+    """Refuse a shape prior for slices where volumes are to be served, and any prior for volumes on slices."""
+    if isinstance(network, Denoiser) and network.dims > dims:
+        raise ValueError(f"{name} is a denoiser for volumes, but these are slices. Train one with --dims 2.")
     if isinstance(network, ShapePrior) and network.dims != dims:
         own, needed = ("slices", "volumes") if dims == 3 else ("volumes", "slices")
         raise ValueError(f"{name} is a shape prior for {own}, but these are {needed}. Train one with --dims {dims}.")

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from ..operators import LinearOperator
-from .pairs import last_axes, paired
+from .pairs import axes_of, last_axes, paired
+
+SSIM_WINDOW = 11  # pixels
 
 
 def projection_error(
@@ -86,10 +88,11 @@ def rmse(image: Tensor, reference: Tensor, *, dims: int = 2) -> Tensor:
     return torch.linalg.vector_norm(image - reference, dim=last_axes(dims)) / math.sqrt(math.prod(image.shape[-dims:]))
 
 
-def psnr(image: Tensor, reference: Tensor, *, data_range: float | None = None, dims: int = 2) -> Tensor:
+def psnr(image: Tensor, reference: Tensor, *, data_range: float | None = None, dims: int | None = None) -> Tensor:
     """Return the peak signal-to-noise ratio in decibels: (..., rows, cols) -> (...).
 
-    With ``dims=3`` a volume (slices, rows, cols) is one image.
+    With ``dims=3`` a volume (slices, rows, cols) is one image. That is the default for the `image` of a
+    `Reconstruction` of several slices, and 2 is for any other tensor.
 
     The peak is ``data_range``, by default each reference's maximum less its minimum.
 
@@ -98,26 +101,24 @@ def psnr(image: Tensor, reference: Tensor, *, data_range: float | None = None, d
     >>> psnr(torch.eye(4) + 0.1, torch.eye(4))
     tensor(20.0000)
     """
-    image, reference = paired(image, reference, dims)
+    image, reference = paired(image, reference, dims := axes_of(image, reference, dims))
     return 20 * torch.log10(_range(reference, data_range, dims) / rmse(image, reference, dims=dims))
 
 
-def ssim(image: Tensor, reference: Tensor, *, data_range: float | None = None, dims: int = 2) -> Tensor:
+def ssim(image: Tensor, reference: Tensor, *, data_range: float | None = None, dims: int | None = None) -> Tensor:
     """Return the mean structural similarity: (..., rows, cols) -> (...).
-
-    With ``dims=3`` a volume (slices, rows, cols) is one image.
 
     It follows Wang, Bovik, Sheikh and Simoncelli, "Image quality assessment: from error visibility to structural
     similarity": a Gaussian window 11 pixels wide with a deviation of 1.5, at every place where it fits in the
-    image. ``data_range`` is as in `psnr`.
+    image. ``data_range`` and ``dims`` are as in `psnr`.
 
     Examples
     --------
     >>> ssim(torch.eye(16), torch.eye(16))
     tensor(1.)
     """
-    image, reference = paired(image, reference, dims)
-    if min(image.shape[-dims:]) < 11:
+    image, reference = paired(image, reference, dims := axes_of(image, reference, dims))
+    if min(image.shape[-dims:]) < SSIM_WINDOW:
         needed = " × ".join(["11"] * dims)
         raise ValueError(f"SSIM's window needs at least {needed} pixels, got {tuple(image.shape[-dims:])}. Use psnr.")
     window = torch.softmax(-torch.arange(-5, 6, dtype=torch.float64, device="cpu").square() / (2 * 1.5**2), 0).tolist()
@@ -150,5 +151,6 @@ def _range(reference: Tensor, data_range: float | None, dims: int) -> Tensor:
         return reference.new_tensor(data_range)
     spread = reference.amax(last_axes(dims)) - reference.amin(last_axes(dims))
     if (spread == 0).any():
-        raise ValueError("the reference is constant, so it sets no scale. Pass data_range.")
+        way_out = ", or dims=3 to score the slices as one volume" if dims == 2 and reference.ndim > 2 else ""
+        raise ValueError(f"the reference is constant, so it sets no scale. Pass data_range{way_out}.")
     return spread

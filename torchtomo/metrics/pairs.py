@@ -1,9 +1,12 @@
 """The one place where an image and its reference are checked against each other."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..arguments import as_tensor, check_count
+
+_MARK = "_is_volume"
 
 
 def paired(image: Tensor, reference: Tensor, dims: int = 2) -> tuple[Tensor, Tensor]:
@@ -23,3 +26,15 @@ def paired(image: Tensor, reference: Tensor, dims: int = 2) -> tuple[Tensor, Ten
 def last_axes(dims: int) -> tuple[int, ...]:
     """Return the axes of one image."""
     return tuple(range(-dims, 0))
+
+
+def mark_as_volume(image: Tensor) -> Tensor:
+    """Tell `axes_of` that this tensor's slices are no batch. Tensors that are computed from it have no mark."""
+    setattr(image, _MARK, True)
+    return image
+
+
+def axes_of(image: Tensor, reference: Tensor, dims: int | None) -> int:
+    """Return `dims` if it is given, and otherwise 3 if a volume is held against one of its own shape."""
+    is_marked = getattr(image, _MARK, False) or getattr(reference, _MARK, False)
+    return dims if dims is not None else 3 if is_marked and np.shape(image) == np.shape(reference) else 2

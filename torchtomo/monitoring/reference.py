@@ -5,6 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
+from ..metrics.errors import SSIM_WINDOW, psnr, ssim
 from .callback import Step
 
 
@@ -26,3 +27,16 @@ def scalars_with_reference(step: Step, reference: Tensor | None) -> dict[str, Te
     size = torch.linalg.vector_norm(reference, dim=pixels)
     error = torch.linalg.vector_norm(image - reference, dim=pixels) / torch.where(size > 0, size, 1)
     return step.scalars | {"reference_error": error}
+
+
+def image_quality(name: str, step: Step, reference: Tensor | None) -> dict[str, Tensor]:
+    """Return "psnr" or "ssim" over the whole reference and for its range, where that is defined and finite."""
+    if reference is None or reference.ndim < 2 or step.image.shape[-reference.ndim :] != reference.shape:
+        return {}
+    peak = float(reference.max()) - float(reference.min())
+    # The empty slices of a stack have no PSNR of their own.
+    metric, dims = (psnr, min(reference.ndim, 3)) if name == "psnr" else (ssim, min(max(step.dims, 2), reference.ndim))
+    if not 0 < peak < torch.inf or (name == "ssim" and min(reference.shape[-dims:]) < SSIM_WINDOW):
+        return {}
+    value = metric(step.image.detach(), reference, data_range=peak, dims=dims)
+    return {name: value} if value.isfinite().all() else {}

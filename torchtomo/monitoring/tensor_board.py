@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 
 from ..arguments import as_tensor
 from .callback import Callback, Step
-from .reference import scalars_with_reference
+from .reference import image_quality, scalars_with_reference
 
 _TIME_SHARE = 0.015  # of a run, for its scalars and again for its snapshots
 _ALWAYS_LOGGED = 300  # iterations
@@ -37,7 +37,8 @@ class TensorBoard(Callback):
     logdir : path
         Created if it is missing. Give each experiment its own.
     reference : Tensor, optional
-        The true image or volume. Adds the scalar "reference_error", the relative L2 distance from it.
+        The true image or volume. Adds the scalars "reference_error", the relative L2 distance from it, and "psnr",
+        and with each snapshot "ssim".
     every : int, optional
         Iterations between logged scalars. By default a solver's first 300, and otherwise as many as fit in 1.5% of the
         run's time, but one in each tenth of the run at least. The first and last are always logged.
@@ -116,8 +117,15 @@ class TensorBoard(Callback):
             del self._file
 
     def _write_scalars(self, step: Step) -> None:
-        began, figures = time.monotonic(), {}
-        for name, tensor in scalars_with_reference(step, self._reference).items():
+        began = time.monotonic()
+        self._write_figures(step, scalars_with_reference(step, self._reference))
+        self._write_figures(step, image_quality("psnr", step, self._reference))
+        self._scalars_at = step.iteration
+        self._scalars_due = began + (time.monotonic() - began) / _TIME_SHARE
+
+    def _write_figures(self, step: Step, scalars: Mapping[str, Tensor]) -> None:
+        figures = {}
+        for name, tensor in scalars.items():
             values = tensor.flatten().tolist()
             if values:
                 figures[f"{self._method}/{name}"] = sum(values) / len(values)
@@ -125,9 +133,8 @@ class TensorBoard(Callback):
                 self._differing.add(name)
                 figures[f"{self._method}_spread/{name}_min"] = min(values)
                 figures[f"{self._method}_spread/{name}_max"] = max(values)
-        self._write(step.iteration, summary={"value": [{"tag": k, "simple_value": v} for k, v in figures.items()]})
-        self._scalars_at = step.iteration
-        self._scalars_due = began + (time.monotonic() - began) / _TIME_SHARE
+        if figures:
+            self._write(step.iteration, summary={"value": [{"tag": k, "simple_value": v} for k, v in figures.items()]})
 
     def _write_snapshots(self, step: Step) -> None:
         from torch.utils.tensorboard import summary
@@ -137,6 +144,7 @@ class TensorBoard(Callback):
             if image.numel():
                 picture = summary.image(f"{self._method}/{name}", _picture(image, step.dims), dataformats="HW")
                 self._write(step.iteration, summary=picture)
+        self._write_figures(step, image_quality("ssim", step, self._reference))  # which costs as much as a picture
         self._snapshots_at = step.iteration
         self._snapshot_due = began + (time.monotonic() - began) / _TIME_SHARE
 
@@ -171,8 +179,18 @@ def _picture(image: Tensor, dims: int) -> Tensor:
     while image.ndim > (3 if dims == 3 else 2):
         image = image[len(image) // 2]
     stride = -(-max(image.shape) // _SNAPSHOT_PIXELS)
-    sections = [image.select(axis, n // 2) for axis, n in enumerate(image.shape)] if image.ndim == 3 else [image]
-    sections = [section[::stride, ::stride].cpu().float().nan_to_num(0, 0, 0) for section in sections]
-    least, height = min(float(section.min()) for section in sections), max(map(len, sections))
-    image = torch.cat([pad(section - least, (0, 0, 0, height - len(section))) for section in sections], 1)
+    if image.ndim == 3:
+        image = central_sections(image, stride=stride)
+    else:
+        image = image[::stride, ::stride].float().nan_to_num(0, 0, 0)
+    image = image.cpu() - float(image.min())
     return image / image.max() if image.any() else image
+
+
+def central_sections(volume: Tensor, background: float | None = None, stride: int = 1) -> Tensor:
+    """Return a volume's sections across z, y and x, side by side. The background is by default their least value."""
+    sections = [volume.select(axis, n // 2)[::stride, ::stride] for axis, n in enumerate(volume.shape)]
+    sections = [section.float().nan_to_num(0, 0, 0) for section in sections]
+    background = min(float(section.min()) for section in sections) if background is None else background
+    height = max(map(len, sections))
+    return torch.cat([pad(section, (0, 0, 0, height - len(section)), value=background) for section in sections], 1)

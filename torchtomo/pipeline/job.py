@@ -166,7 +166,7 @@ class Job(ABC):
 
     def digest_of_prior(self) -> str | None:
         """Return a text that changes with the prior's file or weights, if it has any. Training rewrites both."""
-        prior = self.method.given.get("prior")
+        prior = self.method.given.get("prior", self.method.network)
         if isinstance(prior, torch.nn.Module):
             weights = [plain(value) for value in prior.state_dict().values()]
             return hashlib.sha256(repr(weights).encode()).hexdigest()

@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from .. import samplers, solvers
@@ -32,9 +33,14 @@ class Method:
     is_fbp: bool
     given: dict[str, Any]
     estimates: dict[str, Any] = field(default_factory=dict)
+    network: Callable[..., Any] | None = None
 
     @property
     def function(self) -> Callable[..., Any]:
+        if self.network is not None:
+            from ..learned.calling import reconstruction_by
+
+            return partial(reconstruction_by, self.network)
         if self.name == "auto":
             return automatic.segment if self.materials else grey_image
         return getattr(samplers if self.name in SAMPLERS else solvers, self.name)
@@ -92,6 +98,8 @@ class Method:
         """Return about how much memory the method works in, from counts of the float32 arrays that it holds."""
         if self.is_fbp:
             return 4 * (4 * pixels + 12 * rays)
+        if self.network is not None:
+            return 4 * 80 * (pixels + rays)  # three layers of some tens of channels
         if not self.has_chains:
             return 4 * (16 * pixels + 10 * rays)
         chains = self.given.get("chains") or self.defaults["chains"]
@@ -107,12 +115,15 @@ class Method:
 
 
 def choose_method(
-    name: str, suits_fbp: Callable[[], bool], materials: int | None, levels: Any, seed: int, options: dict[str, Any]
+    name: Any, suits_fbp: Callable[[], bool], materials: int | None, levels: Any, seed: int, options: dict[str, Any]
 ) -> Method:
     """Return the method that the arguments of `reconstruct` ask for. They may leave it to `suits_fbp`."""
-    known = canonical(name) if isinstance(name, str) else None
-    if known not in METHODS:
-        raise ValueError(f"method= (--method) must be one of {', '.join(METHODS)}, but it is {name!r}.")
+    if any(name is getattr(samplers if one in SAMPLERS else solvers, one) for one in METHODS[1:]):
+        name = name.__name__
+    network = name if callable(name) else None
+    known = canonical(name) if isinstance(name, str) else "network"
+    if known not in METHODS and network is None:
+        raise ValueError(f"method= (--method) must be one of {', '.join(METHODS)} or a network, but it is {name!r}.")
     given = {key: value for key, value in options.items() if value is not None}
     if levels is not None:
         given["levels"] = check_levels(levels).tolist()
@@ -125,7 +136,7 @@ def choose_method(
     materials = said.count if said else None
     may_choose = known == "auto" and not materials and not {"weight", "prior"} & set(given)
     is_fbp = known == "fbp" or (may_choose and suits_fbp())
-    method = Method(known, materials, check_count("seed", seed, 0, 2**63 - 1), is_fbp, given)
+    method = Method(known, materials, check_count("seed", seed, 0, 2**63 - 1), is_fbp, given, network=network)
     _check_options(method)
     return method
 

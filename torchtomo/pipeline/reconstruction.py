@@ -13,6 +13,7 @@ from torch import Tensor
 from ..arguments import check_count
 from ..geometry import Grid
 from ..io.writers import StoredVolume, read_volume
+from ..metrics.pairs import mark_as_volume
 from ..verdict import Verdict
 from .folder import open_store, publish
 from .grids import plane_of, recorded_grid
@@ -60,7 +61,8 @@ class Reconstruction:
     @property
     def image(self) -> Tensor:
         """Attenuation per length, or Hounsfield units if the report has the key "hounsfield"."""
-        return self._array("image")
+        image = self._array("image")
+        return mark_as_volume(image) if image.ndim == 3 and len(image) > 1 else image
 
     @property
     def labels(self) -> Tensor | None:
@@ -97,8 +99,8 @@ class Reconstruction:
 
     @property
     def grid(self) -> Grid:
-        """The pixels of a slice."""
-        return plane_of(self.volume_grid)
+        """The grid that the scan's beam takes: the voxels for a beam in space, and else the pixels of a slice."""
+        return self.volume_grid if "n_rows" in self.report.get("beam", ()) else plane_of(self.volume_grid)
 
     @property
     def volume_grid(self) -> Grid:

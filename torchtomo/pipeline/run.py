@@ -18,6 +18,7 @@ from ..geometry import Grid
 from ..monitoring import Callbacks, ProgressBar, Step
 from ..monitoring.callback import as_callbacks
 from ..scans import Scan, preprocess
+from ..scans.preprocessing.selection import without_padding
 from ..scans.scan import CORRECTIONS
 from ..segmentation.request import is_auto
 from .chunks import Memory, budget_on, check_result_fits, parse_bytes
@@ -47,7 +48,7 @@ def reconstruct(
     *,
     materials: int | Literal["auto"] | None = None,
     levels: Sequence[float] | Tensor | None = None,
-    method: str = "auto",
+    method: str | Callable[..., Tensor] = "auto",
     grid: Grid | None = None,
     views: int | None = None,
     model: str | None = None,
@@ -80,8 +81,9 @@ def reconstruct(
         grey-valued image.
     levels : sequence of float, optional
         The attenuation per length of each material, ascending.
-    method : str
-        "auto", or the name of a solver or a sampler. A method without levels of its own is thresholded for labels.
+    method : str or callable
+        "auto", the name of a solver or a sampler, or a trained network that is called as ``network(A, b)`` on a batch.
+        A method without levels of its own is thresholded for labels.
     grid : Grid, optional
         It may have a centre, and a size for each axis. By default ``scan.default_grid()``, which holds what the scan
         sees. For a cone, a grid of three axes is the volume, and one of two gives a slice for each detector row.
@@ -150,6 +152,7 @@ def reconstruct(
             given = options | {"reference": (labels := read_reference(reference, layout, scan))}
             count = int(labels.max()) + 1 if count is None else count
         chosen = choose_method(method, suits_fbp, count, levels, seed, given)
+        scan = scan if chosen.network is None else without_padding(scan)  # it gets the geometry that it learned
         joined = None if model else joined_stack(scan, layout, chosen, device, memory, unfinished)
         return joined or (StackJob if scan.beam.ndim == 2 else VolumeJob).of(scan, layout, model, chosen, device)
 

@@ -14,9 +14,11 @@ from .preprocessing.views import choose_views
 from .read import read_scan
 from .readings import repair
 from .scan import Scan
+from .scenes import Scene, read_scene
 
 __all__ = [
     "Scan",
+    "Scene",
     "choose_views",
     "find_axis",
     "find_outliers",
@@ -29,6 +31,7 @@ __all__ = [
     "preprocess",
     "read_scan",
     "read_scans",
+    "read_scene",
     "remove_rings",
     "repair",
     "subtract_open_beam",

@@ -61,7 +61,8 @@ class VolumeJob(Job):
         shape, grid, thickness = layout
         # This refuses an unknown model and a source inside the grid, before the scan is read.
         used = Projector(scan.beam, replace(grid, shape=(1, *grid.shape[1:])), model).model
-        scan, extent = (scan, None) if method.is_fbp else (without_padding(scan), find_extent(scan, grid))
+        is_direct = method.is_fbp or method.network is not None
+        scan, extent = (scan, None) if is_direct else (without_padding(scan), find_extent(scan, grid))
         assert isinstance(scan.beam, Beam3D)
         return cls(scan, method, used, shape, grid, device, slabs=Slabs(scan.beam, grid, thickness, extent))
 

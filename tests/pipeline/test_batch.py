@@ -43,7 +43,7 @@ def calls(tmp_path, monkeypatch):
     stored, made = tt.Inspection.load(FIXTURES / "inspection-1"), []
     results = {1: ("pass", "sound"), 2: ("fail", "sound"), 3: ("undecided", "failed")}
 
-    def inspect(scan, model, *, limits, calibration):
+    def inspect(scan, model, *, limits, calibration, model_unit):
         made.append((level := round(10 * float(scan.sinogram.mean())), calibration))
         if level == 4 and not Path("again").exists():
             raise KeyboardInterrupt
@@ -52,7 +52,6 @@ def calls(tmp_path, monkeypatch):
 
     monkeypatch.setattr("torchtomo.pipeline.batch.inspect", inspect)
     monkeypatch.setattr("torchtomo.inspection.page._plotly", str)
-    monkeypatch.setattr("torchtomo.pipeline.batch.preprocess", lambda scan, **_: scan)
     return made
 
 
@@ -84,7 +83,7 @@ def test_a_run_that_died_goes_on_and_later_scans_join_it(calls):
     Path("out/parts.csv").unlink()  # which a kill would not have left
     Path("out/b/inspection.json").unlink()  # and this part was half written
     Path("again").touch()
-    assert main(["inspect", *scans, "out", *COMMAND]) == 3
+    assert main(["inspect", *scans, "out", "limits.toml", "part.stl", *COMMAND]) == 3
     assert main(["inspect", scan("d.h5"), *COMMAND]) == 0
     assert [level for level, _ in calls] == [1, 2, 4, 2, 4, 1]
     assert all(calibration for _, calibration in calls[1:])
@@ -125,3 +124,8 @@ def test_a_batch_of_version_1_is_taken_up(calls):
     tt.inspect_batch([scan("a.h5")], FIXTURES / "block.stl", "out", limits={"pore_diameter": 2.0, "deviation": 1.0})
     assert [(row["name"], row["outcome"]) for row in table()] == [("block", "fail"), ("a", "pass")]
     assert calls == [(1, json.loads((FIXTURES / "batch-1.json").read_text())["calibration"])]
+
+
+def test_binning_keeps_the_pixels_square():
+    batch([scan("a.h5")], preprocessing={"binning": 2})
+    assert json.loads(Path("out/a/inspection.json").read_text())["source"]["preprocessing"][-1]["slices"] == 2

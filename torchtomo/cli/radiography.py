@@ -116,7 +116,7 @@ def plan(output: Path, overwrite: bool, views: int, counts: list[int] | None = N
     rows, maps = plan_views(model, list(beams.values()), exposure, pose)
     click.echo("\nThe smallest pore that is found, in mm\nViews  In half  In 95%  Anywhere   Blind  Hardest place")
     for row in rows:
-        sizes = f"{row.median:7.3g}  {row.in_95_percent:6.3g}  {row.worst:8.3g}"
+        sizes = f"{row.median:7.3g}  {row.in_95_percent:6.3g}  {row.worst:8.3g}".replace(" inf", "none")
         click.echo(f"{row.views:5}  {sizes}  {row.blind:6.1%}  {row.x:.4g}, {row.y:.4g}, {row.z:.4g}")
     save_plan(output, rows, maps[list(beams).index(views)], views)
     click.echo(f"Wrote {TABLE} and {PLOT} in {output}.")

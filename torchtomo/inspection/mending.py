@@ -37,6 +37,10 @@ def _with_faces(mesh: Mesh, vertices: np.ndarray, faces: np.ndarray, repair: str
     return replace(mesh, vertices=vertices[used], faces=(np.cumsum(used) - 1)[faces], repairs=repairs)
 
 
+def _counted(verb: str, count: int, noun: str) -> str:
+    return f"{verb} {count:,} {noun}{'s' * int(count > 1)}" if count else ""
+
+
 def _edges(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a number for each side of each face, which both directions share, and its direction as ±1."""
     starts, ends = faces.ravel(), np.roll(faces, -1, 1).ravel()
@@ -69,7 +73,7 @@ def _drop_repeats(mesh: Mesh) -> Mesh:
     from_least = np.take_along_axis(mesh.faces, (mesh.faces.argmin(1)[:, None] + np.arange(3)) % 3, 1)
     kept = np.sort(np.unique(from_least, axis=0, return_index=True)[1])
     count = len(mesh.faces) - len(kept)
-    return _with_faces(mesh, mesh.vertices, mesh.faces[kept], f"dropped {count:,} repeated triangles" if count else "")
+    return _with_faces(mesh, mesh.vertices, mesh.faces[kept], _counted("dropped", count, "repeated triangle"))
 
 
 def _wind_alike(mesh: Mesh) -> Mesh:
@@ -83,7 +87,7 @@ def _wind_alike(mesh: Mesh) -> Mesh:
     votes = np.bincount(sides[:count], minlength=2 * count) + np.arange(2 * count) / (2 * count)
     flip = votes[sides[:count]] < votes[sides[count:]]
     faces = np.where(flip[:, None], mesh.faces[:, ::-1], mesh.faces)
-    return _with_faces(mesh, mesh.vertices, faces, f"turned over {flip.sum():,} triangles" if flip.any() else "")
+    return _with_faces(mesh, mesh.vertices, faces, _counted("turned over", flip.sum(), "triangle"))
 
 
 def _fill_holes(mesh: Mesh) -> Mesh:
@@ -99,7 +103,9 @@ def _fill_holes(mesh: Mesh) -> Mesh:
             f"{mesh.name} is not closed: it has {len(edges):,} open edges, and the largest hole lies around "
             f"({x:.4g}, {y:.4g}, {z:.4g}). Export the part as a solid, or close it in a mesh editor."
         )
-    return _with_faces(mesh, mesh.vertices, np.concatenate([mesh.faces, fans.faces]), f"filled {len(sides):,} holes")
+    return _with_faces(
+        mesh, mesh.vertices, np.concatenate([mesh.faces, fans.faces]), _counted("filled", len(sides), "hole")
+    )
 
 
 def _turn_outwards(mesh: Mesh) -> Mesh:

@@ -51,7 +51,11 @@ def fitted_beam(
     source_to_detector: float | None = None,
 ) -> ConeBeam:
     """Return a cone of square views over an arc in degrees. The lengths not given let it hold the centred model."""
-    radius, views, size = _sphere(model)[1], check_count("--views", views), check_count("--size", size, 16, 4096)
+    radius, views, size = (
+        _sphere(model)[1],
+        check_count("the number of views", views, 2),
+        check_count("--size", size, 16, 4096),
+    )
     if views * size**2 > _MOST_READINGS:
         raise ValueError(f"{views:,} views of {size}² pixels are over the limit of {_MOST_READINGS:,} readings.")
     given = {"bin-size": bin_size, "source-to-origin": source_to_origin, "source-to-detector": source_to_detector}
@@ -131,8 +135,10 @@ def simulate_scan(
     for view in range(beam.n_views):
         paths = torch.stack([project_mesh(mesh.vertices, mesh.faces, rays[view : view + 1]) for mesh in made]).float()
         paths = paths[:, :, 0].clamp(min=0)
-        light = sum(w * (-torch.tensordot(mu, paths, 1)).exp() for w, mu in zip(weights, attenuation.T, strict=True))
-        light = blurred(avg_pool2d(torch.as_tensor(light)[None], _RAYS).transpose(0, 1), exposure.blur, 3)
+        light = torch.zeros_like(paths[0])
+        for weight, mu in zip(weights, attenuation.T, strict=True):  # one at a time, as a view may be large
+            light += weight * (-torch.tensordot(mu, paths, 1)).exp()
+        light = blurred(avg_pool2d(light[None], _RAYS).transpose(0, 1), exposure.blur, 3)
         views.append(light + exposure.scatter * veil(light, 3))
         rims = torch.cat([paths[:, [0, -1]].flatten(), paths[:, :, [0, -1]].flatten()])
         least, is_cut = min(least, float(light.min())), is_cut or bool(rims.max() > 1e-3 * paths.max())

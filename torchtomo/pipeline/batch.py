@@ -110,6 +110,7 @@ def inspect_batch(
         That of an `Inspection`, or the folder of an earlier part or batch.
     reading, preprocessing : dict, optional
         Options of `read_scan` and `preprocess`. The corrections of the geometry, rings and padding are off by default.
+        One number for `binning` merges rows and bins alike.
     overwrite : bool
         Inspect every scan anew, in place of an earlier batch in `output`.
     workers, scheduler
@@ -131,7 +132,8 @@ def inspect_batch(
     """
     check_cluster(scheduler, workers, output)
     folder = Path(output).expanduser().resolve()
-    sources = _sources([scans] if isinstance(scans, Scan | str | os.PathLike) else scans, folder)
+    others = [folder, limits, *(model if isinstance(model, list | tuple) else [model]), *(reading or {}).values()]
+    sources = _sources([scans] if isinstance(scans, Scan | str | os.PathLike) else scans, others)
     job = _Job(
         read_model(model, unit=model_unit),
         None if limits is None else read_limits(limits),
@@ -217,8 +219,13 @@ class _Job:
                     "it again, or give the scan another name."
                 )
             return record
-        scan = preprocess(scan, **self.preprocessing)
-        found = inspect(scan, self.model, limits=self.limits, calibration=self.calibration)
+        options = dict(self.preprocessing)
+        if isinstance(binning := options.get("binning"), int):
+            options["binning"] = (binning, binning)  # the fit is for square pixels
+        scan = preprocess(scan, **options)
+        found = inspect(
+            scan, self.model, limits=self.limits, calibration=self.calibration, model_unit=self.model[0].unit
+        )
         about: dict[str, Any] = {
             "name": name,
             "scan": key,
@@ -230,17 +237,18 @@ class _Job:
         return save_inspection(found, self.folder / name, True, about)
 
 
-def _sources(scans: Iterable[Any], folder: Path) -> dict[str, Scan | Path]:
-    """Return the scans by what identifies them. A pattern may also have matched the output, which is left out."""
+def _sources(scans: Iterable[Any], others: Iterable[Any]) -> dict[str, Scan | Path]:
+    """Return the scans by what identifies them. A pattern may also have matched the `others`, which are left out."""
+    skipped = {os.path.realpath(os.path.expanduser(path)) for path in others if isinstance(path, str | os.PathLike)}
     sources: dict[str, Scan | Path] = {}
     for number, scan in enumerate(scans, 1):
         if isinstance(scan, Scan):
             key = str(scan.files[0]) if scan.files else f"part-{number}"
             sources[f"{key} ({number})" if key in sources else key] = scan
-        elif (path := Path(os.path.abspath(Path(scan).expanduser()))).resolve() != folder:
+        elif os.path.realpath(path := Path(os.path.abspath(Path(scan).expanduser()))) not in skipped:
             sources[str(path)] = path
     if not sources:
-        raise ValueError("there is no scan to inspect. Name at least one, other than the output folder.")
+        raise ValueError("there is no scan to inspect. Name at least one, other than the model and the output.")
     return sources
 
 

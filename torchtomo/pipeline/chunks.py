@@ -21,6 +21,7 @@ _PREFIXES = ("", "k", "m", "g", "t")
 
 def parse_bytes(memory: int | float | str) -> int:
     """Return the bytes in a number, or in a text such as "500MB", "1.5 GiB" or "8G"."""
+    # Dask has such a parser, but it is optional, and another dependency would be longer to vet than this pattern.
     if isinstance(memory, str):
         if match := re.fullmatch(r"(\d+\.?\d*|\.\d+) *(?:([kmgt])(i?))?b?", memory.strip().lower()):
             size = float(match[1]) * (1024 if match[3] else 1000) ** _PREFIXES.index(match[2] or "")

@@ -38,8 +38,23 @@ class Reconstruction:
     Attributes
     ----------
     report : dict
-        What ``report.json`` holds. ``report["estimates"]`` is what was estimated from the data, as options that
-        `reconstruct` takes.
+        What ``report.json`` holds:
+
+        - "format", "format_version", "torchtomo_version": "torchtomo-report", 2, and the version that wrote it.
+        - "verdict", "reasons", "warnings", "residual": as the properties. Release 0.1 wrote no verdict. FBP's residual
+          is over at most 16 even views, and is large if the object is wider than the grid; with padding it is that of
+          a coarse image that holds the padding too.
+        - "levels", "fractions": each label's attenuation per length and share of the pixels, or None.
+        - "expected_wrong_pixels": the sum of the uncertainty over the pixels that are seen, or None.
+        - "cut", "unseen_pixels": the labels that the grid or the view cuts, and the sum of `unseen` if there is one.
+        - "different_pixels": the sum of `difference`. "reference_moves" in "settings" says how the reference was moved.
+        - "method", "materials", "seed", "model", "hounsfield", "given": what was asked for, with the method's options.
+        - "estimates": what was estimated from the data, as options that `reconstruct` takes.
+        - "settings": the method's options as they were used, defaults included.
+        - "grid": its "shape", "centre" (x, y, z), "unit", and "pixel_size", "row_spacing" and "slice_spacing".
+        - "beam", "joined": the geometry, with the angles used in "degrees"; whether a stack was solved as one volume.
+        - "scan", "preprocessing": the files, what was found and assumed, and each correction with its figures.
+        - "chunks", "seconds", "files": each chunk's slices and residual, the last run's time, and the files written.
 
     Examples
     --------

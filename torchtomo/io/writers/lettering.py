@@ -1,4 +1,8 @@
-"""Draw a line of text in any script on a picture."""
+"""Draw a line of text in any script on a picture.
+
+Matplotlib falls back only through the font families that are named to it, and a letter that none has becomes a box.
+Here any installed font serves, and no figure is made, which would take longer than a small reconstruction.
+"""
 
 from contextlib import suppress
 from functools import cache

@@ -19,17 +19,20 @@ _Z = 1.645  # standard deviations that hold 90%
 class Measurement(NamedTuple):
     """One row of ``measurements.csv``. Lengths are in the scan's unit. What does not apply or is not known is None.
 
-    Each ``_low`` and ``_high`` bound a 90% interval. A result without an uncertainty has none.
+    Each ``_low`` and ``_high`` bound a 90% interval. It follows from the uncertainty in and next to the region, of
+    which a fitted share is taken to err the same way. A result without an uncertainty has none.
 
     Attributes
     ----------
     kind : {"material", "porosity", "pore", "inclusion", "cut pore", "cut inclusion"}
         A pore is a region of label 0, and an inclusion one of another label, that touches neither the air around the
         object nor the end of the grid or the view. A cut one runs into that end, and may go on. Pixels touch by their
-        sides.
+        sides. A hollow at the end counts if its walls have over 1.5 times the area of its opening, so the air beside a
+        part does not; the region with the widest opening is always the part's surroundings.
     label : int
     size, size_low, size_high : float
         The volume, or in a slice the area. For the porosity it is the pores' share of the object, pores included.
+        That counts the closed pores. If there are cut ones it is `at_least` so much, and `size_high` includes them.
     unit : str
         That of `size`.
     diameter : float
@@ -37,7 +40,7 @@ class Measurement(NamedTuple):
     x, y, z, x_low, x_high, y_low, y_high, z_low, z_high : float
         The centre, in the beam's coordinates: x to the right, y towards row 0, and z towards slice 0.
     probability : float
-        That the pore or inclusion exists.
+        That the pore or inclusion exists: the probability of its surest voxel's label.
     at_least : bool
         Whether the grid or the view cuts off a part of what is measured, so that `size` is a lower bound. A volume's
         `size_high` is then infinite.

@@ -45,7 +45,7 @@ def measure_deviations(fit: Fit) -> Deviations:
         k = [kind.through for kind in shape.bump_kinds].index(through)
         variances += (fit.bump_nulls[k] / sensitivities[k][shape.bump_kinds[k].owners]) ** 2
     local = bumps.mean(1)
-    uncertainties = np.sqrt(variances[shape.facet_patches] + (_BUMP_ERROR * local) ** 2 + _LEAST_UNCERTAINTY**2)
+    uncertainties = np.sqrt(variances[shape.facet_patches] * fit.weights.clutter**2 + (_BUMP_ERROR * local) ** 2 + _LEAST_UNCERTAINTY**2)
     return Deviations(smooth + bumps, smooth.mean(1) + local, local, uncertainties)
 
 

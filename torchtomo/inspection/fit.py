@@ -6,6 +6,7 @@ they leave again when they are no longer needed.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +14,7 @@ from scipy import sparse
 from ..kernels.inspection.points import footprints
 from ..kernels.threads import run_tasks
 from . import equations, search
+from .background import Background, Elimination
 from .features import Blob, Bump, Feature, Seed
 from .noise import weigh
 from .physics import Physics, Response
@@ -29,6 +31,7 @@ _MOST_PARAMETERS = 2000  # of all features
 _STALE = 0.3  # pixels that the surface may move before the slopes by its modes are taken anew
 _STEADY = 0.25  # pixels, RMS; the search for features begins after a step that is shorter
 _SETTLED = 60.0  # the fall of the sum of squares below which a step is the last
+_GAIN = 0.98  # if it also leaves this share of the misfit
 # The least spread that the prior of each group of parameters may have, in pixels. The data choose it from there on.
 _LEAST_SPREADS = {"strain": 0.01, "broad": 0.02, "fine": 0.02, "offset": 0.01}
 _LEAST_SPREADS |= dict.fromkeys(["axis", "roll", "shifts", "angles"], 0.001)
@@ -46,12 +49,13 @@ class Fit:
         self.view_moves, error_groups = view_moves(views.matrices)
         self.gains, self.errors = np.exp(-air).astype(np.float32), np.zeros(len(error_groups))
         self.features: list[Feature] = []
+        self.background = Background(*self.measured.shape)
         self.response = self._first_response(start.contrasts, known)
         groups = [*shape.mode_groups, *[""] * (len(self.response.values) + len(air)), *error_groups]
         self._groups = np.array([[*_LEAST_SPREADS].index(name) if name in _LEAST_SPREADS else -1 for name in groups])
         self._variances = np.full(len(_LEAST_SPREADS), 0.3**2)
         self._slopes: list[Slopes] = []
-        self._travel = np.inf
+        self._travel = self.misfit = np.inf
         self._dropped: list[np.ndarray] = []
         self._sensitivities: list[np.ndarray] = []
         self.bump_nulls, self._blob_nulls = [1.0] * len(shape.bump_kinds), [1.0] * len(search.DIAMETERS)
@@ -87,12 +91,17 @@ class Fit:
         )
 
     @property
+    def open_beam(self) -> np.ndarray:
+        """What each pixel would read without the part."""
+        return self.gains[:, None, None] * self.background.images()
+
+    @property
     def is_full(self) -> bool:
         return sum(map(len, self.blocks(self.features))) > _MOST_PARAMETERS
 
     def blob_null(self, radius: float) -> float:
         """Return the spread of the scores of blobs of this size, all over the part."""
-        return float(np.interp(2 * radius, search.DIAMETERS, self._blob_nulls))
+        return self.weights.clutter * float(np.interp(2 * radius, search.DIAMETERS, self._blob_nulls))
 
     def displacements(self) -> tuple[np.ndarray, np.ndarray]:
         """Return how the modes move each vertex, and how the bumps do."""
@@ -133,9 +142,13 @@ class Fit:
     def _look(self) -> None:
         """Render the part as it now is, and weigh what that leaves of the radiographs."""
         shape, self.picture = self.shape, self.picture_of(self.blobs)
-        self.residuals = (self.measured / self.gains[:, None, None] - self.picture.intensities) * self.views.usable
+        self.residuals = (self.measured / self.open_beam - self.picture.intensities) * self.views.usable
         self.shadow = self.picture.paths.sum(1) > 0.05
         self.weights = weigh(self.residuals, self.picture.intensities, self.views.usable, self.shadow)
+        before, own = self.misfit, self.shadow & self.views.usable
+        self.misfit = float(np.sqrt(np.mean(np.square(self.residuals[own]) * self.weights.noise[own])))
+        self.is_settled &= self.misfit > _GAIN * before  # a better fit has higher weights, which show more
+        self.background.measure(self.residuals, self.picture.intensities, self.weights.edges, self.shadow)
         points, normals, _, bodies = shape.patches
         self._points = points + shape.warp(shape.patch_functions, self.modes) + self.modes[-1] * normals
         for bump in self.bumps:
@@ -147,7 +160,7 @@ class Fit:
     def _step(self, may_add: bool) -> None:
         candidates = self._candidates() if self._is_steady and may_add else []
         features = [*self.features, *(candidate.feature for candidate in candidates)]
-        normal, right = self._equations(features)
+        normal, right, eliminations = self._equations(features)
         known = len(right) - len(candidates)
         normal, right = self._with_learned_priors(normal, right, known)
 
@@ -165,9 +178,11 @@ class Fit:
         amounts = np.array([one.amount for one in features])
         (step, covariance), kept = equations.prune(equations.solve(normal, right[own]), blocks, amounts, needed)
 
+        whole = np.zeros(len(right))
+        whole[own] = step
+        self.background.advance(eliminations, whole)
         is_same = kept[: len(self.features)].all() and not kept[len(self.features) :].any()
-        self.fall = float(step @ normal @ step)
-        self.is_settled = bool(self._is_steady and is_same and self.fall < _SETTLED)
+        self.is_settled = bool(self._is_steady and is_same and step @ normal @ step < _SETTLED)
         own = np.concatenate([np.arange(len(self._groups)), *(blocks[k] for k in np.flatnonzero(kept))])
         self.covariance = covariance[np.ix_(own, own)]
         self._dropped += [features[k].centre for k in np.flatnonzero(~kept)]
@@ -202,8 +217,8 @@ class Fit:
         dropped = np.reshape(self._dropped, (-1, 3))
         return [new for new in bumps + seeds if (np.linalg.norm(dropped - new.feature.centre, axis=1) < 2).sum() < 2]
 
-    def _equations(self, features: Sequence[Feature]) -> tuple[np.ndarray, np.ndarray]:
-        """Return the normal equations, with the priors that are fixed."""
+    def _equations(self, features: Sequence[Feature]) -> tuple[np.ndarray, np.ndarray, list[Elimination]]:
+        """Return the normal equations with the priors that are fixed, and the backgrounds that they are rid of."""
         if self._travel > _STALE:
             self._slopes = mode_slopes(self.shape, self._points, self.matrices, self.picture, self.response)
             self._travel = 0.0
@@ -220,19 +235,27 @@ class Fit:
             own = np.zeros((shared + 1, count))  # the view's slopes in terms of all smooth parameters
             own[:shared, :shared], own[shared, shared + view] = np.eye(shared), 1
             own[:RIGID, -len(self.errors) :] = turn @ self.view_moves[view]
-            cross = by_pixel[view * roots.shape[1] + slopes.pixels].T @ values
-            parts[view] = own.T @ (values.T @ values) @ own, cross @ own, residuals[view, slopes.pixels] @ values @ own
+            features, left = by_pixel[view * roots.shape[1] + slopes.pixels].T, residuals[view, slopes.pixels]
+            parts[view] = own.T @ (values.T @ values) @ own, features @ values @ own, left @ values @ own
+            if self.background.spread:
+                bright = (roots[view] * self.picture.intensities[view].ravel())[slopes.pixels]
+                nodes = self.background.slopes(slopes.pixels, bright)
+                cross = np.hstack([nodes @ values @ own, (nodes @ features.T).toarray()])
+                eliminations[view] = self.background.eliminated(view, nodes, left, cross)
 
+        eliminations: list[Any] = [None] * len(roots) if self.background.spread else []
         run_tasks(add_view, len(roots))
         smooth, cross, right = map(sum, zip(*parts, strict=True))
         normal = np.block([[smooth, cross.T], [cross, (local @ by_pixel).toarray()]])
         right = np.concatenate([right, local @ residuals.ravel()])
+        for alone, response, cross in eliminations:
+            normal, right = normal - cross.T @ response, right - alone @ cross
 
         steps, spreads, physics = np.zeros(count), np.full(count, np.inf), np.s_[len(self.modes) : shared]
         spreads[:RIGID], spreads[shared : shared + len(roots)] = 2.0, 1.0  # these only damp the steps
         steps[physics], spreads[physics] = self.response.expected - self.response.values, self.response.spreads
         steps, spreads = map(np.concatenate, zip((steps, spreads), *(one.prior() for one in features), strict=True))
-        return normal + np.diag(spreads**-2), right + steps * spreads**-2
+        return normal + np.diag(spreads**-2), right + steps * spreads**-2, eliminations
 
     def _with_learned_priors(self, normal: np.ndarray, right: np.ndarray, known: int) -> tuple[np.ndarray, np.ndarray]:
         """Add the priors of the warp and of the views' errors, each as wide as the data show it to be."""
@@ -243,9 +266,9 @@ class Fit:
             self.errors,
             self._groups,
         )
-        least = np.square([*_LEAST_SPREADS.values()])
+        least, trust = np.square([*_LEAST_SPREADS.values()]), self.weights.clutter**-2
         self._variances = equations.likeliest_variances(
-            normal[:count, :count], right[:count], values[:count], self._groups, self._variances, least
+            normal[:count, :count] * trust, right[:count] * trust, values[:count], self._groups, self._variances, least
         )
         stiffness = np.where(groups >= 0, 1 / self._variances[groups], 0)
         return normal + np.diag(stiffness), right - stiffness * values

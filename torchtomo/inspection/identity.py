@@ -8,16 +8,17 @@ import numpy as np
 from ..geometry import Mesh
 from ..verdict import Finding
 from .fit import Fit
+from .noise import smoothed
 from .pose import Placement
-from .views import Shadow
+from .views import Shadow, gaussian_taps
 
 # What a model's lengths are multiplied by, and the unit that it was drawn in if the scan's is the millimetre.
 _UNITS = {1.0: "mm", 10.0: "cm", 25.4: "inch", 1000.0: "m", 0.001: "um", 0.1: "", 1 / 25.4: "", 1e6: "", 25400.0: ""}
 _LIKE_SIZE = 2.2  # the most by which a pose or a spectrum changes the spread of a part's shadows
-_HOPELESS = 0.3  # the misfit of a coarse pose beyond which no features are looked for
-_CLEARLY_BETTER = 1.5  # times the misfit of a coarse pose
+_UNLIKE = 0.3  # the share of the edges in the views from which they are of another part
+_TIE, _COARSE = 1.15, 0.035  # coarse poses tie within this ratio of their squared misfits, and this misfit more
 _FEATURE_COST = 30.0  # in the sum of squares, for each feature that a pose needs
-_DOUBTFUL, _FAILED = 0.04, 0.15  # the RMS of what is unexplained, beyond noise, over that of the readings
+_DOUBTFUL = 0.04  # the RMS of what is unexplained, beyond noise, over that of the readings
 _MOST_STRAIN = 0.08
 
 
@@ -52,16 +53,19 @@ def scale_warning(scale: float, unit: str | None) -> str:
 
 def best_fit(placements: Sequence[Placement], start: Callable[[Placement], Fit]) -> Fit:
     """Fit the best pose, and any rival that would need no feature where this one does. A tie goes to no mirror."""
-    first, *rivals = sorted(placements, key=lambda one: one.misfit * (_CLEARLY_BETTER if one.is_mirrored else 1))
+    close = [one for one in placements if one.misfit**2 < _TIE * placements[0].misfit ** 2 + _COARSE**2]
+    first, *rivals = sorted(close, key=lambda one: one.is_mirrored)
     best = start(first)
-    best.run(with_features=first.misfit < _HOPELESS)
-    if first.misfit < _HOPELESS:
-        for rival in rivals:
-            if rival.misfit < _CLEARLY_BETTER * first.misfit and _might_do_better(best, first, rival):
-                other = start(rival)
-                other.run()
-                if _cost(other, best) + _FEATURE_COST * (1 + 2 * rival.is_mirrored) < _cost(best, best):
-                    best, first = other, rival
+    best.run(with_features=False)
+    if unlikeness(best) > _UNLIKE:
+        return best
+    best.run()
+    for rival in rivals:
+        if _might_do_better(best, first, rival):
+            other = start(rival)
+            other.run()
+            if _cost(other, best) + _FEATURE_COST * (1 + 2 * rival.is_mirrored) < _cost(best, best):
+                best, first = other, rival
     return best
 
 
@@ -81,22 +85,34 @@ def _might_do_better(fit: Fit, own: Placement, rival: Placement) -> bool:
 
 
 def _cost(fit: Fit, judge: Fit) -> float:
-    squares = np.square(fit.residuals) * judge.weights.edges
+    squares = np.square(fit.measured / fit.gains[:, None, None] - fit.picture.intensities) * judge.weights.edges
     return float(np.log1p(squares / 25).sum(dtype=float) * 25) + _FEATURE_COST * len(fit.features)
 
 
-def unexplained(fit: Fit, intensities: np.ndarray) -> float:
-    """Return the RMS by which modelled intensities miss the line integrals, beyond noise, over the RMS of those."""
-    weights = fit.weights.noise * np.square(intensities)
-    measured = fit.views.readings + np.log(fit.gains)[:, None, None]
-    squares = (weights * np.square(measured + np.log(intensities.clip(1e-6)))).sum(dtype=float) - fit.views.usable.sum()
-    return math.sqrt(max(squares, 0) / (weights * np.square(measured)).sum(dtype=float))
+def unexplained(fit: Fit) -> float:
+    """Return the RMS by which the model misses the line integrals in its shadow, beyond noise, over their own."""
+    own = fit.shadow & fit.views.usable
+    measured, intensities = (fit.views.readings + np.log(fit.gains)[:, None, None])[own], fit.picture.intensities[own]
+    weights = fit.weights.noise[own] * np.square(intensities)
+    squares = np.mean(weights * np.square(measured + np.log(intensities.clip(1e-6))), dtype=float) - 1
+    return math.sqrt(max(squares, 0) / np.mean(weights * np.square(measured), dtype=float))
 
 
-def judge(fit: Fit, without_blobs: np.ndarray) -> list[Finding]:
-    """Return what speaks against the fit. `without_blobs` are the intensities of the displaced part alone."""
-    left, strain = unexplained(fit, fit.picture.intensities), abs(fit.modes[6:12]).max() / fit.shape.radius
-    if left > _FAILED or unexplained(fit, without_blobs) > 2 * _FAILED or strain > _MOST_STRAIN:
+def unlikeness(fit: Fit) -> float:
+    """Return the share of the edges in the views that the model does not explain. Unlike a holder, they tell a part."""
+    noise = np.random.default_rng(0).standard_normal(fit.residuals.shape, np.float32) * fit.views.usable
+    images = fit.residuals, fit.picture.intensities * fit.views.usable, noise / np.sqrt(fit.weights.noise.clip(1))
+    left, modelled, chance = (
+        np.square(smoothed(image, gaussian_taps(2.0)) - smoothed(image, gaussian_taps(8.0)))[:, 6:-6, 6:-6].sum(dtype=float)
+        for image in (images[0], 1 - images[1] - ~fit.views.usable, images[2])
+    )
+    return max(left - chance, 0) / (max(left - chance, 0) + modelled + 1e-30)
+
+
+def judge(fit: Fit) -> list[Finding]:
+    """Return what speaks against the fit."""
+    left, strain = unexplained(fit), abs(fit.modes[6:12]).max() / fit.shape.radius
+    if unlikeness(fit) > _UNLIKE or strain > _MOST_STRAIN:
         return [
             Finding(
                 "failed",

@@ -12,6 +12,7 @@ _LEAST_EDGE_ERROR = 0.01  # pixels
 _SMALL = 1.4  # pixels²: the variance of the image of a small pore
 _WINDOW = 8.0  # pixels; a pore's own image is a small part of it, and so hardly hides itself
 _CHANCE = 0.4  # how far pure noise takes the mean square in a window above one
+_TAILS = 1.0  # the highest of a million Laplace variates is about twice that of as many normal ones
 _BRIGHTNESS_STEPS = 6
 
 
@@ -21,6 +22,7 @@ class Weights(NamedTuple):
     noise: np.ndarray
     edges: np.ndarray
     total: np.ndarray
+    clutter: float  # by which a score overstates the evidence; 1 where the model leaves only noise
 
 
 def weigh(residuals: np.ndarray, intensities: np.ndarray, usable: np.ndarray, shadow: np.ndarray) -> Weights:
@@ -35,7 +37,10 @@ def weigh(residuals: np.ndarray, intensities: np.ndarray, usable: np.ndarray, sh
     # What matters to a search for pores is the misfit at their size, where errors that are smooth add up.
     taps = gaussian_taps(_SMALL)
     scores = smoothed(residuals * np.sqrt(edges), taps / np.linalg.norm(taps))
-    return Weights(usable / noise, edges, edges / (spread(np.square(scores), _WINDOW) - _CHANCE).clip(1))
+    excess = (spread(np.square(scores), _WINDOW) - _CHANCE).clip(1)
+    # What a model leaves unexplained has heavy tails, and so higher peaks than noise of the same variance.
+    clutter = 1 + _TAILS * (1 - 1 / float(np.median(excess[shadow & usable][::5])))
+    return Weights(usable / noise, edges, edges / excess, clutter)
 
 
 def smoothed(images: np.ndarray, taps: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
@@ -27,6 +28,8 @@ _SURVIVORS = (10, 6, 4)  # after each level but the last
 _HOPELESS = 2.5  # times the best misfit; the first level allows twice as much
 _GOOD = 0.06  # a misfit after which no wider search is made
 _MOST_VIEWS = 8
+_SHIFTS = 3  # of the coarsest pixels, to each side: half the part's radius
+_SMOOTH, _DISTRUST = 2.0, 0.9  # a wide search takes so much of its images' blur of so many pixels from them
 _CONTRAST = 5.0  # by which each body of an assembly is tried as denser than the rest
 
 
@@ -48,20 +51,19 @@ class Placement(NamedTuple):
 def find_poses(solid: Solid, views: Views, shadow: Shadow, contrasts: np.ndarray | None = None) -> list[Placement]:
     """Return the best pose, and then those that differ from it and fit nearly as well."""
     cells = [solid.cell * max(round(solid.radius / count / solid.cell), 1) for count in _CELLS]
-    levels = [_Level(solid, views, shadow, cell, index) for index, cell in enumerate(cells)]
     count = solid.volumes.shape[1]
     guesses = [np.ones(count), *(1 + (_CONTRAST - 1) * np.eye(count)[: 3 * (count > 1)])]
     guesses = guesses if contrasts is None else [contrasts]
-
-    def search(is_mirrored: bool, recentrings: int) -> list[Placement]:
-        starts = [start for guess in guesses for start in levels[0].best_rotations(guess, is_mirrored, recentrings)]
-        found = _survivors(levels[0].refined(starts, 6), solid, _SURVIVORS[0], 2 * _HOPELESS)
-        return _survivors(levels[1].refined(found, 5), solid, _SURVIVORS[1], _HOPELESS)
-
-    found = search(False, 2 * shadow.is_cut)
-    if found[0].misfit > _GOOD:
-        found += search(True, 2 * shadow.is_cut)
-    found = _survivors(found, solid, _SURVIVORS[1], _HOPELESS)
+    found: list[Placement] = []
+    for is_wide in False, True:
+        levels = [_Level(solid, views, shadow, cell, index, is_wide) for index, cell in enumerate(cells[:2])]
+        for hand in (1, -1)[: 1 + is_wide]:
+            starts = [start for guess in guesses for start in levels[0].best_rotations(guess, hand)]
+            found += _survivors(levels[0].refined(starts, 6), solid, _SURVIVORS[0], 2 * _HOPELESS)
+        found = _survivors(levels[1].refined(found, 5), solid, _SURVIVORS[1], _HOPELESS)
+        if found[0].misfit < _GOOD:
+            break
+    levels += [_Level(solid, views, shadow, cells[index], index, is_wide) for index in (2, 3)]
     turned = [found[0]._replace(pose=found[0].pose @ symmetry) for symmetry in solid.symmetries]
     turned = _survivors(levels[1].refined(turned, 1), solid, 2 * _SURVIVORS[0], 2 * _HOPELESS)
     found = _survivors(found + levels[1].refined(turned, 3), solid, 2 * _SURVIVORS[1], _HOPELESS)
@@ -87,14 +89,17 @@ def _survivors(found: Sequence[Placement], solid: Solid, most: int, ratio: float
 
 
 class _Level:
-    """The cloud and the views at one resolution, on a square around the part."""
+    """The cloud and the views at one resolution, on a square around the part.
 
-    def __init__(self, solid: Solid, views: Views, shadow: Shadow, cell: float, index: int) -> None:
+    A level that `is_wide` trusts less of the views: neither their centres, nor what is smooth in them.
+    """
+
+    def __init__(self, solid: Solid, views: Views, shadow: Shadow, cell: float, index: int, is_wide: bool) -> None:
         self.points, self.volumes = solid.cloud(cell)
-        self.radius, self.cell, self.may_grow = solid.radius, cell, index > 1
+        self.radius, self.cell, self.may_grow, self.is_wide = solid.radius, cell, index > 1, is_wide
         chosen = np.unique(np.linspace(0, len(views.matrices) - 1, _MOST_VIEWS).round().astype(int))
         middle = np.average(self.points, 0, self.volumes.sum(1))
-        reach = np.linalg.norm(self.points - middle, axis=1).max() * (1.5 if shadow.is_cut else 1.15) + 2 * cell
+        reach = np.linalg.norm(self.points - middle, axis=1).max() * (1.4 if is_wide else 1.15) + 2 * cell
         self.size = 2 * math.ceil(reach / (_PITCH * cell)) + 3
         matrices, images = [], []
         for view in chosen:
@@ -114,46 +119,61 @@ class _Level:
             linear = b / views.densities[view]
             images.append(down @ np.stack([usable, linear, linear * b, linear * b * b]) @ across.T)
             matrices.append(matrix)
-        self.matrices, stacked = np.array(matrices), np.moveaxis(np.array(images, float), 1, -1).reshape(-1, 4)
-        self.seen = stacked[:, 0] > 0.7
-        powers = stacked[:, 1:] / stacked[:, :1].clip(1e-6)
-        plain = powers[:, 0].reshape(-1, self.size, self.size)
-        sharper = ndimage.laplace(plain, axes=(1, 2)).ravel()
+        self.matrices, stacked = np.array(matrices), np.moveaxis(np.array(images), 1, -1)
+        self.seen, powers = stacked[..., :1] > 0.7, stacked[..., 1:] / stacked[..., :1].clip(1e-6)
+        plain, places = powers[..., :1], np.arange(self.size, dtype=np.float32)
+        self._bell = np.exp(-(((places[:, None] - places) / _SMOOTH) ** 2) / 2).clip(1e-6) / np.float32(2.5066 * _SMOOTH)
+        self._cover = self._blurred(self.seen.astype(np.float32)).clip(1e-3)
         # A wall that is edge-on would outweigh all else, and is where a cloud of points errs most.
-        deepest, usual = (
-            ndimage.maximum_filter(plain, (1, 3, 3)).ravel().clip(0),
-            np.square(plain).sum() / abs(plain).sum(),
-        )
-        self.weights = 1 / (1 + deepest[self.seen] / usual)
-        powers = np.column_stack([powers[:, :2], sharper, powers[:, 2]])[self.seen] * self.weights[:, None]
+        deepest = ndimage.maximum_filter(plain, (1, 3, 3, 1)).clip(0)
+        self.weights = self.seen / (1 + deepest * abs(plain).sum() / np.square(plain).sum().clip(1e-30))
+        columns = [powers[..., :2], ndimage.laplace(plain, axes=(1, 2)), powers[..., 2:], np.ones_like(plain)]
+        columns = self._compared(np.concatenate(columns, -1)).astype(float)
         # The readings, and what hardening and blur may add. That is at right angles to them, so cannot cancel them.
-        basis, factors = np.linalg.qr(powers)
+        basis, factors = np.linalg.qr(columns[:, :4])
         self.readings = basis[:, 0] * np.sign(factors[0, 0])
-        self.curves = np.column_stack([basis[:, 1 : 1 + index], self.weights])
+        self.curves = np.column_stack([basis[:, 1 : 1 + index], columns[:, 4]])
 
-    def best_rotations(self, contrasts: np.ndarray, is_mirrored: bool, recentrings: int) -> list[Placement]:
-        """Score all rotations about the centre of mass. If the views cut the part, match the centres of what shows."""
-        masses, turns = self.volumes @ contrasts, _rotations() * (-1 if is_mirrored else 1)
+    def _blurred(self, images: np.ndarray) -> np.ndarray:
+        down = self._bell @ images.reshape(len(images), self.size, -1)
+        return self._bell @ down.reshape(images.shape)
+
+    def _compared(self, images: np.ndarray) -> np.ndarray:
+        """Return (pixels, channels): what counts of images (views, size, size, channels)."""
+        if self.is_wide:
+            images = images - np.float32(_DISTRUST) * self._blurred(images * self.seen) / self._cover
+        return (images * self.weights).reshape(-1, images.shape[-1])
+
+    def best_rotations(self, contrasts: np.ndarray, hand: int) -> list[Placement]:
+        """Correlate the views with all rotations about the centre of mass. If wide, also with all their shifts."""
+        masses, turns, reach = self.volumes @ contrasts, _rotations() * hand, _SHIFTS * self.is_wide
         poses = np.tile(np.eye(4), (len(turns), 1, 1))
         poses[:, :3, :3], poses[:, :3, 3] = turns, -turns @ np.average(self.points, 0, masses)
-        view, row, column = np.unravel_index(np.flatnonzero(self.seen), (len(self.matrices), self.size, self.size))
-        moments = np.eye(len(self.matrices))[view][:, :, None] * np.column_stack([column, row, 1 + 0 * row])[:, None]
+        # A shift of the part shifts each view, so the views' own correlations, interpolated, add up to its.
+        shifts = _PITCH * self.cell * (np.indices([2 * reach + 1] * 3).reshape(3, -1).T - reach)
         slopes = self.matrices[:, :2, :3] - self.matrices[:, :2, 3:] * self.matrices[:, 2:, :3]
+        moves = (slopes @ shifts.T).clip(-reach - 2, reach + 2)
+        steps = np.arange(-reach - 2, reach + 3) if reach else np.zeros(1, int)
+        across, down = (1 - abs(moves[:, :, None] - steps[:, None])).clip(0).astype(np.float32).swapaxes(0, 1)
+        shares = (down[:, :, None] * across[:, None]).reshape(-1, len(shifts))
+        windows = [
+            sliding_window_view(np.pad(image, [(0, 0), *[(steps[-1],) * 2] * 2]), image.shape[1:], (1, 2))
+            .reshape(len(image), len(steps) ** 2, -1)
+            .astype(np.float32)
+            for image in (self.readings.reshape(self.weights.shape[:3]) * self.weights[..., 0], self.weights[..., 0] ** 2)
+        ]
         scores, pieces = np.empty(len(turns)), np.array_split(np.arange(len(turns)), 16)
-
-        def centres(images: np.ndarray) -> np.ndarray:
-            sums = np.tensordot(images, moments, 1)
-            return (sums[..., :2] / sums[..., 2:].clip(1e-20)).reshape(len(images), -1)
 
         def score(piece: int) -> None:
             own = pieces[piece]
-            for left in range(recentrings, -1, -1):
-                images = clouds(self.points, masses, self.matrices, poses[own], self.size).reshape(len(own), -1)
-                images = images[:, self.seen] * self.weights
-                if left:
-                    errors = centres(self.readings.clip(0)[None]) - centres(images)
-                    poses[own, :3, 3] += 1.3 * errors @ np.linalg.pinv(slopes.reshape(-1, 3), 0.05).T
-            scores[own] = images @ self.readings / np.linalg.norm(images, axis=1).clip(1e-20)
+            images = clouds(self.points, masses, self.matrices, poses[own], self.size).transpose(1, 2, 3, 0).copy()
+            if self.is_wide:
+                images -= np.float32(_DISTRUST) * self._blurred(images)
+            images = images.reshape(len(images), -1, len(own))
+            products, squares = ((window @ images**power).reshape(-1, len(own)).T @ shares for power, window in enumerate(windows, 1))
+            matches = products / np.sqrt(squares.clip(1e-20))
+            scores[own] = matches.max(1)
+            poses[own, :3, 3] += shifts[matches.argmax(1)]
 
         run_tasks(score, len(pieces))
         best = peaks(turns.reshape(-1, 9), np.argsort(-scores), math.radians(30), _STARTS)
@@ -176,7 +196,7 @@ class _Level:
         """Return the next placement, and about how many cells it moved."""
         masses = np.column_stack([self.volumes @ start.contrasts, self.volumes])
         images = cloud_with_slopes(self.points, masses, self.matrices, start.pose, self.size)
-        images = images.reshape(len(self.seen), -1)[self.seen] * self.weights[:, None]
+        images = self._compared(images)
         whole = images[:, 7:] @ start.contrasts
         level = max(whole @ self.readings, 1e-20) / max(whole @ whole, 1e-20)
         units = self.cell * np.array([1, 1, 1, *[1 / self.radius] * 3, self.may_grow / self.radius])

@@ -93,7 +93,7 @@ def inspect(
     fit = identity.best_fit(placements, lambda start: Fit(shape, views, start, shadow.air, known))
 
     modelled = fit.picture_of([]).intensities if fit.blobs else fit.picture.intensities
-    findings = [*(Finding(*doubt) for doubt in scan._doubts), *identity.judge(fit, modelled)]
+    findings = [*(Finding(*doubt) for doubt in scan._doubts), *identity.judge(fit)]
     findings += _other_materials(fit.response.physics(), known, [mesh.name for mesh in meshes])
     reasons = tuple(finding.sentence for finding in findings)
     return Inspection(
@@ -104,7 +104,7 @@ def inspect(
         scale=scale,
         unit=scan.unit,
         pixel_size=shape.pixel,
-        misfit=math.sqrt(np.mean((np.square(fit.residuals) * fit.weights.noise)[fit.shadow & usable])),
+        misfit=fit.misfit,
         calibration=fit.response.physics(),
         measured=readings.swapaxes(0, 1),
         modelled=-np.log((fit.gains[:, None, None] * modelled).clip(1e-9)).swapaxes(0, 1),

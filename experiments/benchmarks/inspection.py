@@ -62,7 +62,7 @@ def score(model, seed, kind):
     errors = found.deviation(truth.points) - expected
     _, nearest = trimesh.Trimesh(found.surface.vertices, process=False).kdtree.query(truth.points)
     places = np.reshape([(defect.x, defect.y, defect.z) for defect in found.defects], (-1, 3))
-    apart = np.linalg.norm(places[:, None] - placed(relative, truth.pores[:, :3]), axis=2)
+    apart = np.linalg.norm(places[:, None] - truth.pores[:, :3], axis=2)
     defects = [
         defect._asdict() | {"true": truth.pores[row.argmin(), 3] if row.min(initial=9) <= 2 else None, "off": row.min(initial=9), "to dent": np.linalg.norm(place - truth.points[0]) if "dent" in flaws else 999}
         for defect, row, place in zip(found.defects, apart, places, strict=True)

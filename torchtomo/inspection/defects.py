@@ -55,8 +55,10 @@ def find_flaws(fit: Fit, deviations: Deviations) -> list[Flaw]:
         radii[:, None] + radii
     )
     for number, (region, points) in enumerate(regions, len(blobs)):
-        is_alike = np.array([_sign(one) == _sign(region) for one in blobs], bool)
-        touches[number, : len(blobs)] = is_alike & (np.linalg.norm(centres[:, None] - points, axis=2).min(1) < radii)
+        # A blob on a region's surface belongs to it, if it is of its sign or so small that it only trims it.
+        belongs = [one.kind not in ("pore", "inclusion") and (_sign(one) == _sign(region) or one.volume < region.volume / 4) for one in blobs]
+        is_near = np.linalg.norm(centres[:, None] - points, axis=2).min(1) < radii + 2 + region.diameter() / 4
+        touches[number, : len(blobs)] = is_near & np.array(belongs, bool)
     count, groups = connected_components(touches, directed=False) if flaws else (0, np.zeros(0))
     joined = [_joined(fit, [flaws[k] for k in np.flatnonzero(groups == group)]) for group in range(count)]
     return sorted(joined, key=lambda flaw: -flaw.volume)
@@ -65,7 +67,7 @@ def find_flaws(fit: Fit, deviations: Deviations) -> list[Flaw]:
 def _of_blob(fit: Fit, blob: Blob, block: np.ndarray) -> Flaw:
     shape, covariance = fit.shape, fit.covariance[np.ix_(block, block)] * fit.blob_null(blob.radius) ** 2
     centre = blob.centre - shape.warp(shape.functions(blob.centre[None]), fit.modes)[0]
-    depth = float(shape.depths(centre[None])[0][0])
+    depth = fit.depth(blob.centre)
     kind: Kind = "inclusion" if blob.is_inclusion and depth > _COVERED * blob.radius else "extra material"
     if blob.contrast < 0:
         kind = "pore" if depth > _COVERED * blob.radius else "cavity"
@@ -127,7 +129,7 @@ def _joined(fit: Fit, flaws: list[Flaw]) -> Flaw:
         volume=volume,
         volume_error=max(largest.volume_error, _REGION_ERROR * min(1, 2 * (1 - largest.volume / volumes.sum()))),
         position_error=math.hypot(largest.position_error, np.linalg.norm(centre - largest.centre) / 4),
-        depth=float(fit.shape.depths(centre[None])[0][0]),
+        depth=fit.depth(centre),
         probability=max(flaw.probability for flaw in flaws),
         blobs=sum((flaw.blobs for flaw in flaws), ()),
     )

@@ -13,7 +13,7 @@ from .shape import Shape
 
 UNSEEN = 1.0  # pixels of uncertainty, beyond which a face counts as unseen
 _LEAST_UNCERTAINTY = 0.02  # pixels; the modes and the detector's model are no finer
-_BUMP_ERROR = 0.08  # of a bump's height, for the choice of its shape
+_BUMP_ERROR = 0.07  # of a bump's height, for the choice of its shape
 
 
 class Deviations(NamedTuple):
@@ -50,14 +50,16 @@ def measure_deviations(fit: Fit) -> Deviations:
 
 
 def with_blobs(deviations: Deviations, shape: Shape, blobs: Sequence[Blob]) -> Deviations:
-    """Add blobs that break the surface or lie outside it. Each moves the faces that it is nearest to."""
+    """Add blobs that break the surface or lie outside it. Each moves the nearest faces by its thickness."""
     (points, normals, *_), added = shape.facets, np.zeros(len(shape.faces))
     for blob in blobs:
-        distances, sign = np.linalg.norm(blob.centre - points, axis=1), np.sign(blob.contrast)
-        own = np.flatnonzero(distances <= max(blob.radius, distances.min() + 1))
-        along = sign * ((blob.centre - points[own]) * normals[own]).sum(1)
-        heights = (along + np.sqrt((blob.radius**2 - distances[own] ** 2 + along**2).clip(0))).clip(0, 2 * blob.radius)
-        added[own] = np.where(heights > abs(added[own]), sign * heights, added[own])
+        distances, inverse = np.linalg.norm(blob.centre - points, axis=1), np.linalg.inv(blob.axes)
+        own = np.flatnonzero(distances <= max(1.5 * blob.radius, distances.min() + 1))
+        starts, rays = (points[own] - blob.centre) @ inverse, normals[own] @ inverse
+        squares = np.square(rays).sum(1).clip(1e-12)
+        chords = 2 * np.sqrt((squares - np.square(np.cross(starts, rays)).sum(1)).clip(0)) / squares
+        chords = chords if chords.any() else np.full(len(own), 2 * blob.radius)
+        added[own] = np.where(chords > abs(added[own]), np.sign(blob.contrast) * chords, added[own])
     corners, means, local, uncertainties = deviations
     return Deviations(corners + added[:, None], means + added, local, np.hypot(uncertainties, _BUMP_ERROR * added))
 

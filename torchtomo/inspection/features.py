@@ -97,9 +97,14 @@ class Blob:
     def volume(self) -> float:
         return 4 / 3 * math.pi * self.radius**3
 
+    @property
+    def axes(self) -> np.ndarray:
+        """The symmetric matrix that takes the unit ball to it."""
+        return self.radius * expm(np.tensordot(self.stretches, STRAINS[1:], 1))
+
     def mesh(self) -> tuple[np.ndarray, np.ndarray]:
         vertices, faces = _ball(2 if self.radius < 6 else 3 if self.radius < 12 else 4)
-        return self.centre + self.radius * vertices @ expm(np.tensordot(self.stretches, STRAINS[1:], 1)), faces
+        return self.centre + vertices @ self.axes, faces
 
     def sources(self, shape: Shape, displaced: np.ndarray) -> Sources:
         vertices, faces = self.mesh()

@@ -26,6 +26,7 @@ from .views import Views
 
 # Standard deviations that a feature needs to join, and to stay.
 _BUMP_JOINS, _BUMP_STAYS, _BLOB_JOINS, _BLOB_STAYS = 4.5, 3.0, 4.8, 4.2
+_ON_THE_SURFACE = 1.3  # times as many for a blob there, where a bump is the likelier
 _MOST_ROUNDS = 16
 _MOST_PARAMETERS = 2000  # of all features
 _STALE = 0.3  # pixels that the surface may move before the slopes by its modes are taken anew
@@ -103,6 +104,11 @@ class Fit:
         """Return the spread of the scores of blobs of this size, all over the part."""
         return self.weights.clutter * float(np.interp(2 * radius, search.DIAMETERS, self._blob_nulls))
 
+    def depth(self, point: np.ndarray) -> float:
+        """Return about how far a point lies below the displaced surface."""
+        (depth,), (patch,) = self.shape.depths(point[None])
+        return float(depth + (self._points[patch] - self.shape.patches.points[patch]) @ self.shape.patches.normals[patch])
+
     def displacements(self) -> tuple[np.ndarray, np.ndarray]:
         """Return how the modes move each vertex, and how the bumps do."""
         shape, local = self.shape, np.zeros_like(self.shape.vertices)
@@ -169,7 +175,7 @@ class Fit:
             others = [candidates[k].feature for k in chosen]
             return isinstance(new, Bump) or (value * new.sign > 0 and not _crowds(new, others, self.blobs))
 
-        needed = np.array([null * (_BUMP_JOINS if isinstance(new, Bump) else _BLOB_JOINS) for new, null in candidates])
+        needed = np.array([null * self._needed(new) for new, null in candidates])
         chosen = equations.select(normal, right, known, needed, allows) if candidates else []
         own = np.r_[:known, known + np.array(chosen, int)]
         features = [*self.features, *(candidates[k].feature for k in chosen)]
@@ -188,6 +194,11 @@ class Fit:
         self._dropped += [features[k].centre for k in np.flatnonzero(~kept)]
         self.features = [features[k].moved(step[blocks[k]]) for k in np.flatnonzero(kept)]
         self._advance(step[: len(self._groups)])
+
+    def _needed(self, new: Bump | Seed) -> float:
+        if isinstance(new, Bump):
+            return _BUMP_JOINS
+        return _BLOB_JOINS * (1 if abs(self.depth(new.centre)) > new.radius else _ON_THE_SURFACE)
 
     def _advance(self, step: np.ndarray) -> None:
         shape = self.shape

@@ -8,8 +8,8 @@ import numpy as np
 from .limits import Limits
 from .result import Check, Outcome
 
-SURE = 3.0  # standard deviations, for a defect's size
-SURE_EVERYWHERE = 4.5  # for the worst of a surface's thousands of places; no smaller bump is fitted
+SURE = 3.0  # standard deviations, for the size of what was found
+SURE_EVERYWHERE = 4.5  # for what may have been missed on a surface; no smaller bump is fitted
 _NAMES = {
     "pore_diameter": "largest defect",
     "porosity": "porosity",

@@ -228,9 +228,9 @@ def _evidence(
 ) -> Evidence:
     centre, pixel, compact = fit.shape.centre, fit.shape.pixel, [flaw for flaw in flaws if flaw.kind in _COMPACT]
 
-    def on_faces(values: np.ndarray, errors: np.ndarray) -> Bounds:
-        margins = SURE_EVERYWHERE * np.where(errors < 10, errors, np.inf)
-        lengths = pixel * np.stack([values, (values - margins).clip(0), values + margins])
+    def on_faces(values: np.ndarray, errors: np.ndarray, *deviations: float) -> Bounds:
+        margins = np.multiply.outer(deviations, np.where(errors < 10, errors, np.inf))
+        lengths = pixel * np.stack([values, (values - margins[0]).clip(0), values + margins[1]])
         return Bounds(centre + pixel * fit.shape.facets.points, *lengths).within(~np.isnan(values))
 
     return Evidence(
@@ -238,8 +238,8 @@ def _evidence(
         np.array([flaw.kind != "inclusion" for flaw in compact], bool),
         Bounds(centre + pixel * places, *np.zeros((2, len(places))), pixel * smallest),
         volume / len(places),
-        on_faces(abs(deviations.means), deviations.uncertainties),
-        on_faces(*walls),
+        on_faces(abs(deviations.means), deviations.uncertainties, SURE, SURE_EVERYWHERE),
+        on_faces(*walls, SURE_EVERYWHERE, SURE),
     )
 
 

@@ -58,7 +58,9 @@ def some_pose(seed, shift=1.5):
 def scan_of(*pieces, pose=None, beam=CONE, told=None, photons=5e4):
     """Each piece is a mesh and its density. The tube has four energies, and the detector blurs."""
     pose = some_pose(0) if pose is None else pose
-    paths = sum(density * tt.project_mesh(one.vertices, one.faces, finer(beam, 4), pose=pose) for one, density in pieces)
+    paths = sum(
+        density * tt.project_mesh(one.vertices, one.faces, finer(beam, 4), pose=pose) for one, density in pieces
+    )
     spectrum = torch.tensor([[0.16, 0.1, 0.07, 0.05]]), torch.tensor([0.2, 0.3, 0.3, 0.2])
     passed = blurred(transmitted(paths.float()[None], *spectrum).sum(0), 2.4, 3)
     b = -torch.nn.functional.avg_pool2d(passed.transpose(0, 1), 4).transpose(0, 1).log()
@@ -164,7 +166,13 @@ def test_too_little_dose_leaves_a_good_part_undecided():
 
 def test_the_plan_foresees_the_smallest_pore():
     planned = tt.inspection.detectable_pores(
-        BRACKET, CONE, attenuation=[0.16, 0.1, 0.07, 0.05], weights=[2, 3, 3, 2], photons=5e4, blur=0.6, pose=some_pose(0)
+        BRACKET,
+        CONE,
+        attenuation=[0.16, 0.1, 0.07, 0.05],
+        weights=[2, 3, 3, 2],
+        photons=5e4,
+        blur=0.6,
+        pose=some_pose(0),
     )
     assert planned.median == pytest.approx(flawless().detectability.median, rel=0.08)
 
@@ -302,6 +310,20 @@ def test_missing_material_is_measured_and_fails(cut, kinds, breach):
     assert found.defects[0].volume == pytest.approx(BRACKET.volume - damaged.volume, rel=0.3)
     assert breach in [check.limit for check in found.checks if check.outcome == "fail"]
     assert "pore" not in [defect.kind for defect in found.defects]
+
+
+@pytest.mark.slow
+def test_a_scan_that_turned_the_other_way_is_said_to_be_so():
+    backwards = tt.ConeBeam(-ANGLES, SIZE, SIZE, 1.0, source_to_origin=100, source_to_detector=200)
+    found = tt.inspect(scan_of((BRACKET, 1), beam=backwards, told=CONE), BRACKET, limits=LIMITS)
+    assert (found.outcome, found.verdict, found.defects) == ("undecided", "doubtful", ())
+    assert "turned the other way" in found.reasons[0]
+
+
+@pytest.mark.slow
+def test_a_stack_of_parallel_slices_is_a_beam_in_space():
+    scan = tt.Scan(scan_of((BRACKET, 1), beam=PARALLEL).sinogram, tt.ParallelBeam(ANGLES, SIZE, PIXEL))
+    assert worst_vertex(tt.inspect(scan, BRACKET), some_pose(0)) < 0.1
 
 
 @pytest.mark.slow

@@ -9,14 +9,16 @@ from numpy.typing import ArrayLike
 from ..arguments import check_number
 from ..geometry import Beam3D
 from ..operators.mesh import project_mesh
+from ..segmentation.physics import VEIL_WIDTH
 from .defects import EVEN_ODDS
 from .models import ModelLike, read_model
 from .result import Detectability
 from .search import ball_maps, matched
 from .shape import Shape, shape_of
-from .views import pixel_at, views_of
+from .views import pixel_at, spread, views_of
 
-_NEEDED = EVEN_ODDS + 2.33  # standard deviations, of which noise leaves enough 99 times in 100
+# Standard deviations, of which noise leaves enough 99 times in 100. All else that is fitted takes a tenth of a score.
+_NEEDED = (EVEN_ODDS + 2.33) / 0.9
 _LARGEST = 24.0  # pixels; a place that needs a larger pore is blind
 _MEASURED = (2.0, 10.0)  # the diameters whose filters are computed; the others' are interpolated
 _STEP = 2.0  # pixels between the places
@@ -34,14 +36,12 @@ def smallest_pores(
     lattices, diameters = shape.places(max(round(_STEP / shape.solid.cell), 1), 0), []
     widths = np.log(blur + np.square(_MEASURED) / 20)
     for body, points in enumerate(lattices):
-        small, large = (
-            np.log(
-                matched(points, matrices, ball_maps(gains[:, body], 0 * weights, weights, math.exp(width)))[1] + 1e-30
-            )
-            / 2
-            - math.log(null(size / 2))
-            for size, width in zip(_MEASURED, widths, strict=True)
-        )
+        sensitivities = []
+        for size, width in zip(_MEASURED, np.exp(widths), strict=True):
+            # Each place has its own ray's gain, which a filter would mix with that of the air beside a thick part.
+            maps = ball_maps(np.ones_like(weights), 0 * weights, weights, width) * np.square(gains[:, body, ..., None])
+            sensitivities.append(np.log(matched(points, matrices, maps)[1] + 1e-30) / 2 - math.log(null(size / 2)))
+        small, large = sensitivities
         # A pore's score is its volume times the filter's sensitivity, which falls slowly with its size.
         found = np.full(len(points), _MEASURED[0])
         for _ in range(6):
@@ -59,6 +59,7 @@ def detectable_pores(
     weights: ArrayLike = (1.0,),
     photons: float,
     blur: float = 0.7,
+    scatter: float = 0.0,
     pose: ArrayLike | None = None,
 ) -> Detectability:
     """Return the smallest pore that `inspect` would find at each place of a part, if only counting noise hid it.
@@ -76,6 +77,8 @@ def detectable_pores(
         Counted in each pixel of the open beam.
     blur : float
         The standard deviation of the detector's response, in its pixels.
+    scatter : float
+        The share of the photons that the part stops which reach the detector as a veil.
     pose : (4, 4) array, optional
         From the model's coordinates to the scanner's. By default the model is centred on the origin.
 
@@ -84,7 +87,7 @@ def detectable_pores(
     >>> import torchtomo as tt, trimesh
     >>> beam = tt.ConeBeam([0.0, 1.0, 2.0], 48, 48, 2.0, source_to_origin=200, source_to_detector=400)
     >>> round(detectable_pores(trimesh.creation.box([20, 20, 10]), beam, attenuation=0.05, photons=1e4).median, 1)
-    2.0
+    2.1
     """
     meshes, shares = read_model(model), np.asarray(weights, float).ravel()
     photons = check_number("photons", photons, positive=True)
@@ -99,6 +102,7 @@ def detectable_pores(
         -np.tensordot(attenuations.T, paths.swapaxes(1, 2), 1)
     )
     shape, counts = shape_of(meshes, pixel_at(beam, origin)), passed.sum(0)
+    counts = counts + scatter * spread(1 - counts, VEIL_WIDTH * beam.n_bins)
     views = views_of(beam, counts, counts >= 0, origin, shape.pixel)
     gains = np.tensordot(attenuations * shape.pixel, passed, 1).swapaxes(0, 1) * views.densities[:, None]
     placing[:3, 3] = 0

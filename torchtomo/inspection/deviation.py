@@ -10,19 +10,24 @@ from .fit import Fit
 from .result import SurfaceMap
 from .search import bump_sensitivities
 from .shape import Shape
+from .surface import face_patches
 
 UNSEEN = 1.0  # pixels of uncertainty, beyond which a face counts as unseen
 _LEAST_UNCERTAINTY = 0.02  # pixels; the modes and the detector's model are no finer
-_BUMP_ERROR = 0.07  # of a bump's height, for the choice of its shape
+_BUMP_ERROR, _BLOB_ERROR = 0.07, 0.2  # of a bump's height and a blob's thickness, for the choice of its shape
 
 
 class Deviations(NamedTuple):
-    """`corners` is (faces, 3), and the rest have a number for each face. `local` is the part that bumps make."""
+    """`corners` is (faces, 3), and the rest have a number for each face. `local` is the part that bumps make.
+
+    `swept` is the volume that those add.
+    """
 
     corners: np.ndarray
     means: np.ndarray
     local: np.ndarray
     uncertainties: np.ndarray
+    swept: np.ndarray
 
 
 def measure_deviations(fit: Fit) -> Deviations:
@@ -31,7 +36,10 @@ def measure_deviations(fit: Fit) -> Deviations:
     Its uncertainty is that of the fit, and of the narrowest bump and the narrowest bend that the fit could have missed.
     """
     shape, normals = fit.shape, fit.shape.facets.normals
-    smooth, bumps = (np.einsum("fck,fk->fc", moves[shape.faces], normals) for moves in fit.displacements())
+    warp, moves = fit.displacements()
+    smooth, bumps = (np.einsum("fck,fk->fc", both[shape.faces], normals) for both in (warp, moves))
+    halfway = face_patches(shape.vertices + moves / 2, shape.faces, shape.facets.bodies)
+    swept = halfway.areas * (halfway.normals * moves[shape.faces].mean(1)).sum(1)
     nodes = shape.bump_kinds[0]
     own, slopes = list(range(len(fit.modes))), [nodes.pooling @ shape.mode_volumes]
     for feature, block in zip(fit.features, fit.blocks(fit.features), strict=True):
@@ -45,8 +53,10 @@ def measure_deviations(fit: Fit) -> Deviations:
         k = [kind.through for kind in shape.bump_kinds].index(through)
         variances += (fit.bump_nulls[k] / sensitivities[k][shape.bump_kinds[k].owners]) ** 2
     local = bumps.mean(1)
-    uncertainties = np.sqrt(variances[shape.facet_patches] * fit.weights.clutter**2 + (_BUMP_ERROR * local) ** 2 + _LEAST_UNCERTAINTY**2)
-    return Deviations(smooth + bumps, smooth.mean(1) + local, local, uncertainties)
+    uncertainties = np.sqrt(
+        variances[shape.facet_patches] * fit.weights.clutter**2 + (_BUMP_ERROR * local) ** 2 + _LEAST_UNCERTAINTY**2
+    )
+    return Deviations(smooth + bumps, smooth.mean(1) + local, local, uncertainties, swept)
 
 
 def with_blobs(deviations: Deviations, shape: Shape, blobs: Sequence[Blob]) -> Deviations:
@@ -60,13 +70,16 @@ def with_blobs(deviations: Deviations, shape: Shape, blobs: Sequence[Blob]) -> D
         chords = 2 * np.sqrt((squares - np.square(np.cross(starts, rays)).sum(1)).clip(0)) / squares
         chords = chords if chords.any() else np.full(len(own), 2 * blob.radius)
         added[own] = np.where(chords > abs(added[own]), np.sign(blob.contrast) * chords, added[own])
-    corners, means, local, uncertainties = deviations
-    return Deviations(corners + added[:, None], means + added, local, np.hypot(uncertainties, _BUMP_ERROR * added))
+    return deviations._replace(
+        corners=deviations.corners + added[:, None],
+        means=deviations.means + added,
+        uncertainties=np.hypot(deviations.uncertainties, _BLOB_ERROR * added),
+    )
 
 
 def measure_walls(shape: Shape, deviations: Deviations) -> tuple[np.ndarray, np.ndarray]:
     """Return the part's thickness behind each face, or NaN, and its uncertainty."""
-    (opposite, nominal), (_, means, _, uncertainties) = shape.walls, deviations
+    (opposite, nominal), means, uncertainties = shape.walls, deviations.means, deviations.uncertainties
     return (nominal + means + means[opposite]).clip(0), np.hypot(uncertainties, uncertainties[opposite])
 
 

@@ -19,6 +19,7 @@ from .surface import Patches, face_patches
 _USUAL_HEIGHT = 2.0  # pixels, of a bump
 _USUAL_STRETCH = 0.2  # the logarithm of a blob's axis over its mean
 _USUAL_CONTRAST = 1.0  # the logarithm of an inclusion's excess attenuation over the material's
+_FAINTEST = 0.2  # of a seed's contrast, unless it is of the smallest size; a fainter one is too large
 LARGEST_RADIUS = 20.0  # pixels; more than that takes several blobs
 
 
@@ -151,6 +152,10 @@ class Seed:
 
     def prior(self) -> Prior:
         return Prior(np.zeros(1), np.array([10.0]))
+
+    def may_have(self, contrast: float, depth: float) -> bool:
+        """Say whether such a ball could be a defect. Only an inclusion can be faint, and no dent may pose as one."""
+        return self.sign * contrast > (0 if self.radius < 2 or (self.sign > 0 and depth > self.radius) else _FAINTEST)
 
     def moved(self, step: np.ndarray) -> Blob:
         effect, is_inclusion = max(self.sign * step[0], 0.02), self.sign > 0 and self.is_inside

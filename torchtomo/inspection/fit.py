@@ -47,7 +47,7 @@ class Fit:
         size = abs(np.linalg.det(start.pose)) ** (1 / 3)
         self.pose, self.modes = start.pose @ np.diag([1 / size] * 3 + [1]), np.zeros(len(shape.fields))
         self.modes[RIGID] = (size - 1) * shape.radius
-        self.view_moves, error_groups = view_moves(views.matrices)
+        self.view_moves, error_groups = view_moves(views.matrices, shape.radius)
         self.gains, self.errors = np.exp(-air).astype(np.float32), np.zeros(len(error_groups))
         self.features: list[Feature] = []
         self.background = Background(*self.measured.shape)
@@ -107,7 +107,9 @@ class Fit:
     def depth(self, point: np.ndarray) -> float:
         """Return about how far a point lies below the displaced surface."""
         (depth,), (patch,) = self.shape.depths(point[None])
-        return float(depth + (self._points[patch] - self.shape.patches.points[patch]) @ self.shape.patches.normals[patch])
+        return float(
+            depth + (self._points[patch] - self.shape.patches.points[patch]) @ self.shape.patches.normals[patch]
+        )
 
     def displacements(self) -> tuple[np.ndarray, np.ndarray]:
         """Return how the modes move each vertex, and how the bumps do."""
@@ -154,6 +156,7 @@ class Fit:
         before, own = self.misfit, self.shadow & self.views.usable
         self.misfit = float(np.sqrt(np.mean(np.square(self.residuals[own]) * self.weights.noise[own])))
         self.is_settled &= self.misfit > _GAIN * before  # a better fit has higher weights, which show more
+        self.residuals *= self.weights.edges > 0
         self.background.measure(self.residuals, self.picture.intensities, self.weights.edges, self.shadow)
         points, normals, _, bodies = shape.patches
         self._points = points + shape.warp(shape.patch_functions, self.modes) + self.modes[-1] * normals
@@ -173,7 +176,9 @@ class Fit:
         def allows(number: int, value: float, chosen: list[int]) -> bool:
             new = candidates[number].feature
             others = [candidates[k].feature for k in chosen]
-            return isinstance(new, Bump) or (value * new.sign > 0 and not _crowds(new, others, self.blobs))
+            return isinstance(new, Bump) or (
+                new.may_have(value, self.depth(new.centre)) and not _crowds(new, others, self.blobs)
+            )
 
         needed = np.array([null * self._needed(new) for new, null in candidates])
         chosen = equations.select(normal, right, known, needed, allows) if candidates else []

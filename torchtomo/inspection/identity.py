@@ -9,17 +9,25 @@ from ..geometry import Mesh
 from ..verdict import Finding
 from .fit import Fit
 from .noise import smoothed
+from .physics import Physics
 from .pose import Placement
+from .shape import RIGID
 from .views import Shadow, gaussian_taps
 
 # What a model's lengths are multiplied by, and the unit that it was drawn in if the scan's is the millimetre.
-_UNITS = {1.0: "mm", 10.0: "cm", 25.4: "inch", 1000.0: "m", 0.001: "um", 0.1: "", 1 / 25.4: "", 1e6: "", 25400.0: ""}
+_UNITS = {10.0: "centimetres", 25.4: "inches", 1000.0: "metres", 0.001: "micrometres"}
+_UNITS |= dict.fromkeys([1.0, 0.1, 1 / 25.4, 1e6, 25400.0], "")
 _LIKE_SIZE = 2.2  # the most by which a pose or a spectrum changes the spread of a part's shadows
 _UNLIKE = 0.3  # the share of the edges in the views from which they are of another part
 _TIE, _COARSE = 1.15, 0.035  # coarse poses tie within this ratio of their squared misfits, and this misfit more
 _FEATURE_COST = 30.0  # in the sum of squares, for each feature that a pose needs
 _DOUBTFUL = 0.04  # the RMS of what is unexplained, beyond noise, over that of the readings
-_MOST_STRAIN = 0.08
+_LEAST_GROWTH, _MOST_STRAIN = 0.005, 0.08  # the first is worth a word; beyond the second it is another part
+_OTHER_MATERIAL = 1.25  # times the calibration's attenuation, or over it
+REVERSED = (
+    "The part fits its model only if the scan turned the other way than its angles say, so it was read that way. Give "
+    'rotation="reversed" (--rotation reversed).'
+)
 
 
 def find_scale(meshes: Sequence[Mesh], shadow: Shadow) -> float:
@@ -40,15 +48,21 @@ def find_scale(meshes: Sequence[Mesh], shadow: Shadow) -> float:
     return scale if 1 / _LIKE_SIZE < ratio / scale < _LIKE_SIZE else 1.0
 
 
-def scale_warning(scale: float, unit: str | None) -> str:
-    """Tell of a model that was scaled."""
-    name = {"inch": "inches", "m": "metres", "cm": "centimetres", "um": "micrometres"}.get(
-        _UNITS[scale] * (unit == "mm")
-    )
-    return (
-        f"The part is {scale:g} times as large as its model, which was taken to be in {name or 'another unit'}. "
-        "Coordinates are the model's own. Give model_unit= (--model-unit) to have them in the scan's unit."
-    )
+def size_warnings(fit: Fit, scale: float, unit: str | None) -> list[str]:
+    """Tell of a model that was scaled, and of a part that is evenly too large or too small."""
+    warnings, growth = [], fit.modes[RIGID] / fit.shape.radius
+    if scale != 1:
+        name = (unit == "mm" and _UNITS[scale]) or "another unit"
+        warnings.append(
+            f"The part is {scale:g} times as large as its model, which was taken to be in {name}. Coordinates are the "
+            "model's own. Give model_unit= (--model-unit) to have them in the scan's unit."
+        )
+    if _LEAST_GROWTH < abs(growth) < _MOST_STRAIN:
+        warnings.append(
+            f"The part is evenly {abs(growth):.1%} {'larger' if growth > 0 else 'smaller'} than its model, which "
+            "counts as deviation. If it did not shrink or swell, check the scan's distances and its pixel size."
+        )
+    return warnings
 
 
 def best_fit(placements: Sequence[Placement], start: Callable[[Placement], Fit]) -> Fit:
@@ -92,21 +106,22 @@ def _cost(fit: Fit, judge: Fit) -> float:
 def unexplained(fit: Fit) -> float:
     """Return the RMS by which the model misses the line integrals in its shadow, beyond noise, over their own."""
     own = fit.shadow & fit.views.usable
-    measured, intensities = (fit.views.readings + np.log(fit.gains)[:, None, None])[own], fit.picture.intensities[own]
-    weights = fit.weights.noise[own] * np.square(intensities)
-    squares = np.mean(weights * np.square(measured + np.log(intensities.clip(1e-6))), dtype=float) - 1
-    return math.sqrt(max(squares, 0) / np.mean(weights * np.square(measured), dtype=float))
+    intensities, weights = fit.picture.intensities[own].clip(1e-6), fit.weights.noise[own]
+    left = (fit.measured / fit.gains[:, None, None])[own] - intensities
+    squares = np.mean(weights * np.square(left), dtype=float) - 1.15  # the noise itself is known only so well
+    return math.sqrt(max(squares, 0) / np.mean(weights * np.square(intensities * np.log(intensities)), dtype=float))
 
 
 def unlikeness(fit: Fit) -> float:
     """Return the share of the edges in the views that the model does not explain. Unlike a holder, they tell a part."""
-    noise = np.random.default_rng(0).standard_normal(fit.residuals.shape, np.float32) * fit.views.usable
-    images = fit.residuals, fit.picture.intensities * fit.views.usable, noise / np.sqrt(fit.weights.noise.clip(1))
-    left, modelled, chance = (
-        np.square(smoothed(image, gaussian_taps(2.0)) - smoothed(image, gaussian_taps(8.0)))[:, 6:-6, 6:-6].sum(dtype=float)
-        for image in (images[0], 1 - images[1] - ~fit.views.usable, images[2])
-    )
-    return max(left - chance, 0) / (max(left - chance, 0) + modelled + 1e-30)
+    usable, noise = fit.views.usable, np.random.default_rng(0).standard_normal(fit.residuals.shape, np.float32)
+
+    def edges(images: np.ndarray) -> float:
+        fine, broad = (smoothed(images * usable, gaussian_taps(variance)) for variance in (2.0, 8.0))
+        return float(np.square(fine - broad)[:, 6:-6, 6:-6].sum(dtype=float))
+
+    left = max(edges(fit.residuals) - edges(noise * (fit.weights.noise > 0) / np.sqrt(fit.weights.noise.clip(1))), 0)
+    return left / (left + edges(1 - fit.picture.intensities) + 1e-30)
 
 
 def judge(fit: Fit) -> list[Finding]:
@@ -116,8 +131,8 @@ def judge(fit: Fit) -> list[Finding]:
         return [
             Finding(
                 "failed",
-                f"The radiographs do not show this model's part: in its best pose it leaves {left:.0%} of them "
-                "unexplained. Check that it is the right model, that nothing else is in view, and the scan's geometry.",
+                f"The radiographs do not show this model's part: its best pose leaves {unlikeness(fit):.0%} of their "
+                "edges unexplained. Check the model, the scan's geometry, and that nothing else is in view.",
             )
         ]
     if np.linalg.det(fit.pose) < 0:
@@ -132,3 +147,29 @@ def judge(fit: Fit) -> list[Finding]:
     if fit.is_full:
         findings.append(Finding("doubtful", "The part has more defects than can be listed. Reconstruct it to see all."))
     return findings
+
+
+def judge_materials(fit: Fit, known: Physics | None, names: Sequence[str]) -> list[Finding]:
+    """A body that is absent, or of another material, is no local defect: the fit explains it by its attenuation."""
+    findings, attenuations = [], np.array(fit.response.physics().attenuation)
+    effects = (attenuations * fit.shape.pixel)[:, None, None] * fit.picture.paths * fit.picture.intensities[:, None]
+    scores = np.square(effects * np.sqrt(fit.weights.total)[:, None]).max((0, 2, 3))
+    for name, score, ratio in zip(
+        names, scores, attenuations / (known.attenuation if known else attenuations), strict=True
+    ):
+        if score < 1 and len(names) > 1:
+            findings.append(Finding("doubtful", f"{name} does not show in the radiographs. It may be missing."))
+        elif abs(math.log(ratio)) > math.log(_OTHER_MATERIAL):
+            sentence = f"{name} attenuates {ratio:.2g} times as much as in the calibration. It is of another material, "
+            findings.append(Finding("doubtful", sentence + "or the tube's settings have changed."))
+    return findings
+
+
+def may_be_reversed(fit: Fit) -> bool:
+    """Say whether it looks as if the angles ran the other way. That nearly mirrors a part, but for the perspective."""
+    return bool(fit.misfit > 1.2 and (np.linalg.det(fit.pose) < 0 or unlikeness(fit) > _UNLIKE / 10))
+
+
+def explains_better(fit: Fit, other: Fit) -> bool:
+    """Say whether a fit that is no mirror image leaves clearly less than another."""
+    return bool(np.linalg.det(fit.pose) > 0 and unlikeness(fit) < min(unlikeness(other), _UNLIKE) / 2)

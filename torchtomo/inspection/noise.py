@@ -13,6 +13,7 @@ _SMALL = 1.4  # pixels²: the variance of the image of a small pore
 _WINDOW = 8.0  # pixels; a pore's own image is a small part of it, and so hardly hides itself
 _CHANCE = 0.4  # how far pure noise takes the mean square in a window above one
 _TAILS = 1.0  # the highest of a million Laplace variates is about twice that of as many normal ones
+_SPIKE = 8.0  # standard deviations
 _BRIGHTNESS_STEPS = 6
 
 
@@ -34,13 +35,26 @@ def weigh(residuals: np.ndarray, intensities: np.ndarray, usable: np.ndarray, sh
     excess = (np.square(residuals[steep]) / 1.64 - noise[steep]) / slopes[steep]  # 80% of squares are below 1.64
     error = max(float(np.quantile(excess, 0.8)) if len(excess) else 0, _LEAST_EDGE_ERROR**2)
     edges = usable / (noise + error * slopes)
+    edges[_spikes(residuals * np.sqrt(edges))] = 0
     # What matters to a search for pores is the misfit at their size, where errors that are smooth add up.
     taps = gaussian_taps(_SMALL)
     scores = smoothed(residuals * np.sqrt(edges), taps / np.linalg.norm(taps))
     excess = (spread(np.square(scores), _WINDOW) - _CHANCE).clip(1)
     # What a model leaves unexplained has heavy tails, and so higher peaks than noise of the same variance.
     clutter = 1 + _TAILS * (1 - 1 / float(np.median(excess[shadow & usable][::5])))
-    return Weights(usable / noise, edges, edges / excess, clutter)
+    return Weights((edges > 0) / noise, edges, edges / excess, clutter)
+
+
+def _spikes(scores: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the pixels that stand out alone or in a line, as dead ones do. The detector blurs all that is real."""
+    views, rows, bins = np.nonzero(abs(scores) > _SPIKE)
+    around = [
+        scores[views, (rows + i).clip(0, scores.shape[1] - 1), (bins + j).clip(0, scores.shape[2] - 1)]
+        for i, j in ((0, -1), (0, 1), (-1, 0), (1, 0))
+    ]
+    shares = (around / scores[views, rows, bins]).reshape(2, 2, -1)
+    is_alone = abs(shares).max(1).min(0) < 0.12
+    return views[is_alone], rows[is_alone], bins[is_alone]
 
 
 def smoothed(images: np.ndarray, taps: np.ndarray) -> np.ndarray:

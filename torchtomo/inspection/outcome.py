@@ -100,8 +100,8 @@ def _checked(quantity: str, region: str | None, allowed: float, bounds: Bounds, 
         reason = f"{subject} is unknown, since the views do not show all of the part. Move it into view, or add views."
     else:
         reason = (
-            f"{subject} was found to be {told(found)}, but these views cannot rule out {told(worst[doubted])}, and the "
-            f"limit is {told(allowed)}. More views or a higher dose would tell."
+            f"{subject} {f'seems to be {told(found)}' if found else 'is too small to show'}, but these views cannot "
+            f"rule out {told(worst[doubted])}, and the limit is {told(allowed)}. More views or dose would tell."
         )
     has_place = len(bounds.points) and (outcome != "pass" or found)
     x, y, z = bounds.points[place].tolist() if has_place else (0, 0, 0)

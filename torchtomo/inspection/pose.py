@@ -122,7 +122,9 @@ class _Level:
         self.matrices, stacked = np.array(matrices), np.moveaxis(np.array(images), 1, -1)
         self.seen, powers = stacked[..., :1] > 0.7, stacked[..., 1:] / stacked[..., :1].clip(1e-6)
         plain, places = powers[..., :1], np.arange(self.size, dtype=np.float32)
-        self._bell = np.exp(-(((places[:, None] - places) / _SMOOTH) ** 2) / 2).clip(1e-6) / np.float32(2.5066 * _SMOOTH)
+        self._bell = np.exp(-(((places[:, None] - places) / _SMOOTH) ** 2) / 2).clip(1e-6) / np.float32(
+            2.5066 * _SMOOTH
+        )
         self._cover = self._blurred(self.seen.astype(np.float32)).clip(1e-3)
         # A wall that is edge-on would outweigh all else, and is where a cloud of points errs most.
         deepest = ndimage.maximum_filter(plain, (1, 3, 3, 1)).clip(0)
@@ -160,7 +162,10 @@ class _Level:
             sliding_window_view(np.pad(image, [(0, 0), *[(steps[-1],) * 2] * 2]), image.shape[1:], (1, 2))
             .reshape(len(image), len(steps) ** 2, -1)
             .astype(np.float32)
-            for image in (self.readings.reshape(self.weights.shape[:3]) * self.weights[..., 0], self.weights[..., 0] ** 2)
+            for image in (
+                self.readings.reshape(self.weights.shape[:3]) * self.weights[..., 0],
+                self.weights[..., 0] ** 2,
+            )
         ]
         scores, pieces = np.empty(len(turns)), np.array_split(np.arange(len(turns)), 16)
 
@@ -170,7 +175,9 @@ class _Level:
             if self.is_wide:
                 images -= np.float32(_DISTRUST) * self._blurred(images)
             images = images.reshape(len(images), -1, len(own))
-            products, squares = ((window @ images**power).reshape(-1, len(own)).T @ shares for power, window in enumerate(windows, 1))
+            products, squares = (
+                (window @ images**power).reshape(-1, len(own)).T @ shares for power, window in enumerate(windows, 1)
+            )
             matches = products / np.sqrt(squares.clip(1e-20))
             scores[own] = matches.max(1)
             poses[own, :3, 3] += shifts[matches.argmax(1)]

@@ -26,7 +26,7 @@ _WARP_LENGTH = 0.45  # of the part's radius, over which a warp is correlated
 _WARP_FUNCTIONS, _BROAD_FUNCTIONS = 40, 12
 # Each kind of bump: its width in pixels, and whether it goes through the wall.
 _BUMPS = ((3.0, False), (5.0, False), (8.5, False), (14.0, False), (7.0, True), (14.0, True))
-_LEAST_FACING = 0.8  # the cosine between two faces that make a wall; an edge's faces do not
+_LEAST_FACING = 0.94  # the cosine between two faces that make a wall; an edge's faces do not
 
 
 class BumpKind(NamedTuple):

@@ -70,7 +70,7 @@ def set_physical_slopes(slopes: Slopes, view: int, picture: Picture, response: R
 _CURVATURE = np.array([-1, 16, -30, 16, -1]) / 12
 
 
-def view_moves(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def view_moves(matrices: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the rigid move (views, 6, errors) of a part at the origin that each error amounts to, and their groups.
 
     The errors are the axis's shift and roll, and each view's two shifts and its angle. Units are those of the modes.
@@ -78,7 +78,9 @@ def view_moves(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     count, slopes = len(matrices), matrices[:, :2, :3] - matrices[:, :2, 3:] * matrices[:, 2:3, :3]
     shifts, rays = np.linalg.pinv(slopes), np.cross(slopes[:, 0], slopes[:, 1])
     moves, each = np.zeros((count, RIGID, 2 + 3 * count)), np.arange(count)
-    moves[:, :3, 0], moves[:, 3:, 1] = shifts[..., 0], rays / np.linalg.norm(rays, axis=1, keepdims=True)
-    moves[each, :3, 2 + each], moves[each, :3, 2 + count + each] = shifts[..., 0], shifts[..., 1]
+    # An even shift of a cone's image is a turn about the source.
+    shifts = np.concatenate([shifts, radius * np.cross(matrices[:, 2, :3, None], shifts, axis=1)], 1)
+    moves[:, :, 0], moves[:, 3:, 1] = shifts[..., 0], rays / np.linalg.norm(rays, axis=1, keepdims=True)
+    moves[each, :, 2 + each], moves[each, :, 2 + count + each] = shifts[..., 0], shifts[..., 1]
     moves[each, 5, 2 + 2 * count + each] = 1
     return moves, np.repeat(["axis", "roll", "shifts", "angles"], [1, 1, 2 * count, count])

@@ -20,6 +20,7 @@ _REGION_ERROR = 0.15  # the same for what is made of bumps or several blobs
 _NOTABLE, _RIM = 1.0, 0.4  # pixels: the height from which bumps are a defect, and that at which it ends
 _WIDEST_CAVITY, _LARGEST_CAVITY = 14.0, 9.0  # pixels: across its mouth, and its diameter
 _SPILL = 0.7  # pixels²: the volume that the surface's fit may leave beside itself, for each pixel of local displacement
+_SHALLOW = 3.5  # pixels; what is deeper is no dent or swelling, but a gross fault
 _COVERED = 0.8  # radii below the surface, from which a blob is taken to be inside
 
 
@@ -35,6 +36,7 @@ class Flaw(NamedTuple):
     probability: float
     body: int
     blobs: tuple[Blob, ...]
+    height: float  # its greatest thickness
 
     @property
     def is_compact(self) -> bool:
@@ -43,8 +45,8 @@ class Flaw(NamedTuple):
 
     @property
     def is_deep(self) -> bool:
-        """Whether it is mostly blobs, and not a displacement of the surface."""
-        return sum(blob.volume for blob in self.blobs) > self.volume / 2
+        """Whether it is more than a shallow displacement of the surface."""
+        return self.height > _SHALLOW
 
     def diameter(self, deviations: float = 0.0) -> float:
         """Return that of a ball of its volume, or of one that is so many standard deviations larger."""
@@ -98,7 +100,7 @@ def _of_blob(fit: Fit, blob: Blob, block: np.ndarray, deviations: Deviations) ->
     probability = float(expit(_STEEPNESS * (covariance[0, 0] ** -0.5 - EVEN_ODDS)))
     position = math.sqrt(covariance[1:4, 1:4].trace() / 3 + 0.05**2)
     volume = blob.volume * (blob.contrast if kind == "extra material" else 1)
-    return Flaw(kind, centre, volume, error, position, depth, probability, blob.body, (blob,))
+    return Flaw(kind, centre, volume, error, position, depth, probability, blob.body, (blob,), 2 * blob.radius)
 
 
 def _regions(fit: Fit, deviations: Deviations) -> list[tuple[Flaw, np.ndarray]]:
@@ -123,7 +125,9 @@ def _regions(fit: Fit, deviations: Deviations) -> list[tuple[Flaw, np.ndarray]]:
             score = heights[top] / deviations.uncertainties[top]
             probability, error = float(expit(_STEEPNESS * (score - 3.5))), math.hypot(_REGION_ERROR, 1 / score)
             depth = -sign * np.average(heights[own], weights=abs(volumes)) / 2
-            regions.append((Flaw(kind, centre, volumes.sum(), error, 1.0, depth, probability, bodies[top], ()), own))
+            regions.append(
+                (Flaw(kind, centre, volumes.sum(), error, 1.0, depth, probability, bodies[top], (), heights[top]), own)
+            )
     return regions
 
 
@@ -158,6 +162,7 @@ def _joined(fit: Fit, flaws: list[Flaw], rest: np.ndarray) -> Flaw:
         position_error=math.hypot(largest.position_error, np.linalg.norm(centre - largest.centre) / 4),
         depth=fit.depth(centre),
         probability=max(flaw.probability for flaw in flaws),
+        height=max(flaw.height for flaw in flaws if flaw.volume > volume / 10 or flaw is largest),
         blobs=sum((flaw.blobs for flaw in flaws), ()),
     )
 

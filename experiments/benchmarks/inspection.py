@@ -64,19 +64,33 @@ def score(model, seed, kind):
     places = np.reshape([(defect.x, defect.y, defect.z) for defect in found.defects], (-1, 3))
     apart = np.linalg.norm(places[:, None] - truth.pores[:, :3], axis=2)
     defects = [
-        defect._asdict() | {"true": truth.pores[row.argmin(), 3] if row.min(initial=9) <= 2 else None, "off": row.min(initial=9), "to dent": np.linalg.norm(place - truth.points[0]) if "dent" in flaws else 999}
+        defect._asdict()
+        | {
+            "true": truth.pores[row.argmin(), 3] if row.min(initial=9) <= 2 else None,
+            "off": row.min(initial=9),
+            "to dent": np.linalg.norm(place - truth.points[0]) if "dent" in flaws else 999,
+        }
         for defect, row, place in zip(found.defects, apart, places, strict=True)
     ]
     detectable = found.detectability
-    smallest = [float(detectable.diameters[np.linalg.norm(detectable.points - row[:3], axis=1).argmin()]) for row in truth.pores]
+    smallest = [
+        float(detectable.diameters[np.linalg.norm(detectable.points - row[:3], axis=1).argmin()]) for row in truth.pores
+    ]
     return {
         "pose": np.linalg.norm(placed(relative, model.vertices) - model.vertices, axis=1).max(),
         "deviation": np.sqrt(np.mean(errors**2)),
         "covered": np.mean(abs(errors) < 1.645 * found.surface.uncertainty[nearest]),
         "top": [expected[0], errors[0]],
-        "truth": {"pore_diameter": truth.pores[:, 3].max(initial=0), "deviation": abs(expected).max(), "porosity": np.pi / 6 * (truth.pores[:, 3] ** 3).sum() / model.volume},
+        "truth": {
+            "pore_diameter": truth.pores[:, 3].max(initial=0),
+            "deviation": abs(expected).max(),
+            "porosity": np.pi / 6 * (truth.pores[:, 3] ** 3).sum() / model.volume,
+        },
         "checks": {check.limit: [check.low, check.found, check.high] for check in found.checks},
-        "pores": [[row[3], least, bool(apart[:, k].min(initial=9) <= 2)] for k, (row, least) in enumerate(zip(truth.pores, smallest, strict=True))],
+        "pores": [
+            [row[3], least, bool(apart[:, k].min(initial=9) <= 2)]
+            for k, (row, least) in enumerate(zip(truth.pores, smallest, strict=True))
+        ],
         "defects": defects,
         "detectable": [detectable.median, detectable.worst],
         "outcome": found.outcome,
@@ -92,7 +106,9 @@ def simulated(path, seed, each, kinds):
         left = [kind for kind in kinds if not any((row["part"], row["kind"]) == (name, kind) for row in rows)]
         model = draw() if left else None
         for kind in left:
-            rows.append({"part": name, "kind": kind} | score(model, seed * 1000 + 10 * number + [*SCANS].index(kind), kind))
+            rows.append(
+                {"part": name, "kind": kind} | score(model, seed * 1000 + 10 * number + [*SCANS].index(kind), kind)
+            )
             with path.open("a") as file:
                 print(json.dumps(rows[-1], default=float), file=file)
     print_table(["", f"{len(rows)} scans of {len({row['part'] for row in rows})} parts"], summary(rows))
@@ -105,7 +121,10 @@ def summary(rows):
 
     for kind in "flawless", "3 views", "laminography":
         if errors := [row["pose"] for row in rows if row["kind"] == kind]:
-            yield f"Poses within 0.1, {kind}", f"{share(np.less(errors, 0.1))}; median {np.median(errors):.3f}, worst {max(errors):.3f}"
+            yield (
+                f"Poses within 0.1, {kind}",
+                f"{share(np.less(errors, 0.1))}; median {np.median(errors):.3f}, worst {max(errors):.3f}",
+            )
     warped = [row for row in rows if "warp" in SCANS[row["kind"]][1]]
     yield "Poses of warped parts within 1", share(row["pose"] < 1 for row in warped)
     pores, defects = [pore for row in rows for pore in row["pores"]], [one for row in rows for one in row["defects"]]
@@ -113,15 +132,24 @@ def summary(rows):
         yield f"Pores found, of {low} to {high}", share(hit for size, _, hit in pores if low <= size <= high)
     yield "Pores found that were said to be detectable", share(hit for size, least, hit in pores if size >= least)
     false = [one for one in defects if one["true"] is None and (one["to dent"] > 25 or one["kind"] == "pore")]
-    yield "False pores; other false defects", f"{sum(one['kind'] == 'pore' for one in false)}; {sum(one['kind'] != 'pore' for one in false)}"
+    yield (
+        "False pores; other false defects",
+        f"{sum(one['kind'] == 'pore' for one in false)}; {sum(one['kind'] != 'pore' for one in false)}",
+    )
     for low, high in (0.5, 0.9), (0.9, 0.99), (0.99, 1.01):
         if own := [one for one in defects if low <= one["probability"] < high and (one["true"] or one in false)]:
             said = np.mean([one["probability"] for one in own])
-            yield f"Real, of those with a probability from {low}", f"{share(bool(one['true']) for one in own)}; said {said:.0%}"
+            yield (
+                f"Real, of those with a probability from {low}",
+                f"{share(bool(one['true']) for one in own)}; said {said:.0%}",
+            )
     if true := [one for one in defects if one["true"]]:
         yield "Called pores", share(one["kind"] == "pore" for one in true)
         yield "Median error of a diameter", f"{np.median([abs(one['diameter'] / one['true'] - 1) for one in true]):.1%}"
-        yield "90% intervals that hold", share(one["diameter_low"] <= one["true"] <= one["diameter_high"] for one in true)
+        yield (
+            "90% intervals that hold",
+            share(one["diameter_low"] <= one["true"] <= one["diameter_high"] for one in true),
+        )
         yield "90% bounds on a place that hold", share(one["off"] <= one["position_error"] for one in true)
     if warped:
         errors = [row["deviation"] for row in warped]
@@ -130,14 +158,20 @@ def summary(rows):
     if tops := [abs(row["top"][1]) for row in rows if row["kind"] in ("dented", "swollen")]:
         yield "Error at the top of a dent or bump of 2.1", f"median {np.median(tops):.2f}, worst {max(tops):.2f}"
     ratios = [max(row["truth"][key] / limit for key, limit in LIMITS.items()) for row in warped]
-    for name, own in ("1.4 times over a limit", np.greater_equal(ratios, 1.399)), ("under 0.6 of both", np.less_equal(ratios, 0.601)):
+    for name, own in (
+        ("1.4 times over a limit", np.greater_equal(ratios, 1.399)),
+        ("under 0.6 of both", np.less_equal(ratios, 0.601)),
+    ):
         outcomes = [row["outcome"] for row, is_own in zip(warped, own, strict=True) if is_own]
         yield f"Parts {name}", ", ".join(f"{outcomes.count(one)} {one}" for one in ("pass", "undecided", "fail"))
     for key in *LIMITS, "porosity":
         bounds = [(row["truth"][key], *row["checks"][key]) for row in warped if row["checks"]]
         yield f"True {key} within its check's bounds", share(low <= true <= high for true, low, _, high in bounds)
     yield "Verdicts that are sound", share(row["verdict"] == "sound" for row in rows)
-    yield "Seconds of one core", f"median {np.median([row['seconds'] for row in rows]):.1f}, most {max(row['seconds'] for row in rows):.1f}"
+    yield (
+        "Seconds of one core",
+        f"median {np.median([row['seconds'] for row in rows]):.1f}, most {max(row['seconds'] for row in rows):.1f}",
+    )
 
 
 def mesh_of(mask, voxel):
@@ -153,7 +187,10 @@ def measured(seeds):
 
     def rows():
         for name, voxel, step in ("molar", 1.0, 50), ("cylinder", 0.49944, 30):
-            labels, full = tifffile.imread(DATA / "cone" / name / "reference_labels.tif"), tt.read_scan(DATA / "cone" / name)
+            labels, full = (
+                tifffile.imread(DATA / "cone" / name / "reference_labels.tif"),
+                tt.read_scan(DATA / "cone" / name),
+            )
             for masks in [labels == 1, labels == 2], [labels > 0]:
                 for seed in seeds:
                     views, pose = [13 * seed % step + step * k for k in range(6)], np.eye(4)

@@ -90,7 +90,11 @@ def made(model, seed, beam, *, pores=(), warp=0.0, dent=0.0, photons=3e4):
     pose[:3, :3], pose[:3, 3] = Rotation.random(rng=random).as_matrix(), random.uniform(-0.09, 0.09, 3) * radius
     points, faces = trimesh.sample.sample_surface(model, 3000, seed=seed)
     normals = model.face_normals[faces]
-    waves, pulls, phases = random.normal(size=(4, 3)) * 1.3 / radius, random.normal(size=(4, 3)), random.uniform(0, 7, 4)
+    waves, pulls, phases = (
+        random.normal(size=(4, 3)) * 1.3 / radius,
+        random.normal(size=(4, 3)),
+        random.uniform(0, 7, 4),
+    )
     mean = (np.cos(points @ waves.T + phases) @ pulls).mean(0)
     most = np.linalg.norm(np.cos(points @ waves.T + phases) @ pulls - mean, axis=1).max()
     along = np.cross(normals[0], random.normal(size=3))
@@ -103,7 +107,12 @@ def made(model, seed, beam, *, pores=(), warp=0.0, dent=0.0, photons=3e4):
 
     holes = _places(model, pores, random)
     surface = model.subdivide_to_size(3.5, max_iter=14) if warp or dent else model
-    triangles = np.concatenate([(surface.vertices + moves(surface.vertices))[surface.faces], *(moves(row[:3]) + _pore(row, random) for row in holes)])
+    triangles = np.concatenate(
+        [
+            (surface.vertices + moves(surface.vertices))[surface.faces],
+            *(moves(row[:3]) + _pore(row, random) for row in holes),
+        ]
+    )
     scan = radiographs([triangles @ pose[:3, :3].T + pose[:3, 3]], beam, random, photons)
     return Made(scan, pose, holes, points, normals, (moves(points) * normals).sum(1))
 
@@ -121,7 +130,11 @@ def _places(model, diameters, random):
         room, nearest = KDTree(surface).query(places)
         room *= ((surface[nearest] - places) * model.face_normals[faces[nearest]]).sum(1) > 0.95 * room
         for diameter in sorted(diameters, reverse=True):
-            free = (one for one in places[room > 0.7 * diameter + 1] if all(np.linalg.norm(one - row[:3]) > row[3] + diameter + 2 for row in rows))
+            free = (
+                one
+                for one in places[room > 0.7 * diameter + 1]
+                if all(np.linalg.norm(one - row[:3]) > row[3] + diameter + 2 for row in rows)
+            )
             rows += [np.append(place, diameter) for place, _ in zip(free, range(1), strict=False)]
     return np.reshape(rows, (-1, 4))
 
@@ -159,7 +172,9 @@ def radiographs(bodies, beam, random, photons, densities=(1.0,)):
     for source, centre, across, down in beam.poses().numpy():
         corner = centre - (beam.n_bins - 1 / RAYS) / 2 * across - (beam.n_rows - 1 / RAYS) / 2 * down - source
         frame, shape = np.array([across / RAYS, down / RAYS, corner]), (RAYS * beam.n_rows, RAYS * beam.n_bins)
-        paths = sum(density * _cast(body - source, frame, shape) for body, density in zip(bodies, densities, strict=True))
+        paths = sum(
+            density * _cast(body - source, frame, shape) for body, density in zip(bodies, densities, strict=True)
+        )
         image = np.interp(paths, table, passing)
         for axis in 0, 1:
             image = ndimage.gaussian_filter1d(image, blur * RAYS, 1, mode="nearest")

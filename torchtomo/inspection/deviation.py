@@ -51,7 +51,10 @@ def measure_deviations(fit: Fit) -> Deviations:
     sensitivities = bump_sensitivities(fit.scene, fit.weights.total)
     for through in False, True:
         k = [kind.through for kind in shape.bump_kinds].index(through)
-        variances += (fit.bump_nulls[k] / sensitivities[k][shape.bump_kinds[k].owners]) ** 2
+        kind = shape.bump_kinds[k]
+        # A face that is smaller than the bump is below the map's resolution, and is judged as if it were not.
+        shares = (abs(kind.volumes) @ kind.pooling.sum(1) / (np.pi * kind.width**2)).clip(None, 1)
+        variances += np.square(fit.bump_nulls[k] * shares / sensitivities[k])[kind.owners]
     local = bumps.mean(1)
     uncertainties = np.sqrt(
         variances[shape.facet_patches] * fit.weights.clutter**2 + (_BUMP_ERROR * local) ** 2 + _LEAST_UNCERTAINTY**2

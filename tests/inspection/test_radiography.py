@@ -6,7 +6,8 @@ import trimesh
 import torchtomo as tt
 from torchtomo.inspection import Exposure, read_model, simulate_scan
 from torchtomo.inspection.exposure import attenuation
-from torchtomo.inspection.radiography import fitted_beam, placed_pores
+from torchtomo.inspection.planning import plan_views
+from torchtomo.inspection.radiography import centred, fitted_beam, placed_pores
 
 BOX = read_model(trimesh.creation.box([10, 20, 6]))
 BEAM = tt.ConeBeam([0, torch.pi / 2], 33, 33, 2.0, source_to_origin=500, source_to_detector=1000)
@@ -73,3 +74,10 @@ def test_a_scan_that_cannot_work_is_warned_of():
 def test_mistakes_are_named(settings, cause):
     with pytest.raises(ValueError, match=cause):
         Exposure(**settings).spectrum()
+
+
+@pytest.mark.slow
+def test_scatter_makes_a_thick_part_need_larger_pores():
+    beams = [fitted_beam(BOX, size=32)]
+    rows = [plan_views(BOX, beams, Exposure(materials="copper", scatter=s), centred(BOX))[0][0] for s in (0, 0.05)]
+    assert rows[1].worst > 1.2 * rows[0].worst

@@ -31,6 +31,7 @@ _SETUP = {
         Option("--filter", "Its filter, and mm of it.  [default: aluminium:2]", metavar="NAME:MM"),
         Option("--photons", "The dose: a pixel's count in the open beam.  [default: 30000]", type=float, metavar="N"),
         Option("--blur", "The detector's, as a standard deviation in pixels.  [default: 0.7]", type=float),
+        Option("--scatter", "The share of stopped photons that still arrive.  [default: 0.01]", type=float),
     ],
     "Geometry (in mm; what is not given is chosen to hold the part)": [
         Option("--views", "[default: 6]", type=int, default=6, metavar="N"),
@@ -57,7 +58,6 @@ _SCAN = [
         callback=_parse_pores,
         metavar="D[,X,Y,Z]",
     ),
-    Option("--scatter", "The share of stopped photons that still arrive.  [default: 0.01]", type=float),
     Option("--seed", "Of the noise and the places.  [default: 0]", type=click.IntRange(0), default=0, metavar="S"),
     Option("--overwrite", "Replace the file.", is_flag=True),
 ]

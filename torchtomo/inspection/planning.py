@@ -38,6 +38,7 @@ def plan_views(
         "weights": weights,
         "photons": exposure.photons,
         "blur": exposure.blur,
+        "scatter": exposure.scatter,
     }
     rows, maps = [], [detectable_pores(model, beam, pose=pose, **physics) for beam in beams]
     for beam, found in zip(beams, maps, strict=True):

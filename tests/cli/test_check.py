@@ -7,7 +7,7 @@ from torchtomo.pipeline import check
 @pytest.mark.slow
 def test_on_the_cpu_every_kernel_agrees_with_its_definition(run):
     done = run("check --device cpu --size 12 --seconds 600")
-    assert (done.status, done.out.count("| ok |")) == (0, 30), done.out
+    assert (done.status, done.out.count("| ok |")) == (0, 32), done.out
 
 
 def nan(x, *arguments):
@@ -37,7 +37,7 @@ def test_a_kernel_that_is_wrong_or_falls_back_fails(run, monkeypatch, kernel, fa
 
 def test_rows_that_the_time_does_not_reach_fail(run):
     done = run("check --device cpu --seconds 0")
-    assert (done.status, done.out.count("The time ran out")) == (1, 30)
+    assert (done.status, done.out.count("The time ran out")) == (1, 32)
 
 
 def test_a_device_that_is_not_there_is_named(run):

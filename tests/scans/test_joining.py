@@ -30,7 +30,7 @@ def test_heights_are_found_from_the_overlap(heights):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["tv"])
+@pytest.mark.parametrize("method", ["tv", "fbp"])
 def test_a_joined_rod_has_no_seam(method):
     result = tt.reconstruct(tt.join_scans(cones(ROD), HEIGHTS), method=method)
     inside = Cylinder(1.0, (7.0, 5.0, 22.0), (0.0, 0.0, 17.0))

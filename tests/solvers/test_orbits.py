@@ -62,6 +62,10 @@ def sweep(views=21):
     return tt.VectorBeam3D(torch.stack([x, *(n + 0 * x for n in (0, 150, 0, 0, -6, 1, 0, 0, 0, -1, 0))], 1), 36, 48)
 
 
+def stacked(*circles):
+    return tt.VectorBeam3D(torch.cat([beam.poses() for beam in circles]).flatten(1), *circles[0].shape[::2])
+
+
 def fbp_of(phantom, beam, grid, **options):
     return tt.fbp(tt.Projector(beam, grid), phantom.project(beam), **options)
 
@@ -75,6 +79,8 @@ DETERMINED = {
     "helix with half a detector": (cone(360, 6, n_rows=20, n_bins=24, offset=14.0, rise=10.0), BALL, CUBE),
     "shuffled helix": (HELIX[torch.randperm(240, generator=torch.Generator().manual_seed(0))], POST, TALL),
     "backward helix": (HELIX[torch.arange(239, -1, -1)].to_vectors(), POST, TALL),
+    "stacked circles": (stacked(*(cone(60, n_rows=20, height=z) for z in (-14.0, 0.0, 13.0))), ROD, CUBE),
+    "stacked short scans": (stacked(*(cone(40, 0.6, n_rows=24, height=z) for z in (7.0, -7.0))), BALL, CUBE),
     "laminography": (laminograph(30), ROD, FLAT),
     "laminography of a ball": (laminograph(-25), BALL, CUBE),
     "parallel laminography": (laminograph(40, "parallel"), ROD, FLAT),
@@ -129,6 +135,10 @@ SMALL = {
     "helix": (cone(20, 2, n_rows=4, n_bins=7, rise=5.0), tt.Grid((12, 3, 4))),
     "laminography": (laminograph(30, views=3).resized(6, 7), tt.Grid((5, 3, 4))),
     "steep laminography": (laminograph(70, views=3).resized(6, 7), tt.Grid((5, 3, 4))),
+    "stack": (
+        stacked(*(cone(3, n_rows=6, n_bins=7, height=z) for z in (-2.0, 2.0)))[[0, 3, 1, 4, 2, 5]],
+        tt.Grid((12, 3, 4)),
+    ),
     "tomosynthesis": (sweep(3).resized(6, 7), tt.Grid((5, 3, 4))),
 }
 

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from trimesh.creation import icosphere
 
 from .. import samplers, simulation, solvers
 from ..devices import CPU, is_gpu
 from ..geometry import ConeBeam, Grid, ParallelBeam
 from ..kernels import phase_field
 from ..operators import Projector
+from ..operators.mesh import project_mesh
 
 _LEVELS = 0.0, 0.125
 _COMPARED_STEPS, _TIMED_SWEEPS = 48, 4  # of a sampler, whose definition takes dozens of launches for each step
@@ -49,6 +51,8 @@ def trials(device: torch.device, size: int) -> dict[str, Callable[[], Trial]]:
             for adjoint in (False, True)
         },
         "gradient of a cone": on.gradient,
+        "mesh": partial(on.mesh, False),
+        "gradient of a mesh": partial(on.mesh, True),
         "fbp": partial(on.solution, solvers.fbp, stack),
         "fbp, cone": partial(on.solution, solvers.fbp, projectors["cone"]),
         "fbp, helix": partial(on.solution, solvers.fbp, partial(cone, size * 45 // 64, rise=size / 2)),
@@ -124,6 +128,18 @@ class _Trials:
             return torch.autograd.grad(B.T(B(x.to(device))).square().sum(), angles)[0]
 
         return self.compared(_size(A, ()), by)
+
+    def mesh(self, is_gradient: bool) -> Trial:
+        (A, _), surface = self.cone(self.size, 12), icosphere(subdivisions=self.size // 64, radius=0.4 * self.size)
+        weights = self.random(*A.data_shape)
+
+        def by(backend: str | None, device: torch.device) -> Tensor:
+            assert isinstance(A.beam, ConeBeam)
+            vertices = torch.tensor(surface.vertices, dtype=torch.float32, device=device, requires_grad=is_gradient)
+            lengths = project_mesh(vertices, surface.faces, A.beam, backend=backend)
+            return torch.autograd.grad(lengths, vertices, weights.to(device))[0] if is_gradient else lengths
+
+        return self.compared(f"{len(surface.faces):,} faces, 12 views of {A.beam.n_bins}²", by)
 
     def solution(self, solver: Callable[..., Tensor], scan: _Scan, **options: Any) -> Trial:
         A, batch = scan()

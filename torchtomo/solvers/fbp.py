@@ -15,11 +15,11 @@ from ..operators import LinearOperator, Projector
 from ..operators.linear import Scaled
 from .checks import check_backend, check_mask, check_readings, is_recorded, is_traced
 from .detours import beside_its_projector
-from .fdk import FDK
 from .filters import WINDOWS
 from .keeping import kept
 from .planar import PlanarFBP
 from .slabs import stack_in_pieces, volume_in_slabs
+from .stacked import volume_fbp
 
 
 @beside_its_projector
@@ -47,8 +47,9 @@ def fbp(
     ----------
     A : Projector
         With a `ParallelBeam`, a `FanBeam`, or a parallel `VectorBeam` that turns about one point, as that of
-        `from_skimage` does. Or with a `ConeBeam`, or a `VectorBeam3D` whose source keeps near a plane or a helix
-        about z. Only its beam and grid matter, and no gradient reaches them. A projector may be scaled.
+        `from_skimage` does. Or with a `ConeBeam`, or a `VectorBeam3D` whose source keeps near a plane, a helix
+        about z, or several level circles. Only its beam and grid matter, and no gradient reaches them. A projector may
+        be scaled.
     b : Tensor
         Line integrals, ``(..., views, bins)``, or ``(..., detector rows, views, bins)`` of a 3D beam.
     filter : {"ramp", "shepp-logan", "cosine", "hamming", "hann"}
@@ -125,10 +126,10 @@ def _kept_plan(A: Projector, window: str, dtype: torch.dtype, device: torch.devi
     return _plan(A, window, dtype, device) if A.beam.requires_grad else kept(_plan, A, window, dtype, device)
 
 
-def _plan(A: Projector, window: str, dtype: torch.dtype, device: torch.device) -> FDK | PlanarFBP:
+def _plan(A: Projector, window: str, dtype: torch.dtype, device: torch.device) -> Any:
     like = torch.empty(0, dtype=dtype, device=device)
     if isinstance(A.beam, Beam3D):
-        return FDK(A.beam, A.grid, window, like)
+        return volume_fbp(A.beam, A.grid, window, like)
     return PlanarFBP(*_turning(A.beam), A.grid, window, like)
 
 

@@ -72,13 +72,8 @@ class FDK:
 
     def __call__(self, b: Tensor, ignore: Tensor | None, backend: str | None) -> Tensor:
         """Reconstruct from checked readings ``(..., rows, views, bins)``."""
-
-        def read(views: slice | Tensor) -> Tensor:
-            if ignore is None:
-                return b[..., views, :]
-            return self._upright(filled(self._upright(b[..., views, :]), self._upright(ignore[..., views, :])))
-
-        return self.from_views(read, b.shape[:-3], None if ignore is None else kept_views(ignore), backend)
+        kept = None if ignore is None else kept_views(ignore)
+        return self.from_views(reader(b, ignore, self._is_on_its_side), b.shape[:-3], kept, backend)
 
     def from_views(self, read: Reader, batch: tuple[int, ...], kept: Tensor | None, backend: str | None) -> Tensor:
         """Reconstruct from the views that are `kept`."""
@@ -101,7 +96,7 @@ class FDK:
     def _filter(self, read: Reader, views: slice, shares: Tensor) -> Tensor:
         """Return some views weighted and filtered: ``(..., views, bins, rows)`` in a frame of zeros."""
         wider = views if self._helix is None else slice(max(0, views.start - 1), views.stop + 1)
-        images = self._orbit.virtual(self._upright(read(wider)).transpose(-3, -2), wider)
+        images = self._orbit.virtual(_level(read(wider), self._is_on_its_side).transpose(-3, -2), wider)
         if self._helix is None:
             images = images * self._cosines * shares[..., views, None, :]
         else:
@@ -121,8 +116,20 @@ class FDK:
         found = add_backprojection(part, filtered, maps, backend, self._helix.shares(views, slices))
         return volume if found is part else volume.slice_scatter(found, -3, slices.start, slices.stop)
 
-    def _upright(self, values: Tensor) -> Tensor:
-        return values.transpose(-3, -1) if self._is_on_its_side else values
+
+def reader(b: Tensor, ignore: Tensor | None, is_on_its_side: bool) -> Reader:
+    """Read views with their ignored rays filled in, along the detector's more level axis."""
+
+    def read(views: slice | Tensor) -> Tensor:
+        if ignore is None:
+            return b[..., views, :]
+        return _level(filled(*(_level(both[..., views, :], is_on_its_side) for both in (b, ignore))), is_on_its_side)
+
+    return read
+
+
+def _level(values: Tensor, is_on_its_side: bool) -> Tensor:
+    return values.transpose(-3, -1) if is_on_its_side else values
 
 
 def turned(beam: Beam3D) -> Beam3D:

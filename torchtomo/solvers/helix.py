@@ -17,12 +17,11 @@ from ..geometry.values import as_float
 from ..kernels.cone_backprojection.reference import Shares
 from .filters import RampFilter
 from .orbit import Orbit
-from .redundancy import fan_angles, rise
+from .redundancy import FAINT, fan_angles, rise
 
 _DIRECTIONS = 360  # in half a turn, for each of which the shares are tabulated
 _OVERLAP = math.radians(20)  # over which one half turn gives way to the next, at the least
 _STEEPEST = 0.1  # slope of the rays that count, where the pitch leaves a choice: steeper ones smear level faces
-_FAINT = 1e-3  # the weight of a ray that sees only the middle of a slice, against one that sees all of it
 _HALF_DETECTOR = 0.1  # of its width: a detector that is further to one side measures some lines only once in a turn
 
 
@@ -60,7 +59,7 @@ class Helix:
         least, seen = abs(climb) * (period + _OVERLAP) / 2, orbit.n_rows * orbit.row_size / 2
         near = min(seen * (1 - math.sin(fan)), _STEEPEST * source)
         whole, middle = (rise(1 - above.abs() / max(least, half)) for half in (near, seen))
-        weights = (taper * (whole + _FAINT * middle)).unflatten(0, (-1, round(period / step)))
+        weights = (taper * (whole + FAINT * middle)).unflatten(0, (-1, round(period / step)))
         table = pad((weights / weights.sum(0).clamp(min=1e-30)).flatten(0, 1), (0, 0, 1, 1))
 
         # The filtered views have a bin of zeros at each end, and a shadow lies half a bin beyond the one to its left.

@@ -38,6 +38,8 @@ class Orbit:
     ----------
     plane : FanBeam or ParallelBeam
         The rays as seen along the axis, with the virtual detector's bins.
+    axis : Tensor, (2,)
+        The x and y that the beam turns about.
     matrices : Tensor, (views, 3, 4)
         From a point ``(x, y, z, 1)`` to ``(u * depth, v * depth, depth)``, where the depth is near 1 at the axis.
     distance : float
@@ -97,14 +99,14 @@ class Orbit:
             self.matrices[:, 2] = first.new_tensor([0, 0, 0, 1])
 
         # The heights at which the rays to the detector's centre pass the axis.
-        to_axis = (origin - centre)[:, :2] - (outward if is_cone else 0)
-        seen = centre[:, 2] + rays[:, 2] * (to_axis * ahead[:, :2]).sum(1) / (rays * ahead).sum(1)
+        self.axis = (origin[:, :2] - (outward if is_cone else 0))[0]
+        seen = centre[:, 2] + rays[:, 2] * ((self.axis - centre[:, :2]) * ahead[:, :2]).sum(1) / (rays * ahead).sum(1)
         pixels = max(beam.n_rows, beam.n_bins) if keeps_its_height(beam) else beam.n_rows  # a slab has few rows
         if (
             not climb
             and seen.max() - seen.min() > _MOST_CLIMB * max(pixels, 4) * as_float(beam.row_size) / beam.magnification
         ):
-            _refuse("these views move along the axis, and not as a cone does on a helix about z")
+            _refuse("these views move along the axis, and neither on a helix about z nor in level circles")
 
         faces_it = abs(real_lean - lean) <= SLIGHT_LEAN and ((normals * normal).sum(1) >= math.cos(_MOST_SLANT)).all()
         lay_out = self._match if faces_it and _turns_along(maps / maps[:, 2:, 2:], beam.n_bins) else self._enclose

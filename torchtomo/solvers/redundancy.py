@@ -8,6 +8,8 @@ from torch import Tensor
 from ..geometry import FanBeam, ParallelBeam
 from ..geometry.values import as_float
 
+FAINT = 1e-3  # the weight of views that see only the middle of a slice, against those that see all of it
+
 _SAME_ANGLE = 1e-5
 _LEAST_HOLE = math.radians(10)
 _ANGLE_TAPER = math.radians(30)

@@ -10,8 +10,9 @@ from ..devices import free_memory
 from ..geometry import Beam3D, Grid
 from ..geometry.beam3d import lies_on_its_side
 from .conveyor import Conveyor
-from .fdk import FDK, filled, kept_views, turned
+from .fdk import filled, kept_views, turned
 from .planar import PlanarFBP
+from .stacked import volume_fbp
 
 # Of the free memory. One slab is copied while the next is summed, and the other half is left for the views.
 _SLAB_SHARE = 1 / 4
@@ -38,7 +39,8 @@ def volume_in_slabs(
         for first in range(0, grid.shape[0], height):
             slices = slice(first, min(first + height, grid.shape[0]))
             its_beam, its_grid, rows = beam.slab(grid, slices)
-            slab = FDK(its_beam, its_grid, window, like).from_views(partial(read, rows), b.shape[:-3], kept, backend)
+            plan = volume_fbp(its_beam, its_grid, window, like)
+            slab = plan.from_views(partial(read, rows), b.shape[:-3], kept, backend)
             conveyor.download(slab.view(-1, *slab.shape[-3:]), volumes[:, slices])
     return volume
 

@@ -41,6 +41,8 @@ from .pipeline import reconstruct as reconstruct
 from .samplers import Chains as Chains
 from .samplers import anneal as anneal
 from .samplers import gibbs as gibbs
+from .samplers import hamiltonian as hamiltonian
+from .samplers import langevin as langevin
 from .samplers import metropolis as metropolis
 from .samplers import part as part
 from .samplers import random_search as random_search

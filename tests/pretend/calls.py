@@ -198,6 +198,17 @@ CALLS = {
     "gibbs, backend numba": lambda s: of_chains(
         tt.gibbs(s.A, s.b, levels=LEVELS, iterations=2, switches=1, backend="numba")
     ),
+    "hamiltonian": lambda s: of_chains(
+        tt.hamiltonian(s.A, s.b, noise=0.1, energy=lambda x: x.diff().square().sum((1, 2)), leapfrog=2, iterations=3)
+    ),
+    "langevin in space": lambda s: of_chains(tt.langevin(s.C, s.c, noise=0.1, bounds=(0, 1), iterations=3, chains=2)),
+    "gibbs with a function": lambda s: [
+        tt.gibbs(s.A, s.b, levels=LEVELS, iterations=2, chains=64, **own).images
+        for own in (
+            {"energy": lambda x: x.diff().square().sum((1, 2))},
+            {"label_energies": lambda x: torch.stack([x, -x], 1)},
+        )
+    ],
     "resume": resumed,
     "callbacks of a solver": lambda s: watched(s, tt.sirt, iterations=2),
     "callbacks of art": lambda s: watched(s, tt.art, iterations=2),

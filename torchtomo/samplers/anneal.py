@@ -118,7 +118,7 @@ def anneal(
 
     Examples
     --------
-    >>> import torchtomo as tt
+    >>> import torch, torchtomo as tt
     >>> A = tt.Projector(tt.ParallelBeam(torch.arange(8) * torch.pi / 8, 24), tt.Grid((16, 16)))
     >>> x = tt.simulation.disc(5.0, 1.0).image(A.grid)
     >>> torch.equal(tt.anneal(A, A(x)).best, x)

@@ -1,7 +1,8 @@
 """Whether chains have mixed: the rank-normalised split R-hat and the bulk effective sample size.
 
 Both follow Vehtari, Gelman, Simpson, Carpenter and Bürkner, "Rank-normalization, folding, and localization: an
-improved R-hat for assessing convergence of MCMC" (Bayesian Analysis, 2021). They are computed for all pixels at once.
+improved R-hat for assessing convergence of MCMC" (Bayesian Analysis, 2021). ArviZ, which the tests
+hold them to, loops over the quantities in Python. Here all pixels are computed at once.
 """
 
 import math

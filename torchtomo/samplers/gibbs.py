@@ -1,6 +1,7 @@
 """Annealed Gibbs sampling of a few materials under a Potts prior."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -25,16 +26,17 @@ from ..monitoring import Callbacks
 from ..operators import LinearOperator
 from ..solvers.checks import check_fits
 from .chains import Chains
+from .energies import Energy
 from .inputs import Inputs
 from .lattice import Lattice
 from .lines import ray_directions
 from .options import Numbers, numbers, schedule, summary
+from .own_prior import FORBIDDEN, OwnPrior
 from .runner import run
 from .sampler import Budget, Kernels, Period, Sampler, Schedule
 from .streams import started_together, starting_bits
 from .tempering import check_ladder, exchange
 
-_FORBIDDEN = 1e12  # stands for an infinite energy, which could not be subtracted from another
 _MOST_ATTEMPTS = 1000  # for each pixel after a sweep
 _SWAPS = swaps_reference.step, Kernels(swaps_cpu.advance, swaps_cpu.new_scratch, "swaps")
 
@@ -48,7 +50,8 @@ def gibbs(
     smoothness: float | Numbers = 0.6,
     temperature: float | Numbers = 1.0,
     iterations: int = 200,
-    label_energies: Tensor | None = None,
+    label_energies: Tensor | Callable[[Tensor], Tensor] | None = None,
+    energy: Energy | None = None,
     free: Tensor | None = None,
     interior: float = 1.0,
     neighbours: int = 8,
@@ -72,6 +75,7 @@ def gibbs(
     The chains sample ``exp(-E / temperature)``, where::
 
         E = Σ ray_weights (A x - b)² / (2 noise²) + smoothness × (pairs of unlike neighbours) + Σ label_energies
+            + energy(x)
 
     To anneal, give `noise`, `smoothness` or `temperature` as ``(first, last)`` for a geometric schedule, or as one
     value per iteration.
@@ -90,9 +94,16 @@ def gibbs(
     temperature : float or schedule
     iterations : int
         Sweeps over the image.
-    label_energies : Tensor, ``(..., levels, rows, cols)``, optional
+    label_energies : Tensor, ``(..., levels, rows, cols)``, or callable, optional
         The energy of each label at each pixel, such as a network's ``-log_softmax`` or what
-        `torchtomo.learned.label_energies` returns. Infinity forbids a label.
+        `torchtomo.learned.label_energies` returns. Infinity forbids a label. A function is called before each sweep
+        with the chains' images, ``(chains, ..., rows, cols)``, and gives ``(chains, ..., levels, rows, cols)``. That is
+        plug-and-play sampling, whose distribution is not known. The chains' energies then leave it out.
+    energy : callable, optional
+        From images ``(chains, ..., rows, cols)`` to ``(chains, ...)``, such as an energy network in ``eval()`` mode. It
+        is sampled exactly. Each iteration calls it twice, and frees only as many pixels as its gradient can speak for,
+        so more `iterations` are needed. That share is tuned until the `burn_in`. It need not have a gradient, but
+        the chains are slow without one. It cannot be joined with `tempering`, `switches` or `shifts`.
     free : bool Tensor, ``(..., rows, cols)``, optional
         Outside it, pixels are held at `x0`.
     interior : float
@@ -150,6 +161,13 @@ def gibbs(
         "smoothness": numbers("smoothness", smoothness),
         "temperature": numbers("temperature", temperature, positive=True),
     }
+    conditionals, label_energies = (label_energies, None) if callable(label_energies) else (None, label_energies)
+    if energy is not None and (conditionals is not None or switches or shifts):
+        raise ValueError(
+            "energy cannot be joined with switches, shifts or a function for label_energies. Leave one out."
+        )
+    if (energy is not None or conditionals is not None) and len(ladder) > 1:
+        raise ValueError("tempering takes neither energy nor a function for label_energies. Anneal the temperature.")
     values = {name: _per_sweep(name, given, iterations) for name, given in annealed.items()}
     rules = Rules(
         sweep=0,
@@ -163,18 +181,21 @@ def gibbs(
         interior=check_number("interior", interior, 1, positive=True),
         swaps=_plan_swaps(inputs, movable, switches, shifts),
     )
-    kept = {}
+    own = None
+    if energy is not None or conditionals is not None:
+        own = OwnPrior(inputs, chains, energy, conditionals, rules.label_energies, burn_in)
+    kept = dict(own.kept) if own else {}
     if burn_in is not None:
         kept["visits"] = movable.new_zeros((inputs.items, len(inputs.levels), lattice.size), dtype=torch.int32)
     system = inputs.system(movable, order=_sweep_order(lattice, inputs.device))
-    sweeps = _Sweeps(inputs, system, rules, values, len(ladder), burn_in, kept)
+    sweeps = _Sweeps(inputs, system, rules, values, len(ladder), burn_in, kept, own)
     sampler = Sampler(
-        partial(_start, x0=x0, support=support, replicas=len(ladder)),
+        partial(_start, x0=x0, support=support, replicas=len(ladder), own=own),
         reference.step,
         schedule=sweeps,
         kernels=Kernels(cpu.advance, cpu.new_scratch, "gibbs"),
         temperatures=reference.temperatures,
-        energies=partial(_energies, inputs),
+        energies=sweeps.energies,
         replicas=len(ladder),
         kept=kept,
     )
@@ -190,18 +211,27 @@ def gibbs(
     }
     if switches or shifts:
         settings |= {"switches": float(switches), "shifts": float(shifts)}
+    if own:
+        settings["own_prior"] = "label_energies" if energy is None else "energy"
     budget = Budget(iterations * sweeps.length, sweep=sweeps.length, thin=thin, burn_in=burn_in if thin else None)
     return run("gibbs", sampler, inputs, budget, settings, chains, seed, resume, callbacks)
 
 
-def _start(inputs: Inputs, keys: Tensor, x0: Tensor | None, support: Tensor, replicas: int) -> State:
+def _start(
+    inputs: Inputs, keys: Tensor, x0: Tensor | None, support: Tensor, replicas: int, own: OwnPrior | None
+) -> State:
     """Start all replicas of a chain at `x0`, or each at random labels."""
     if x0 is not None:
-        return inputs.state(keys, inputs.images(x0, len(keys) // replicas, support).repeat(replicas, 1))
-    size = inputs.lattice.size
-    draws = (starting_bits(some, size) for some in keys.split(started_together(keys.device, size)))
-    labels = [z.bitwise_and_(2**32 - 1).mul_(len(inputs.levels)).bitwise_right_shift_(32).byte() for z in draws]
-    return inputs.state(keys, inputs.confine(torch.cat(labels).repeat_interleave(inputs.items, 0), support))
+        images = inputs.images(x0, len(keys) // replicas, support).repeat(replicas, 1)
+    else:
+        size = inputs.lattice.size
+        draws = (starting_bits(some, size) for some in keys.split(started_together(keys.device, size)))
+        labels = [z.bitwise_and_(2**32 - 1).mul_(len(inputs.levels)).bitwise_right_shift_(32).byte() for z in draws]
+        images = inputs.confine(torch.cat(labels).repeat_interleave(inputs.items, 0), support)
+    state = inputs.state(keys, images)
+    if own:
+        own.start(state)
+    return state
 
 
 @dataclass(frozen=True)
@@ -215,10 +245,17 @@ class _Sweeps(Schedule):
     replicas: int
     burn_in: int | None
     kept: dict[str, Tensor]
+    own: OwnPrior | None
 
     @property
     def length(self) -> int:
-        return self.system.candidates.shape[1] + self.rules.swaps.switches + self.rules.swaps.shifts
+        visits = self.system.candidates.shape[1] * (self.own.sweeps if self.own else 1)
+        return visits + self.rules.swaps.switches + self.rules.swaps.shifts
+
+    @cached_property
+    def backwards(self) -> System:
+        order = _sweep_order(self.inputs.lattice, self.inputs.device).flip(0)
+        return self.inputs.system(self.rules.swaps.movable, order=order)
 
     @cached_property
     def unordered(self) -> System:
@@ -230,6 +267,10 @@ class _Sweeps(Schedule):
         changed: dict[str, Any] = {name: values[sweep] for name, values in self.values.items()}
         rules = self.rules._replace(sweep=sweep, began=sweep * self.length, **changed)
         visited, end = rules.began + self.system.candidates.shape[1], rules.began + self.length
+        if self.own:
+            rules = rules._replace(sweep=sweep * self.own.sweeps, label_energies=self.own.table(sweep))
+            if self.own.sweeps > 1 and clock >= visited:
+                return Period(self.backwards, rules._replace(sweep=rules.sweep + 1, began=visited), end)
         if clock < visited or visited == end:
             return Period(self.system, rules, visited)
         return Period(self.unordered, rules._replace(began=visited), end, _SWAPS)
@@ -237,6 +278,8 @@ class _Sweeps(Schedule):
     def end_period(self, state: State, clock: int) -> bool:
         if clock % self.length:
             return False
+        sweep = clock // self.length - 1
+        is_stale = self.own is not None and self.own.settle(state, sweep, self.values["temperature"][sweep])
         if self.replicas > 1:
             rules = self.period(clock - 1).rules
             u = high(bits(state.key, rules.sweep * state.image.shape[1]))  # the number of pixel 0, which no step uses
@@ -248,7 +291,11 @@ class _Sweeps(Schedule):
             for some in state.image.view(self.replicas, -1, *visits[:, 0].shape)[0].split(255):
                 for label in range(visits.shape[1]):
                     visits[:, label] += (some == label).view(torch.uint8).sum(0, dtype=torch.uint8)
-        return False
+        return is_stale
+
+    def energies(self, state: State, rules: Rules, errors: Tensor) -> Tensor:
+        energies = _energies(self.inputs, state, rules._replace(label_energies=self.rules.label_energies), errors)
+        return energies + self.own.energies() if self.own else energies
 
 
 def _energies(inputs: Inputs, state: State, rules: Rules, errors: Tensor) -> Tensor:
@@ -282,7 +329,7 @@ def _framed_energies(inputs: Inputs, label_energies: Tensor | None) -> Tensor:
     prior = check_fits("label_energies", as_tensor(label_energies, inputs.data).detach(), (*inputs.batch, *shape))
     if prior.ndim < len(shape) or prior.shape[-len(shape)] != count or not (prior > -math.inf).all():
         raise ValueError(f"label_energies must be (..., {', '.join(map(str, shape))}), none NaN or -inf.")
-    framed = inputs.lattice.frame(inputs.by_item(prior, shape).clamp(max=_FORBIDDEN))
+    framed = inputs.lattice.frame(inputs.by_item(prior, shape).clamp(max=FORBIDDEN))
     return framed.unflatten(0, (-1, count)).transpose(1, 2).contiguous()
 
 

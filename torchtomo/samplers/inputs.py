@@ -91,20 +91,24 @@ class Inputs:
         if isinstance(A, Projector) and isinstance(A.beam, Beam3D):
             self.volume = A.beam, A.grid
         self.asked = backend
-        self.backend, self.device = self._place(check_count("chains", chains) * self.items)
-        try:
-            self.columns = self._columns(b.dtype)
-        except (MemoryError, torch.OutOfMemoryError):
-            if backend or self.is_compiled:
-                raise
-            dispatch.note_detour(self.device, WHAT, "there is no room there for its matrix")
-            self.backend, self.device = "numba", CPU
-            self.columns = self._columns(b.dtype)
+        self._prepare(check_count("chains", chains) * self.items, b.dtype)
         b, ignore = b.to(self.device), None if ignore is None else ignore.to(self.device)
         self.data = b.detach().reshape(self.items, -1).double()
         weights = check_ray_weights(ray_weights, self.data, b.shape, ignore).detach()
         self.weights = self.by_item(weights, A.data_shape).flatten(1).contiguous()
         self.levels = self.data.new_zeros(0) if levels is GREY else check_levels(levels).to(self.device)
+
+    def _prepare(self, chains: int, dtype: torch.dtype) -> None:
+        """Choose the back end and the device, and put the matrix there."""
+        self.backend, self.device = self._place(chains)
+        try:
+            self.columns = self._columns(dtype)
+        except (MemoryError, torch.OutOfMemoryError):
+            if self.asked or self.is_compiled:
+                raise
+            dispatch.note_detour(self.device, WHAT, "there is no room there for its matrix")
+            self.backend, self.device = "numba", CPU
+            self.columns = self._columns(dtype)
 
     def _place(self, chains: int) -> tuple[str, torch.device]:
         """Return the back end, and the device on which the chains stay."""
@@ -350,3 +354,23 @@ class Inputs:
         return tolerance.minimum(
             weights.mean(1) * self.rays_per_pixel * (self.level_step * self.length / 4) ** self.power
         )
+
+
+class MatrixFreeInputs(Inputs):
+    """The inputs of a sampler that moves all pixels at once, and so needs only the operator's products."""
+
+    def _prepare(self, chains: int, dtype: torch.dtype) -> None:
+        self.backend, self.device, self.working_dtype = "torch", self.home, dtype
+        if not has_float64(self.home):
+            dispatch.note_detour(self.home, WHAT, "it sums in float64")
+            self.device = CPU
+
+    def system(self, mask: Tensor, columns: Columns | None = None, order: Tensor | None = None) -> Any:
+        return None
+
+    def residuals(self, images: Tensor, rows: Tensor, system: System | None = None) -> Tensor:
+        projections = self.A(self.lattice.unframe(images[rows]).to(self.working_dtype)).detach().flatten(1)
+        return self.weights[rows % len(self.weights)] * (self.data[rows % self.items] - projections)
+
+    def rounding(self) -> Tensor:
+        return self.data.new_zeros(self.items)

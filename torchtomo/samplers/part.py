@@ -109,7 +109,7 @@ def part(
 
     Examples
     --------
-    >>> import torchtomo as tt
+    >>> import torch, torchtomo as tt
     >>> A = tt.Projector(tt.ParallelBeam(torch.arange(8) * torch.pi / 8, 24), tt.Grid((16, 16)))
     >>> x = tt.simulation.disc(5.0, 1.0).image(A.grid)
     >>> torch.equal(tt.part(A, A(x)).best, x)
@@ -148,7 +148,7 @@ def random_search(
 
     Examples
     --------
-    >>> import torchtomo as tt
+    >>> import torch, torchtomo as tt
     >>> A = tt.Projector(tt.ParallelBeam(torch.arange(8) * torch.pi / 8, 24), tt.Grid((16, 16)))
     >>> x = tt.simulation.disc(5.0, 1.0).image(A.grid)
     >>> torch.equal(tt.random_search(A, A(x)).best, x)

@@ -63,7 +63,7 @@ def _subtract_projection(system, residuals, images, chosen, quota):
 
 
 def _stand_in():
-    twins = {("samplers.chains", "subtract_projection"): _subtract_projection}
+    twins = {("samplers.warp_loop", "subtract_projection"): _subtract_projection}
     for folder, name, form in (
         ("projection", "prepare", "cpu"),
         ("projection3d", "prepare", "cpu"),

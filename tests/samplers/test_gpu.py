@@ -157,7 +157,7 @@ def as_if_on_a_gpu(triton_device, monkeypatch):
 
 @pytest.mark.parametrize("broken", ["advance_chains", "subtract_projections"])
 def test_if_a_kernel_fails_the_cpu_makes_its_moves_unless_it_was_asked_for(broken, as_if_on_a_gpu, monkeypatch):
-    monkeypatch.setattr(f"torchtomo.kernels.samplers.chains.{broken}", None)
+    monkeypatch.setattr(f"torchtomo.kernels.samplers.warp_loop.{broken}", None)
     A, b, options = stack()
     with pytest.warns(UserWarning, match="the sampler does not start"):
         found = part(A, b.to(as_if_on_a_gpu), **options)

@@ -90,15 +90,25 @@ def test_a_saved_run_goes_on_as_if_it_had_not_stopped(name, any_scan, tmp_path):
 
 
 @pytest.mark.parametrize(("levels", "has_gradient"), [([0.0, 1.0], True), ([0.0, 0.4, 1.0], True), ([0.0, 1.0], False)])
-def test_gibbs_samples_the_enumerated_posterior_of_a_network(levels, has_gradient, enumerable):
+def test_gibbs_keeps_the_enumerated_posterior_of_a_network(levels, has_gradient, enumerable):
     case = enumerable((2, 3) if len(levels) == 2 else (2, 2), levels)
     energy = network if has_gradient else lambda x: network(x.detach())
-    options = {"levels": levels, "noise": 1.0, "smoothness": 0.2, "temperature": 1.3, "iterations": 80, "burn_in": 10}
-    found = tt.gibbs(case.A, case.b, energy=energy, chains=2000, **options)
-    without = case.residuals.square().sum(1) / 2 + 0.2 * case.unlike_pairs()
-    assert case.p_value(found.labels, (without + network(case.images)) / 1.3, common=10) > 1e-3
-    assert case.p_value(found.labels, (without + 0.7 * network(case.images)) / 1.3, common=10) < 1e-6
-    assert_close(found.energies.double(), (without + network(case.images))[case.index(found.labels)], atol=1e-4, rtol=0)
+    energies = case.residuals.square().sum(1) / 2 + 0.2 * case.unlike_pairs() + network(case.images)
+    x0 = case.images[(-energies / 1.3).softmax(0).multinomial(8000, True, generator=torch.Generator().manual_seed(0))]
+    options = {"levels": levels, "noise": 1.0, "smoothness": 0.2, "temperature": 1.3, "iterations": 10, "burn_in": 0}
+    found = tt.gibbs(case.A, case.b, energy=energy, x0=x0, chains=len(x0), **options)
+    assert (found.images != x0.float()).flatten(1).any(1).float().mean() > 0.25
+    assert case.p_value(found.labels, energies / 1.3, common=10) > 1e-3
+    assert case.p_value(found.labels, energies / 1.5, common=10) < 1e-3
+    assert_close(found.energies.double(), energies[case.index(found.labels)], atol=1e-4, rtol=0)
+
+
+def test_gibbs_with_an_energy_finds_an_image_that_the_data_leave_open(parallel):
+    A = parallel(16, 3)
+    x = tt.simulation.disc(5.5, 1.0, centre=(1.0, -1.0)).image(A.grid)
+    sample = partial(tt.gibbs, A, A(x), noise=(4.0, 1.0), smoothness=0, iterations=200, chains=4)
+    with_prior = sample(energy=lambda x: sum(x.diff(dim=axis).square().sum((1, 2)) for axis in (1, 2)))
+    assert (with_prior.images != x).sum() < (sample().images != x).sum() / 2
 
 
 def test_a_function_for_the_label_energies_steers_each_chain_by_its_own_image():

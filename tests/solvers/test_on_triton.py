@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchtomo as tt
 from torchtomo.operators import projection
-from torchtomo.solvers import conveyor, fdk, slabs
+from torchtomo.solvers import conveyor, fdk, out_of_core
 from torchtomo.solvers.planar import PlanarFBP
 
 ANGLES = torch.tensor([0.1, 1.2, 2.2])
@@ -90,26 +90,26 @@ def test_a_volume_that_does_not_fit_goes_through_in_slabs(device, monkeypatch, b
 
     monkeypatch.setattr(conveyor.Conveyor, "download", download)
     monkeypatch.setattr(conveyor, "_PIECE", 100)
-    monkeypatch.setattr(slabs, "free_memory", lambda device: expected.nbytes)
+    monkeypatch.setattr(out_of_core, "free_memory", lambda device: expected.nbytes)
     for name in "_FILTERED", "_KEPT", "_ON_DEVICE":
         monkeypatch.setattr(fdk, name, 2**13)
     with torch.inference_mode():
-        assert_close(slabs.volume_in_slabs(beam, TALL, b, ignore, "ramp", None, device), expected)
+        assert_close(out_of_core.volume_in_slabs(beam, TALL, b, ignore, "ramp", None, device), expected)
     assert heights == [5, 5, 5, 5, 1]
 
 
 def test_a_stack_goes_through_in_pieces(device, monkeypatch):
     A, ignore = tt.Projector(FAN, PLANE), torch.arange(21).view(3, 7) == 10
     b, fbp = readings(A, 5, 1), PlanarFBP(FAN, (0, 0), PLANE, "ramp", torch.empty(0, device=device))
-    monkeypatch.setattr(slabs, "_PIECE", 50)
-    assert_close(slabs.stack_in_pieces(fbp, PLANE, b, ignore, None, device), tt.fbp(A, b, ignore=ignore))
+    monkeypatch.setattr(out_of_core, "_PIECE", 50)
+    assert_close(out_of_core.stack_in_pieces(fbp, PLANE, b, ignore, None, device), tt.fbp(A, b, ignore=ignore))
 
 
 def test_copies_keep_their_order_beside_long_kernels(card, monkeypatch):
     beam = tt.ConeBeam(torch.arange(360) * math.pi / 180, 192, 192, source_to_origin=800, source_to_detector=900)
     A = tt.Projector(beam, beam.default_grid())
     b = readings(A)
-    monkeypatch.setattr(slabs, "free_memory", lambda device: 2**24)
+    monkeypatch.setattr(out_of_core, "free_memory", lambda device: 2**24)
     monkeypatch.setattr(fdk, "_ON_DEVICE", 2**19)
     with torch.cuda.stream(torch.cuda.Stream()):
         assert_close(tt.fbp(A, b, device=card), tt.fbp(A, b.to(card)).cpu(), atol=1e-4, rtol=0)

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import torchtomo as tt
 from torchtomo.simulation import Cylinder, Phantom, ball
-from torchtomo.solvers import fdk, slabs
+from torchtomo.solvers import fdk, out_of_core
 
 CUBE, TALL, FLAT = tt.Grid((32, 32, 32)), tt.Grid((48, 32, 32)), tt.Grid((6, 32, 32))
 BALL = ball(10.0, 0.5, centre=(2, -2, 1))
@@ -155,9 +155,9 @@ def test_batches_groups_and_slabs_change_nothing(name, device, monkeypatch):
     for constant in "_FILTERED", "_KEPT", "_ON_DEVICE":
         monkeypatch.setattr(fdk, constant, 1)
     assert_close(tt.fbp(A, b.to(device)).cpu(), alone)
-    monkeypatch.setattr(slabs, "free_memory", lambda device: 2 * alone.nbytes)
+    monkeypatch.setattr(out_of_core, "free_memory", lambda device: 2 * alone.nbytes)
     # A slab has a shadow of its own width, and so an FFT of its own length.
-    assert_close(slabs.volume_in_slabs(A.beam, A.grid, b, None, "ramp", None, device), alone, atol=1e-4, rtol=0)
+    assert_close(out_of_core.volume_in_slabs(A.beam, A.grid, b, None, "ramp", None, device), alone, atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("name", SMALL)

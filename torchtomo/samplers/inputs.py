@@ -319,10 +319,10 @@ class Inputs:
             return residuals
 
         def by_kernel() -> Tensor:
-            from ..kernels.samplers import chains
+            from ..kernels.samplers import warp_loop
 
             every_level = system if table is None else system._replace(levels=table)
-            return chains.subtract_projection(every_level, residuals, images, rows, quota_of(system))
+            return warp_loop.subtract_projection(every_level, residuals, images, rows, quota_of(system))
 
         return self.on_gpu(by_kernel, by_definition) if self.backend == "triton" else by_definition()
 

@@ -17,8 +17,8 @@ from .checks import check_backend, check_mask, check_readings, is_recorded, is_t
 from .detours import beside_its_projector
 from .filters import WINDOWS
 from .keeping import kept
+from .out_of_core import stack_in_pieces, volume_in_slabs
 from .planar import PlanarFBP
-from .slabs import stack_in_pieces, volume_in_slabs
 from .stacked import volume_fbp
 
 

@@ -17,11 +17,11 @@ from ..kernels.differences import blur
 from .backprojection import add_backprojection, maps_for
 from .filters import RampFilter
 from .gaps import fill_gaps
-from .helix import Helix
+from .helical import Helix
 from .missing_cone import row_terms
 from .orbit import Orbit
-from .paths import find_path, fit
 from .redundancy import ray_shares, shares_of_kept_views
+from .source_path import find_path, fit
 
 # The views go through in groups, so that the memory for them does not grow with the scan. All three count numbers.
 _FILTERED = 2**19  # at a time on the CPU, few enough to stay in the cache

@@ -11,8 +11,8 @@ from torch.nn.functional import normalize
 from ..geometry import Beam3D, FanBeam, ParallelBeam
 from ..geometry.beam3d import SLIGHT_LEAN, keeps_its_height
 from ..geometry.values import as_float
-from .paths import fit
 from .resampling import resample
+from .source_path import fit
 
 _SAME_PLACE = 1e-3  # pixels
 _LEAST_SHEAR = 0.25  # rows by which a helix must climb from the middle of the detector to its ends, to be followed

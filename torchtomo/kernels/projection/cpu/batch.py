@@ -12,7 +12,7 @@ from numba import njit
 from ...permute import WIDTH, transpose
 from ...simd import load, store
 from .bands import aligned_zeros
-from .rays import LANES, PAD, load_block, trace, weights
+from .ray_weights import LANES, PAD, load_block, trace, weights
 
 SLICES = 16
 BAND = 16

@@ -9,7 +9,7 @@ from numba import njit
 
 from ...simd import add_scaled_pairs
 from .bands import add_paired_band, aligned_zeros
-from .rays import LANES, PAD, load_block, trace, weights
+from .ray_weights import LANES, PAD, load_block, trace, weights
 
 SLICES = 4
 BAND = 8

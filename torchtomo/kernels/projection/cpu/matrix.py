@@ -7,7 +7,7 @@ from numba import njit
 
 from ...simd import store
 from ..models import COUNT, NEGLIGIBLE
-from .rays import LANES, PAD, load_block, trace, weights
+from .ray_weights import LANES, PAD, load_block, trace, weights
 
 
 @njit(nogil=True, cache=True)

@@ -11,7 +11,7 @@ from numba import njit
 
 from ...simd import add_pairs, gather_pairs, load, store
 from .bands import add_paired_band
-from .rays import LANES, PAD, load_block, trace, weights
+from .ray_weights import LANES, PAD, load_block, trace, weights
 
 BAND = 32
 

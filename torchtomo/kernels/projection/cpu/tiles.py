@@ -19,7 +19,7 @@ from numba import njit
 from ...permute import WIDTH, pick, shift, truncate, where_equal
 from ...simd import load, nearest, store
 from .bands import add_band, aligned_zeros
-from .rays import EDGE, LENGTH, REST, SHARPNESS, SLOPE, clamp, describe, place
+from .ray_weights import EDGE, LENGTH, REST, SHARPNESS, SLOPE, clamp, describe, place
 
 # Rays that match no edge stand between the runs, so that a tile's registers never hold rays of two.
 _GAP = 2 * WIDTH

@@ -11,7 +11,7 @@ from numba import njit
 from ...permute import WIDTH, pick, shift, truncate
 from ...simd import load, nearest, store
 from .bands import aligned_zeros, read_band
-from .rays import EDGE, LENGTH, REST, SHARPNESS, SLOPE, clamp, describe, place, steps_between
+from .ray_weights import EDGE, LENGTH, REST, SHARPNESS, SLOPE, clamp, describe, place, steps_between
 
 BAND = 32
 PAD = 2 * WIDTH

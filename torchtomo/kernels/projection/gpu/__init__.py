@@ -7,7 +7,7 @@ from triton import cdiv, next_power_of_2
 from ... import warps
 from ..models import COUNT
 from ..rays import Product, Rays, empty_arranged
-from . import tables, walks
+from . import gathers, ray_tables
 from .arranging import innermost
 
 _MOST_SLICES = 32  # in a program: a cache line of float32
@@ -23,8 +23,8 @@ def prepare(rays: Rays, dtype: torch.dtype, device: torch.device) -> Product:
     (rows, cols), (n_views, n_bins), model = rays.grid.shape, rays.data_shape, rays.model
     # Whether a pixel counts is a jump, which must not move with the precision.
     working = torch.float64 if model == COUNT else warps.working_dtype(dtype, rows, cols, n_bins)
-    table = tables.walks(rays, working).to(device)
-    shadows, cells = tables.shadows(rays)
+    table = ray_tables.walks(rays, working).to(device)
+    shadows, cells = ray_tables.shadows(rays)
     shadows, cells = shadows.to(working).to(device), None if cells is None else cells.to(device)
 
     def product(x: Tensor, adjoint: bool) -> Tensor:
@@ -49,7 +49,7 @@ def prepare(rays: Rays, dtype: torch.dtype, device: torch.device) -> Product:
             height, width = lanes // 8, 8
             programs = cdiv(rows, height) * cdiv(cols, width) * cdiv(n_slices, slices)
             n_cells = 0 if cells is None else len(cells)
-            walks.back_project[(programs,)](
+            gathers.back_project[(programs,)](
                 *arguments, shadows, cells, n_cells, **options, HEIGHT=height, WIDTH=width, num_warps=1
             )
         else:
@@ -58,7 +58,7 @@ def prepare(rays: Rays, dtype: torch.dtype, device: torch.device) -> Product:
             # With as many rays as threads, the compiler would pass every address through shared memory.
             bins = _WARPS * lanes * vector * (2 if slices > 2 * vector else 1) // slices // steps
             programs = cdiv(n_views * n_bins, bins) * cdiv(n_slices, slices)
-            walks.project[(programs,)](*arguments, **options, BINS=bins, STEPS=steps, num_warps=_WARPS)
+            gathers.project[(programs,)](*arguments, **options, BINS=bins, STEPS=steps, num_warps=_WARPS)
         return result
 
     return product

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...compiling import inline, kernel
 from ...permute import WIDTH, even_lanes, lane_numbers, pick, pick_within, shift, truncate
-from ...projection.cpu.rays import clamp
+from ...projection.cpu.ray_weights import clamp
 from ...simd import absolute, floor, load, maximum, minimum, store
 from . import tiles
 from .sheets import steps_within

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...compiling import inline, kernel
 from ...permute import WIDTH, lane_numbers, pick, pick_within, shift, truncate, where_equal
-from ...projection.cpu.rays import clamp
+from ...projection.cpu.ray_weights import clamp
 from ...simd import floor, load, maximum, minimum, store
 from . import tiles
 from .tiles import BELOW_ONE, HALO, MARGIN, SIDE, Box, Crossing

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...compiling import inline, kernel
-from ...projection.cpu.rays import steps_between
+from ...projection.cpu.ray_weights import steps_between
 from ..joseph import PREFERENCE
 
 

@@ -1,9 +1,9 @@
-"""The step on a GPU: its proposal and its rule, for the kernel in `chains`."""
+"""The step on a GPU: its proposal and its rule, for the kernel in `warp_loop`."""
 
 import triton
 import triton.language as tl
 
-from .. import chains
+from .. import warp_loop
 from ..moves.gpu import (
     RUNNING,
     Chain,
@@ -129,4 +129,4 @@ def _cool(chain: Chain, rules: Rules, rejected: tl.tensor, steps: tl.tensor, ris
 def advance(system: System, state: State, rules: Rules, until: int, quota: int) -> None:
     neighbours = len(rules.neighbours.offsets) if rules.smoothness else 0
     tiles = Tiles(_AHEAD, neighbours, triton.next_power_of_2(len(system.levels)))
-    chains.launch(_propose, _settle, tiles, system, state, rules, until, quota)
+    warp_loop.launch(_propose, _settle, tiles, system, state, rules, until, quota)

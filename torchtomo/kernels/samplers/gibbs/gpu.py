@@ -1,4 +1,4 @@
-"""The step on a GPU: its proposal and its rule, for the kernel in `chains`."""
+"""The step on a GPU: its proposal and its rule, for the kernel in `warp_loop`."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from .. import chains
+from .. import warp_loop
 from ..moves.gpu import RUNNING, Chain, Tiles, at, bits, change_pixel, correlate, high, label_of, low
 from ..records import length, row
 from ..state import Array, Neighbours, State, System
@@ -112,4 +112,4 @@ def advance(system: System, state: State, rules: Rules, until: int, quota: int) 
     )
     levels = triton.next_power_of_2(len(system.levels))
     tiles = Tiles(max(1, min(_AHEAD, _ENERGIES // levels)), len(rules.neighbours.offsets), levels)
-    chains.launch(_propose, _settle, tiles, system, state, sweep, until, quota)
+    warp_loop.launch(_propose, _settle, tiles, system, state, sweep, until, quota)

@@ -1,9 +1,9 @@
-"""The step on a GPU: its proposal and its rule, for the kernel in `chains`."""
+"""The step on a GPU: its proposal and its rule, for the kernel in `warp_loop`."""
 
 import triton
 import triton.language as tl
 
-from .. import chains
+from .. import warp_loop
 from ..moves.gpu import (
     RUNNING,
     Chain,
@@ -170,4 +170,4 @@ def advance(system: System, state: State, rules: Rules, until: int, quota: int) 
     if rules.sequential:  # a step also reads the residuals of two views or more
         quota = quota * (system.longest + 16) // (system.longest + 16 + 2 * rules.rays.shape[1])
     tiles = Tiles(1 if rules.sequential or rules.negotiate else _AHEAD)
-    chains.launch(_propose, _settle, tiles, system, state, rules, until, quota)
+    warp_loop.launch(_propose, _settle, tiles, system, state, rules, until, quota)

@@ -1,4 +1,4 @@
-"""The step on a GPU: its proposal and its rule, for the kernel in `chains`.
+"""The step on a GPU: its proposal and its rule, for the kernel in `warp_loop`.
 
 Each thread screens one attempt, which reads only the image. The whole warp then evaluates the first that passes.
 """
@@ -6,7 +6,7 @@ Each thread screens one attempt, which reads only the image. The whole warp then
 import triton
 import triton.language as tl
 
-from .. import chains
+from .. import warp_loop
 from ..moves.gpu import (
     RUNNING,
     WARP,
@@ -170,4 +170,4 @@ def _settle(
 
 def advance(system: System, state: State, rules: Rules, until: int, quota: int) -> None:
     tiles = Tiles(WARP.value, len(rules.offsets), power=int(rules.power) if rules.power in (1, 2) else 0)
-    chains.launch(_propose, _settle, tiles, system, state, rules, until, quota)
+    warp_loop.launch(_propose, _settle, tiles, system, state, rules, until, quota)

@@ -1,4 +1,4 @@
-"""The step on a GPU: its proposal and its rule, for the kernel in `chains`.
+"""The step on a GPU: its proposal and its rule, for the kernel in `warp_loop`.
 
 Each thread makes one attempt to find pixels that can swap. The whole warp then evaluates the first that is found.
 """
@@ -6,7 +6,7 @@ Each thread makes one attempt to find pixels that can swap. The whole warp then 
 import triton
 import triton.language as tl
 
-from .. import chains
+from .. import warp_loop
 from ..gibbs.rules import Rules
 from ..moves.gpu import (
     RUNNING,
@@ -150,4 +150,6 @@ def _settle(
 
 def advance(system: System, state: State, rules: Rules, until: int, quota: int) -> None:
     tiles = Tiles(WARP.value, len(rules.neighbours.offsets))
-    chains.launch(_propose, _settle, tiles, system, state, rules, until, quota // 8)  # a round can change eight pixels
+    warp_loop.launch(
+        _propose, _settle, tiles, system, state, rules, until, quota // 8
+    )  # a round can change eight pixels

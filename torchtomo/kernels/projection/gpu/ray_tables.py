@@ -15,7 +15,7 @@ _MARGIN, _MARGIN_PER_SIDE = 2e-3, 1e-6
 
 
 def walks(rays: Rays, dtype: torch.dtype) -> Tensor:
-    """Return the fields of each ray, (fields, views * bins), in the order that `walks._read` gives.
+    """Return the fields of each ray, (fields, views * bins), in the order that `gathers._read` gives.
 
     A start is held as the nearest pixel edge and the rest. The rest stays small, and so exact in float32, for just
     those rays whose weights are sensitive to it: the ones that run almost along an edge.

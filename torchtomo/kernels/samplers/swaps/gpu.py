@@ -150,6 +150,5 @@ def _settle(
 
 def advance(system: System, state: State, rules: Rules, until: int, quota: int) -> None:
     tiles = Tiles(WARP.value, len(rules.neighbours.offsets))
-    warp_loop.launch(
-        _propose, _settle, tiles, system, state, rules, until, quota // 8
-    )  # a round can change eight pixels
+    # A round can change eight pixels.
+    warp_loop.launch(_propose, _settle, tiles, system, state, rules, until, quota // 8)

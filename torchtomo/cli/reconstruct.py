@@ -42,7 +42,7 @@ _METHOD = [
     Option("--chains", "Of a sampler, or of auto with materials.", type=int, metavar="N"),
     Option("--coupling", "How strongly auto ties a slice's labels to its neighbours'.", type=float),
     Option("--prior", "For auto or gibbs: `learned`, or a prior.pt from `train`.", metavar="PATH"),
-    Option("--reference", "For auto: the result or the labels of a good part, to follow and compare.", metavar="PATH"),
+    Option("--reference", "For auto: the result, labels or mesh of a good part, to compare with.", metavar="PATH"),
     Option(
         "--set settings",
         "Any other option of the method, or an estimate of the report. May be repeated.",

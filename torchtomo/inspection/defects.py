@@ -160,7 +160,7 @@ def _joined(fit: Fit, flaws: list[Flaw], rest: np.ndarray) -> Flaw:
             _REGION_ERROR * min(1, 2 * abs(1 - largest.volume / volume) + 2 * (1 - largest.volume / volumes.sum())),
         ),
         position_error=math.hypot(largest.position_error, np.linalg.norm(centre - largest.centre) / 4),
-        depth=fit.depth(centre),
+        depth=fit.depth(centre) if kind in ("pore", "inclusion") else float(fit.shape.depths(centre[None])[0][0]),
         probability=max(flaw.probability for flaw in flaws),
         height=max(flaw.height for flaw in flaws if flaw.volume > volume / 10 or flaw is largest),
         blobs=sum((flaw.blobs for flaw in flaws), ()),

@@ -21,7 +21,7 @@ from .views import pixel_at, spread, views_of
 _NEEDED = (EVEN_ODDS + 2.33) / 0.9
 _LARGEST = 24.0  # pixels; a place that needs a larger pore is blind
 _MEASURED = (2.0, 10.0)  # the diameters whose filters are computed; the others' are interpolated
-_STEP = 2.0  # pixels between the places
+_STEP, _MOST_PLACES = 2.0, 1.5e5  # pixels between the places, unless that makes more than about so many
 
 
 def smallest_pores(
@@ -33,7 +33,8 @@ def smallest_pores(
     null: Callable[[float], float],
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return places inside the part and their diameters, in pixels. `null` is the spread of the scores of a radius."""
-    lattices, diameters = shape.places(max(round(_STEP / shape.solid.cell), 1), 0), []
+    stride = max(_STEP / shape.solid.cell, (len(shape.solid.points) / _MOST_PLACES) ** (1 / 3), 1)
+    lattices, diameters = shape.places(round(stride), 0), []
     widths = np.log(blur + np.square(_MEASURED) / 20)
     for body, points in enumerate(lattices):
         sensitivities = []

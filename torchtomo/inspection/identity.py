@@ -10,7 +10,7 @@ from ..verdict import Finding
 from .fit import Fit
 from .noise import smoothed
 from .physics import Physics
-from .pose import Placement
+from .pose import Placement, ties
 from .shape import RIGID
 from .views import Shadow, gaussian_taps
 
@@ -19,7 +19,6 @@ _UNITS = {10.0: "centimetres", 25.4: "inches", 1000.0: "metres", 0.001: "microme
 _UNITS |= dict.fromkeys([1.0, 0.1, 1 / 25.4, 1e6, 25400.0], "")
 _LIKE_SIZE = 2.2  # the most by which a pose or a spectrum changes the spread of a part's shadows
 _UNLIKE = 0.3  # the share of the edges in the views from which they are of another part
-_TIE, _COARSE = 1.15, 0.035  # coarse poses tie within this ratio of their squared misfits, and this misfit more
 _FEATURE_COST = 30.0  # in the sum of squares, for each feature that a pose needs
 _DOUBTFUL = 0.04  # the RMS of what is unexplained, beyond noise, over that of the readings
 _LEAST_GROWTH, _MOST_STRAIN = 0.005, 0.08  # the first is worth a word; beyond the second it is another part
@@ -67,7 +66,7 @@ def size_warnings(fit: Fit, scale: float, unit: str | None) -> list[str]:
 
 def best_fit(placements: Sequence[Placement], start: Callable[[Placement], Fit]) -> Fit:
     """Fit the best pose, and any rival that would need no feature where this one does. A tie goes to no mirror."""
-    close = [one for one in placements if one.misfit**2 < _TIE * placements[0].misfit ** 2 + _COARSE**2]
+    close = [one for one in placements if ties(one.misfit, placements[0].misfit)]
     first, *rivals = sorted(close, key=lambda one: one.is_mirrored)
     best = start(first)
     best.run(with_features=False)

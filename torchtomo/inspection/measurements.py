@@ -90,6 +90,8 @@ def _evidence(
     volume: float,
 ) -> Evidence:
     centre, pixel, compact = fit.shape.centre, fit.shape.pixel, [flaw for flaw in flaws if flaw.is_compact]
+    # A faint peak that is likely noise could be a faint inclusion of any size, so only voids are given that doubt.
+    compact = [flaw for flaw in compact if flaw.probability >= _LISTED or flaw.kind != "inclusion"]
 
     def on_faces(values: np.ndarray, errors: np.ndarray, *deviations: float) -> Bounds:
         margins = np.multiply.outer(deviations, np.where(errors < 10, errors, np.inf))

@@ -27,6 +27,7 @@ _STARTS = 30
 _SURVIVORS = (10, 6, 4)  # after each level but the last
 _HOPELESS = 2.5  # times the best misfit; the first level allows twice as much
 _GOOD = 0.06  # a misfit after which no wider search is made
+_TIE, _COARSE = 1.15, 0.035  # poses tie within this ratio of their squared misfits, and this misfit more
 _MOST_VIEWS = 8
 _SHIFTS = 3  # of the coarsest pixels, to each side: half the part's radius
 _SMOOTH, _DISTRUST = 2.0, 0.9  # a wide search takes so much of its images' blur of so many pixels from them
@@ -48,8 +49,13 @@ class Placement(NamedTuple):
         return bool(np.linalg.det(self.pose) < 0)
 
 
-def find_poses(solid: Solid, views: Views, shadow: Shadow, contrasts: np.ndarray | None = None) -> list[Placement]:
-    """Return the best pose, and then those that differ from it and fit nearly as well."""
+def find_poses(
+    solid: Solid, views: Views, shadow: Shadow, contrasts: np.ndarray | None = None, usual: np.ndarray | None = None
+) -> list[Placement]:
+    """Return the best pose, and then those that differ from it and fit nearly as well.
+
+    `contrasts` are the bodies' attenuations, if they are known. A `usual` pose wins a tie, as it is or refined.
+    """
     cells = [solid.cell * max(round(solid.radius / count / solid.cell), 1) for count in _CELLS]
     count = solid.volumes.shape[1]
     guesses = [np.ones(count), *(1 + (_CONTRAST - 1) * np.eye(count)[: 3 * (count > 1)])]
@@ -68,7 +74,20 @@ def find_poses(solid: Solid, views: Views, shadow: Shadow, contrasts: np.ndarray
     turned = _survivors(levels[1].refined(turned, 1), solid, 2 * _SURVIVORS[0], 2 * _HOPELESS)
     found = _survivors(found + levels[1].refined(turned, 3), solid, 2 * _SURVIVORS[1], _HOPELESS)
     found = _survivors(levels[2].refined(found, 3), solid, _SURVIVORS[2], _HOPELESS)
-    return _survivors(levels[3].refined(found, 4), solid, _SURVIVORS[2], _HOPELESS)
+    found = _survivors(levels[3].refined(found, 4), solid, _SURVIVORS[2], _HOPELESS)
+    if usual is not None:
+        kept = [Placement(usual, guesses[0], found[0].misfit)]
+        if ties(*(one.misfit for one in levels[2].refined([*kept, found[0]], 1))):
+            return kept
+        for level in levels[1:]:
+            kept = level.refined(kept, 4)
+        return kept if ties(kept[0].misfit, found[0].misfit) else found
+    return found
+
+
+def ties(misfit: float, best: float) -> bool:
+    """Say whether a misfit is so near the best that a coarse level cannot choose."""
+    return bool(misfit**2 < _TIE * best**2 + _COARSE**2)
 
 
 def moved(pose: np.ndarray, shift: np.ndarray, turn: np.ndarray, growth: float = 0.0) -> np.ndarray:

@@ -20,9 +20,12 @@ class Radiographs(NamedTuple):
     usable: np.ndarray
 
 
-def radiographs_of(scan: Scan, most: int = MOST_VIEWS) -> Radiographs:
-    """Return up to so many evenly spaced views. A stack of parallel slices is a beam in space."""
-    beam, sinogram, ignored = _in_space(scan), scan.sinogram.detach(), scan.ignore
+def radiographs_of(scan: Scan, most: int = MOST_VIEWS, is_known: bool = False) -> Radiographs:
+    """Return up to so many evenly spaced views, with pixels that are about square.
+
+    A stack of parallel slices is a beam in space, unless that beam was only assumed and `is_known` is False.
+    """
+    beam, sinogram, ignored = _in_space(scan, is_known), scan.sinogram.detach(), scan.ignore
     if not sinogram.is_cpu:
         note_detour(sinogram.device, "the fit of a model", "it has no kernel there")
     usable = np.ones(scan.shape, bool) if ignored is None else ~ignored.cpu().numpy()
@@ -32,14 +35,28 @@ def radiographs_of(scan: Scan, most: int = MOST_VIEWS) -> Radiographs:
         raise ValueError("finding a part's pose needs at least two views, but this scan has one.")
     chosen = chosen[np.unique(np.arange(most) * len(chosen) // most)]
     readings = np.ascontiguousarray(sinogram.cpu().numpy().swapaxes(0, 1)[chosen], np.float32)
-    return Radiographs(beam[chosen.tolist()], readings, np.ascontiguousarray(usable[chosen]))
+    return _squared(Radiographs(beam[chosen.tolist()], readings, np.ascontiguousarray(usable[chosen])))
 
 
-def _in_space(scan: Scan) -> Beam3D:
+def _squared(views: Radiographs) -> Radiographs:
+    """Join the intensities of pixels that are narrow or low, since the fit has one blur for both axes."""
+    ratio = as_float(views.beam.bin_size) / as_float(views.beam.row_size)
+    down, across = max(round(ratio), 1), max(round(1 / ratio), 1)
+    if down == across:
+        return views
+    beam = views.beam.binned(across, down)
+    intensities, usable = (
+        images[:, : down * beam.n_rows, : across * beam.n_bins].reshape(-1, beam.n_rows, down, beam.n_bins, across)
+        for images in (np.exp(-views.readings.clip(-10, 30)), views.usable)
+    )
+    return Radiographs(beam, -np.log(intensities.mean((2, 4))), usable.all((2, 4)))
+
+
+def _in_space(scan: Scan, is_known: bool) -> Beam3D:
     beam = scan.beam
     if isinstance(beam, Beam3D):
         return beam
-    if "beam" in scan.assumed:
+    if "beam" in scan.assumed and not is_known:
         raise ValueError(
             "a model can only be compared with radiographs whose geometry is known, but nothing states this scan's. "
             'Give --source-to-origin, --source-to-detector and --bin-size, or beam="parallel" (--beam parallel).'

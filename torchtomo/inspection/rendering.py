@@ -11,7 +11,8 @@ from ..kernels.threads import run_tasks
 from .physics import Response, veils
 from .views import Views, gaussian_taps
 
-_RAYS = 800  # across a detector, as far as two or three in each pixel give that
+_SHARP = 0.45  # pixels of blur, below which a pixel needs more rays
+_RAYS = 1000  # across a detector, as far as two or three in each pixel give that
 
 
 class Piece(NamedTuple):
@@ -35,7 +36,7 @@ class Picture(NamedTuple):
 def render(pieces: Sequence[Piece], matrices: np.ndarray, sign: float, views: Views, response: Response) -> Picture:
     """Trace several rays through each pixel of the part's shadow. `sign` is -1 if the matrices mirror the pieces."""
     count, rows, bins = views.readings.shape
-    rays = 3 if 3 * max(rows, bins) <= 1.5 * _RAYS else 2
+    rays = int(np.clip(round(_RAYS / max(rows, bins)), 2, 3)) + 2 * (response.blur_variance < _SHARP**2)
     taps, mean = gaussian_taps(response.blur_variance * rays**2, rays), np.full(rays, 1 / rays, np.float32)
     margin, attenuations = len(taps) // rays // 2 + 2, response.attenuations
     vertices = np.concatenate([piece.vertices for piece in pieces])

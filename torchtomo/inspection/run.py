@@ -22,8 +22,6 @@ from .result import Inspection
 from .shape import shape_of
 from .views import find_shadow, views_of
 
-_BINNED = "The scan was binned as line integrals, which bends every edge. Inspect it whole, or bin its intensities."
-
 
 def inspect(
     scan: Scan | str | os.PathLike[str],
@@ -74,8 +72,6 @@ def inspect(
     notes += [f"{mesh.name} was mended: {', '.join(mesh.repairs)}." for mesh in meshes if mesh.repairs]
     if views.beam.n_views < scan.beam.n_views:
         notes.append(f"{views.beam.n_views} of the scan's {scan.beam.n_views} views were used, evenly spaced.")
-    if any(step["step"] == "binning" for step in scan.steps):
-        doubts.append(Finding("doubtful", _BINNED))
 
     fit, scale = _fitted(views, meshes, known, None)
     if scale != 1 and model_unit is not None:

@@ -13,6 +13,8 @@ from torch import Tensor
 
 from ..geometry import ConeBeam, Grid
 from ..geometry.values import as_float
+from ..inspection import placing
+from ..inspection.models import MODEL_SUFFIXES
 from ..io.units import convert, length_unit
 from ..io.writers import SUFFIXES, read_grid, read_volume
 from ..scans import Scan
@@ -29,8 +31,12 @@ _SAME_PLACE = 0.05  # pixels
 def read_reference(reference: object, layout: Layout, scan: Scan) -> Tensor:
     """Return the labels of an array, a result, its folder or a file, for a result of this layout or for each slice.
 
-    Labels that know their voxels are resampled to the result's. Others must have its shape.
+    Labels that know their voxels are resampled to the result's. Others must have its shape. Those, or a model's
+    meshes, are put where the scan shows the part.
     """
+    if _is_model(reference):
+        labels = placing.placed_model(reference, layout.grid, scan)
+        return labels if len(labels) > 1 else labels[0]
     stored = None
     if isinstance(reference, str | os.PathLike):
         reference, stored = _read(Path(reference).expanduser())
@@ -50,7 +56,15 @@ def read_reference(reference: object, layout: Layout, scan: Scan) -> Tensor:
             f"reference= (--reference) has shape {tuple(labels.shape)}, but the result will have {shape}. Give both "
             "the same grid= (--size, --pixel-size) and slices."
         )
-    return labels
+    return placing.placed_labels(labels, layout.grid if labels.ndim == 3 else plane_of(layout.grid), scan)
+
+
+def _is_model(reference: object) -> bool:
+    items = reference if isinstance(reference, list | tuple) and reference else [reference]
+    return all(
+        Path(item).suffix.lower() in MODEL_SUFFIXES if isinstance(item, str | os.PathLike) else hasattr(item, "faces")
+        for item in items
+    )
 
 
 def _beside(report: Mapping[str, Any], scan: Scan) -> Grid:
@@ -128,5 +142,5 @@ def _read(path: Path) -> tuple[Reconstruction | np.ndarray, tuple[Grid, str | No
         raise ValueError(f"reference= (--reference) cannot be read from {path}: {error}") from error
     raise ValueError(
         f"reference= (--reference) must be a result's folder, or labels in a file that ends in "
-        f"{', '.join(sorted(suffixes))}, but it is {path}."
+        f"{', '.join(sorted(suffixes))}, or a mesh, but it is {path}."
     )

@@ -116,8 +116,8 @@ def reconstruct(
         They see every run of a solver or sampler in this process.
     **options
         Those of the method, such as `iterations`; for "auto", also `coupling` between neighbouring slices, and `prior`:
-        "learned" or the path of your own weights, and `reference`: a good part's labels, result or folder. Every entry
-        of ``result.report["estimates"]`` is such an option. An unknown one is an error.
+        "learned" or the path of your own weights, and `reference`: a good part's labels, result, folder or mesh. Every
+        entry of ``result.report["estimates"]`` is such an option. An unknown one is an error.
 
     Returns
     -------

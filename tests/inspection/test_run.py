@@ -332,3 +332,10 @@ def test_many_pores_are_counted():
     found = tt.inspect(scan_of((BRACKET, 1), *((pore(*place, 1.5), -1) for place in places)), BRACKET, limits=LIMITS)
     assert [defect.kind for defect in found.defects] == ["pore"] * len(places)
     assert found.outcome == "fail"
+
+
+@pytest.mark.slow
+def test_pixels_that_are_not_square_give_no_false_defects():
+    wide = tt.Scan(-(-scan_of((BRACKET, 1)).sinogram).exp().unflatten(2, (-1, 2)).mean(3).log(), CONE.binned(2, 1))
+    found = tt.inspect(wide, BRACKET)
+    assert (found.verdict, found.defects, found.pixel_size) == ("sound", (), 2 * PIXEL)

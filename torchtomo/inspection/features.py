@@ -51,7 +51,8 @@ class Bump:
 
     @classmethod
     def on(cls, shape: Shape, nodes: Patches, node: int, width: float, through: bool) -> "Bump":
-        new = cls(nodes.points[node], nodes.normals[node], nodes.bodies[node], width, through, *[np.zeros(0)] * 2)
+        none = np.zeros(0)
+        new = cls(nodes.points[node], nodes.normals[node], nodes.bodies[node], width, through, none, none)
         points, normals, areas, bodies = shape.patches
         heights = new.profile(points, normals, bodies)
         own = np.flatnonzero(heights)

@@ -140,8 +140,8 @@ class Fit:
         rays = np.flatnonzero((paths.sum(0) > 0.5) & self.views.usable)
         if not len(rays):
             raise ValueError("the model covers none of the radiographs' pixels. Check its unit and the geometry.")
-        rays = np.unravel_index(rays[:: len(rays) // 5000 + 1], self.measured.shape)
-        paths, intensities = paths[:, *rays].copy(), self.measured[rays] / self.gains[rays[0]]
+        view, row, column = np.unravel_index(rays[:: len(rays) // 5000 + 1], self.measured.shape)
+        paths, intensities = paths[:, view, row, column].copy(), self.measured[view, row, column] / self.gains[view]
         strength = max(-np.log(intensities.clip(1e-6)).sum() / (contrasts @ paths).sum(), 1e-6)
         response = Response(known or Physics(tuple(strength * contrasts / pixel)), pixel, known is not None)
         response.fit_spectrum(paths, intensities)
@@ -240,7 +240,8 @@ class Fit:
             self._travel = 0.0
         roots = np.sqrt(self.weights.total).reshape(len(self.gains), -1)
         residuals, local = roots * self.residuals.reshape(roots.shape), self._feature_slopes(features, roots.ravel())
-        count, shared, parts = len(self._groups), len(self.modes) + len(self.response.values), [None] * len(roots)
+        count, shared = len(self._groups), len(self.modes) + len(self.response.values)
+        parts: list[Any] = [None] * len(roots)
         turn = np.kron(np.diag([1, np.linalg.det(self.pose)]), self.pose[:3, :3].T)
         by_pixel = local.T.tocsr()
 
@@ -261,7 +262,7 @@ class Fit:
 
         eliminations: list[Any] = [None] * len(roots) if self.background.spread else []
         run_tasks(add_view, len(roots))
-        smooth, cross, right = map(sum, zip(*parts, strict=True))
+        smooth, cross, right = (np.sum(part, 0) for part in zip(*parts, strict=True))
         normal = np.block([[smooth, cross.T], [cross, (local @ by_pixel).toarray()]])
         right = np.concatenate([right, local @ residuals.ravel()])
         for alone, response, cross in eliminations:

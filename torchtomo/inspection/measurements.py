@@ -42,7 +42,10 @@ def measurements(
     checks: tuple[Check, ...] = ()
     if limits is not None and not any(finding.verdict == "failed" for finding in findings):
         checks = tuple(check_limits(limits, _evidence(fit, flaws, deviations, walls, places, smallest, volume), unit))
-        checks = tuple(one._replace(where=one.where and tuple(x / scale for x in one.where)) for one in checks)
+        checks = tuple(
+            one._replace(where=one.where and (one.where[0] / scale, one.where[1] / scale, one.where[2] / scale))
+            for one in checks
+        )
     outcome, reasons = (None, ()) if limits is None else _outcome(fit, limits, checks, listed, findings)
     to_scanner, to_pixels = np.diag([pixel] * 3 + [1]), np.diag([scale / pixel] * 3 + [1])
     to_scanner[:3, 3], to_pixels[:3, 3] = fit.views.origin, -shape.centre / pixel
@@ -101,7 +104,7 @@ def _evidence(
     return Evidence(
         _diameters(compact, SURE, fit),
         np.array([flaw.kind in ("pore", "cavity") for flaw in compact], bool),
-        Bounds(centre + pixel * places, *np.zeros((2, len(places))), pixel * smallest),
+        Bounds(centre + pixel * places, np.zeros(len(places)), np.zeros(len(places)), pixel * smallest),
         volume / len(places),
         on_faces(abs(deviations.means), deviations.uncertainties, SURE, SURE_EVERYWHERE),
         on_faces(*walls, SURE_EVERYWHERE, SURE),

@@ -29,7 +29,7 @@ class Weights(NamedTuple):
 def weigh(residuals: np.ndarray, intensities: np.ndarray, usable: np.ndarray, shadow: np.ndarray) -> Weights:
     """Measure the weights on the residuals, all (views, rows, bins). `shadow` is where the part is."""
     noise = _noise_variances(residuals, intensities, usable & shadow)
-    slopes = sum(np.square(slope) for slope in np.gradient(intensities, axis=(1, 2)))
+    slopes = np.square(np.gradient(intensities, axis=(1, 2))).sum(0)
     # An outline is never quite where the model has it, which errs in proportion to the slope.
     steep = (slopes > np.quantile(slopes[shadow][::7], 0.85)) & usable
     excess = (np.square(residuals[steep]) / 1.64 - noise[steep]) / slopes[steep]  # 80% of squares are below 1.64

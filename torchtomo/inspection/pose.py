@@ -134,7 +134,7 @@ class _Level:
                 width = math.sqrt(max(pitch**2 * (SPLINE_VARIANCE - 0.7 / 12 / _PITCH**2) - 0.5, 0.3))
                 apart = (np.arange(b.shape[1 - axis]) - first - pitch * np.arange(self.size)[:, None]) / width
                 means.append(np.exp(-(apart**2) / 2) * (abs(apart) < 4) / (width * math.sqrt(2 * math.pi)))
-            across, down = np.float32(means[0]), np.float32(means[1])
+            across, down = (mean.astype(np.float32) for mean in means)
             linear = b / views.densities[view]
             images.append(down @ np.stack([usable, linear, linear * b, linear * b * b]) @ across.T)
             matrices.append(matrix)
@@ -148,8 +148,8 @@ class _Level:
         # A wall that is edge-on would outweigh all else, and is where a cloud of points errs most.
         deepest = ndimage.maximum_filter(plain, (1, 3, 3, 1)).clip(0)
         self.weights = self.seen / (1 + deepest * abs(plain).sum() / np.square(plain).sum().clip(1e-30))
-        columns = [powers[..., :2], ndimage.laplace(plain, axes=(1, 2)), powers[..., 2:], np.ones_like(plain)]
-        columns = self._compared(np.concatenate(columns, -1)).astype(float)
+        terms = [powers[..., :2], ndimage.laplace(plain, axes=(1, 2)), powers[..., 2:], np.ones_like(plain)]
+        columns = self._compared(np.concatenate(terms, -1)).astype(float)
         # The readings, and what hardening and blur may add. That is at right angles to them, so cannot cancel them.
         basis, factors = np.linalg.qr(columns[:, :4])
         self.readings = basis[:, 0] * np.sign(factors[0, 0])

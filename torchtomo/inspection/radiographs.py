@@ -49,7 +49,7 @@ def _squared(views: Radiographs) -> Radiographs:
         images[:, : down * beam.n_rows, : across * beam.n_bins].reshape(-1, beam.n_rows, down, beam.n_bins, across)
         for images in (np.exp(-views.readings.clip(-10, 30)), views.usable)
     )
-    return Radiographs(beam, -np.log(intensities.mean((2, 4))), usable.all((2, 4)))
+    return Radiographs(beam, -np.log(intensities.mean((2, 4))), usable.min((2, 4)))
 
 
 def _in_space(scan: Scan, is_known: bool) -> Beam3D:
@@ -69,4 +69,5 @@ def _in_space(scan: Scan, is_known: bool) -> Beam3D:
     angles = on_cpu(beam.angles).detach().numpy()
     across = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
     steps = as_float(beam.offset) * across, as_float(beam.bin_size) * across, 0 * across - [0, 0, scan.slice_spacing]
-    return VectorBeam3D(np.hstack([np.cross(across, [0, 0, 1]), *steps]), scan.shape[0], beam.n_bins, "parallel")
+    vectors = on_cpu(np.hstack([np.cross(across, [0, 0, 1]), *steps]))
+    return VectorBeam3D(vectors, scan.shape[0], beam.n_bins, "parallel")

@@ -51,9 +51,9 @@ def ball_maps(gains: np.ndarray, residuals: np.ndarray, weights: np.ndarray, var
 def matched(points: np.ndarray, matrices: np.ndarray, maps: np.ndarray) -> np.ndarray:
     """Return `match`'s response and variance at each point, (2, points)."""
     pieces = np.array_split(points, thread_count())
-    results: list[tuple[np.ndarray, np.ndarray]] = [None] * len(pieces)  # type: ignore[list-item]
-    run_tasks(lambda k: results.__setitem__(k, match(pieces[k], matrices, maps)), len(pieces))
-    return np.concatenate(results, 1)
+    results: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+    run_tasks(lambda k: results.update({k: match(pieces[k], matrices, maps)}), len(pieces))
+    return np.concatenate([results[k] for k in range(len(pieces))], 1)
 
 
 def find_seeds(scene: Scene, residuals: np.ndarray, weights: np.ndarray) -> tuple[list[Candidate], list[float]]:
@@ -97,7 +97,7 @@ def bump_responses(scene: Scene, images: Iterable[np.ndarray], channels: int) ->
 def bump_sensitivities(scene: Scene, weights: np.ndarray) -> list[np.ndarray]:
     """Return the score that a bump of unit height would have at each node: the spread of its response to noise."""
     rows, bins = weights.shape[1:]
-    noise = np.random.default_rng(0).choice(np.float32([-1, 1]), (rows + len(weights), bins, _PROBES))
+    noise = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (rows + len(weights), bins, _PROBES))
     images = (noise[view : view + rows] * np.sqrt(own)[..., None] for view, own in enumerate(weights))
     return [np.sqrt(np.square(responses).mean(1)).clip(1e-6) for responses in bump_responses(scene, images, _PROBES)]
 

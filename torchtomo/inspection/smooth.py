@@ -16,6 +16,7 @@ from .rendering import Picture
 from .shape import RIGID, Shape
 from .views import gaussian_taps
 
+_CURVATURE = np.array([-1, 16, -30, 16, -1]) / 12  # a second derivative, to fourth order
 _AIR_STEP = 4  # pixels between those outside the shadow that are used; they tell only the gain and the scatter
 
 
@@ -35,7 +36,7 @@ def mode_slopes(
     shape: Shape, points: np.ndarray, matrices: np.ndarray, picture: Picture, response: Response
 ) -> list[Slopes]:
     """Return each view's slopes by the modes, with room for the others. `points` are the displaced patches."""
-    slopes: list[Slopes] = [None] * len(matrices)  # type: ignore[list-item]
+    slopes: dict[int, Slopes] = {}
     taps, count = point_taps(response), len(shape.fields)
 
     def differentiate(view: int) -> None:
@@ -52,7 +53,7 @@ def mode_slopes(
         slopes[view] = Slopes(np.concatenate([inner, outer]), values)
 
     run_tasks(differentiate, len(matrices))
-    return slopes
+    return [slopes[view] for view in range(len(matrices))]
 
 
 def set_physical_slopes(slopes: Slopes, view: int, picture: Picture, response: Response) -> None:
@@ -60,14 +61,11 @@ def set_physical_slopes(slopes: Slopes, view: int, picture: Picture, response: R
     spectral = np.moveaxis(response.spectral_slopes(picture.paths[view]), 0, -1)
     spectral = correlate(np.ascontiguousarray(spectral), gaussian_taps(response.blur_variance), 1)
     stopped = picture.veils[0, view]
-    by_blur = -sum(ndimage.correlate1d(stopped, _CURVATURE, axis) for axis in (0, 1)) / 2
+    by_blur = np.add(*(ndimage.correlate1d(stopped, _CURVATURE, axis) for axis in (0, 1))) / -2
     images = [by_blur, *picture.veils[:, view], picture.intensities[view]]
     slopes.values[:, -len(response.values) - 1 :] = np.column_stack(
         [spectral.reshape(-1, spectral.shape[2])[slopes.pixels], *(image.ravel()[slopes.pixels] for image in images)]
     )
-
-
-_CURVATURE = np.array([-1, 16, -30, 16, -1]) / 12
 
 
 def view_moves(matrices: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:

@@ -53,9 +53,8 @@ def views_of(beam: Beam3D, readings: np.ndarray, usable: np.ndarray, origin: np.
     depths = matrices[:, 2:3, 3:].copy()
     densities = seen.lengths.numpy() * seen.densities.numpy()[:, None, None] * pixel**2 / depths**2
     lengths = seen.lengths.numpy() / pixel
-    return Views(
-        readings, usable, matrices / depths, *np.float32([lengths, densities]), seen.perspective, origin, pixel
-    )
+    images = lengths.astype(np.float32), densities.astype(np.float32)
+    return Views(readings, usable, matrices / depths, *images, seen.perspective, origin, pixel)
 
 
 def pixel_at(beam: Beam3D, point: np.ndarray) -> float:

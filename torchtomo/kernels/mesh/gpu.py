@@ -16,7 +16,7 @@ _POINTS = 32  # of one face, read at a time
 
 
 @triton.jit
-def _crossing(xa, ya, xb, yb, i, j):
+def _crossing(xa: tl.tensor, ya: tl.tensor, xb: tl.tensor, yb: tl.tensor, i: tl.tensor, j: tl.tensor) -> tl.tensor:
     falls = yb < ya
     x0, y0, x1, y1 = tl.where(falls, xb, xa), tl.minimum(ya, yb), tl.where(falls, xa, xb), tl.maximum(ya, yb)
     passes = (y0 <= i) & (i < y1) & (x0 + (i - y0) * ((x1 - x0) / tl.where(y1 > y0, y1 - y0, 1.0)) <= j)
@@ -24,7 +24,16 @@ def _crossing(xa, ya, xb, yb, i, j):
 
 
 @triton.jit
-def sum_tile(sums, corners, members, starts, rows, bins, perspective, TILE: tl.constexpr):
+def sum_tile(
+    sums: tl.tensor,
+    corners: tl.tensor,
+    members: tl.tensor,
+    starts: tl.tensor,
+    rows: tl.tensor,
+    bins: tl.tensor,
+    perspective: tl.tensor,
+    TILE: tl.constexpr,
+) -> None:
     tile, across, down = tl.program_id(0), tl.cdiv(bins, TILE), tl.cdiv(rows, TILE)
     row = tile // across % down * TILE + tl.arange(0, TILE)[:, None]
     column = tile % across * TILE + tl.arange(0, TILE)[None, :]
@@ -47,13 +56,22 @@ def sum_tile(sums, corners, members, starts, rows, bins, perspective, TILE: tl.c
 
 
 @triton.jit
-def _read(image, i, j, rows, bins, live):
+def _read(image: tl.tensor, i: tl.tensor, j: tl.tensor, rows: tl.tensor, bins: tl.tensor, live: tl.tensor) -> tl.tensor:
     live &= (i >= 0) & (i < rows) & (j >= 0) & (j < bins)
     return tl.load(image + tl.where(live, i, 0).to(tl.int64) * bins + tl.where(live, j, 0).to(tl.int64), live, 0.0)
 
 
 @triton.jit
-def average_face(means, corners, steps, images, n_faces, rows, bins, POINTS: tl.constexpr):
+def average_face(
+    means: tl.tensor,
+    corners: tl.tensor,
+    steps: tl.tensor,
+    images: tl.tensor,
+    n_faces: tl.tensor,
+    rows: tl.tensor,
+    bins: tl.tensor,
+    POINTS: tl.constexpr,
+) -> None:
     face = tl.program_id(0).to(tl.int64)
     real: tl.constexpr = means.dtype.element_ty
     n, at, image = tl.load(steps + face).to(tl.int32), corners + 9 * face, images + face // n_faces * rows * bins

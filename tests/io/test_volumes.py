@@ -76,7 +76,9 @@ def test_another_tiff_library_finds_the_slices_and_the_scale(tmp_path):
         np.testing.assert_array_equal(np.asarray(file), volume[2])
 
 
-@pytest.mark.parametrize(("unit", "written"), [("µx", r"\u00B5x"), ("a\nslices=9", r"a\u000Aslices=9"), (None, "unit")])
+@pytest.mark.parametrize(
+    ("unit", "written"), [("µx", r"\u00B5x"), ("a\nslices=9", r"a\u000Aslices\u003D9"), (None, "unit")]
+)
 def test_any_unit_fits_in_a_tiff(tmp_path, unit, written):
     create(tmp_path / "a.tif", (2, 3, 3), "u1", unit=unit)
     with tifffile.TiffFile(tmp_path / "a.tif") as file:

@@ -10,6 +10,7 @@ import re
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -181,10 +182,16 @@ def _create_tiff(path: Path, shape: tuple[int, ...], dtype: np.dtype, grid: Grid
             dtype=dtype,
             byteorder="<",
             imagej=True,
-            resolution=(1 / width, 1 / height),
+            resolution=(_per_length(width), _per_length(height)),
             resolutionunit="CENTIMETER" if is_length else "NONE",
             metadata={"axes": "ZYX"[-len(shape) :], "spacing": depth, "unit": name} | _imagej_origin(grid),
         )
+
+
+def _per_length(size: float) -> tuple[int, int]:
+    """Return the nearest ratio of 32-bit numbers to 1 / `size`. Most releases of tifffile round it more coarsely."""
+    ratio = Fraction(min(size, 1 / size)).limit_denominator(2**32 - 1).as_integer_ratio()
+    return ratio if size > 1 else ratio[::-1]
 
 
 def _block_offset(path: Path) -> int:
@@ -198,5 +205,5 @@ def _block_offset(path: Path) -> int:
 
 
 def _imagej_text(text: str) -> str:
-    """Escape as ImageJ does, whose header holds only lines of ASCII."""
-    return "".join(letter if " " <= letter <= "~" else f"\\u{ord(letter):04X}" for letter in text)
+    """Escape as ImageJ does, whose header holds only lines of ASCII, each with one equals sign."""
+    return "".join(letter if " " <= letter <= "~" and letter != "=" else f"\\u{ord(letter):04X}" for letter in text)

@@ -36,6 +36,7 @@ def find_axis(sinogram: Tensor, beam: Beam) -> float:
 
     Examples
     --------
+    >>> import torch
     >>> import torchtomo as tt
     >>> angles = torch.arange(90) * torch.pi / 90
     >>> b = tt.simulation.shepp_logan(40.0).project(tt.ParallelBeam(angles, 101, offset=-3.0))

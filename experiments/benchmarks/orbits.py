@@ -28,6 +28,13 @@ def leaning_cone(size, views, degrees):
     return tt.VectorBeam3D(torch.cat([3 * size * ray, -3 * size * ray, 2 * along, 2 * down], 1), size, size)
 
 
+def onto_a_table(beam):
+    """Give a cone a level detector that does not turn, and is half as wide again."""
+    poses = beam.poses().clone()
+    poses[:, 2:] = poses.new_tensor([[3, 0, 0], [0, -3, 0]])
+    return tt.VectorBeam3D(poses.flatten(1), beam.n_rows, beam.n_bins)
+
+
 def c_arm(size, views):
     """Return a turn of 220° whose source strays by 5% of its distance, and sags by 3% of the detector's height."""
     beam = cone(size, views)
@@ -43,8 +50,9 @@ def main(size=192, views=240):
     beams = {
         "A circle": cone(size, views),
         **{f"A helix of pitch {pitch}": helix(size, round(views * 2 / pitch), pitch) for pitch in (0.5, 1, 1.4)},
-        **{f"Laminography at {degrees}°": leaning_cone(size, views, degrees) for degrees in (30, 45, 60)},
+        **{f"Laminography at {degrees}°": leaning_cone(size, views, degrees) for degrees in (30, 45, 60, 70)},
         "The same at 30°, parallel rays": laminography(size, views, 30),
+        "A cone at 45° onto a level detector that stands still": onto_a_table(leaning_cone(size, views, 45)),
         "A C-arm that wobbles": c_arm(size, views),
     }
     centre = 0.04 * size, -0.03 * size, 0.02 * size

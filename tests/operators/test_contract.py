@@ -79,7 +79,7 @@ def case(request, device):
     return A, dense.reshape(*A.data_shape, *A.image_shape).to(device)
 
 
-# Autograd and the compiler see a projector as one operation. So they get each beam and back end, but not all pairs.
+# Autograd, the compiler and the norm see a projector as one operation. They get each beam and back end, not all pairs.
 each_beam_and_back_end = pytest.mark.parametrize(
     "case",
     marked(
@@ -119,14 +119,19 @@ def test_dot_test(case, device):
     assert_close((A(x) * b).sum(), (x * A.T(b)).sum(), rtol=1e-13, atol=0)
 
 
-def test_sums_norm_and_subsets(case, device):
+def test_sums_and_subsets(case, device):
     A, dense = case
     assert_close(A.row_sums(torch.float64, device).flatten(), matrix(dense).sum(1))
     assert_close(A.column_sums(torch.float64, device).flatten(), matrix(dense).sum(0))
-    largest = float(torch.linalg.matrix_norm(matrix(dense), 2))
-    assert A.norm(tolerance=1e-3, device=device) == pytest.approx(largest, rel=2e-3)
     x = random(*A.image_shape, device=device)
     assert_close(A.subset([2, 0])(x), forward(dense, x)[..., [2, 0], :])
+
+
+@each_beam_and_back_end
+def test_norm(case, device):
+    A, dense = case
+    largest = float(torch.linalg.matrix_norm(matrix(dense), 2))
+    assert A.norm(tolerance=1e-3, device=device) == pytest.approx(largest, rel=2e-3)
 
 
 @each_beam_and_back_end

@@ -85,7 +85,7 @@ DETERMINED = {
     "laminography of a ball": (laminograph(-25), BALL, CUBE),
     "parallel laminography": (laminograph(40, "parallel"), ROD, FLAT),
     "parallel laminography of a ball": (laminograph(30, "parallel"), BALL, CUBE),
-    "steep laminography": (laminograph(55), ROD, FLAT),
+    "steep laminography": (laminograph(60), ROD, FLAT),
     "laminography onto a still detector": (laminograph(50, is_still=True), ROD, FLAT),
     "c-arm": (c_arm(0.62), BALL, CUBE),
     "c-arm all round": (c_arm(1), BALL, CUBE),

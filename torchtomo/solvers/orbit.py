@@ -18,7 +18,7 @@ _SAME_PLACE = 1e-3  # pixels
 _LEAST_SHEAR = 0.25  # rows by which a helix must climb from the middle of the detector to its ends, to be followed
 _MOST_TRAVEL = 0.1  # of a detector that turns along, about its mean place, in its own widths
 _MOST_SLANT = math.radians(30)  # between such a detector and the virtual one
-_STEEPEST = math.radians(62)  # ray, for an upright virtual detector, whose pixels grow with its tangent
+_STEEPEST = math.radians(70)  # of rays and of the real normal, for an upright virtual detector: it grows with that
 _MOST_GROWTH = 16  # the virtual detector's pixels, over the real one's
 _MOST_CLIMB = 0.25  # of the detector's height, by which the stretch of the axis that it sees may move
 _NEAREST = 0.1  # of the source's mean distance from the axis
@@ -73,7 +73,7 @@ class Orbit:
         real_lean = _elevation(normals, ahead)
         self.elevation = elevation = _elevation(rays, ahead)
         self.is_leaning = abs(real_lean) > SLIGHT_LEAN
-        can_stand = is_cone and (bool(climb) or _steepest(beam, ahead) <= _STEEPEST)
+        can_stand = is_cone and (bool(climb) or max(_steepest(beam, ahead), abs(real_lean)) <= _STEEPEST)
         self.lean = lean = real_lean if self.is_leaning and not can_stand else 0.0
         normal, up = (
             math.cos(lean) * ahead + math.sin(lean) * vertical,

@@ -19,8 +19,7 @@ import torch
 
 import torchtomo as tt
 from torchtomo import simulation
-from torchtomo.pipeline.products.measurements import measure
-from torchtomo.segmentation.tuning import TUNING, IntervalTuning
+from torchtomo.pipeline.products.measurements import INTERVALS, IntervalTuning, measure
 
 sys.path.insert(0, str(Path(__file__).parent / "benchmarks"))
 import parts
@@ -86,11 +85,11 @@ def pooled(runs: list, tuning: IntervalTuning) -> dict[str, list]:
 
 def fit(runs: list) -> dict[str, float]:
     """Bisect for the constants at which 90% of the intervals hold. Each widens its own kind alone."""
-    missed = float(np.median(pooled(runs, TUNING.intervals)["missed_porosity"]))
+    missed = float(np.median(pooled(runs, INTERVALS)["missed_porosity"]))
     bounds = {field.name: [0.02, 8.0] for field in fields(IntervalTuning) if field.name != "missed_porosity"}
     for _ in range(7):
         tried = {name: math.sqrt(low * high) for name, (low, high) in bounds.items()}
-        tuning = replace(TUNING.intervals, missed_porosity=(missed,) * 2, **{n: (v, v) for n, v in tried.items()})
+        tuning = replace(INTERVALS, missed_porosity=(missed,) * 2, **{n: (v, v) for n, v in tried.items()})
         held = pooled(runs, tuning)
         for name, value in tried.items():
             bounds[name][int(np.mean(held[name]) >= 0.9)] = value
@@ -98,7 +97,7 @@ def fit(runs: list) -> dict[str, float]:
 
 
 def check(runs: list) -> list[str]:
-    held = pooled(runs, TUNING.intervals)
+    held = pooled(runs, INTERVALS)
     cells = [f"{np.mean(held[name]):.0%} of {len(held[name])}" for name in ("material", "porosity", "region", "centre")]
     stated, exists = np.array(held["exists"]).T
     for chosen in stated >= 0.9, stated < 0.9:

@@ -26,9 +26,8 @@ from torchtomo.segmentation.progress import Progress
 from torchtomo.segmentation.readings import WeightedReadings
 from torchtomo.segmentation.request import Request
 from torchtomo.segmentation.search import search
-from torchtomo.segmentation.tuning import TUNING, UncertaintyTuning
 from torchtomo.segmentation.vote import doubt
-from torchtomo.segmentation.vote.labels import tally
+from torchtomo.segmentation.vote.labels import UNCERTAINTY, UncertaintyTuning, tally
 
 sys.path.insert(0, str(Path(__file__).parent / "benchmarks"))
 import objects
@@ -72,14 +71,14 @@ def loss(runs: list[tuple], tuning: UncertaintyTuning) -> float:
 
 def tuned(logarithms) -> UncertaintyTuning:
     fixed, per_pixel, *others = (float(f"{math.exp(value):.2g}") for value in logarithms)
-    return replace(TUNING.uncertainty, slice_spread=(fixed, per_pixel), **dict(zip(FITTED, others, strict=True)))
+    return replace(UNCERTAINTY, slice_spread=(fixed, per_pixel), **dict(zip(FITTED, others, strict=True)))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--simulated-only", action="store_true", help="for a machine without the measured scans")
     parser.add_argument("--keep", type=Path, help="a file for the votes, which a later fit then starts from")
-    options, present = parser.parse_args(), TUNING.uncertainty
+    options, present = parser.parse_args(), UNCERTAINTY
     if options.keep and options.keep.exists():
         runs = torch.load(options.keep, weights_only=False)
     else:

@@ -2,18 +2,23 @@
 
     python experiments/benchmarks/robustness.py [--first N] [--count N] [--workers N] [--rows FILE]
     python experiments/benchmarks/robustness.py --discs
+    python experiments/benchmarks/robustness.py --volumes 40
+    python experiments/benchmarks/robustness.py --pores 10
 
-It needs the extra "spectra". `specimens` makes the scans. The settings were chosen on numbers below 1000.
+It needs the extra "spectra". `specimens` and `solid_specimens` make the scans.
+The settings were chosen on numbers below 1000.
 """
 
 import argparse
 import json
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from math import dist
 from multiprocessing import get_context
 from pathlib import Path
 from statistics import median
 
+import solid_specimens
 import specimens
 import torch
 from timing import print_table
@@ -61,6 +66,42 @@ def intricate_discs(draw, arc: int) -> list[str]:
     ]
 
 
+def volumes(count: int) -> list[list]:
+    """Return how the method compares with plain `tv` on so many parts, by what is hard about them."""
+    rows = []
+    for number in range(solid_specimens.FIRST_UNSEEN, solid_specimens.FIRST_UNSEEN + count):
+        told, part = solid_specimens.specimen(number)
+        result, plain = part.reconstruct(), solid_specimens.baseline(part)
+        rows.append((told, part.wrong(result.labels) / plain, part.predicted(result)))
+        print(number, told, f"{plain} by tv, times {rows[-1][1]:.2f}, predicted {rows[-1][2]:.2f}", flush=True)
+    groups = {
+        "All": rows,
+        "Uniform": [row for row in rows if row[0].is_uniform],
+        "Spongy, or of uneven density": [row for row in rows if not row[0].is_uniform],
+        "Under a blur of 0.8 pixels or more": [row for row in rows if row[0].blur >= 0.8],
+    }
+    table = []
+    for name, own in groups.items():
+        if own:
+            _, ratios, predicted = zip(*own, strict=True)
+            worse, honest = sum(ratio > 1.1 for ratio in ratios), sum(0.5 <= ratio <= 2 for ratio in predicted)
+            table.append([name, len(own), median(ratios), max(ratios), worse, median(predicted), honest])
+    return table
+
+
+def pores(count: int) -> list:
+    """Return how well pores 4 to 6 voxels wide are measured under a blur. One that is missed errs by all of it."""
+    errors, held = [], 0
+    for number in range(solid_specimens.FIRST_UNSEEN, solid_specimens.FIRST_UNSEEN + count):
+        _, part, true_pores = solid_specimens.porous_specimen(number)
+        found = [row for row in part.reconstruct().measurements if row.kind == "pore"]
+        for *centre, size in true_pores:
+            row = next((row for row in found if dist((row.x, row.y, row.z), centre) < 2), None)
+            errors.append(abs(row.size / size - 1) if row else 1.0)
+            held += row is not None and row.size_low <= size <= row.size_high
+    return [len(errors), f"{median(errors):.1%}", f"{held / len(errors):.0%}"]
+
+
 def summary(rows: list[dict]) -> list[str]:
     good = [row for row in rows if row["wrong"] < GOOD * row["object"]]
     return [
@@ -80,7 +121,15 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--rows", type=Path, help="also write each scan's figures to this file, as lines of JSON")
     parser.add_argument("--discs", action="store_true", help="intricate discs on short arcs, in place of the scans")
+    parser.add_argument("--volumes", type=int, help="so many parts in a cone beam, against plain tv")
+    parser.add_argument("--pores", type=int, help="so many porous parts behind a blurred detector")
     options, rows = parser.parse_args(), []
+    warnings.simplefilter("ignore")
+    if options.volumes:
+        header = ["Parts", "Scans", "Median wrong voxels over tv's", "Worst", "Over 1.1", "Median predicted"]
+        return print_table([*header, "Predicted within a factor of 2"], volumes(options.volumes))
+    if options.pores:
+        return print_table(["Pores", "Median error of volume", "Intervals that hold"], [pores(options.pores)])
     if options.discs:
         discs = (
             intricate_discs(draw, arc) for draw in (specimens.carved_disc, specimens.celled_disc) for arc in (40, 30)

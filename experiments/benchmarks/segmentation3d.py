@@ -1,6 +1,6 @@
 """The automatic method on volumes, at its defaults.
 
-python experiments/benchmarks/segmentation3d.py [measured] [simulated] [stacks] [speed] [large]
+python experiments/benchmarks/segmentation3d.py [measured] [stability] [simulated] [stacks] [speed] [large]
 """
 
 import argparse
@@ -8,6 +8,7 @@ import json
 import tempfile
 import time
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import parts
@@ -29,13 +30,22 @@ def scores(part: parts.Part, result: tt.Reconstruction) -> list[str]:
 
 
 def measured(folder: Path):
-    scans = [(name, views, False) for name in ("molar", "cylinder") for views in (8, 12, 20)]
+    scans = [(name, views, False) for name in ("molar", "cylinder", "bones") for views in (8, 12, 20)]
     for name, views, own in [("molar", 4, False), *scans, ("cylinder", 15, True)]:
         part = parts.measured(name, views, own)
         result = part.reconstruct()
         if (name, views) == ("molar", 8):
             pictures.volume(folder / "molar.png", part, result)
         yield name, f"its own {views}" if own else views, *scores(part, result)
+
+
+def stability():
+    """Yield the MCC of a measured scan as it is, with another seed, and binned 2 × 2 but on the same grid."""
+    for name in "bones", "molar":
+        part = parts.measured(name, 8)
+        binned = replace(part, scan=tt.preprocess(part.scan, binning=2))
+        results = part.reconstruct(), part.reconstruct(seed=1), binned.reconstruct()
+        yield name, *(f"{part.mcc(result.labels):.3f}" for result in results)
 
 
 def simulated():
@@ -105,6 +115,7 @@ def main() -> None:
     run = ["Seconds", "Peak memory, GB", "Slabs", "MCC"]
     tables = {
         "measured": (scored, measured(options.pictures)),
+        "stability": (["Object", "MCC from 8 views", "With another seed", "Binned"], stability()),
         "simulated": (scored, simulated()),
         "stacks": (["Part", "Views", "Wrong voxels, joined", "Slice by slice", "Ratio", "Predicted"], stacks()),
         "speed": ([*run, "100 iterations of RTK's SART, s", "Ratio"], speed()),

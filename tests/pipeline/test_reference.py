@@ -13,8 +13,8 @@ import torchtomo as tt
 from torchtomo.cli import main
 from torchtomo.pipeline.reference import read_reference
 from torchtomo.pipeline.volume.choice import Layout, layout_of
-from torchtomo.segmentation.estimate.reference import moved
-from torchtomo.segmentation.reference import Reference
+from torchtomo.segmentation.difference import Reference
+from torchtomo.segmentation.estimate.registration import moved
 from torchtomo.simulation import Box, Ellipse, Phantom, add_poisson_noise, ball, disc, harden
 
 pytestmark = pytest.mark.usefixtures("no_drawing")
@@ -58,6 +58,18 @@ def test_a_pore_in_a_moved_part_is_the_only_difference():
     assert ndimage.center_of_mass(result.difference.numpy()) == pytest.approx((31.5 - 3, 31.5 + 7), abs=1)
     assert result.report["different_pixels"] == pytest.approx(16, rel=0.35)  # the centres of pixels in that disc
     assert (result.labels != (part.image(GRID) / 0.03).round()).sum() < 0.05 * (LABELS > 0).sum()
+
+
+@pytest.mark.parametrize("bore", [8.0, 9.2])
+def test_a_bore_that_is_a_pixel_too_wide_all_round_is_mapped_and_measured_as_it_is(bore):
+    def ring(radius):
+        return Phantom([Ellipse(0.03, (27.0, 20.0), (0, 0), 0.3), Ellipse(-0.03, (radius, radius), (0.3, 0.2))])
+
+    beam = tt.ParallelBeam(0.2 + torch.arange(10) * math.pi / 10, 64)
+    result = tt.reconstruct(scanned(ring(bore), beam), reference=ring(8.0).image(GRID) > 0, chains=2)
+    assert result.measurements[-1].diameter == pytest.approx(2 * bore, abs=0.3)
+    assert result.report["different_pixels"] == pytest.approx(math.pi * (bore**2 - 64), rel=0.3)
+    assert result.verdict == "sound"
 
 
 def test_the_data_overrule_the_reference_of_another_part_and_say_so():
@@ -124,7 +136,7 @@ def test_a_pixel_that_touches_a_pore_at_a_corner_is_no_difference(dims):
     labels = torch.ones(1, *[8] * dims, dtype=torch.uint8)
     reference, pore = Reference(labels[None].float(), (), fits=True), (0, *[slice(2, 4)] * dims)
     labels[pore] = labels[0, *[4] * dims] = 0
-    difference = reference.difference(labels, torch.zeros(labels.shape))
+    difference = reference.difference(labels, torch.zeros(labels.shape), labels[None].float())
     assert difference[pore].all()
     assert difference.sum() == 2**dims
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import torchtomo as tt
 from torchtomo.geometry.pencils import moved_views
 from torchtomo.pipeline.automatic import Calibration, Spectrum, segment
-from torchtomo.segmentation.coats import all_shares, touching_coats
+from torchtomo.segmentation.fractions import all_shares, touching_fractions
 from torchtomo.segmentation.model.scales import Scale
 from torchtomo.segmentation.model.spectral import SpectralMisfit, _derivatives, _packed, _unpacked
 from torchtomo.simulation import Cylinder, Ellipse, Ellipsoid, Phantom, add_poisson_noise, polychromatic
@@ -49,7 +49,7 @@ def test_the_derivatives_of_a_spectrum_are_its_differences():
 
 
 @pytest.mark.parametrize("dims", [2, 3])
-def test_the_gradient_of_coats_is_that_of_their_misfit(dims):
+def test_the_gradient_of_fractions_is_that_of_their_misfit(dims):
     cone = tt.ConeBeam([0.0, 1.0, 2.0], 6, 8, 2.0, source_to_origin=40, source_to_detector=80)
     A = tt.Projector(cone if dims == 3 else cone.central_fan(), tt.Grid((6,) * dims))
     generator = torch.Generator().manual_seed(dims)
@@ -64,7 +64,7 @@ def test_the_gradient_of_coats_is_that_of_their_misfit(dims):
 
 @settings(max_examples=20, derandomize=True, deadline=None)
 @given(st.integers(0, 1000), st.integers(1, 4))
-def test_coats_share_out_each_pixel(seed, count):
+def test_fractions_share_out_each_pixel(seed, count):
     shares = all_shares(torch.rand(count, 4, 4, generator=torch.Generator().manual_seed(seed)), 2)
     assert shares.min() >= -1e-6
     assert torch.allclose(shares.sum(0), torch.ones(4, 4))
@@ -73,7 +73,7 @@ def test_coats_share_out_each_pixel(seed, count):
 def test_an_edge_from_air_to_the_densest_material_holds_none_between():
     image = torch.zeros(12, 12)
     image[:, 6], image[:, 7:] = 0.25, 1.0
-    assert all_shares(touching_coats(image, [0, 0.25, 1], 2), 2)[:, 5, 6].tolist() == [0.75, 0, 0.25]
+    assert all_shares(touching_fractions(image, [0, 0.25, 1], 2), 2)[:, 5, 6].tolist() == [0.75, 0, 0.25]
 
 
 def test_a_calibration_comes_back_from_json_and_stays_as_it_was_without_the_new_parts():

@@ -41,6 +41,18 @@ def test_the_molar_from_eight_radiographs(data):
     assert 0.5 < result.uncertainty[scored > 0].sum() / (found != truth).sum() < 2
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_spongy_bones_from_eight_radiographs(data):
+    folder = data / "cone" / "bones"
+    truth, scored = (
+        torch.from_numpy(tifffile.imread(folder / f"{name}.tif")) for name in ("reference_labels", "scoring_mask")
+    )
+    result = tt.reconstruct(tt.read_scan(folder, beam="cone"), materials=2, views=8, grid=tt.Grid(tuple(truth.shape)))
+    found, truth = result.labels[scored > 0][None], truth[scored > 0][None]
+    assert tt.metrics.mcc(found, truth) >= 0.93
+    assert 0.5 < result.uncertainty[scored > 0].sum() / (found != truth).sum() < 2
+
+
 def test_four_levels_of_the_shale_do_not_collapse(data):
     scan = tt.read_scan(data / "shale" / "shale_prj.tiff", angles="0..180")
     scan, levels = tt.preprocess(scan, crop="55:311", binning=2), [0, 0.333, 0.66, 1]

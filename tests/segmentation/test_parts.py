@@ -7,7 +7,7 @@ import torchtomo as tt
 from torchtomo.pipeline.automatic import Calibration
 from torchtomo.pipeline.grey import grey_image, grey_method
 from torchtomo.segmentation.estimate.noise import noise_level
-from torchtomo.segmentation.estimate.outline import find_circle
+from torchtomo.segmentation.estimate.roundness import find_circle
 from torchtomo.segmentation.model.scales import Scale
 from torchtomo.segmentation.readings import WeightedReadings
 from torchtomo.segmentation.vote.labels import tally

@@ -1,5 +1,5 @@
 import itertools
-from dataclasses import replace
+import sys
 
 import numpy as np
 import pytest
@@ -8,9 +8,8 @@ import torch
 
 import torchtomo as tt
 from torchtomo.pipeline.automatic import segment
-from torchtomo.segmentation.search import exact
-from torchtomo.segmentation.search.propagation import BinarySystem, _among_neighbours
-from torchtomo.segmentation.tuning import TUNING
+from torchtomo.segmentation.exact import fit as exact
+from torchtomo.segmentation.exact.propagation import BinarySystem, _among_neighbours
 
 
 def test_the_odds_along_a_chain_are_those_of_the_enumerated_prior():
@@ -34,7 +33,7 @@ def test_random_pixels_are_found_from_fewer_random_sums(shape):
 def sampler_fails(monkeypatch):
     """Leave even a plain image to expectation propagation."""
     monkeypatch.setattr(exact, "_place_pixels", lambda *_: [])
-    monkeypatch.setattr(exact, "TUNING", replace(TUNING, propagation=replace(TUNING.propagation, least_edges=(0, 0))))
+    monkeypatch.setattr(exact, "_LEAST_EDGES", (0, 0))
 
 
 def test_it_is_not_tried_on_a_plain_shape_that_no_pixels_fit(monkeypatch):
@@ -46,7 +45,7 @@ def test_it_is_not_tried_on_a_plain_shape_that_no_pixels_fit(monkeypatch):
 
 @pytest.mark.parametrize("levels", [[0, 1], [0.01, 0.03]])
 def test_it_takes_over_where_the_sampler_fails(monkeypatch, sampler_fails, levels):
-    monkeypatch.setattr("torchtomo.segmentation.search.is_noise_free", lambda *_: True)
+    monkeypatch.setattr(sys.modules[segment.__module__], "is_noise_free", lambda *_: True)
     A = tt.Projector(tt.ParallelBeam(torch.arange(5) * torch.pi / 5, 46, 0.5), tt.Grid((32, 32), 0.5))
     truth = tt.simulation.blobs((32, 32), levels, scale=0.08, seed=2)
     found = segment(A, A(truth), levels=levels, iterations=5, smoothness=3.0, chains=2)

@@ -1,5 +1,6 @@
 import json
 import math
+import sys
 
 import pytest
 import torch
@@ -11,7 +12,7 @@ from torchtomo.simulation import Ellipse, Phantom, add_gaussian_noise, add_poiss
 SIZE = 64
 GRID = tt.Grid((SIZE, SIZE))
 HOLES = disc_with_holes(28.0, 0.04, holes=4, seed=1)
-QUICK = {"iterations": 200, "chains": 2, "smoothness": 3.0}
+QUICK = {"iterations": 200, "chains": 2, "smoothness": 3.0, "blur": 0.0, "discreteness": 1.0}
 
 
 def parallel(views, arc=math.pi, offset=0.0):
@@ -119,7 +120,7 @@ def test_exact_data_give_the_exact_image_and_no_doubt():
 
 
 def test_an_overstated_noise_does_not_excuse_a_poor_fit_of_noise_free_readings(monkeypatch):
-    monkeypatch.setattr("torchtomo.segmentation.search.exact_labels", lambda *_: None)
+    monkeypatch.setattr(sys.modules[segment.__module__], "exact_labels", lambda *_: None)
     monkeypatch.setattr("torchtomo.segmentation.vote.advice.compare_with_sirt", lambda *_: [])
     A, truth = tt.Projector(parallel(4), GRID), disc(20.0).image(GRID)
     b = A(truth) * (1 + 0.1 * (-1) ** torch.arange(SIZE + 8))
@@ -248,6 +249,8 @@ def test_an_empty_scan_with_levels_is_empty():
         ({"levels": [0, 1], "calibration": Calibration([0, 2])}, "Give one"),
         ({"materials": 2, "noise": -1}, "noise must be"),
         ({"materials": 2, "smoothness": math.nan}, "smoothness must be"),
+        ({"materials": 2, "blur": 50}, "blur must be at most"),
+        ({"materials": 2, "discreteness": 2}, "from 0 to 1"),
         ({"materials": 2, "chains": 0}, "chains must be"),
         ({"materials": 2, "outline": "no"}, "True or False"),
         ({"materials": 2}, "no object"),

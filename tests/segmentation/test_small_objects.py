@@ -11,7 +11,7 @@ import torchtomo as tt
 from torchtomo.pipeline.automatic import Calibration, segment
 from torchtomo.simulation import Phantom, add_poisson_noise, crescent, disc
 
-QUICK = {"iterations": 150, "chains": 2, "smoothness": 3.0}
+QUICK = {"iterations": 150, "chains": 2, "smoothness": 3.0, "blur": 0.0, "discreteness": 1.0}
 
 
 def projector(size, views):

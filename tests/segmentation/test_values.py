@@ -8,7 +8,7 @@ import torch
 
 import torchtomo as tt
 from torchtomo.pipeline.automatic import Calibration, segment
-from torchtomo.segmentation.estimate.calibrate import calibrate
+from torchtomo.segmentation.estimate.calibrate import Calibrated, calibrate
 from torchtomo.segmentation.model import MeasurementModel
 from torchtomo.segmentation.prior import Prior
 from torchtomo.segmentation.progress import Progress
@@ -109,7 +109,7 @@ def test_a_search_frees_its_images_without_the_garbage_collector():
 
 def test_an_exact_fit_overrules_a_false_curve(monkeypatch):
     A, false = projector(6), Calibration([0, 0.05], (0.0, 0.9, 0.1), 2.0)
-    monkeypatch.setattr("torchtomo.segmentation.estimate.calibrate", lambda *_: false)
+    monkeypatch.setattr("torchtomo.segmentation.estimate.calibrate", lambda *_: Calibrated(false, 1.0, 0.0))
     found = segment(A, A(0.05 * TRUTH), levels=[0, 0.05])
     assert torch.equal(found.labels > 0, TRUTH)
     assert (found.calibration, found.warnings) == (Calibration([0, 0.05]), ())

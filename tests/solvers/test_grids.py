@@ -7,7 +7,7 @@ import torch
 
 import torchtomo as tt
 from torchtomo.pipeline.automatic import segment
-from torchtomo.segmentation.estimate.reference import moved
+from torchtomo.segmentation.estimate.registration import moved
 from torchtomo.simulation import ball, disc, shells
 
 FAN = {"source_to_origin": 60, "source_to_detector": 90}

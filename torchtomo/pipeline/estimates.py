@@ -10,11 +10,12 @@ from ..geometry.grid import mean_size
 from ..metrics import otsu
 from ..monitoring import Callbacks
 from ..operators import Projector
+from ..segmentation.calibration import line_integrals
 from ..segmentation.estimate import Estimate, estimate, number_of_materials
+from ..segmentation.prior.edges import USUAL_SMOOTHNESS
 from ..segmentation.progress import watch
 from ..segmentation.readings import WeightedReadings, estimating_device
 from ..segmentation.request import Request
-from ..segmentation.tuning import TUNING
 from . import automatic
 from .grey import shared_weight
 from .methods import Method, as_calibration
@@ -28,15 +29,17 @@ def estimate_options(
     """Return what `method.lacks`, but for a grey-valued method's levels, which come from its image."""
     lacks, found = method.lacks, dict[str, Any]()
     if method.function is automatic.segment:
-        model, _, _, settings, _ = _first_stage(A, b, ignore, segment_options(method), method.seed, callbacks)
-        return {**settings, "calibration": model.calibration.to_dict()}
+        first = _first_stage(A, b, ignore, segment_options(method), method.seed, callbacks)
+        return {**first.settings, "calibration": first.model.calibration.to_dict()}
     if lacks & {"calibration", "noise"}:
         known = method.options.get("calibration")
-        # No search follows, so a smoothness need not be chosen.
+        # No search follows, and the method knows no blur.
         options = {
             "materials": method.materials,
             "calibration": known and as_calibration(known),
-            "smoothness": TUNING.smoothness.usual,
+            "smoothness": USUAL_SMOOTHNESS,
+            "blur": 0.0,
+            "discreteness": 1.0,
         }
         model = _first_stage(A, b, ignore, options, method.seed, callbacks).model
         # A sampler that starts at the true noise freezes, so it is cooled down to that.
@@ -72,7 +75,11 @@ def calibrated(method: Method, A: Projector, b: Tensor) -> tuple[Projector, Tens
     if "calibration" not in options:
         return A, b, options
     calibration = as_calibration(options.pop("calibration"))
-    return calibration.align(A), calibration.linearise(b), {"levels": list(calibration.levels), **options}
+    return (
+        calibration.align(A),
+        line_integrals(calibration, b, A.grid.ndim),
+        {"levels": list(calibration.levels), **options},
+    )
 
 
 def otsu_levels(image: Tensor, materials: int) -> list[float]:

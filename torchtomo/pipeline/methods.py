@@ -80,7 +80,7 @@ class Method:
         """The options that are still to be estimated, and that the slices of a stack should share."""
         options = set(self.options)
         if self.function is automatic.segment:
-            return {"calibration", "noise", "smoothness", "iterations"} - options
+            return {"calibration", "noise", "smoothness", "iterations", "blur", "discreteness"} - options
         lacks = set()
         if self.materials and not {"levels", "calibration"} & options:
             lacks.add("calibration" if self.is_discrete else "levels")

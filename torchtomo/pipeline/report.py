@@ -102,6 +102,8 @@ def make_report(job: Job, figures: dict[range, Any], seconds: float) -> dict[str
         report["fractions"] = np.sum([chunk["pixels"] for chunk in chunks], 0) / math.prod(job.shape)
     if "wrong_pixels" in chunks[0]:
         report["expected_wrong_pixels"] = sum(chunk["wrong_pixels"] for chunk in chunks)
+    if pores := [chunk["settings"]["smallest_pore"] for chunk in chunks if "smallest_pore" in chunk["settings"]]:
+        report["smallest_pore"] = max(pores)
     if "different_pixels" in chunks[0]:
         report["different_pixels"] = sum(chunk["different_pixels"] for chunk in chunks)
     if unseen := sum(chunk.get("unseen_pixels", 0) for chunk in chunks):

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..geometry import Beam, Beam3D, ParallelBeam
 from ..geometry.base import BaseBeam
+from ..segmentation.directions import DENSE_GAP
 from ..segmentation.readings import WeightedReadings
-from ..segmentation.tuning import TUNING
 from ..solvers.noise import roughness
 
 SHADOW = 0.06  # of the largest reading; scatter and an uneven open beam stay below that
@@ -73,7 +73,7 @@ def lacks_lines(beam: BaseBeam, points: Tensor, *, but_for_the_arc: bool = False
     beyond = beyond_edges(rows, bins, beam.shape[0], beam.n_bins)
     is_seen = ~(beyond if _climbs(beam) else beyond[2:]).any(0)
     steps = _turned(beam).values.diff()
-    allowed = TUNING.schedule.dense_gap + steps[steps > _SAME_ANGLE].median().nan_to_num(math.pi)
+    allowed = DENSE_GAP + steps[steps > _SAME_ANGLE].median().nan_to_num(math.pi)
     any_seen = directions.masked_fill(~is_seen, 0).amax(0)
     gaps = _widest_gaps(torch.where(is_seen, directions, any_seen))
     return gaps > allowed + (_widest_gaps(directions) if but_for_the_arc else 0)
@@ -82,7 +82,7 @@ def lacks_lines(beam: BaseBeam, points: Tensor, *, but_for_the_arc: bool = False
 def may_lack_lines(beam: BaseBeam, *, but_for_the_arc: bool) -> bool:
     """Say whether `lacks_lines` can hold of a part that stays between the detector's sides, in a dense scan."""
     angles = _turned(beam).values
-    is_full_turn = angles.diff(append=angles[:1] + math.tau).max() <= TUNING.schedule.dense_gap
+    is_full_turn = angles.diff(append=angles[:1] + math.tau).max() <= DENSE_GAP
     return _climbs(beam) or not (but_for_the_arc or is_full_turn or isinstance(beam, ParallelBeam))
 
 

@@ -15,6 +15,7 @@ from ..samplers import Chains
 from ..scans import Scan
 from ..scans.preprocessing.binning import in_groups
 from ..scans.preprocessing.selection import merge
+from ..segmentation.calibration import line_integrals
 from ..segmentation.images import shares
 from ..segmentation.label_energies import learned_energies
 from ..segmentation.model import MeasurementModel
@@ -88,7 +89,7 @@ def _segment(method: Method, A: Projector, b: Tensor, supplied: dict[str, Any]) 
     found = automatic.segment(A, b, **segment_options(method), **supplied)
     arrays = {"image": found.image, "labels": found.labels, "uncertainty": found.uncertainty}
     estimates = {**found.settings, "calibration": found.calibration.to_dict()}
-    settings = {**found.settings, "levels": found.calibration.levels}
+    settings = {**found.settings, "levels": found.calibration.levels, "smallest_pore": found.smallest_pore}
     if found.difference is not None:
         arrays["difference"], settings["reference_moves"] = found.difference, found.moves
     A, calibration = found.calibration.align(A), found.calibration
@@ -97,7 +98,7 @@ def _segment(method: Method, A: Projector, b: Tensor, supplied: dict[str, Any]) 
         paths = A.subset(shown)(shares(found.image, calibration.attenuations, A.grid.ndim)[1:])
         views = paired_views(b[..., shown, :], calibration.spectrum.readings(paths))
     else:
-        views = compare_views(A, found.image, calibration.linearise(b))
+        views = compare_views(A, found.image, line_integrals(calibration, b, A.grid.ndim))
     findings = tuple(map(Finding, found.verdicts, found.warnings))
     return Solution(arrays, views, found.residual, estimates, settings, findings)
 

@@ -12,8 +12,7 @@ from ..monitoring import Callbacks
 from ..operators import Projector
 from ..scans import Scan
 from ..scans.scan import bytes_per_slice
-from ..segmentation.readings import choose_sample, signal
-from ..segmentation.tuning import TUNING
+from ..segmentation.readings import SAMPLED_SLICES, choose_sample, signal
 from .chunks import Memory, missing_chunks, slices_that_fit
 from .estimates import estimate_options
 from .grids import padded_grid, plane_of, stacked
@@ -58,7 +57,7 @@ class StackJob(Job):
     def calibrate(self, memory: Memory, callbacks: Callbacks = ()) -> Shared:
         size = self._chunk_size(memory)
         # A stack no larger than the sample is one chunk, which calibrates itself.
-        if not self.method.lacks or self.n_slices <= min(size, TUNING.readings.sample):
+        if not self.method.lacks or self.n_slices <= min(size, SAMPLED_SLICES):
             return Shared({})
         inputs = self.sample(memory)
         with torch.no_grad():

@@ -1,7 +1,8 @@
 """The automatic method: everything that is not given is estimated from the data.
 
 `segment` calls three stages, each a folder: `estimate`, `search` and `vote`. The first returns the three values that
-steer the second: a measurement `model`, a `prior` and a `schedule`. Every tuned constant is in `tuning`.
+steer the second: a measurement `model`, a `prior` and a `schedule`. `exact` is a solver of its own, for data
+that are free of noise.
 """
 
 from .calibration import Calibration

@@ -14,8 +14,12 @@ from ..geometry.pencils import moved_views
 from ..geometry.values import as_table
 from ..operators import Projector
 from ..solvers.levels import check_levels
+from .physics import veil
 from .spectrum import Spectrum
-from .tuning import TUNING
+
+MOST_ATTENUATION = 15.0  # a larger reading would leave no photons, so it is in another unit
+# Of the lightest material: a spare level in this range is an infill. Below it is a holder, and above it a solid.
+_POROUS = (0.1, 0.45)
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,11 @@ class Calibration:
         Takes the place of the curve in the automatic method. Its materials are the `attenuations` after air.
     view_shifts, view_angles : sequence of float, optional
         What must be added to each view's offset, in bins, and to its angle, in radians.
+    scatter : float
+        The share of the photons that the object stops which reach the detector as a wide veil. `linearise` leaves it
+        out, since it depends on whole views.
+    inclusion : float, optional
+        The attenuation of small, dense features that no label was asked for. They take the highest.
 
     Examples
     --------
@@ -58,6 +67,8 @@ class Calibration:
     spectrum: Spectrum | None = None
     view_shifts: tuple[float, ...] = ()
     view_angles: tuple[float, ...] = ()
+    scatter: float = 0.0
+    inclusion: float | None = None
 
     def __post_init__(self) -> None:
         try:
@@ -72,8 +83,12 @@ class Calibration:
             raise ValueError(f"largest must be a positive reading, but it is {self.largest!r}.")
         if not math.isfinite(self.shift):
             raise ValueError(f"shift must be a finite number of bins, but it is {self.shift!r}.")
+        if not 0 <= self.scatter < 1:
+            raise ValueError(f"scatter must be a share from 0 to 1, but it is {self.scatter!r}.")
         if self.spare is not None and (not math.isfinite(self.spare) or self.spare in self.levels):
             raise ValueError(f"spare must be a finite attenuation that no level has, but it is {self.spare!r}.")
+        if self.inclusion is not None and not max(*self.levels, self.spare or 0) < self.inclusion < math.inf:
+            raise ValueError(f"inclusion must be an attenuation above all levels, but it is {self.inclusion!r}.")
         object.__setattr__(self, "empty", check_count("empty", self.empty, 0, len(self.levels) - 2))
         if isinstance(self.spectrum, Mapping):
             object.__setattr__(self, "spectrum", Spectrum(**self.spectrum))
@@ -89,9 +104,9 @@ class Calibration:
 
     @property
     def attenuations(self) -> tuple[float, ...]:
-        """The levels that are not empty, together with the spare one, ascending."""
+        """The levels that are not empty, together with the spare one and the inclusion's, ascending."""
         filled = self.levels[: len(self.levels) - self.empty]
-        return filled if self.spare is None else tuple(sorted((*filled, self.spare)))
+        return tuple(sorted((*filled, *(level for level in (self.spare, self.inclusion) if level is not None))))
 
     @property
     def spare_label(self) -> int | None:
@@ -102,7 +117,7 @@ class Calibration:
     @property
     def is_discrete(self) -> bool:
         """False if the spare level stands for something porous, which has no one level: neither a solid nor a haze."""
-        faintest, densest = TUNING.calibration.porous
+        faintest, densest = _POROUS
         if self.spare is None or self.spectrum is not None:
             return True
         return not faintest * self.levels[1] <= self.spare <= densest * self.levels[1]
@@ -160,6 +175,27 @@ class Calibration:
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
         """Return the calibration that `to_dict` described."""
         return cls(**values)
+
+
+def line_integrals(calibration: Calibration, b: Tensor, dims: int) -> Tensor:
+    """Return what the readings of whole views stand for, without their hardening and their scatter."""
+    if not calibration.scatter:
+        return calibration.linearise(b)
+    gain = 1 / opacity(calibration, calibration.largest or 1.0)
+    return calibration.linearise(b) + gain * calibration.scatter * hidden_by_scatter(b, calibration.largest, dims)
+
+
+def hidden_by_scatter(b: Tensor, largest: float | None, dims: int) -> Tensor:
+    """Return by how much a veil lowers each reading, to first order in its share. The curve takes up the rest."""
+    passed = b.nan_to_num(0).clamp(0, min(largest or math.inf, MOST_ATTENUATION)).neg_().exp_()
+    return veil(passed, dims).div_(passed)
+
+
+def opacity(calibration: Calibration, largest: float) -> float:
+    """Return the exponent that a line integral of 1 stands for. Readings in another unit count as faint."""
+    reading = largest if largest > 0 else 1.0
+    line = float(calibration.linearise(torch.tensor(reading, device="cpu")))
+    return (reading if reading <= MOST_ATTENUATION else 1.0) / (line if line > 0 else reading)
 
 
 def _plain(value: Any) -> Any:

@@ -9,9 +9,16 @@ from torch import Tensor
 from ..geometry import Grid
 from ..geometry.base import BaseBeam
 from ..geometry.values import as_float
-from .tuning import TUNING
 
 _SAME_DIRECTION = 1e-6  # radians
+# Of a shift's squared size: if a move of the object mimics all but this, as on a short arc, it is not fitted.
+_LEAST_AXIS_EVIDENCE = 0.1
+# Directions of view per pixel of width, from which the data alone fix the image and FBP's streaks are faint.
+_DENSE_VIEWS = 0.25
+# Radians: such a scan has no wider gap.
+DENSE_GAP = math.radians(10)
+# Radians: a gap between directions of view from which thin walls are lost to the prior, and not to the data.
+_MISSING_WEDGE = math.radians(100)
 
 
 def direction_gaps(beam: BaseBeam) -> Tensor:
@@ -31,7 +38,7 @@ def is_dense(beam: BaseBeam, grid: Grid) -> bool:
     gaps, pixels = direction_gaps(beam), max(grid.shape[-2:])
     resolved = min(beam.n_bins, pixels, max(grid.extent[-2:]) * beam.magnification / as_float(beam.bin_size))
     directions = int((gaps > 100 * _SAME_DIRECTION).sum())
-    return directions >= TUNING.schedule.dense_views * resolved and float(gaps.max()) <= TUNING.schedule.dense_gap
+    return directions >= _DENSE_VIEWS * resolved and float(gaps.max()) <= DENSE_GAP
 
 
 def shows_axis(beam: BaseBeam) -> bool:
@@ -39,9 +46,9 @@ def shows_axis(beam: BaseBeam) -> bool:
     angles = beam.angles.detach().cpu().double().numpy()
     moves = np.stack([np.cos(angles), np.sin(angles)], axis=1)
     unexplained = 1 - moves @ np.linalg.lstsq(moves, np.ones_like(angles))[0]
-    return beam.n_bins > 2 and bool(np.mean(unexplained**2) > TUNING.calibration.least_axis_evidence)
+    return beam.n_bins > 2 and bool(np.mean(unexplained**2) > _LEAST_AXIS_EVIDENCE)
 
 
 def is_short_arc(beam: BaseBeam) -> bool:
     """Say whether so many directions are missing that the prior, and not the data, settles the shapes along them."""
-    return bool(direction_gaps(beam).max() > TUNING.schedule.missing_wedge)
+    return bool(direction_gaps(beam).max() > _MISSING_WEDGE)

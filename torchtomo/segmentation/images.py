@@ -10,7 +10,11 @@ from torch.nn import functional
 
 from ..devices import uploaded
 from ..solvers.levels import extremes, nearest_label
-from .tuning import TUNING
+
+# Factor on a layer's contrast: a quarter of it then counts for nothing. More would tie the edges to the pixels.
+_SHARPENING = 2.0
+# Pixels: a value this near to a lighter and to a denser material may be a mixture of the two.
+_MIXTURE_REACH = 2
 
 
 def like(x: Tensor, values: Sequence[float]) -> Tensor:
@@ -46,6 +50,11 @@ def flattened(x: Tensor, levels: Sequence[float], dims: int) -> Tensor:
     return torch.where(lightest == densest, values[labels], x)
 
 
+def sharpened(x: Tensor, levels: Sequence[float], factor: float = _SHARPENING) -> Tensor:
+    """Return the images with each layer's contrast stretched about its middle: the shapes, without their haze."""
+    return from_layers(layers(x, levels).sub_(0.5).mul_(factor).add_(0.5).clamp_(0, 1), levels)
+
+
 def shares(x: Tensor, levels: Sequence[float], dims: int) -> Tensor:
     """Return the share of each material in each pixel: ``(materials, *x.shape)``.
 
@@ -55,7 +64,7 @@ def shares(x: Tensor, levels: Sequence[float], dims: int) -> Tensor:
     low, high = torch.full_like(x, levels[0]), torch.full_like(x, levels[-1])
     if len(levels) > 2:
         nearest = nearest_label(x, x.new_tensor(levels)).to(torch.uint8)
-        lightest, densest = extremes(nearest, dims, TUNING.uncertainty.mixture_reach)
+        lightest, densest = extremes(nearest, dims, _MIXTURE_REACH)
     for label, level in enumerate(levels[1:-1], 1):
         centres = extremes((nearest == label).to(torch.uint8), dims)[0]  # of blocks three pixels wide
         is_present = (lightest >= label) | (densest <= label) | (extremes(centres, dims, 2)[1] > 0)

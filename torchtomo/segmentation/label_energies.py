@@ -7,7 +7,7 @@ from torch import Tensor
 from ..operators import Projector
 from .calibration import Calibration
 from .estimate.noise import noise_level
-from .estimate.outline import find_circle
+from .estimate.roundness import find_circle
 from .images import resample
 from .model import MeasurementModel
 from .prior import Prior

@@ -74,7 +74,7 @@ def blurred(light: Tensor, width: Tensor | float, dims: int) -> Tensor:
     return along_the_detector(light, blur_matrix(light.shape[-1], width).to(light), rows)
 
 
-def along_the_detector(values: Tensor, bins: Tensor, rows: Tensor | None) -> Tensor:
+def along_the_detector(values: Tensor, bins: Tensor, rows: Tensor | None = None) -> Tensor:
     """Apply a symmetric matrix along the bins of each view, and another along its rows."""
     values = values @ bins
     return values if rows is None else (rows @ values.flatten(-2)).view(values.shape)

@@ -49,7 +49,7 @@ class Progress:
 
     @property
     def stopped(self) -> bool:
-        """Whether a callback asked to stop. The legs that are left then take one step each."""
+        """Whether a callback asked to stop. The stages that are left then take one step each."""
         return self.run is not None and self.run.stopped
 
     @property

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import as_tensor, check_count, check_number
-from ..solvers.levels import MOST_LEVELS, check_levels
+from ..solvers.levels import MOST_LEVELS, WIDEST_BLUR, check_levels
 from .calibration import Calibration
 
 MOST_MATERIALS = 16
@@ -84,6 +84,8 @@ class Request:
     chains: int = 8
     seed: int = 0
     reference: Tensor | None = None
+    blur: float | None = None
+    discreteness: float | None = None
 
     def __post_init__(self) -> None:
         if self.materials.count > MOST_MATERIALS:
@@ -93,11 +95,19 @@ class Request:
             )
         if (levels := self.materials.levels) and levels[-1] <= 0:
             raise ValueError(f"levels must include a positive attenuation, but they are {list(levels)}.")
-        estimated = {name for name in ("noise", "smoothness", "iterations") if getattr(self, name) is None}
-        for name in {"noise", "smoothness", "coupling"} - estimated:
+        estimated = {
+            name
+            for name in ("noise", "smoothness", "iterations", "blur", "discreteness")
+            if getattr(self, name) is None
+        }
+        for name in {"noise", "smoothness", "coupling", "blur", "discreteness"} - estimated:
             object.__setattr__(self, name, check_number(name, getattr(self, name)))
         for name in {"iterations", "chains", "seed"} - estimated:
             object.__setattr__(self, name, check_count(name, getattr(self, name), 0 if name == "seed" else 1))
+        if (self.discreteness or 0) > 1:
+            raise ValueError(f"discreteness must be from 0 to 1, but it is {self.discreteness:g}.")
+        if (self.blur or 0) > WIDEST_BLUR:
+            raise ValueError(f"blur must be at most {WIDEST_BLUR:g} bins, but it is {self.blur:g}. Bin the scan first.")
         if self.reference is not None:
             self._check_reference(int(self.reference.max()) + 1)
         if not isinstance(self.outline, bool):

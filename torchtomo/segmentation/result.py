@@ -34,6 +34,8 @@ class Segmentation:
         With a reference: 1 where the labels differ from it, by more than an edge that is a pixel out of place.
     moves : tuple of dict
         With a reference: for each image, its shift in "pixels" along x, y and z, and its turn in "degrees".
+    smallest_pore : float
+        The diameter below which a pore may have been missed, in the unit of length. It is 0 for an exact fit.
 
     Examples
     --------
@@ -54,6 +56,7 @@ class Segmentation:
     verdicts: tuple[Verdict, ...] = ()
     difference: Tensor | None = None
     moves: tuple[dict[str, list[float]], ...] = ()
+    smallest_pore: float = 0.0
 
     @property
     def verdict(self) -> Verdict:

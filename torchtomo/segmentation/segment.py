@@ -12,7 +12,10 @@ from ..monitoring.callback import Callbacks
 from ..operators import Projector
 from .calibration import Calibration
 from .estimate import estimate, number_of_materials
-from .prior.reference import ReferencePrior
+from .exact import exact_labels, is_noise_free
+from .features import smallest_pore
+from .images import layers
+from .prior.prototype import ReferencePrior
 from .progress import Progress, watch
 from .readings import WeightedReadings, estimating_device, searching_device
 from .request import Materials, Network, Request, check_reference, is_auto
@@ -42,6 +45,8 @@ def segment(
     callbacks: Callbacks = (),
     start: Tensor | None = None,
     reference: Tensor | None = None,
+    blur: float | None = None,
+    discreteness: float | None = None,
 ) -> Segmentation:
     """Segment an object of a few materials from its readings. This is the method behind `reconstruct`.
 
@@ -84,6 +89,11 @@ def segment(
     reference : Tensor, ``A.image_shape``, optional
         The labels of a good part or an earlier scan, which may lie a little differently. The result follows it where
         the readings allow, and maps its `difference`. It also says how many materials there are.
+    blur : float, optional
+        The standard deviation of the detector's response to a point, in bins. 0 takes it for sharp.
+    discreteness : float, optional
+        The share of the image that is of the materials' levels, from 0 to 1. The rest is a grey image of least total
+        variation, which suits an object that is spongy or unevenly dense.
 
     Returns
     -------
@@ -99,6 +109,7 @@ def segment(
     (True, 0.05)
     """
     tunable = {"noise": noise, "smoothness": smoothness, "iterations": iterations, "chains": chains, "seed": seed}
+    tunable |= {"blur": blur, "discreteness": discreteness}
     labels = None if reference is None else check_reference(reference)
     counts = is_auto(materials) and levels is None and calibration is None and labels is None
     count = 2 if counts else None if isinstance(materials, str) else materials
@@ -135,22 +146,33 @@ def _three_stages(
     parts = [everything] if request.coupling else [[index] for index in everything]
     estimating, *searching = progress.split([request.estimation_cost(), *map(len, parts)])
 
-    model, prior, schedule, settings, reference = estimate(A, readings, request, estimating)
+    model, prior, schedule, settings, reference, grey = estimate(A, readings, request, estimating)
     votes, is_exact = [], True
-    for part, stretch in zip(parts, searching, strict=True):
+    for part, whole in zip(parts, searching, strict=True):
         start = None if starts is None else starts[part]
         own = readings[part].to(device)
-        found = search(model, prior.of_images(part), own, schedule, request.seed, stretch.on(part), start)
+        stretch = whole.on(part)
+        # An exact fit proves itself, so it is sought even if the calibration took wrong shapes for hardening.
+        if start is None and not model.calibration.spectrum and is_noise_free(as_read := model.as_read(), own):
+            trying, stretch = stretch.split([1, 1])
+            # It goes pixel by pixel in two chains, which is work for a CPU.
+            labels = exact_labels(as_read, prior.of_images(part), own.to(CPU), schedule, request.seed, trying)
+            if labels is not None:
+                votes.append(Vote.certain(labels.to(device), as_read.levels))
+                continue
+        found, is_exact = search(model, prior.of_images(part), own, schedule, request.seed, stretch, start, grey), False
         votes.append(vote(found, model, isinstance(prior, ReferencePrior)))
-        is_exact &= found.is_exact
         del found  # the chains are the largest array, and the next search needs the memory
     result = Vote(*(torch.cat(arrays).to(readings.b.device) for arrays in zip(*votes, strict=True)))
     model = model.as_read() if is_exact else model
-    residual, findings = advise(model, readings, result)
-    difference = reference.difference(result.labels, result.uncertainty) if reference else None
+    residual, findings = advise(model, readings, result, 1.0 if is_exact else schedule.discreteness)
+    difference = reference and reference.difference(
+        result.labels, result.uncertainty, layers(result.image, model.calibration.levels)
+    )
     is_guided = isinstance(prior, ReferencePrior)
     findings += [] if is_exact or is_guided else about_the_arc(model, prior)
     findings += [] if difference is None else about_the_difference(difference, result.labels, is_guided)
+    pore = 0.0 if is_exact else smallest_pore(model, prior.smoothness, readings.b)
     moves = reference.moves if reference else ()
     warnings, verdicts = tuple(one.sentence for one in findings), tuple(one.verdict for one in findings)
-    return Segmentation(*result, residual, model.calibration, settings, warnings, verdicts, difference, moves)
+    return Segmentation(*result, residual, model.calibration, settings, warnings, verdicts, difference, moves, pore)

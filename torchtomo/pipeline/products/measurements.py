@@ -2,18 +2,37 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...geometry import Grid
-from ...segmentation.tuning import TUNING, IntervalTuning
 from ..chunks import Memory
 from ..grids import plane_of, recorded_grid
 from .regions import Census, take_census
 from .slabs import Stack
 
 _Z = 1.645  # standard deviations that hold 90%
+
+
+@dataclass(frozen=True)
+class IntervalTuning:
+    """The intervals of measurements, each in an image and in a volume. experiments/fit_intervals.py fits them all."""
+
+    # Of the expected wrong pixels at a material's edges: the standard deviation of those that err the same way.
+    material: tuple[float, float] = (0.15, 0.46)
+    # The same for one pore or inclusion, whose edge may be too far in or out all round.
+    region: tuple[float, float] = (0.26, 0.97)
+    # The same for all pores together.
+    porosity: tuple[float, float] = (0.16, 0.85)
+    # Of the object: what pores too small to be found may add.
+    missed_porosity: tuple[float, float] = (0.0, 4.4e-5)
+    # Of a region's expected wrong pixels over its surface: the standard deviation of its centre along an axis.
+    centre: tuple[float, float] = (0.74, 0.61)
+
+
+INTERVALS = IntervalTuning()
 
 
 class Measurement(NamedTuple):
@@ -79,14 +98,16 @@ def measure(
     arrays: Mapping[str, Stack],
     report: Mapping[str, Any],
     memory: Memory = None,
-    tuning: IntervalTuning = TUNING.intervals,
+    tuning: IntervalTuning = INTERVALS,
 ) -> Iterator[Measurement]:
     """Yield the materials, the porosity, and then each label's pores or inclusions from the largest down."""
     materials, cut, uncertainty = len(report["levels"]), report.get("cut", ()), arrays.get("uncertainty")
     census = take_census(arrays["labels"], uncertainty, arrays.get("unseen"), materials, bool(cut), memory)
     grid = recorded_grid(report["grid"])
     grid = grid if grid.shape[0] > 1 else plane_of(grid)
-    ruler = _Ruler(census, grid, report["grid"]["unit"], None if uncertainty is None else tuning)
+    ruler = _Ruler(
+        census, grid, report["grid"]["unit"], None if uncertainty is None else tuning, report.get("smallest_pore")
+    )
     yield from (ruler.material(label, label in cut) for label in range(1, materials))
     yield ruler.porosity()
     yield from ruler.regions()
@@ -105,6 +126,7 @@ class _Ruler(NamedTuple):
     grid: Grid
     unit: str | None
     tuning: IntervalTuning | None
+    smallest_pore: float | None = None
 
     def material(self, label: int, is_cut: bool) -> Measurement:
         count, doubt = float(self.census.material_sizes[label]), float(self.census.material_doubts[label])
@@ -122,6 +144,12 @@ class _Ruler(NamedTuple):
             return row
         reach = self._reach(float(census.doubts[is_closed].sum()), "porosity")
         missed = self.tuning.missed_porosity[self.grid.ndim - 2] * whole
+        if self.smallest_pore:
+            # Pores grow more common as they get smaller, so those that are missed hold about as much as those up to
+            # twice as wide. And three can hide where none is found, at this confidence.
+            dims = self.grid.ndim
+            limit = math.pi / (2 * dims) * self.smallest_pore**dims / math.prod(self.grid.spacing)
+            missed += 3 * limit + float(census.sizes[is_closed & (census.sizes < 2**dims * limit)].sum())
         low, high = max(size - reach, 0), min(size + reach + missed, whole)
         return row._replace(size_low=low / whole, size_high=(high + cut) / (whole + cut))
 

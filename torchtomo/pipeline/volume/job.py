@@ -36,7 +36,7 @@ from .extent import find_extent
 from .rays import row_at
 from .slabs import Slab, Slabs, pick
 
-_OF_FINE_READINGS = {"noise", "weight", "method"}  # the estimates that binning would change
+_OF_FINE_READINGS = {"noise", "weight", "method", "blur"}  # the estimates that binning would change
 _MOST_OVERLAP = 4  # times the work of one piece; a budget that costs more gets a warning, and the default grows
 _AS_FANS = "Leave it out, or read the scan with beam='fan' (--beam fan), which solves each detector row as a slice."
 

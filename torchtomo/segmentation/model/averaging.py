@@ -10,9 +10,12 @@ from ...geometry import Beam, Beam3D, Grid, VectorBeam3D
 from ...geometry.beam3d import corners
 from ...geometry.pencils import PencilBeam
 from ...geometry.values import as_float
-from ..tuning import TUNING
 
 _MOST_LEAN = 0.2  # the sine of the angle from the vertical, for the step between rows that count as level
+# Pixels: views are averaged while their rays stay this close, which blurs less than a pixel does.
+_VIEW_SPAN = 2.0
+# Bins: a pixel that falls short of a whole number of bins by no more than this still averages so many.
+_BIN_SLACK = 0.25
 
 
 class Averaging:
@@ -68,7 +71,7 @@ class Averaging:
 
 def _per_pixel(beam: Beam | Beam3D, size: float, spacing: float, count: int) -> int:
     """Return how many of `count` detector pixels, `spacing` apart, the shadow of a pixel of this `size` covers."""
-    return min(max(1, int(size * beam.magnification / as_float(spacing) + TUNING.model.bin_slack)), count)
+    return min(max(1, int(size * beam.magnification / as_float(spacing) + _BIN_SLACK)), count)
 
 
 def _group_views(beam: Beam | Beam3D, grid: Grid) -> Tensor:
@@ -76,7 +79,7 @@ def _group_views(beam: Beam | Beam3D, grid: Grid) -> Tensor:
     places = _places(beam, grid).numpy()
     groups, first, count = torch.empty(beam.n_views, dtype=torch.int64, device="cpu"), None, 0
     for view in torch.remainder(beam.angles.detach().cpu(), 2 * math.pi).argsort(stable=True).tolist():
-        if first is None or ((places[view] - places[first]) ** 2).sum(-1).max() > TUNING.model.view_span**2:
+        if first is None or ((places[view] - places[first]) ** 2).sum(-1).max() > _VIEW_SPAN**2:
             first, count = view, count + 1
         groups[view] = count - 1
     return groups

@@ -6,7 +6,7 @@ import numpy as np
 def bounded_least_squares(normal: np.ndarray, right: np.ndarray, ridge: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     """Solve ``normal @ unknowns = right`` as nearly as the `bounds`, of shape (2, unknowns), allow.
 
-    `ridge` is relative to each unknown's own diagonal entry. An unknown whose column is empty comes out as zero.
+    `ridge` is relative to each unknown's own diagonal element. An unknown whose column is empty comes out as zero.
 
     Examples
     --------

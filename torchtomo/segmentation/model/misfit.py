@@ -8,17 +8,19 @@ import torch
 from torch import Tensor
 
 from ...operators import Projector
+from .detector import Detector
 from .scales import Scale
 
 
 class Misfit:
-    """``½ rᵀ W r`` for the residual ``r = A(x) - b`` on one scale, where `W` is `weigh`.
+    """``½ rᵀ W r`` for the residual ``r = detector(A(x)) - b`` on one scale, where `W` is `weigh`.
 
     Images are ``(chains, images, *grid)``. `b` and `weights` are ``(images, *data shape)``, and `noise` is the standard
     deviation of a reading of weight 1. If the misfit `ties_chains`, its gradient has to see all chains at once.
     """
 
     ties_chains = False
+    detector: Detector | None = None
 
     def __init__(self, scale: Scale, b: Tensor, weights: Tensor, noise: float) -> None:
         self.scale, self.A, self.b, self.weights, self.noise = scale, scale.A, b, weights, noise
@@ -36,7 +38,18 @@ class Misfit:
 
     def predict(self, x: Tensor) -> Tensor:
         """Return what `b` should be for these images."""
-        return self.A(x)
+        return self.detected(self.A(x))
+
+    def detected(self, lines: Tensor) -> Tensor:
+        """Return what the detector makes of sharp readings."""
+        return self.detector.read(lines)[0] if self.detector else lines
+
+    def by_readings(self, lines: Tensor) -> Tensor:
+        """Return the gradient of the misfit by sharp readings, which it may overwrite."""
+        if not self.detector:
+            return self.weigh(lines.sub_(self.b))
+        seen, back = self.detector.read(lines)
+        return back(self.weigh(seen.sub_(self.b)))
 
     def energy(self, x: Tensor) -> Tensor:
         """Return the misfit of each image."""
@@ -45,7 +58,7 @@ class Misfit:
 
     def gradient(self, x: Tensor) -> Tensor:
         """Return the gradient of `energy`, in a tensor of its own."""
-        return self.A.T(self.weigh(self.A(x).sub_(self.b)))
+        return self.A.T(self.by_readings(self.A(x)))
 
     def relative_residual(self, x: Tensor) -> Tensor:
         """Return the size of each image's residual as a share of the readings."""
@@ -60,6 +73,12 @@ class Misfit:
         moved = copy.copy(self)
         moved.A = A
         return moved
+
+    def blurred(self, blur: float, opacity: float) -> Self:
+        """Return the misfit behind a `Detector`, or behind none if the `blur` is lost in this scale's bins."""
+        blurred, is_seen = copy.copy(self), blur > 0.75 * (self.scale.averaging.bins - 1)
+        blurred.detector = Detector(self.scale, blur, opacity, self.b) if is_seen else None
+        return blurred
 
     def perturbed(self, draw: Callable[[Sequence[int]], Tensor]) -> Self:
         """Return the misfit in which each chain's readings are off by `draw(shape)` times their noise."""
@@ -79,6 +98,7 @@ class PooledMisfit(Misfit):
 
     def __init__(self, whole: Misfit, few: Scale, weights: Tensor) -> None:
         super().__init__(whole.scale, whole.b, whole.weights, whole.noise)
+        self.detector = whole.detector
         as_firm = whole.lipschitz / few.lipschitz(weights)
         self._deviation = Misfit(few, torch.zeros_like(weights), as_firm * weights, whole.noise)
 

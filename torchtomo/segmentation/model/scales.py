@@ -10,11 +10,17 @@ from ...geometry import Grid
 from ...operators import Projector
 from ...operators.eigenvalues import largest_eigenvalue
 from ..directions import direction_gaps
-from ..tuning import TUNING
 from .averaging import Averaging
 
-_TUNING = TUNING.model
 _WIDEST_MATRIX = 640  # bins; up to here a product with the filter's matrix is faster than two transforms
+# Cycles per detector: slower variations count for less, since scatter and drift live there.
+_WIDEST_DIP = 30.0
+# Power iterations for the misfit's largest curvature: twelve come within a tenth of it.
+_POWER_ITERATIONS = 12
+# Relative gain at which they stop early: a step with momentum stays stable if it is a third too long.
+_POWER_TOLERANCE = 0.01
+# Factor on their result, which approaches from below.
+_LIPSCHITZ_MARGIN = 1.1
 
 
 class Scale:
@@ -71,10 +77,10 @@ class Scale:
             curvature = largest_eigenvalue(
                 lambda x: A.T(weights * self.filter(A(x))),
                 start,
-                iterations=_TUNING.power_iterations,
-                tolerance=_TUNING.power_tolerance,
+                iterations=_POWER_ITERATIONS,
+                tolerance=_POWER_TOLERANCE,
             )
-            self._lipschitz = _TUNING.lipschitz_margin * (curvature or 1.0)
+            self._lipschitz = _LIPSCHITZ_MARGIN * (curvature or 1.0)
         return self._lipschitz
 
     @cached_property
@@ -88,7 +94,7 @@ class Scale:
             torch.fft.rfftfreq(self._padded, dtype=torch.float64, device="cpu") * bins + 0.5
         )  # cycles per detector
         # Below this frequency neighbouring views tell the same.
-        crossover = min(1 / float(direction_gaps(self.A.beam).median()), _TUNING.widest_dip)
+        crossover = min(1 / float(direction_gaps(self.A.beam).median()), _WIDEST_DIP)
         spectrum = frequency / (frequency + crossover)
         if bins > _WIDEST_MATRIX:
             return spectrum

@@ -1,4 +1,4 @@
-"""The misfit of coats under a spectrum, and how the spectrum is refitted to them."""
+"""The misfit of fractions under a spectrum, and how the spectrum is refitted to them."""
 
 import copy
 from typing import Self
@@ -8,13 +8,39 @@ import torch
 from torch import Tensor
 
 from ...solvers.levels import extremes
-from ..coats import by_coats, uncovered, visible
+from ..fractions import by_fractions, uncovered, visible
 from ..spectrum import Spectrum
-from ..tuning import TUNING
 from .misfit import Misfit
 from .scales import Scale
 
-_TUNING = TUNING.spectrum
+# Of the mean energy, and of the open beam: the three energies that a fit starts from, about those of a tube.
+_ENERGIES = (0.6, 1.0, 1.6)
+_ENERGY_WEIGHTS = (0.25, 0.45, 0.3)
+# The power of the energy with which attenuation usually falls, in the lightest material and in a metal.
+_POWERS = (0.5, 2.0)
+# Times the lightest level: a material so dense is a metal.
+_METAL = 10.0
+# Of the open beam: the scatter that a fit starts from.
+_FIRST_SCATTER = 0.003
+# Gauss-Newton steps of one fit: the shapes change too much for more to pay.
+_FIT_STEPS = 2
+# Natural logarithms: how far a part of the spectrum usually strays, at most strays, and moves in one step.
+_SPREAD = 1.0
+_FURTHEST = 1.2
+_MOST_CHANGE = 0.2
+# Readings whose errors are independent, at most: those of a model are shared by many rays.
+_INDEPENDENT = 100.0
+# Of each unknown's curvature, added to it, since several energies can stand in for each other.
+_DAMPING = 1e-4
+# Of the step in the readings over three bins: the error that square pixels and a bin's mean make there.
+_EDGE_ERROR = 0.08
+# Times the mean square residual of the rays through the densest material, added to their variance.
+_DISTRUST = 3.0
+# Power iterations for the fractions' curvatures, at first and at each renewal, and the factor on their result.
+_POWER_ITERATIONS = (8, 2)
+_CURVATURE_MARGIN = 1.5
+# Of the last eigenvector: the noise that is added to it, since a fraction may have grown.
+_FRESH_NOISE = 0.1
 
 
 def edge_weights(b: Tensor, weights: Tensor, noise: float, dims: int) -> Tensor:
@@ -24,14 +50,14 @@ def edge_weights(b: Tensor, weights: Tensor, noise: float, dims: int) -> Tensor:
     if dims == 3:
         low, high = extremes(b.movedim(-3, -1), 1)
         steps += (high - low).square().movedim(-1, -3)
-    return weights / (1 + weights * steps * (_TUNING.edge_error / noise) ** 2)
+    return weights / (1 + weights * steps * (_EDGE_ERROR / noise) ** 2)
 
 
 class SpectralMisfit(Misfit):
-    """The misfit of the readings that a `spectrum` gives for coats, ``(chains, images, coats, *grid)``.
+    """The misfit of the readings that a `spectrum` gives for fractions, ``(chains, images, fractions, *grid)``.
 
     Steel attenuates forty times as much as plastic, so no one length of step serves both. `curvatures` bounds that of
-    each coat, near those that `measure` was last shown.
+    each fraction, near those that `measure` was last shown.
     """
 
     def __init__(self, scale: Scale, b: Tensor, weights: Tensor, noise: float, spectrum: Spectrum) -> None:
@@ -45,53 +71,53 @@ class SpectralMisfit(Misfit):
         return self.curvatures[0]
 
     def predict(self, x: Tensor) -> Tensor:
-        return self.spectrum.readings(self.A(visible(x, self._dims)))
+        return self.detected(self.spectrum.readings(self.A(visible(x, self._dims))))
 
     def gradient(self, x: Tensor) -> Tensor:
         x = x.clamp(0, 1)  # a negative path through metal would outweigh everything
         free = uncovered(x, self._dims)
         readings, arriving = self.spectrum.transmit(self.A(free * x.movedim(2, 0)))
-        pulls = self.spectrum.slopes(arriving).mul_(self.weigh(readings.sub_(self.b)))
-        return by_coats(self.A.T(pulls), x, free, self._dims)
+        by_paths = self.spectrum.slopes(arriving).mul_(self.by_readings(readings))
+        return by_fractions(self.A.T(by_paths), x, free, self._dims)
 
     def measure(self, x: Tensor, allowed: Tensor) -> Self:
-        """Return the misfit with steps as long as they may be near the coats `x`, where those are `allowed` to lie."""
+        """Return the misfit with the longest steps near the fractions `x`, where those are `allowed` to lie."""
         measured, mask = copy.copy(self), allowed.amax(0).movedim(1, 0)
         paths = self.A(visible(x.mean(0), self._dims))
         readings, arriving = self.spectrum.transmit(paths)
         slopes, dense = self.spectrum.slopes(arriving), extremes((paths[-1] > 0).to(torch.uint8), 1)[1] * self.weights
         # Until the densest material fits, its rays would throw its errors into the lighter ones.
-        variance = (dense * (readings - self.b).square()).sum() / dense.sum().clamp(min=1e-20)
-        measured._root = (self.weights / (1 + dense * _TUNING.distrust * variance / self.noise**2)).sqrt()
+        variance = (dense * (self.detected(readings) - self.b).square()).sum() / dense.sum().clamp(min=1e-20)
+        measured._root = (self.weights / (1 + dense * _DISTRUST * variance / self.noise**2)).sqrt()
         start = torch.randn(mask.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(x)
-        modes = (self._modes + _TUNING.fresh * start / start.flatten(2).norm(dim=2).mean()) * mask
+        modes = (self._modes + _FRESH_NOISE * start / start.flatten(2).norm(dim=2).mean()) * mask
         shape, sizes = (*mask.shape[:2], *[1] * self._dims), mask.new_ones(())
-        for _ in range(_TUNING.power_iterations[bool(self.curvatures)]):
+        for _ in range(_POWER_ITERATIONS[bool(self.curvatures)]):
             modes = modes / modes.flatten(2).norm(dim=2).clamp(min=1e-20).view(shape)
             modes = self.A.T(slopes * measured.weigh(slopes * self.A(modes))) * mask
             sizes = modes.flatten(2).norm(dim=2)
         largest = sizes.amax(1).clamp(min=1e-20)
-        measured.curvatures = (_TUNING.margin * largest.clamp(min=0.01 * largest[0])).tolist()
+        measured.curvatures = (_CURVATURE_MARGIN * largest.clamp(min=0.01 * largest[0])).tolist()
         measured._modes = modes / sizes.clamp(min=1e-20).view(shape)
         return measured
 
     def refitted(self, x: Tensor, usual: Spectrum) -> Self:
-        """Return the misfit whose spectrum fits the coats `x` better. What they leave open stays near `usual`."""
+        """Return the misfit whose spectrum fits the fractions `x` better. What they leave open stays near `usual`."""
         paths, spectrum = self.A(visible(x, self._dims)), self.spectrum
         unknowns, home = _packed(spectrum), _packed(usual)
-        for _ in range(_TUNING.fit_steps):
+        for _ in range(_FIT_STEPS):
             readings, arriving = spectrum.transmit(paths)
-            stacked = torch.cat([_derivatives(spectrum, paths, arriving), (self.b - readings)[None]])
+            stacked = torch.cat([_derivatives(spectrum, paths, arriving), (self.b - self.detected(readings))[None]])
             products = (stacked.flatten(1).double() @ self.weigh(stacked).flatten(1).double().T).cpu().numpy()
             normal, right = products[:-1, :-1], products[:-1, -1]
-            pull = max(self.noise**2, products[-1, -1] / _TUNING.independent) / _TUNING.spread**2
+            stiffness = max(self.noise**2, products[-1, -1] / _INDEPENDENT) / _SPREAD**2
             away = _away(unknowns, home, len(spectrum.weights))
-            damping = _TUNING.damping * normal.diagonal() + pull
-            change = np.linalg.solve(normal + np.diag(damping), right - pull * away)
-            unknowns = unknowns + change / max(abs(change).max() / _TUNING.most_change, 1)
+            damping = _DAMPING * normal.diagonal() + stiffness
+            change = np.linalg.solve(normal + np.diag(damping), right - stiffness * away)
+            unknowns = unknowns + change / max(abs(change).max() / _MOST_CHANGE, 1)
             # Left free, a soft energy would grow without bound to imitate the edges of a pin.
             away = _away(unknowns, home, len(spectrum.weights))
-            unknowns += np.where(abs(away) > _TUNING.furthest, np.sign(away) * _TUNING.furthest - away, 0)
+            unknowns += np.where(abs(away) > _FURTHEST, np.sign(away) * _FURTHEST - away, 0)
             spectrum = _unpacked(unknowns, len(spectrum.weights))
         refitted = copy.copy(self)
         refitted.spectrum = spectrum
@@ -108,10 +134,10 @@ class SpectralMisfit(Misfit):
 
 def usual_spectrum(levels: list[float]) -> Spectrum:
     """Return a spectrum under which materials of about these levels harden as they usually do: the denser the more."""
-    powers = np.interp(np.log(np.array(levels[1:]) / levels[1]), [0, np.log(_TUNING.metal)], _TUNING.powers)
-    attenuations = np.array(levels[1:])[:, None] * np.array(_TUNING.energies) ** -powers[:, None]
-    weights = np.array(_TUNING.weights) * (1 - _TUNING.scatter)
-    return Spectrum(tuple(weights), tuple(map(tuple, attenuations)), _TUNING.scatter)
+    powers = np.interp(np.log(np.array(levels[1:]) / levels[1]), [0, np.log(_METAL)], _POWERS)
+    attenuations = np.array(levels[1:])[:, None] * np.array(_ENERGIES) ** -powers[:, None]
+    weights = np.array(_ENERGY_WEIGHTS) * (1 - _FIRST_SCATTER)
+    return Spectrum(tuple(weights), tuple(map(tuple, attenuations)), _FIRST_SCATTER)
 
 
 def _away(unknowns: np.ndarray, home: np.ndarray, energies: int) -> np.ndarray:

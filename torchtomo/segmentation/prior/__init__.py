@@ -2,5 +2,6 @@
 
 from .edges import Force, Prior
 from .outline import Circle
+from .state import State
 
-__all__ = ["Circle", "Force", "Prior"]
+__all__ = ["Circle", "Force", "Prior", "State"]

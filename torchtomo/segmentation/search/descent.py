@@ -1,98 +1,60 @@
-"""Gradient steps with momentum down the misfit plus the prior, for some chains on one leg."""
+"""Gradient steps with momentum down the misfit plus the prior, for some chains on one stage."""
 
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...kernels.differences import blur
 from ...kernels.threads import run_alone, run_tasks
-from ..images import from_layers, layers, resample, typical_contrast
+from ..images import from_layers, layers
 from ..model.misfit import Misfit
-from ..prior import Prior
+from ..prior import Prior, State
 from ..progress import Progress
-from ..schedule import Leg
-from ..tuning import TUNING
-from .draws import Draws
+from ..schedule import IMAGE_COST, Stage
 
-_TUNING = TUNING.search
-_NO_LIMIT = 1e5  # contrasts
+# Steps between two renewals of the slow forces or of the calibration: they cost several steps, and change little.
+_RENEWAL = 10
+# Visits in a step of a lone descent: with fewer, its threads would gain little and wait long for a busy core.
+_LEAST_SHARED_VISITS = 1e7
+# Visits between two reports, about 50 ms: threads seldom wait for each other, and Ctrl-C is still quick.
+_REPORT_VISITS = 1e8
 
 
-class Descent:
-    """The state of some chains on a leg. It starts from `start`, ``(chains, images, ...)`` on any grid.
-
-    Without `draws` nothing is random. `refit` is called between steps, now and then, and may change the `misfit` and
-    the levels. `contrast` is that of the levels unless it is given.
-
-    Attributes
-    ----------
-    x, ahead : Tensor
-        The images, and where momentum is about to carry them.
-    chains : slice
-        Which of a search's chains these are.
-    """
+class Descent(State):
+    """A state that takes steps. `refit` is called between them, now and then, and may change its misfit and levels."""
 
     def __init__(
         self,
         misfit: Misfit,
         prior: Prior,
-        leg: Leg,
+        stage: Stage,
         start: Tensor,
         levels: Sequence[float],
         *,
-        draws: Draws | None = None,
-        chains: slice = slice(None),
-        contrast: float | None = None,
         refit: Callable[["Descent"], None] | None = None,
+        **options: Any,
     ) -> None:
-        self.misfit, self.prior, self.leg, self.levels = misfit, prior, leg, tuple(levels)
-        self.draws, self.chains, self.refit = draws, chains, refit
-        self.dims, self.lipschitz = misfit.scale.grid.ndim, misfit.lipschitz
-        self.contrast = contrast or (levels[-1] - levels[0] if leg.is_grey else typical_contrast(levels))
-        if leg.is_grey:
-            self.levels = (levels[0], _NO_LIMIT * self.contrast)
-
-        self.x = resample(start, misfit.A.image_shape).contiguous()
-        self.ahead, self.steps_taken = self.x.clone(), 0
-        support = prior.support(misfit.scale)
-        self.support = None if support is None else support.to(self.x)
-        if leg.keeps_margin and self.support is None:
-            self.support = self.x.new_zeros(self.x.shape[1:])
-            self.support[..., 1:-1, 1:-1] = 1
+        super().__init__(misfit, prior.smoothness, prior.support(misfit.scale), stage, start, levels, **options)
+        self.prior, self.refit = prior, refit
         self._forces: list[Callable[[], Tensor]] | None = None
         self._force: Tensor | None = None
-
-    @property
-    def edge_weight(self) -> float:
-        """The prior's strength, in units where the misfit's curvature and the contrast are 1."""
-        strength = self.leg.prior_share * self.prior.smoothness * (self.misfit.noise / self.contrast) ** 2
-        return min(max(strength / self.lipschitz, self.leg.least_edge_weight), self.leg.most_edge_weight)
-
-    @property
-    def done(self) -> float:
-        """The share of the leg's steps that is taken."""
-        return self.steps_taken / max(self.leg.steps, 1)
-
-    @property
-    def separation(self) -> float:
-        """The present weight of the mixing energy."""
-        return self.leg.separation_at(self.done)
 
     @torch.no_grad()
     def advance(self, steps: int) -> None:
         """Take so many steps, or those that are left."""
-        for _ in range(min(steps, self.leg.steps - self.steps_taken)):
-            is_due = self.steps_taken % _TUNING.renewal == 0
+        for _ in range(min(steps, self.stage.steps - self.steps_taken)):
+            is_due = self.steps_taken % _RENEWAL == 0
             self.steps_taken += 1
             if is_due:
                 self._renew_force()
             self._step(self.misfit.gradient(self.ahead))
-            if self.refit and self.steps_taken % _TUNING.renewal == 0:
+            if self.refit and self.steps_taken % _RENEWAL == 0:
                 self.refit(self)
-        if self.steps_taken == self.leg.steps:
+        if self.steps_taken == self.stage.steps:
             # The forces refer to this descent, and that cycle would keep its images until Python collects garbage.
             self._forces = self._force = None
 
@@ -120,8 +82,8 @@ class Descent:
         if self._forces is None:
             self._forces = self.prior.forces(self)
         terms = [force() for force in self._forces]
-        if self.draws and self.leg.temperature:
-            size = self.leg.temperature * math.sqrt(1 - self.done)
+        if self.draws and self.stage.temperature:
+            size = self.stage.temperature * math.sqrt(1 - self.done)
             terms.append(blur(self.draws.independent(self.x.shape[1:]), self.dims, (1, 2, 1)).mul_(size))
         self._force = sum(terms[1:], terms[0]).contiguous() if terms else None
 
@@ -133,10 +95,10 @@ def complete(descents: Sequence[Descent], progress: Progress) -> None:
     for very long if another program had taken a core.
     """
     first = descents[0]
-    visits = first.x.numel() * (first.misfit.A.beam.n_views + TUNING.schedule.image_cost)
-    while first.steps_taken < first.leg.steps:
-        steps = 1 if progress.stopped else math.ceil(_TUNING.report_visits / visits)
-        if len(descents) == 1 and first.x.is_cpu and visits < _TUNING.least_shared_visits:
+    visits = first.x.numel() * (first.misfit.A.beam.n_views + IMAGE_COST)
+    while first.steps_taken < first.stage.steps:
+        steps = 1 if progress.stopped else math.ceil(_REPORT_VISITS / visits)
+        if len(descents) == 1 and first.x.is_cpu and visits < _LEAST_SHARED_VISITS:
             run_alone(partial(first.advance, steps))
         else:
             run_tasks(partial(_advance, descents, steps), len(descents), None if first.x.is_cpu else 1)

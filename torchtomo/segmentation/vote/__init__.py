@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from ..calibration import Calibration
-from ..coats import as_image
+from ..fractions import as_image
 from ..model import MeasurementModel
 from ..search import Found
 from ..search.probes import Probes
-from ..tuning import TUNING, UncertaintyTuning
-from .labels import Tally, probes_dissent, tally
+from .labels import UNCERTAINTY, Tally, UncertaintyTuning, probes_dissent, tally
+
+# The scale of the uncertainty's logistic where all chains agree: they share the reference's stepped edges.
+_REFERENCE_SPREAD = 0.15
 
 
 class Vote(NamedTuple):
@@ -23,27 +25,38 @@ class Vote(NamedTuple):
     labels: Tensor
     uncertainty: Tensor
 
+    @classmethod
+    def certain(cls, labels: Tensor, levels: tuple[float, ...]) -> "Vote":
+        image = torch.tensor(levels, dtype=torch.float32, device=labels.device)[labels]
+        return cls(image, labels.to(torch.uint8), torch.zeros_like(image))
+
 
 def vote(found: Found, model: MeasurementModel, has_reference: bool = False) -> Vote:
     """Return what the chains agree on."""
     chains, calibration, dims = found.chains, model.calibration, model.A.grid.ndim
-    if found.is_exact:
-        image = torch.tensor(calibration.attenuations, dtype=torch.float32, device=chains.device)[chains[0]]
-        return Vote(image, chains[0].to(torch.uint8), torch.zeros_like(image))
     votes = tally(chains, calibration, dims)
-    tuning, least = TUNING.uncertainty, TUNING.reference.least_spread
+    tuning, least = UNCERTAINTY, _REFERENCE_SPREAD
     tuning = replace(tuning, least_spread=least, slice_spread=(least, 0.0)) if has_reference else tuning
-    uncertainty = doubt(votes, found.probes, calibration, dims, tuning)
+    uncertainty = doubt(votes, found.probes, calibration, dims, tuning, found.discreteness)
     image = as_image(chains, model.levels, dims) if calibration.spectrum else chains
     return Vote(image.mean(0), votes.labels, uncertainty)
 
 
 def doubt(
-    votes: Tally, probes: Probes | None, calibration: Calibration, dims: int, tuning: UncertaintyTuning
+    votes: Tally,
+    probes: Probes | None,
+    calibration: Calibration,
+    dims: int,
+    tuning: UncertaintyTuning,
+    discreteness: float = 1.0,
 ) -> Tensor:
     """Return the probability that each label is wrong, by the chains and the probes."""
-    if not calibration.is_discrete:
-        tuning = replace(tuning, least_spread=tuning.grey_spread)
+    if discreteness < 1:
+        least, blurred = (
+            grey + discreteness * (own - grey)
+            for grey, own in zip(tuning.grey, (tuning.least_spread, tuning.blurred), strict=True)
+        )
+        tuning = replace(tuning, least_spread=least, blurred=blurred)
     elif dims == 2:
         fixed, per_pixel = tuning.slice_spread
         least = math.hypot(fixed, per_pixel * max(votes.labels.shape[-2:]))

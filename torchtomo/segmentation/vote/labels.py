@@ -1,5 +1,6 @@
 """Turn the chains' images into a label for each pixel, and the probability that it is wrong."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -8,10 +9,40 @@ from torch import Tensor
 from ...kernels.differences import blur
 from ...solvers.levels import nearest_label
 from ..calibration import Calibration
-from ..coats import all_shares
+from ..fractions import all_shares
 from ..images import resample, shares, shrink
+from ..prior.edges import SPREAD_BLUR
 from ..search.probes import Probes
-from ..tuning import TUNING, UncertaintyTuning
+
+
+@dataclass(frozen=True)
+class UncertaintyTuning:
+    """The probability of a wrong label. experiments/fit_uncertainty.py fits those of slices and probes."""
+
+    # Of a label's lead, taken from its blurred copy: an edge that is out of place takes whole pixels with it.
+    blurred: float = 0.75
+    # That share in a slice, whose edges are placed a little better.
+    slice_blurred: float = 0.65
+    # Of the chains' spread, as the scale of the logistic.
+    spread: float = 0.5
+    # The scale of the logistic where all chains agree, in shares of a pixel.
+    least_spread: float = 0.1
+    # That scale in a slice has two parts: a constant, and one per pixel of its width, for what the geometry is off.
+    slice_spread: tuple[float, float] = (0.062, 2.4e-4)
+    # That scale, and that share, where the labels are cut from a grey image. Its edges are blurred already.
+    grey: tuple[float, float] = (0.135, 0.35)
+    # Of a pixel: a probe that moves less of it to other materials only places an edge a little differently.
+    least_change: float = 0.6
+    # Of the share of probes that give a pixel to another material: the chance that it is wrong. The fit gives 0.33
+    # at nearly the same loss, but too little doubt is the worse fault.
+    probed: float = 0.45
+    # Of the energy of the shapes that were found: a probe with so much more counts for 1/e.
+    probe_tolerance: float = 0.03
+    # Probes that the shapes which were found count for, beside those that are as good as they.
+    own_weight: float = 0.14
+
+
+UNCERTAINTY = UncertaintyTuning()
 
 
 class Tally(NamedTuple):
@@ -22,7 +53,7 @@ class Tally(NamedTuple):
     blurred_lead: Tensor
     variance: Tensor  # of the lead between the chains, averaged over the pixels nearby
 
-    def uncertainty(self, tuning: UncertaintyTuning = TUNING.uncertainty) -> Tensor:
+    def uncertainty(self, tuning: UncertaintyTuning = UNCERTAINTY) -> Tensor:
         """Return the probability that a label is wrong: a logistic function of its lead, divided by its spread."""
         lead = self.lead.lerp(self.blurred_lead, tuning.blurred).clamp(min=0)
         return torch.sigmoid(-lead * (tuning.spread**2 * self.variance + tuning.least_spread**2).rsqrt())
@@ -42,7 +73,7 @@ def tally(x: Tensor, calibration: Calibration, dims: int) -> Tally:
     for part in mean:
         part.copy_(blur(part, dims))
     blurred = mean.gather(0, labels)[0]
-    variance = blur(variance, dims, TUNING.uncertainty.spread_blur)
+    variance = blur(variance, dims, SPREAD_BLUR)
     return Tally(labels[0].to(torch.uint8), 2 * share[0] - 1, 2 * blurred - 1, variance)
 
 
@@ -64,7 +95,7 @@ def probes_dissent(
 
 
 def label_shares(x: Tensor, calibration: Calibration, dims: int) -> Tensor:
-    """Return each label's share of each pixel, from images or coats. That of a spare level goes to the nearest."""
+    """Return each label's share of each pixel, from images or fractions. That of a spare level goes to the nearest."""
     parts = all_shares(x, dims) if calibration.spectrum else shares(x, calibration.attenuations, dims)
     if calibration.attenuations == calibration.levels:
         return parts

@@ -5,8 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..kernels.differences import blur
 from ..solvers.levels import extremes
-from .tuning import TUNING
+
+# Of a blurred layer: a surface that has moved by 0.8 pixels changes it so much. A reference's steps reach 0.5.
+_MOVED = 0.3
+# Uncertainty: a difference has a pixel that is surer than this.
+_MOST_DOUBT = 0.3
 
 
 @dataclass(frozen=True)
@@ -20,11 +25,16 @@ class Reference:
     moves: tuple[dict[str, list[float]], ...]
     fits: bool
 
-    def difference(self, labels: Tensor, uncertainty: Tensor) -> Tensor:
-        """Return where labels are surely none that the reference has there or in a pixel beside it."""
+    def difference(self, labels: Tensor, uncertainty: Tensor, layers: Tensor) -> Tensor:
+        """Return where labels differ from the reference's, given the `layers` of their image.
+
+        They must surely be none that it has in a pixel nearby, or lie on a surface that has moved as a whole.
+        """
         dims, own = labels.ndim - 1, (self.layers > 0.5).sum(0, dtype=torch.uint8).to(labels.device)
         lightest, densest = extremes(own, dims)
-        clear = ((labels < lightest) | (labels > densest)) & (uncertainty < TUNING.reference.most_doubt)
+        clear = ((labels < lightest) | (labels > densest)) & (uncertainty < _MOST_DOUBT)
+        for found, stated in zip(layers, self.layers.to(layers), strict=False):
+            clear |= (labels != own) & (blur(found - stated, dims).abs_() > _MOVED)
         differs = (labels != own) & (extremes(clear.to(torch.uint8), dims)[1] > 0)
         return _without_specks(differs).to(torch.uint8)
 

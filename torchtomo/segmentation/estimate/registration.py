@@ -1,6 +1,7 @@
 """Find where a reference part lies in a scan, and calibrate the scan on its known shapes."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,16 +10,33 @@ from torch.nn import functional
 
 from ...kernels.differences import Sides, blur
 from ..calibration import Calibration
-from ..images import from_layers, shrink
+from ..difference import Reference
+from ..images import from_layers, shrink, typical_contrast
 from ..model import MeasurementModel
-from ..model.regression import Regression
+from ..model.regression import HARDENINGS, typical_corrections
 from ..model.scales import Scale
+from ..progress import Progress
 from ..readings import WeightedReadings
-from ..reference import Reference
-from ..tuning import TUNING
+from ..schedule import Stage
+from ..search.descent import complete
+from .hypotheses import CurveTrial, Evidence
 
-_TUNING = TUNING.reference
 _NONE = np.zeros(0)
+# Pixels across the first grid of the fit: its blur is as wide as the moves that are found.
+_COARSEST = 16
+# Pixels of its last grid at most: six numbers need no more.
+_MOST_PIXELS = 2**20
+# Rounds on each grid at most, and of the calibration.
+_ROUNDS = 12
+# Radians, and half widths of the grid: a usual move.
+_USUAL_MOVE = 0.1
+# Readings whose errors count as independent against that, on the first grids and on the last.
+_INDEPENDENT = (30.0, 1000.0)
+# Half pixels: the longest step of a round, and one that ends the fit.
+_LONGEST_STEP = 3.0
+_SETTLED = 0.02
+# Of the readings: a reference that leaves more unexplained, beyond the noise, would mislead the calibration.
+_MOST_UNEXPLAINED = 0.08
 
 
 def moved(layers: Tensor, move: np.ndarray, factor: float = 1.0, sides: Sides = None) -> Tensor:
@@ -44,13 +62,13 @@ def place_reference(model: MeasurementModel, readings: WeightedReadings, labels:
     """Return a reference of so many materials, moved to where it explains each image's readings best."""
     dims, shape = model.A.grid.ndim, model.A.image_shape
     layers = torch.stack([labels.to(readings.b.device) > label for label in range(count - 1)]).float()
-    halvings = max(int(math.log2(max(shape) / _TUNING.coarsest)), 0)
+    halvings = max(int(math.log2(max(shape) / _COARSEST)), 0)
     factors = [2**power for power in range(halvings, -1, -1)]
-    factors = [factor for factor in factors if math.prod(shape) / factor**dims <= _TUNING.most_pixels] or factors[:1]
+    factors = [factor for factor in factors if math.prod(shape) / factor**dims <= _MOST_PIXELS] or factors[:1]
     moves = [np.zeros(3 * dims - 3) for _ in range(len(readings))]
     for scale in map(model.scale, factors):
         coarse = blur(shrink(layers, scale.grid.shape), dims, (1, 2, 1))
-        independent = _TUNING.independent[scale is model.scale(factors[-1])]
+        independent = _INDEPENDENT[scale is model.scale(factors[-1])]
         moves = [_fit_move(scale, readings[[index]], coarse, move, independent) for index, move in enumerate(moves)]
     told = [
         {"pixels": move[:dims].round(2).tolist(), "degrees": np.degrees(move[dims:]).round(2).tolist()}
@@ -68,7 +86,7 @@ def _fits(model: MeasurementModel, readings: WeightedReadings, layers: Tensor) -
     lines = torch.tensordot(paths.new_tensor(contrasts), paths, 1)[None]
     columns = torch.cat([paths, lines.square(), torch.ones_like(lines)])
     left = b - torch.tensordot(b.new_tensor(_solve(columns, b[None], weights)), columns, 1)
-    allowed = _TUNING.most_unexplained**2 * (weights * b.square()).sum() + model.noise**2 * (weights > 0).sum()
+    allowed = _MOST_UNEXPLAINED**2 * (weights * b.square()).sum() + model.noise**2 * (weights > 0).sum()
     return bool((contrasts > 0).all() and (weights * left.square()).sum() < allowed)
 
 
@@ -80,8 +98,8 @@ def _fit_move(
     dims, sides = scale.grid.ndim, scale.A._sides()
     # Each moves the object's rim by about half a pixel of this scale.
     steps = np.array([scale.factor / 2] * dims + [1 / max(scale.grid.shape)] * (len(move) - dims))
-    usual = _TUNING.usual_move * np.array([max(scale.grid.shape) * scale.factor / 2] * dims + [1] * (len(move) - dims))
-    for _ in range(_TUNING.rounds):
+    usual = _USUAL_MOVE * np.array([max(scale.grid.shape) * scale.factor / 2] * dims + [1] * (len(move) - dims))
+    for _ in range(_ROUNDS):
         paths = scale.A(moved(layers, move, scale.factor, sides))
         contrasts = paths.new_tensor(_solve(paths, b, weights))
         image = torch.tensordot(contrasts, layers, 1)[None]
@@ -94,9 +112,9 @@ def _fit_move(
         # A part that is nearly symmetric would turn freely on a coarse grid, so small moves are preferred.
         stiffness = float((weights * (b - lines).square()).sum()) / independent * (steps / usual) ** 2
         change = _solve(columns, b, weights, stiffness, -move / steps)
-        change = change[: len(move)] / max(abs(change[: len(move)]).max() / _TUNING.longest_step, 1)
+        change = change[: len(move)] / max(abs(change[: len(move)]).max() / _LONGEST_STEP, 1)
         move = move + change * steps
-        if abs(change).max() < _TUNING.settled:
+        if abs(change).max() < _SETTLED:
             break
     return move
 
@@ -115,19 +133,16 @@ def _solve(
 
 
 def calibrate_on(
-    layers: Tensor, model: MeasurementModel, readings: WeightedReadings, given: tuple[float, ...] | None
-) -> Calibration:
-    """Return the levels and the curve with which the reference itself fits best."""
-    scale = model.scale(1)
+    evidence: Evidence, layers: Tensor, given: tuple[float, ...] | None, stage: Stage, progress: Progress
+) -> tuple[Calibration, float]:
+    """Return the calibration and the blur from a trial that starts at the reference, and may come to differ from it."""
+    scale, readings = evidence.model.scale(1), evidence.readings
     b, weights = scale.average(readings.b, readings.weights)
-    paths = scale.A(layers)
-    contrasts = _solve(paths, b[None], weights)
-    levels = list(given or (0.0, *np.cumsum(contrasts).tolist()))
-    regression, corrections = Regression(scale, readings, model.noise), np.zeros(4)
-    for _ in range(_TUNING.rounds):
-        x = from_layers(layers, levels)
-        levels, corrections = regression.fit(
-            regression.misfit(corrections), x, levels, corrections, ratios=not given, curve=True
-        )
-        corrections[-1] = 0  # the move has been fitted without a shift of the axis
-    return regression.calibration(levels, corrections, given)
+    levels = [0.0, *np.cumsum(_solve(scale.A(layers), b[None], weights)).tolist()]
+    levels = [level * levels[-1] / given[-1] for level in given] if given else levels
+    start, stage = typical_corrections(HARDENINGS[0]), replace(stage, steps=2 * stage.steps)
+    trial = CurveTrial(
+        evidence, stage, from_layers(layers, levels)[None], levels, start, typical_contrast(levels), given
+    )
+    complete([trial.descent], progress)
+    return replace(trial.calibration(), shift=0.0), trial.found_blur  # the move was fitted without a shift of the axis

@@ -3,6 +3,7 @@
 Preprocessing finds the errors that no object could explain. An object of a few materials shows far smaller ones.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -19,12 +20,22 @@ from ..images import flattened
 from ..model.misfit import Misfit
 from ..progress import Progress
 from ..schedule import refining
-from ..search.coated import begin_descent
 from ..search.descent import Descent, complete
-from ..tuning import TUNING
-from .trials import Trial
+from ..search.spectral_descent import begin_descent
+from .hypotheses import Trial
 
-_TUNING = TUNING.views
+# Views: with fewer, moving a view explains any wrong shape.
+_LEAST_VIEWS = 5
+# Of the misfit: what the errors have to explain with the shapes held, for a fit to be tried.
+_LEAST_EXPLAINED = 0.08
+# Steps of that fit.
+_STEPS = 200
+# Factor on each correction, since the shapes have taken up a part of the errors.
+_OVER_RELAXATION = 1.5
+# Bins and radians: the usual size of an error, which holds those that the shapes do not show.
+_USUAL_ERRORS = (1.0, math.radians(1))
+# Of the misfit without them, which the errors have to get below.
+_CLEARLY_BETTER = 0.8
 
 
 class _Errors:
@@ -35,7 +46,7 @@ class _Errors:
         angles = self._A.beam.angles.detach().cpu().double().numpy()
         shifts, turns = (null_space(unseen_errors(angles, kind).T, 1e-6) for kind in ("shifts", "angles"))
         axis = np.ones((len(angles), int(fits_axis)))
-        self._patterns = block_diag(_TUNING.usual[0] * np.hstack([shifts, axis]), _TUNING.usual[1] * turns)
+        self._patterns = block_diag(_USUAL_ERRORS[0] * np.hstack([shifts, axis]), _USUAL_ERRORS[1] * turns)
         self._sizes = np.zeros(self._patterns.shape[1])
 
     @property
@@ -57,12 +68,12 @@ class _Errors:
             self._patterns.T @ np.block([[np.diag(products[a, c]) for c in (0, 1)] for a in (0, 1)]) @ self._patterns
         )
         right, total = self._patterns.T @ products[:2, 2].ravel(), products[2, 2].sum() + 1e-300
-        pull = total / self._A.beam.n_views / 10
-        change = np.linalg.solve(normal + pull * np.eye(len(normal)), right - pull * self._sizes)
+        stiffness = total / self._A.beam.n_views / 10
+        change = np.linalg.solve(normal + stiffness * np.eye(len(normal)), right - stiffness * self._sizes)
         return change, float((2 * right - normal @ change) @ change / total)
 
     def refit(self, descent: Descent) -> None:
-        self._sizes = self._sizes + _TUNING.boldness * self.correction(descent)[0]
+        self._sizes = self._sizes + _OVER_RELAXATION * self.correction(descent)[0]
         descent.misfit = descent.misfit.through(self._projector(self.values))
 
     def _predict(self, misfit: Misfit, x: Tensor, step: np.ndarray) -> Tensor:
@@ -78,20 +89,20 @@ def view_errors(trial: Trial, progress: Progress) -> Calibration | None:
     start, beam = trial.descent, trial.evidence.model.A.beam
     scale = start.misfit.scale
     # Views that were joined or left out have no shapes of their own to go by, and are many enough to average out.
-    if scale.A.beam.n_views != beam.n_views or beam.n_views < _TUNING.least_views:
+    if scale.A.beam.n_views != beam.n_views or beam.n_views < _LEAST_VIEWS:
         return None
     errors = _Errors(start.misfit, fits_axis=shows_axis(beam))
     explained = errors.correction(start)[1]
-    misfit = trial.evidence.chi_square(trial.residual(), start.leg.factor)
-    if explained < _TUNING.least_explained and misfit < trial.evidence.poor_fit:
+    misfit = trial.evidence.chi_square(trial.residual(), start.stage.factor)
+    if explained < _LEAST_EXPLAINED and (misfit < trial.evidence.poor_fit or start.dims == 3):
         return None
-    leg, levels = refining(start.leg.factor, _TUNING.steps), getattr(start, "attenuations", start.levels)
+    stage, levels = refining(start.stage.factor, _STEPS), getattr(start, "attenuations", start.levels)
     held, free = (
-        begin_descent(start.misfit, start.prior, leg, start.x, levels, refit=fit) for fit in (None, errors.refit)
+        begin_descent(start.misfit, start.prior, stage, start.x, levels, refit=fit) for fit in (None, errors.refit)
     )
     complete([held, free], progress)
     before, after = (float(one.misfit_energy(one.misfit)) for one in (held, free))
-    if after > _TUNING.clearly_better * before or free.energy() > held.energy():
+    if after > _CLEARLY_BETTER * before or free.energy() > held.energy():
         return None
     (shifts, angles), calibration = errors.values.round(5).tolist(), trial.calibration()
     return replace(

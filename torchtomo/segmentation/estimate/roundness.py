@@ -12,9 +12,23 @@ from ...geometry.base import BaseBeam
 from ...geometry.values import as_float
 from ..prior import Circle
 from ..readings import WeightedReadings
-from ..tuning import TUNING
 
-_TUNING = TUNING.outline
+# Views: three tangents fix a circle, so a test needs several more.
+_LEAST_VIEWS = 4
+# Bins: a narrower detector has no room for air on both sides of a shadow.
+_LEAST_BINS = 8
+# Of the largest reading: a shadow begins here, unless the air is noisy.
+_SHADOW_THRESHOLD = 0.05
+# Median deviations of the air: a shadow begins above its noise.
+_CLEAR_OF_NOISE = 5.0
+# Of the largest reading: a higher threshold lies well inside the shadow, and gives too small a circle.
+_HIGHEST_THRESHOLD = 0.12
+# Of the radius: a turned part is rounder than this.
+_TOLERANCE = 0.002
+# Bins: the edge of a shadow cannot be placed better than this.
+_LEAST_TOLERANCE = 0.3
+# Of what a needle's shadows would stray: over a short arc every outline looks round, so the fit must beat that.
+_DECISIVE = 0.25
 
 
 def find_circle(beam: BaseBeam, readings: WeightedReadings) -> Circle | None:
@@ -22,7 +36,7 @@ def find_circle(beam: BaseBeam, readings: WeightedReadings) -> Circle | None:
     if not isinstance(beam, Beam):
         return None
     tangents = _tangents(beam, readings.b[0].cpu().double(), readings.used[0].cpu(), readings.largest)
-    if len(tangents) < 2 * _TUNING.least_views:
+    if len(tangents) < 2 * _LEAST_VIEWS:
         return None
     normals, distances = tangents[:, :2], tangents[:, 2]
     design = torch.cat([normals, torch.ones_like(distances)[:, None]], dim=1)
@@ -31,8 +45,8 @@ def find_circle(beam: BaseBeam, readings: WeightedReadings) -> Circle | None:
     stray = float((design @ solution - distances).square().mean().sqrt())
     # Over a short arc every outline looks round, so the fit must also be far better than that of a needle.
     along = (normals @ torch.linalg.svd(normals, full_matrices=False).Vh[0]).abs()
-    allowed = max(_TUNING.tolerance * radius, _TUNING.least_tolerance * as_float(beam.bin_size) / beam.magnification)
-    return Circle(x, y, radius) if stray < min(allowed, _TUNING.decisive * radius * float(along.std())) else None
+    allowed = max(_TOLERANCE * radius, _LEAST_TOLERANCE * as_float(beam.bin_size) / beam.magnification)
+    return Circle(x, y, radius) if stray < min(allowed, _DECISIVE * radius * float(along.std())) else None
 
 
 def _tangents(beam: Beam, b: Tensor, used: Tensor, largest: float) -> Tensor:
@@ -40,9 +54,9 @@ def _tangents(beam: Beam, b: Tensor, used: Tensor, largest: float) -> Tensor:
     ends = b[:, [0, -1]]
     air = float(ends.median())
     deviation = float((ends - air).abs().median())
-    threshold = air + max(_TUNING.threshold * (largest - air), _TUNING.clear_of_noise * deviation)
+    threshold = air + max(_SHADOW_THRESHOLD * (largest - air), _CLEAR_OF_NOISE * deviation)
     lines, views, found = beam.lines().detach(), torch.arange(len(b), device="cpu"), []
-    if beam.n_bins < _TUNING.least_bins or threshold > _TUNING.highest_threshold * largest:
+    if beam.n_bins < _LEAST_BINS or threshold > _HIGHEST_THRESHOLD * largest:
         return lines.new_zeros(0, 3)
     for values, valid, rays in ((b, used, lines), (b.flip(1), used.flip(1), lines.flip(1))):
         dark = (values > threshold).unfold(1, 3, 1).all(-1)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...devices import uploaded
+from ..devices import uploaded
 
 
 class Draws:

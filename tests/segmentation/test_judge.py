@@ -23,8 +23,8 @@ def cone(rows, bins, pixel=2.0):
 
 
 def test_the_gradient_behind_a_blurred_detector_is_that_of_the_misfit():
-    C, generator = tt.Projector(cone(6, 8), tt.Grid((6, 6, 6))), torch.Generator().manual_seed(0)
-    b, x, direction = (torch.rand(shape, generator=generator) for shape in [(1, 6, 10, 8), *[(1, 1, 6, 6, 6)] * 2])
+    C, generator = tt.Projector(cone(6, 8)[::3], tt.Grid((6, 6, 6))), torch.Generator().manual_seed(0)
+    b, x, direction = (torch.rand(shape, generator=generator) for shape in [(1, 6, 4, 8), *[(1, 1, 6, 6, 6)] * 2])
     misfit = Misfit(Scale(C, 1), b, torch.ones_like(b), 0.01).blurred(1.2, 1.0)
     change = (misfit.energy(x + 0.01 * direction) - misfit.energy(x - 0.01 * direction)) / 0.02
     assert float((misfit.gradient(x) * direction).sum()) == pytest.approx(float(change), rel=0.005)

@@ -20,9 +20,9 @@ from ..search.chains import run_chains
 from ..search.descent import Descent, complete
 from ..search.spectral_descent import begin_descent
 
-# Bins: a sharp detector is fitted with up to this, for its pixels' own width and the errors of the shapes.
-LEAST_BLUR = 0.5
-MOST_BLUR = 4.0  # bins; a scan that is softer should be binned
+# Bins, in a slice and in a volume: a sharp detector is fitted with up to this, for the errors of the shapes.
+_LEAST_BLUR = 0.8, 0.5
+_MOST_BLUR = 4.0  # bins; a scan that is softer should be binned
 # Voxels of the band of a large volume that the blur is fitted on: one number needs no more.
 _BAND_VOXELS = 2**21
 
@@ -37,12 +37,12 @@ def refitted_blur(misfit: Misfit, sharp: Tensor, blur: float, opacity: float) ->
     products = (columns.flatten(1).double() @ misfit.weigh(columns).flatten(1).double().T).cpu()
     normal = products[:-1, :-1] + (1e-9 * products.diagonal()[:-1] + 1e-300).diag()
     variance += float(torch.linalg.solve(normal, products[:-1, -1])[0].nan_to_num(0))
-    return min(max(variance, 0) ** 0.5, MOST_BLUR)
+    return min(max(variance, 0) ** 0.5, _MOST_BLUR)
 
 
-def significant(blur: float) -> float:
+def significant(blur: float, dims: int) -> float:
     """Return a fitted blur, or 0 if a sharp detector could have given it."""
-    return round(blur, 3) if blur >= LEAST_BLUR else 0.0
+    return round(blur, 3) if blur >= _LEAST_BLUR[dims - 2] else 0.0
 
 
 def fit_blur(
@@ -60,10 +60,10 @@ def fit_blur(
     def refit(descent: Descent) -> None:
         nonlocal blur
         blur = refitted_blur(descent.misfit, sharpened(descent.x[0], descent.levels), blur, exponent)
-        descent.misfit = descent.misfit.blurred(significant(blur), exponent)
+        descent.misfit = descent.misfit.blurred(significant(blur, model.A.grid.ndim), exponent)
 
     complete([begin_descent(model.misfit(readings, 1), prior, last, x, model.levels, refit=refit)], fitting)
-    return significant(blur)
+    return significant(blur, model.A.grid.ndim)
 
 
 def _band(model: MeasurementModel, readings: WeightedReadings) -> tuple[MeasurementModel, WeightedReadings]:

@@ -41,10 +41,11 @@ def calibrate(evidence: Evidence, materials: Materials, schedule: Schedule, prog
     finer = [stage for stage in _affordable(schedule, evidence) if stage.factor < coarse.stages[0].factor]
     trying, aligning, judging, refining = progress.split([4, 1, 3, 2])
     trials, plain = _finalists(ModelSelection(evidence, coarse.stages[0]), materials, trying)
+    _refine(trials, coarse.stages[1], Progress())
     if errors := view_errors(plain, aligning):
         evidence = replace(evidence, model=replace(evidence.model, A=errors.align_views(evidence.model.A)))
         trials = _finalists(ModelSelection(evidence, coarse.stages[0]), materials, Progress())[0]
-    _refine(trials, coarse.stages[1], Progress())
+        _refine(trials, coarse.stages[1], Progress())
     seeks = not given and not _add_inclusion(trials, coarse.stages[1])
     models = [replace(evidence.model, calibration=one.calibration(), blur=one.found_blur) for one in trials]
     models = [replace(one, noise=evidence.fine_noise) if one.calibration.spectrum else one for one in models]

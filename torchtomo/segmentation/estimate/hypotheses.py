@@ -98,7 +98,7 @@ class Trial(ABC):
 
     @property
     def found_blur(self) -> float:
-        return significant(self.blur) if self.evidence.fits_blur else self.blur
+        return significant(self.blur, self.evidence.dims) if self.evidence.fits_blur else self.blur
 
     @abstractmethod
     def go_on(self, stage: Stage) -> None:

@@ -8,6 +8,7 @@ from numpy.polynomial import Polynomial
 from torch import Tensor
 
 from ...kernels.differences import blur, gradient
+from ...solvers.levels import extremes
 from ..calibration import MOST_ATTENUATION, Calibration, hidden_by_scatter
 from ..directions import shows_axis
 from ..images import layers
@@ -17,6 +18,7 @@ from .misfit import Misfit
 from .scales import Scale
 
 _MOST_SCATTER = 0.25  # of the stopped photons; more is no small correction
+_SCATTER_LATITUDE = 1.25  # times what the air shows, since a real veil has another width
 _LINE = Polynomial([0, 1])
 # An offset, and two cubics that bend the low and the high readings, with the largest reading as the unit.
 _TERMS = (Polynomial([1]), Polynomial([0, 0, 1 / 2, -1 / 6]), Polynomial([0, 0, 0, 1 / 6]))
@@ -78,8 +80,9 @@ class Regression:
 
         # Hardening and scatter only ever hide attenuation, so neither bend is negative. The offset may lift the air to
         # zero and no further, or it would stand in for a faint material everywhere.
+        most_scatter = min(max(_scatter_in_air(readings, hidden), 1e-12), _MOST_SCATTER)
         most_offset = max(-air / self._largest, 0) + _MOST_LIFT
-        self._bounds = np.array([[-np.inf, 0, 0, 0, -np.inf], [most_offset, np.inf, np.inf, _MOST_SCATTER, np.inf]])
+        self._bounds = np.array([[-np.inf, 0, 0, 0, -np.inf], [most_offset, np.inf, np.inf, most_scatter, np.inf]])
 
     def misfit(self, corrections: np.ndarray, blur: float = 0.0, *, as_measured: bool = False) -> Misfit:
         """Return the misfit of the readings and the detector, so corrected.
@@ -168,6 +171,18 @@ class Regression:
 
     def _as_calibration(self, curve: Polynomial) -> Calibration:
         return Calibration((0, 1), (*curve.coef, 0), self._largest)
+
+
+def _scatter_in_air(readings: WeightedReadings, hidden: Tensor) -> float:
+    """Return the most scatter that the air allows, which a veil makes brighter near the object than far from it.
+
+    Behind the object a veil looks like hardening.
+    """
+    is_near = extremes(readings.shadow.to(torch.uint8), 1, 3)[1]
+    is_near = extremes(is_near.movedim(-3, -1), 1, 3)[1].movedim(-1, -3) if is_near.ndim == 4 else is_near
+    veil, b = (values[readings.used & (is_near == 0)].double() for values in (hidden, readings.b))
+    veil -= veil.mean()
+    return _SCATTER_LATITUDE * float((-(veil @ b) / (veil @ veil)).nan_to_num(0, 0, 0))
 
 
 def _moved_levels(levels: Sequence[float], solution: np.ndarray, ratios: bool) -> list[float]:

@@ -126,7 +126,7 @@ class Prior:
         return None
 
     def following(self, proposed: Tensor, levels: tuple[float, ...], stage: Stage) -> tuple["Prior", Stage]:
-        """Return the prior that goes on from shapes proposed after `stage`, and the stage on which they first settle."""
+        """Return the prior that goes on from shapes proposed after `stage`, and the stage that settles them."""
         return self, settling(stage)
 
     def max_energy_ratio(self, dims: int, levels: tuple[float, ...]) -> float:

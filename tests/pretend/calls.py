@@ -259,6 +259,9 @@ CALLS = {
     "Calibration": lambda s: Calibration(s.x.unique(), [0, 1, 0.1], largest=1).linearise(s.b),
     "Spectrum": lambda s: Spectrum([0.5, 0.5], [[1.5, 0.5]]).readings(s.b[None]),
     "segment": lambda s: segment(s.A, s.b, materials=2, iterations=30, chains=2, ignore=s.mask).image,
+    "segment a blend behind a blur": lambda s: (
+        segment(s.A, s.b, calibration=Calibration(LEVELS, scatter=0.02), iterations=20, blur=1, discreteness=0.5).image
+    ),
     "segment exact data": lambda s: segment(s.A, s.A(s.x), levels=LEVELS, iterations=60).labels,
     "segment from a start": lambda s: segment(s.A, s.b, levels=LEVELS, iterations=20, start=s.x).image,
     "segment under a spectrum": lambda s: (

@@ -166,9 +166,11 @@ def _three_stages(
     result = Vote(*(torch.cat(arrays).to(readings.b.device) for arrays in zip(*votes, strict=True)))
     model = model.as_read() if is_exact else model
     residual, findings = advise(model, readings, result, 1.0 if is_exact else schedule.discreteness)
-    difference = reference and reference.difference(
-        result.labels, result.uncertainty, layers(result.image, model.calibration.levels)
-    )
+    difference = None
+    if reference:
+        difference = reference.difference(
+            result.labels, result.uncertainty, layers(result.image, model.calibration.levels)
+        )
     is_guided = isinstance(prior, ReferencePrior)
     findings += [] if is_exact or is_guided else about_the_arc(model, prior)
     findings += [] if difference is None else about_the_difference(difference, result.labels, is_guided)

@@ -69,7 +69,7 @@ class Regression:
         hidden = is_light * hidden_by_scatter(readings.b, self._largest, scale.grid.ndim)  # which is also its own slope
         mean_slope = float(hidden[readings.shadow].mean())
         self._polynomials.append(-mean_slope * _LINE)
-        for values, b in (terms, readings.b), (regressors, levelled), (slopes, 1):
+        for values, b in (terms, readings.b), (regressors, levelled), (slopes, torch.ones_like(hidden)):
             values.append(scale.average(hidden - mean_slope * b, readings.weights)[0])
         self._terms, self._regressors, self._term_slopes = map(torch.stack, (terms, regressors, slopes))
         self._fits_shift = shows_axis(scale.A.beam)

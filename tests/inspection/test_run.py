@@ -13,7 +13,7 @@ from skimage.measure import marching_cubes
 
 import torchtomo as tt
 from torchtomo.operators.mesh import finer
-from torchtomo.segmentation.physics import blurred, transmitted
+from torchtomo.simulation.physics import blurred, transmitted
 
 SIZE, PIXEL = 72, 0.5
 ANGLES = np.arange(6) * np.pi / 6

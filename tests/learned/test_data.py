@@ -35,7 +35,7 @@ def test_shape_scans_show_their_layers_in_changing_geometries():
     for batch in batches:
         image = (batch["layers"] * torch.tensor(batch["levels"]).diff()[:, None, None]).sum(1)
         misfit = (batch["A"](image) - batch["sinogram"]).square().mean().sqrt()
-        assert misfit < 0.06 * batch["sinogram"].max() + 2 * batch["noise"]
+        assert misfit < 0.06 * batch["sinogram"].max() + 2 * batch["noise"].max()
         assert (image * (1 - batch["outline"])).sum() < 0.01 * image.sum()
     assert len({batch["A"].data_shape for batch in batches}) > 6
 

@@ -11,7 +11,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchtomo.cli import main
-from torchtomo.learned import Denoiser, DenoiserTraining, load_prior, runs, save_prior, train
+from torchtomo.learned import Denoiser, DenoiserTraining, ShapeScans, load_prior, runs, save_prior, train
 
 SMALL = {"steps": 6, "size": 8, "batch_size": 2, "widths": [16, 16]}
 
@@ -160,3 +160,28 @@ def test_bad_options_get_one_line_and_write_nothing(tmp_path, capsys, options, m
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert not (tmp_path / "out").exists()
+
+
+def test_a_training_in_stretches_ends_with_the_weights_of_an_unbroken_one(tmp_path, capsys):
+    options = SMALL | {"images": "families", "steps": 3}
+    expected = load_prior("denoiser", train("denoiser", tmp_path / "whole", **options))
+    line = "train denoiser -q --images=families --steps=3 --size=8 --batch-size=2 --widths=16,16 --minutes=1e-9"
+    for left in 2, 1:
+        assert main([*line.split(), "-o", str(tmp_path / "cut")]) == 0
+        assert f"{left}. Repeat the command" in capsys.readouterr().out
+    found = load_prior("denoiser", train("denoiser", tmp_path / "cut", **options))
+    torch.testing.assert_close(found.state_dict(), expected.state_dict())
+
+
+def test_large_batches_are_drawn_only_for_the_steps_that_start_one(tmp_path, monkeypatch):
+    draw, steps = ShapeScans._batch, []
+
+    def counting(self, rng, training):
+        steps.extend([self.trainer.global_step] * training)
+        self.batch_size = 1
+        batch, self.batch_size = draw(self, rng, training), 32
+        return batch
+
+    monkeypatch.setattr(ShapeScans, "_batch", counting)
+    train("shapes", tmp_path, images="families", steps=6, size=8, batch_size=32, widths=[2])
+    assert steps == [0, 1, 4]

@@ -7,6 +7,7 @@ from lightning import Trainer
 
 import torchtomo as tt
 from torchtomo import learned
+from torchtomo.learned.optimiser import Muon
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::UserWarning:lightning")
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
@@ -113,3 +114,30 @@ def test_two_processes_see_different_scans_and_keep_the_same_weights(tmp_path):
     assert len({float(record["image"].sum()) for record in records.values()}) == 8
     torch.testing.assert_close(records["0-3"]["weights"], records["1-3"]["weights"], atol=0, rtol=0)
     assert records["0-3"]["weights"]["network.primals.0.4.weight"].any()
+
+
+def test_muon_steps_each_layer_along_its_own_orthogonalised_gradient():
+    weights = [torch.zeros(16, 4, 3, 3, requires_grad=True) for _ in range(2)]
+    for weight, size in zip(weights, (1, 1e-4), strict=True):
+        weight.grad = size * torch.randn_like(weight)
+    Muon(weights, lr=1.0).step()
+    for weight in weights:
+        u, _, v = torch.linalg.svd(weight.grad.flatten(1), full_matrices=False)
+        gains = u.T @ weight.detach().flatten(1) @ v.T / (-0.2 * 36**0.5)
+        torch.testing.assert_close(gains, torch.eye(16), atol=0.35, rtol=0)  # five iterations come no closer
+
+
+@pytest.mark.parametrize("kind", ["shapes", "reconstruction"])
+def test_a_trainers_mixed_precision_gives_about_the_same_loss(scanner, kind):
+    losses = []
+    for precision in "32-true", "bf16-mixed":
+        torch.manual_seed(0)
+        if kind == "shapes":
+            module, data = learned.ShapeTraining(learned.ShapePrior([4])), learned.ShapeScans("families", size=16)
+        else:
+            module = learned.ReconstructionTraining(learned.PrimalDual(1, 4), scanner())
+            data = learned.SimulatedScans(scanner(), "families", batch_size=1)
+        trainer = Trainer(accelerator="cpu", max_steps=2, limit_val_batches=0, precision=precision, **QUIET)
+        trainer.fit(module, data)
+        losses.append(float(trainer.callback_metrics["training/loss"]))
+    assert losses[1] == pytest.approx(losses[0], rel=0.02)

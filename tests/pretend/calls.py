@@ -304,6 +304,10 @@ CALLS = {
     "ProjectorPhysics": lambda s: (physics := learned.ProjectorPhysics(s.A, normalise=True)).fbp(
         physics(s.x[None, None])
     ),
+    "random_objects": lambda s: [
+        learned.random_objects(4, 8, materials=materials, dims=dims, device=s.device)
+        for materials, dims in ((3, 2), (None, 3))
+    ],
     "random images": lambda s: [
         draw(16, seed=1).to(s.device) for draw in (learned.random_ellipses, learned.random_shapes, learned.random_part)
     ],

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from backend import counting
@@ -10,6 +11,7 @@ from calls import Scene
 import torchtomo as tt
 from torchtomo.kernels import dispatch
 from torchtomo.kernels.samplers.costs import CHAINS_PER_CORE
+from torchtomo.learned.families import TRAINED, grey_objects
 from torchtomo.simulation import add_poisson_noise, disc_with_holes, harden
 from torchtomo.solvers.row_action import SLICES_PER_CORE
 
@@ -94,3 +96,15 @@ def test_a_slice_of_the_automatic_method(cuda):
     assert counts["launches"] <= 40_000
     assert counts["waits"] <= 100
     assert tt.metrics.mcc(result.labels, disc_with_holes(0.45 * 160).image(A.grid) > 0) > 0.99
+
+
+@pytest.mark.parametrize("dims", [2, 3])
+@pytest.mark.parametrize("family", TRAINED)
+def test_objects_are_drawn_without_a_wait_in_launches_that_do_not_grow_with_the_batch(cuda, family, dims):
+    found = []
+    for count in 2, 16:
+        with counting() as counts:
+            grey_objects(count, 4, dims, np.random.default_rng(0), cuda, family)
+        found.append((counts["launches"], counts["waits"]))
+    assert found[0][1] == found[1][1] == 0
+    assert found[1][0] < 1.05 * found[0][0]

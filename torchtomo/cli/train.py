@@ -12,7 +12,7 @@ from .values import parse_widths
 from .watching import QUIET
 
 _DATA = [
-    Option("--images", "A folder of images, or the phantoms ellipses or shapes.  [default: phantoms]", metavar="DIR"),
+    Option("--images", "A folder of images, or the phantoms families, ellipses or shapes.", metavar="DIR"),
     Option("--dims", "With 3, learn from volumes, one in each file.  [default: 2]", type=int, metavar="2|3"),
     Option("--size", "Pixels along a side.  [default: 128 for the shapes of slices, else 64]", type=int, metavar="N"),
     Option("--batch-size", "New images a step.  [default: 2 shapes, 1 volume, 16 for denoiser]", type=int, metavar="N"),
@@ -27,6 +27,7 @@ _TRAINING = [
 ]
 _RUNNING = [
     Option("--device", "Such as cpu or cuda:0.  [default: cpu]", metavar="D"),
+    Option("--minutes", "Stop after so long. Repeat the command to go on.", type=float, metavar="M"),
     Option("--processes", "Train with DDP in N processes, each on its own GPU if any.", type=int, metavar="N"),
     Option("--workers", "Simulate the data in N more processes.", type=int, metavar="N"),
     QUIET,
@@ -49,6 +50,7 @@ def train(kind: str, output: Path, quiet: bool, **given: Any) -> None:
     Repeating a command that was cut short resumes it. `tensorboard --logdir DIR` shows curves and images.
     """
     from ..learned import train
+    from ..learned.runs import steps_left
 
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     try:
@@ -57,4 +59,5 @@ def train(kind: str, output: Path, quiet: bool, **given: Any) -> None:
         if isinstance(stop.__context__, KeyboardInterrupt):
             raise click.Abort from None
         raise
-    print_rows({"Wrote": path})
+    left = steps_left(path.parent)
+    print_rows({"Wrote": path} | ({"Steps left": f"{left:,}. Repeat the command to go on."} if left else {}))

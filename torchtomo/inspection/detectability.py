@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ..arguments import check_number
 from ..geometry import Beam3D
 from ..operators.mesh import project_mesh
-from ..segmentation.physics import VEIL_WIDTH
+from ..simulation.physics import VEIL_WIDTH
 from .defects import EVEN_ODDS
 from .models import ModelLike, read_model
 from .result import Detectability

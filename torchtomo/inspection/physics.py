@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from scipy.special import softmax
 
-from ..segmentation.physics import transmitted
+from ..simulation.physics import transmitted
 from .views import spread
 
 _ENERGIES = np.array([1.3, 0.0, -1.3])  # in units of a material's `hardening`

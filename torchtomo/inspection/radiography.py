@@ -15,8 +15,8 @@ from ..arguments import check_count, check_number
 from ..geometry import Beam3D, ConeBeam, Mesh
 from ..operators.mesh import finer, project_mesh
 from ..scans import Scan
-from ..segmentation.physics import blurred, veil
 from ..simulation import add_poisson_noise
+from ..simulation.physics import blurred, veil
 from .exposure import Exposure
 from .models import ModelLike, read_model
 

@@ -3,6 +3,7 @@ from .data import MeasuredScans as MeasuredScans
 from .data import NoisyImages as NoisyImages
 from .data import ShapeScans as ShapeScans
 from .data import SimulatedScans as SimulatedScans
+from .families import random_objects as random_objects
 from .labels import label_energies as label_energies
 from .phantoms import random_ellipses as random_ellipses
 from .phantoms import random_part as random_part

@@ -11,14 +11,19 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..arguments import as_tensor, check_count, check_number
+from ..devices import uploaded
 from ..operators import Projector
 from ..simulation import add_poisson_noise
 from .batches import Batch, Batches
+from .families import grey_objects, layered_objects
 from .image_folder import ImageFolder, few_values
 from .phantoms import random_ellipses, random_part, random_shapes, shapes_and_circle
-from .random_scans import FINER, coarsened, random_scan
+from .random_scans import coarsened, disc_outline, random_scan, standard_normal
 
 Images = str | os.PathLike[str] | Callable[..., Tensor]
+
+_FINER = {2: 4, 3: 2}  # by how much the pixels of a shape that the host draws are finer than those of its scan
+_MATERIALS = 0.72, 0.22, 0.06  # the shares of the families' batches with one, two and three materials besides air
 
 
 class NoisyImages(Batches):
@@ -29,14 +34,15 @@ class NoisyImages(Batches):
 
     Parameters
     ----------
-    images : {"ellipses", "shapes"}, path or callable
-        `random_ellipses`, `random_shapes`, a folder of images, or a function ``(size, *, seed)`` like those two.
+    images : {"families", "ellipses", "shapes"}, path or callable
+        `random_objects`, which are drawn on the training's device; `random_ellipses`; `random_shapes`; a folder of
+        images; or a function ``(size, *, seed)`` like the last two.
     size : int
         In pixels.
     batch_size, epoch_steps : int
         Images in a batch, and batches in an epoch. Validation and checkpoints come after each epoch.
     workers : int
-        DataLoader processes.
+        DataLoader processes, which draw on the CPU.
     seed : int
     dims : {2, 3}
         With 3 the images are volumes: "shapes" are `random_part`, each file of a folder is one volume, and a function
@@ -64,15 +70,17 @@ class NoisyImages(Batches):
 
     def _batch(self, rng: Generator, training: bool) -> Batch:
         size, dims = self.size, self.draw.dims
-        wholes = self.draw.batch(-(-self.batch_size // 2**dims), 2 * size, 3, rng, training)
+        wholes = self.draw.batch(-(-self.batch_size // 2**dims), 2 * size, 3, rng, training, self._device)
         cuts = []
         for corner in rng.integers(size // 8, size - size // 8 + 1, (2**dims, dims)):
             cuts.append(wholes[:, *(slice(at, at + size) for at in corner)].rot90(int(rng.integers(4)), (-2, -1)))
-        generator, ones = torch.Generator(wholes.device).manual_seed(int(rng.integers(2**62))), [1] * dims
-        gain, loudness = torch.rand(2, self.batch_size, *ones, generator=generator, device=wholes.device)
-        image, sigma = torch.cat(cuts)[: self.batch_size] * (0.6 + 0.6 * gain), 0.005 * 60**loudness
-        noise = torch.randn(image.shape, generator=generator, device=wholes.device)
-        return {"image": image, "noisy": image + sigma * noise, "sigma": sigma.flatten()}
+        shape = self.batch_size, *[1] * dims
+        gain, sigma = (
+            uploaded(torch.from_numpy(values), wholes.device, wholes.dtype)
+            for values in (rng.uniform(0.6, 1.2, shape), 0.005 * 60 ** rng.random(shape))
+        )
+        image = torch.cat(cuts)[: self.batch_size] * gain
+        return {"image": image, "noisy": image + sigma * standard_normal(image, rng), "sigma": sigma.flatten()}
 
 
 class SimulatedScans(Batches):
@@ -123,7 +131,8 @@ class SimulatedScans(Batches):
         # An image fills the narrower side of a slice. A volume that is lower than that is cut from its middle.
         side = min(shape[-2:])
         margins = [margin for n in reversed(shape) for margin in ((n - side) // 2, n - side - (n - side) // 2)]
-        fine = self.attenuation * functional.pad(self.draw.batch(self.batch_size, side, 2, rng, training), margins)
+        images = self.draw.batch(self.batch_size, side, 2, rng, training, self._device)
+        fine = self.attenuation * functional.pad(images, margins)
         with torch.no_grad():
             b = add_poisson_noise(self._fine(fine), self.photons, seed=int(rng.integers(2**62)))
         return {"image": coarsened(fine, self._factor, len(shape)), "sinogram": b}
@@ -132,7 +141,8 @@ class SimulatedScans(Batches):
 class ShapeScans(Batches):
     """Scans of objects of a few materials, each batch in another geometry, for a shape prior.
 
-    The scans have few views or a limited arc, parallel or fan beams, noise, and errors of calibration.
+    The scans have few views or a limited arc, parallel or fan beams, a spectrum, blur, scatter, counting noise, and
+    errors of calibration.
 
     Parameters
     ----------
@@ -145,6 +155,8 @@ class ShapeScans(Batches):
     >>> next(iter(ShapeScans(size=16).train_dataloader()))["A"].grid.shape
     (16, 16)
     """
+
+    _is_deferred = True
 
     def __init__(
         self,
@@ -162,20 +174,36 @@ class ShapeScans(Batches):
         self.draw = _Drawer(images, discrete=True, dims=dims)
 
     def _batch(self, rng: Generator, training: bool) -> Batch:
-        images: list[Tensor] = []
-        circles = []
-        while len(images) < self.batch_size:
+        device, dims = self._device, self.draw.dims
+        # A trainer's mixed precision would be too coarse for the shapes and their readings.
+        with torch.autocast(device.type, enabled=False):
+            if self.draw.source is not None:
+                layers, levels, outline = self._from_the_host(rng, training)
+                return random_scan(uploaded(layers, device), levels, uploaded(outline, device), rng)
+            # The network sees each layer as an image, so a batch of more materials has fewer objects.
+            count = 1 + int(rng.choice(len(_MATERIALS), p=_MATERIALS))
+            layers, outline = layered_objects(max(1, self.batch_size // count), self.size, dims, count, rng, device)
+            steps = rng.uniform(0.4, 1, count).cumsum()
+            return random_scan(layers, [0.0, *(steps / steps[-1]).tolist()], outline, rng)
+
+    def _from_the_host(self, rng: Generator, training: bool) -> tuple[Tensor, list[float], Tensor]:
+        """Return the layers, the levels and the outlines of objects that are drawn one by one."""
+        size, dims = self.size, self.draw.dims
+        drawn: list[tuple[Tensor, Tensor]] = []
+        levels = [0.0, 1.0]
+        while len(drawn) < self.batch_size and len(levels) == 2:
             if self.draw.source is random_shapes:
-                array, circle = shapes_and_circle(4 * self.size, rng)
+                array, circle = shapes_and_circle(_FINER[dims] * size, rng)
                 image = torch.from_numpy(array)
             else:
-                image, circle = self.draw(FINER[self.draw.dims] * self.size, rng, training), None
+                image, circle = self.draw(_FINER[dims] * size, rng, training), None
+            levels = [0.0, *image[(image > 0) & (image < 1)].unique().tolist(), 1.0]
+            layers = (image > image.new_tensor(levels[:-1]).view(-1, *[1] * dims)).float()
+            outline = disc_outline(circle, size, rng).expand([size] * dims)
             # The images of a batch share their levels, so one of several materials comes alone.
-            if ((image > 0) & (image < 1)).any():
-                return random_scan(image[None], [circle], self.size, rng)
-            images.append(image)
-            circles.append(circle)
-        return random_scan(torch.stack(images), circles, self.size, rng)
+            drawn = [*(drawn if len(levels) == 2 else ()), (coarsened(layers, _FINER[dims] // 2, dims), outline)]
+        layers, outline = (torch.stack(column) for column in zip(*drawn, strict=True))
+        return layers, levels, outline
 
 
 class MeasuredScans(Batches):
@@ -215,15 +243,16 @@ class MeasuredScans(Batches):
 
 
 class _Drawer:
-    """Draws one image from any kind of source."""
+    """Draws images from any kind of source. That of the families is None, since they come in batches."""
 
     def __init__(self, images: Images, discrete: bool = False, dims: int = 2) -> None:
         self.discrete, self.dims = discrete, check_count("dims", dims, 2, 3)
-        named: dict[str, Callable[..., Tensor]] = {
+        named: dict[str, Callable[..., Tensor] | None] = {
+            "families": None,
             "ellipses": partial(random_ellipses, dims=dims),
             "shapes": random_shapes if dims == 2 else random_part,
         }
-        self.source: Callable[..., Tensor]
+        self.source: Callable[..., Tensor] | None
         if callable(images):
             self.source = images
         elif isinstance(images, str) and images in named:
@@ -232,6 +261,7 @@ class _Drawer:
             self.source = ImageFolder(images, discrete, dims)
 
     def __call__(self, size: int, rng: Generator, training: bool) -> Tensor:
+        assert self.source is not None
         seed = int(rng.integers(2**62))
         if isinstance(self.source, ImageFolder):
             return self.source(size, seed=seed, training=training)
@@ -240,7 +270,10 @@ class _Drawer:
             raise ValueError(f"images({size}, seed=...) must have shape {shape}, not {tuple(image.shape)}.")
         return few_values(image) if self.discrete else image
 
-    def batch(self, count: int, size: int, finer: int, rng: Generator, training: bool) -> Tensor:
-        """Draw images with smooth edges, from pixels so many times `finer`. That would be too dear for volumes."""
+    def batch(self, count: int, size: int, finer: int, rng: Generator, training: bool, device: torch.device) -> Tensor:
+        """Draw grey images. The host smooths their edges by pixels so many times `finer`, but not those of volumes."""
+        if self.source is None:
+            return grey_objects(count, size, self.dims, rng, device)
         finer = finer if self.dims == 2 else 1
-        return coarsened(torch.stack([self(finer * size, rng, training) for _ in range(count)]), finer, self.dims)
+        images = torch.stack([self(finer * size, rng, training) for _ in range(count)])
+        return uploaded(coarsened(images, finer, self.dims), device)

@@ -32,7 +32,9 @@ class ImageFolder:
     def __init__(self, folder: str | os.PathLike[str], discrete: bool = False, dims: int = 2) -> None:
         folder = Path(folder).expanduser()
         if not folder.is_dir():
-            raise FileNotFoundError(f"images must be 'ellipses', 'shapes' or a folder, but {folder} is not a folder.")
+            raise FileNotFoundError(
+                f"images must be 'families', 'ellipses', 'shapes' or a folder, but {folder} is not a folder."
+            )
         found = (path for path in folder.rglob("*") if path.suffix.lower() in _SUFFIXES and path.is_file())
         self.paths = natsorted(
             p for p in found if not any(part.startswith(".") for part in p.relative_to(folder).parts)

@@ -1,5 +1,6 @@
 """An optimiser that gets further than Adam in the few thousand steps that a CPU affords."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -25,31 +26,39 @@ class Muon(torch.optim.AdamW):
             loss = closure() if closure else None
         hidden = []
         for group in self.param_groups:
+            alike = defaultdict(list)
             for weight in group["params"]:
                 if weight.grad is not None and weight.ndim > 1 and min(len(weight), weight[0].numel()) >= _LEAST_SIDE:
-                    self._orthogonal_step(weight, weight.grad, group["lr"], group["weight_decay"])
+                    alike[weight.shape, weight.device].append(weight)
                     hidden.append((weight, weight.grad))
-                    weight.grad = None
+            for weights in alike.values():
+                self._orthogonal_step(weights, group["lr"], group["weight_decay"])
+        for weight, _ in hidden:
+            weight.grad = None
         super().step()
         for weight, gradient in hidden:
             weight.grad = gradient
         return loss
 
     @torch.no_grad()
-    def _orthogonal_step(self, weight: Tensor, gradient: Tensor, rate: float, decay: float) -> None:
-        state = self.state[weight]
-        if not state:
-            state.update(step=torch.zeros((), device="cpu"), momentum=torch.zeros_like(weight))
-        matrix = gradient.lerp(state["momentum"].lerp_(gradient, 1 - _MOMENTUM), _MOMENTUM).flatten(1)
-        tall = matrix.shape[0] > matrix.shape[1]
-        x = (matrix.T if tall else matrix) / (matrix.norm() + 1e-12)
+    def _orthogonal_step(self, weights: list[Any], rate: float, decay: float) -> None:
+        """Step layers of one shape together, which saves a GPU most of the launches."""
+        for weight in weights:
+            if not self.state[weight]:
+                self.state[weight].update(step=torch.zeros((), device="cpu"), momentum=torch.zeros_like(weight))
+        gradients, momenta = [weight.grad for weight in weights], [self.state[one]["momentum"] for one in weights]
+        torch._foreach_lerp_(momenta, gradients, 1 - _MOMENTUM)
+        matrices = torch.stack(gradients).lerp_(torch.stack(momenta), _MOMENTUM).flatten(2)
+        tall = matrices.shape[1] > matrices.shape[2]
+        x = (matrices.mT if tall else matrices) / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-12)
         x = x.bfloat16() if has_fast_bfloat16(x.device) else x
         first, third, fifth = _NEWTON_SCHULZ
         for _ in range(5):
-            gram = x @ x.T
-            x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=third, alpha=fifth), x, beta=first)
-        update = (x.T if tall else x).reshape(weight.shape)
-        weight.mul_(1 - rate * decay).add_(update, alpha=-rate * 0.2 * max(matrix.shape) ** 0.5)
+            gram = x @ x.mT
+            x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=third, alpha=fifth), x, beta=first)
+        updates = (x.mT if tall else x).to(matrices.dtype).reshape(-1, *weights[0].shape).unbind()
+        torch._foreach_mul_(weights, 1 - rate * decay)
+        torch._foreach_add_(weights, updates, alpha=-rate * 0.2 * max(matrices.shape[1:]) ** 0.5)
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:

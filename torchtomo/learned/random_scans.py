@@ -9,48 +9,85 @@ from numpy.random import Generator
 from torch import Tensor
 from torch.nn import functional
 
+from ..devices import uploaded
 from ..geometry import Beam, ConeBeam, FanBeam, Grid, ParallelBeam
 from ..operators import Projector
+from ..simulation.physics import expected_readings
 from .phantoms import log_uniform
 
 Circle = tuple[complex, float]
-FINER = {2: 4, 3: 2}  # by how much the objects' pixels are finer than those of a reconstruction
 _FAR = 50  # widths of the grid: a cone from so far away stands for parallel rays
+_ENERGIES = np.linspace(-1.5, 1.5, 4)  # in standard deviations of a spectrum
+_SPREAD = 0.6  # at most: the standard deviation, over a spectrum, of the logarithm of the attenuation
+_DEPTHS = 0.7, 5.0  # the attenuation of the densest material across the whole grid
+_BLUR, _SCATTER = 0.6, 0.03  # at most, in bins and as a share of the photons that are stopped
 
 
-def random_scan(images: Tensor, circles: list[Circle | None], size: int, rng: Generator) -> dict[str, Any]:
-    """Scan images or volumes that share a few values from 0 to 1, for `size` pixels of width 1. Theirs are `FINER`.
+def random_scan(layers: Tensor, levels: list[float], outline: Tensor, rng: Generator) -> dict[str, Any]:
+    """Scan objects, (count, layers, *fine), whose pixels are half as wide as those of their `outline`, which are 1.
 
     Half of the scans of images have 3 to 16 views over a half turn, and most others an arc of 20° to 130°.
     """
-    dims = images.ndim - 1
-    axes, ones = tuple(range(1, dims + 1)), [1] * dims
-    levels = [0.0, *images[(images > 0) & (images < 1)].unique().tolist(), 1.0]
-    layers = (images[:, None] > images.new_tensor(levels[:-1]).view(-1, *ones)).float()
+    dims, size = layers.ndim - 2, outline.shape[-1]
     angles = _random_angles(rng) if dims == 2 else _few_angles(rng)
     source = size * log_uniform(rng, 2, 8) if rng.random() < (0.5 if dims == 2 else 0.85) else None
     bin_size = rng.uniform(0.8, 1.15)
     bins = math.ceil(size * rng.uniform(1.04, 1.15) / bin_size)
     # Finer pixels and bins than the reconstruction's, so that the readings do not fit its model exactly.
     fine = Projector(_beam(angles, 2 * bins, bin_size / 2, source, dims), Grid((2 * size,) * dims, 0.5), "joseph")
-    b = fine(coarsened(images, FINER[dims] // 2, dims))
-    b = functional.avg_pool1d(b, 2) if dims == 2 else functional.avg_pool3d(b, (2, 1, 2))
+    beyond = fine(layers).transpose(0, 1)
+    b, loudness = calibrated_readings(torch.cat([beyond[:-1] - beyond[1:], beyond[-1:]]), levels, size, rng)
 
-    generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
-    largest = b.amax(axes, keepdim=True).clamp(min=1)
-    t, faults = b / largest, torch.randn(4, len(b), *ones, generator=generator, device="cpu") * rng.uniform(0, 1.5)
+    largest = b.amax(tuple(range(1, dims + 1)), keepdim=True).clamp(min=1)
+    t, faults = b / largest, _like(rng.normal(0, rng.uniform(0, 1.5), (4, *largest.shape)), b)
     b = b + largest * (0.002 * faults[0] + t * (0.02 * faults[1] + (1 - t) * (0.05 * faults[2] + 0.05 * faults[3] * t)))
-    noise = log_uniform(rng, 0.03, 0.4 if rng.random() < 0.7 else 2.5) / (len(levels) - 1)
-    b = b + noise * torch.randn(b.shape, generator=generator, device="cpu")
-    outlines = [_outline(circle if rng.random() < 0.7 else None, size, rng) for circle in circles]
+    highest = np.where(rng.random(largest.shape) < 0.7, 0.4, 2.5)
+    noise = 0.03 * (highest / 0.03) ** rng.random(largest.shape) / (len(levels) - 1)
     return {
         "A": Projector(_beam(angles, bins, bin_size, source, dims), Grid((size,) * dims), "joseph"),
-        "sinogram": b,
-        "noise": torch.tensor(noise * log_uniform(rng, 0.6, 1.5), device="cpu"),
+        "sinogram": b + _like(noise, b) * loudness * standard_normal(b, rng),
+        "noise": _like(noise * log_uniform(rng, 0.6, 1.5), b),
         "levels": levels,
-        "outline": torch.stack(outlines) if dims == 2 else torch.ones(len(b), *[size] * dims, device="cpu"),
-        "layers": coarsened(layers, FINER[dims], dims),
+        "outline": outline,
+        "layers": coarsened(layers, 2, dims),
     }
+
+
+def calibrated_readings(paths: Tensor, levels: list[float], size: int, rng: Generator) -> tuple[Tensor, Tensor]:
+    """Measure paths, (materials, count, *data), with a random spectrum, blur and scatter, on bins twice as wide.
+
+    Return the readings after the cubic that best turns them into line integrals, as a calibration would, and each
+    one's counting noise relative to that of its scan. So they keep what no such curve can correct.
+    """
+    dims, densities = paths.ndim - 2, np.array(levels[1:])[:, None]
+    spreads = rng.uniform(0, _SPREAD) * rng.uniform(0.8, 1.2, densities.shape)
+    weights = np.exp(-(_ENERGIES**2) / 2) / np.exp(-(_ENERGIES**2) / 2).sum()
+    attenuations = densities * np.exp(spreads * _ENERGIES) * log_uniform(rng, *_DEPTHS) / size
+    blur, scatter = 2 * rng.uniform(0, _BLUR), max(0, rng.uniform(-_SCATTER, _SCATTER))
+    spectrum = _like(attenuations, paths), _like(weights, paths)
+    light = expected_readings(paths, *spectrum, blur=blur, scatter=scatter, dims=dims).neg().exp()
+    pair = torch.stack([light, torch.tensordot(_like(densities[:, 0], paths), paths, 1)])
+    light, exact = functional.avg_pool2d(pair, (1, 2)) if dims == 2 else functional.avg_pool3d(pair, (2, 1, 2))
+
+    readings = -light.flatten(1).log()
+    t = readings / readings.abs().amax(1, keepdim=True).clamp(min=1e-3)
+    powers = torch.stack([torch.ones_like(t), t, t * t, t * t * t], 1)
+    gram = powers @ powers.mT / t.shape[1] + 1e-6 * torch.eye(4, device=t.device)
+    curve = torch.linalg.solve_ex(gram, powers @ exact.flatten(1)[..., None] / t.shape[1]).result
+    slope = curve[:, 1] + t * (2 * curve[:, 2] + 3 * curve[:, 3] * t)
+    loudness = slope.abs().clamp(min=1e-6) * (readings / 2).exp()
+    loudness = loudness / loudness.square().mean(1, keepdim=True).sqrt()
+    return (curve * powers).sum(1).view(exact.shape), loudness.view(exact.shape)
+
+
+def standard_normal(like: Tensor, rng: Generator) -> Tensor:
+    """Return noise from the device's own generator. The host would take longer over it than a GPU over a step."""
+    generator = torch.Generator(like.device).manual_seed(int(rng.integers(2**62)))
+    return torch.randn(like.shape, generator=generator, dtype=like.dtype, device=like.device)
+
+
+def _like(values: np.ndarray, like: Tensor) -> Tensor:
+    return uploaded(torch.from_numpy(values), like.device, like.dtype)
 
 
 def coarsened(images: Tensor, factor: int, dims: int) -> Tensor:
@@ -91,8 +128,9 @@ def _beam(angles: Tensor, bins: int, bin_size: float, source: float | None, dims
     return FanBeam(angles, bins, bin_size=2 * bin_size, source_to_origin=source, source_to_detector=2 * source)
 
 
-def _outline(circle: Circle | None, size: int, rng: Generator) -> Tensor:
-    if circle is None:
+def disc_outline(circle: Circle | None, size: int, rng: Generator) -> Tensor:
+    """Return the outline that is told of an object. Three in ten of the round ones are not said to be round."""
+    if circle is None or rng.random() > 0.7:
         return torch.ones(size, size, device="cpu")
     axis = torch.arange(size, device="cpu") + 0.5 - size / 2
     centre, radius = complex(circle[0]) * size / 2, circle[1] * size / 2

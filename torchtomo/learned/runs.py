@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import os
+import time
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,7 +17,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEn
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
-from ..arguments import check_choice, check_count, check_device
+from ..arguments import check_choice, check_count, check_device, check_number
 from ..files import replacing, write_whole
 from .data import NoisyImages, ShapeScans
 from .priors import Denoiser, ShapePrior
@@ -50,6 +51,7 @@ def train(
     seed: int = 0,
     progress: bool = False,
     dims: int = 2,
+    minutes: float | None = None,
 ) -> Path:
     """Train a prior, and return the path of its weights. The same call again goes on from the last checkpoint.
 
@@ -58,8 +60,8 @@ def train(
     kind : {"denoiser", "shapes"}
     output : path
         A folder for prior.pt, checkpoint.ckpt, training.json and TensorBoard's logs, all updated every 200 steps.
-    images : {"ellipses", "shapes"} or path, optional
-        Random phantoms, or a folder of images. By default ellipses for a denoiser, and shapes for a shape prior.
+    images : {"families", "ellipses", "shapes"} or path, optional
+        As for `NoisyImages`. By default ellipses for a denoiser, and shapes for a shape prior.
     steps : int
         Of the optimiser.
     size, batch_size : int, optional
@@ -81,12 +83,15 @@ def train(
         Show a progress bar.
     dims : {2, 3}
         With 3, a prior for volumes. Each file of `images` is then one volume.
+    minutes : float, optional
+        Write a checkpoint and return after so long, even if steps remain. The next call may give another limit.
 
     Examples
     --------
     >>> train("shapes", "logs/parts", images="slices/", start="learned", steps=1000)  # doctest: +SKIP
     PosixPath('logs/parts/prior.pt')
     """
+    deadline = math.inf if minutes is None else time.monotonic() + 60 * check_number("minutes", minutes, positive=True)
     check_choice("kind", kind, tuple(_RECIPES))
     if start is not None and widths is not None:
         raise ValueError("the weights to start from have their own widths. Give start or widths, not both.")
@@ -130,7 +135,7 @@ def train(
             **hardware,
             max_steps=steps,
             logger=TensorBoardLogger(folder, name="", version="logs", default_hp_metric=False),
-            callbacks=[_Save(folder)],
+            callbacks=[_Save(folder), _Stop(deadline)],
             enable_checkpointing=False,
             enable_progress_bar=progress,
             enable_model_summary=False,
@@ -142,6 +147,12 @@ def train(
         checkpoint = folder / "checkpoint.ckpt"
         trainer.fit(module, data, ckpt_path=checkpoint if checkpoint.exists() else None, weights_only=True)
     return folder / "prior.pt"
+
+
+def steps_left(folder: Path) -> int:
+    """Return how many steps the training in a folder has yet to take."""
+    done = torch.load(folder / "checkpoint.ckpt", map_location="cpu", weights_only=True)["global_step"]
+    return json.loads((folder / "training.json").read_text(encoding="utf-8"))["steps"] - done
 
 
 def _hardware(device: torch.device | str | None, processes: int) -> dict[str, Any]:
@@ -206,3 +217,14 @@ class _Save(Callback):
         if trainer.is_global_zero:
             save_prior(module.get_submodule("network"), self.folder / "prior.pt")  # type: ignore[arg-type]
         trainer.save_checkpoint(self.folder / "checkpoint.ckpt", weights_only=False)
+
+
+class _Stop(Callback):
+    """Lightning's own timer goes on counting from a checkpoint, so it would end every later stretch at once."""
+
+    def __init__(self, deadline: float) -> None:
+        self.deadline = deadline
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        if self.deadline < math.inf and trainer.strategy.broadcast(time.monotonic() >= self.deadline):
+            trainer.should_stop = True

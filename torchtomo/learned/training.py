@@ -24,8 +24,10 @@ _WARM_UP = 50  # steps
 _DECAY = 0.6  # the last part of the steps, over which the learning rate falls to zero
 _EXAMPLES = 8  # columns of the validation picture
 _ROUNDS = 10  # of a validation
-# For slices and for volumes: the batches in the pool, the steps between new ones, and the batches of a step.
-_POOLS = {2: (64, 1, 8), 3: (16, 3, 2)}
+# The batches in the pool, the steps between new ones, and the batches of a step. Each costs the host as much, however
+# large it is, so a step takes few of those that are large enough to fill a GPU.
+_POOLS = {"slices": (64, 1, 8), "many slices": (24, 4, 2), "volumes": (16, 3, 2)}
+_MANY = 32  # slices in a batch
 
 
 class _Training(LightningModule):
@@ -118,7 +120,7 @@ class ShapeTraining(_Training):
 
     A pool holds reconstructions in progress. Each step starts one batch, takes seven older ones a round further, and
     learns from the cross-entropy of all eight. The pool is not part of a checkpoint: it refills in 64 steps. Of
-    volumes, a step takes two batches, and every third step starts one.
+    volumes, or of 32 slices or more, a step takes two batches, and every third or fourth step starts one.
 
     Parameters
     ----------
@@ -138,7 +140,10 @@ class ShapeTraining(_Training):
 
     def training_step(self, batch: Batch) -> Tensor:
         rng, pool = np.random.default_rng([self.global_rank, self.global_step]), self._pool
-        most, interval, count = _POOLS[batch["A"].grid.ndim]
+        if not pool:
+            size = getattr(getattr(self.trainer, "datamodule", None), "batch_size", len(batch["layers"]))
+            self._plan = _POOLS["volumes" if batch["A"].grid.ndim == 3 else "slices" if size < _MANY else "many slices"]
+        most, interval, count = self._plan
         new = [(_belief(batch), batch["layers"])] if self.global_step % interval == 0 or len(pool) < count else []
         work = [*new, *(pool[i] for i in rng.permutation(len(pool))[: count - len(new)])]
         features = [belief.features() for belief, _ in work]
@@ -158,7 +163,7 @@ class ShapeTraining(_Training):
 
     def _loss(self, log_odds: Tensor, layers: Tensor) -> Tensor:
         entropy = functional.binary_cross_entropy_with_logits(log_odds, layers, reduction="none")
-        excess = (entropy - functional.binary_cross_entropy(layers, layers, reduction="none")).flatten(1).mean(1)
+        excess = (entropy + layers.xlogy(layers) + (1 - layers).xlogy(1 - layers)).flatten(1).mean(1)
         # The root keeps hopeless scans from drowning those that can be got right. A volume is mostly plain air.
         loss = (excess + (0.003 if layers.ndim == 3 else 0.0005)).sqrt().mean()
         self._record(loss=loss, wrong_pixel_share=((log_odds > 0) != (layers > 0.5)).float().mean())

@@ -67,9 +67,13 @@ class Callback:
 
     Examples
     --------
-    >>> class StopAtFive(Callback):
+    >>> class Checkpoint(Callback):
+    ...     def start(self, method, total, settings):
+    ...         self.path = f"{method}.pt"
+    ...
     ...     def __call__(self, step):
-    ...         return step.iteration >= 5
+    ...         if step.iteration % 50 == 0 or step.last:
+    ...             torch.save(step.image, self.path)
     """
 
     def start(self, method: str, total: int | None, settings: Mapping[str, object]) -> None:

@@ -13,8 +13,8 @@ from ..geometry import Beam3D, VectorBeam
 from ..geometry.pencils import moved_views
 from ..geometry.values import as_table
 from ..operators import Projector
+from ..simulation.physics import veil
 from ..solvers.levels import check_levels
-from .physics import veil
 from .spectrum import Spectrum
 
 MOST_ATTENUATION = 15.0  # a larger reading would leave no photons, so it is in another unit

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...geometry import Beam3D
 from ...geometry.values import as_float
-from ..physics import DARKEST, along_the_detector, blur_matrix
+from ...simulation.physics import DARKEST, along_the_detector, blur_matrix
 from .scales import Scale
 
 # Pixels²: a pixel's own width and the projector's interpolation blur the paths by this variance, which no object does.

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 
-from torchtomo.segmentation.physics import blur_matrix, expected_readings
 from torchtomo.simulation import polychromatic
+from torchtomo.simulation.physics import blur_matrix, expected_readings
 
 ATTENUATIONS, WEIGHTS = torch.tensor([[0.3, 0.2], [2.0, 0.7]]).double(), torch.tensor([0.4, 0.6]).double()
 PATHS = 2 * torch.rand(2, 20, 3, 32, generator=torch.Generator().manual_seed(0)).double()

@@ -8,6 +8,7 @@ Seeds below 1000 were used in development.
 """
 
 import argparse
+import itertools
 import json
 import time
 from pathlib import Path
@@ -183,24 +184,36 @@ def mesh_of(mask, voxel):
 
 
 def measured(seeds):
-    """Six views over half a turn, from another first view for each seed, against meshes of the reference labels."""
+    """Six views over half a turn, from another first view for each seed, against meshes of the reference labels.
+
+    For a full turn, every other view is taken from the opposite side.
+    """
 
     def rows():
-        for name, voxel, step in ("molar", 1.0, 50), ("cylinder", 0.49944, 30):
+        for name, voxel, step, turns in ("molar", 1.0, 50, [0]), ("cylinder", 0.49944, 30, [0, 180]):
             labels, full = (
                 tifffile.imread(DATA / "cone" / name / "reference_labels.tif"),
                 tt.read_scan(DATA / "cone" / name),
             )
             for masks in [labels == 1, labels == 2], [labels > 0]:
-                for seed in seeds:
-                    views, pose = [13 * seed % step + step * k for k in range(6)], np.eye(4)
+                for seed, turn in itertools.product(seeds, turns):
+                    views, pose = [13 * seed % step + step * k + turn * (k % 2) for k in range(6)], np.eye(4)
                     pose[:3, :3], pose[:3, 3] = Rotation.random(rng=seed).as_matrix(), (10, -20, 5)
                     meshes = [mesh_of(mask, voxel).apply_transform(pose) for mask in masks]
                     found = tt.inspect(tt.Scan(full.sinogram[:, views], full.beam[views], unit=full.unit), meshes)
                     vertices = np.concatenate([mesh.vertices for mesh in meshes])
                     errors = np.linalg.norm(placed(found.pose - np.linalg.inv(pose), vertices), axis=1) / voxel
                     rms, smallest = float(np.sqrt(np.mean(errors**2))), found.detectability.median / voxel
-                    yield name, len(masks), seed, float(errors.max()), rms, len(found.defects), smallest, found.verdict
+                    yield (
+                        name + ", full turn" * (turn > 0),
+                        len(masks),
+                        seed,
+                        float(errors.max()),
+                        rms,
+                        len(found.defects),
+                        smallest,
+                        found.verdict,
+                    )
 
     print_table(["Scan", "Meshes", "Seed", "Worst vertex", "RMS", "Defects", "Smallest pore", "Verdict"], rows())
 

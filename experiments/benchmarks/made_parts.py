@@ -176,7 +176,7 @@ def radiographs(bodies, beam, random, photons, densities=(1.0,)):
             density * _cast(body - source, frame, shape) for body, density in zip(bodies, densities, strict=True)
         )
         image = np.interp(paths, table, passing)
-        for axis in 0, 1:
+        for _ in range(2):  # along each axis in turn
             image = ndimage.gaussian_filter1d(image, blur * RAYS, 1, mode="nearest")
             image = image.reshape(len(image), -1, RAYS).mean(2).T
         image += tail * (ndimage.gaussian_filter(image, 2.5, mode="nearest") - image)
@@ -187,7 +187,7 @@ def radiographs(bodies, beam, random, photons, densities=(1.0,)):
 
 @numba.njit(cache=True)
 def _cast(triangles, frame, shape):
-    """A ray from the origin meets a triangle if it lies on one side of all three planes through the triangle's edges."""
+    """A ray from the origin meets a triangle if it lies on one side of all three planes through its edges."""
     paths, inverse = np.zeros(shape), np.linalg.inv(frame)
     for number in range(len(triangles)):
         t = triangles[number]

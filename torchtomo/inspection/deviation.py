@@ -95,9 +95,9 @@ def surface_map(shape: Shape, deviations: Deviations, walls: np.ndarray, vertice
     )
     thinnest = np.full(len(vertices), np.nan)
     np.fmin.at(thinnest, owners, walls.repeat(3))
-    means, errors, thicknesses, corners = (
+    outward, errors, thicknesses, corners = (
         (values * shape.pixel).astype(np.float32) for values in (means, uncertainties, thinnest, deviations.corners)
     )
     return SurfaceMap(
-        vertices, shape.faces.astype(np.int32), means, errors, thicknesses, uncertainties < UNSEEN, corners
+        vertices, shape.faces.astype(np.int32), outward, errors, thicknesses, uncertainties < UNSEEN, corners
     )

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arguments import as_float64
 from ..geometry import Beam3D, ParallelBeam, VectorBeam3D
 from ..geometry.values import as_float, on_cpu
 from ..kernels.dispatch import note_detour
@@ -69,5 +70,5 @@ def _in_space(scan: Scan, is_known: bool) -> Beam3D:
     angles = on_cpu(beam.angles).detach().numpy()
     across = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
     steps = as_float(beam.offset) * across, as_float(beam.bin_size) * across, 0 * across - [0, 0, scan.slice_spacing]
-    vectors = on_cpu(np.hstack([np.cross(across, [0, 0, 1]), *steps]))
+    vectors = as_float64(np.hstack([np.cross(across, [0, 0, 1]), *steps]))
     return VectorBeam3D(vectors, scan.shape[0], beam.n_bins, "parallel")

@@ -4,7 +4,7 @@
     python experiments/benchmarks/inspection.py measured
     python experiments/benchmarks/inspection.py speed
 
-Seeds below 1000 were used in development.
+Seeds below 2000 were used in development.
 """
 
 import argparse
@@ -237,7 +237,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("what", choices=["simulated", "measured", "speed"])
     parser.add_argument("rows", nargs="?", type=Path, default=Path("inspection.jsonl"))
-    parser.add_argument("--seed", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=2000)
     parser.add_argument("--each", type=int, default=3, help="parts of each family, or poses of each measured scan")
     parser.add_argument("--kinds", nargs="+", choices=list(SCANS), default=list(SCANS))
     parser.add_argument("--size", type=int, default=SIZE, help="of the views that are timed")

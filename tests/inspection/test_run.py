@@ -339,3 +339,11 @@ def test_pixels_that_are_not_square_give_no_false_defects():
     wide = tt.Scan(-(-scan_of((BRACKET, 1)).sinogram).exp().unflatten(2, (-1, 2)).mean(3).log(), CONE.binned(2, 1))
     found = tt.inspect(wide, BRACKET)
     assert (found.verdict, found.defects, found.pixel_size) == ("sound", (), 2 * PIXEL)
+
+
+@pytest.mark.slow
+def test_a_soft_spectrum_that_hardens_strongly_is_fitted():
+    exposure = tt.inspection.Exposure(materials="titanium", kilovolts=120)
+    found = tt.inspect(tt.inspection.simulate_scan(BRACKET, CONE, exposure, pores=[(2.0, -4, 3, -4)]), BRACKET)
+    assert found.misfit < 1.15
+    assert [defect.diameter for defect in found.defects] == pytest.approx([2.0], rel=0.05)

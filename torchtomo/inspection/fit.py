@@ -218,7 +218,8 @@ class Fit:
         self.pose = self.pose @ moved(np.eye(4), modes[:3], modes[3:RIGID] / shape.radius)
         self.modes[RIGID:] += modes[RIGID:]
         self.errors += errors
-        self.response.advance(physics)
+        paths = self.picture.paths.swapaxes(0, 1)[:, self.shadow]
+        self.response.advance(physics, paths[:, :: paths.shape[1] // 2000 + 1].copy())
         self.gains *= (1 + gains).clip(0.5, 2).astype(np.float32)
 
     def _candidates(self) -> list[search.Candidate]:

@@ -36,6 +36,7 @@ from .noise import noise_level, pixel_error
 from .registration import calibrate_on, place_reference
 from .roundness import find_circle
 
+_USUAL_BLUR = 0.5  # bins; hardly any detector has less
 _UNCALIBRATED = Calibration((0, 1))
 # Of the finding steps, which fractions need since the first ones are nearly right.
 _SPECTRAL_STEP_SHARE = 0.4
@@ -85,10 +86,8 @@ def estimate(A: Projector, readings: WeightedReadings, request: Request, progres
         discreteness = found.discreteness if discreteness is None else discreteness
     noise = evidence.fine_noise if calibration.spectrum else evidence.model.noise
     thinned = replace(evidence.model, calibration=calibration, noise=noise)
-    # A level that was fitted to discrete shapes is a mean over whatever is not, and too low to cut at.
-    relevels = len(calibration.levels) == 2 and not request.materials.levels and not calibration.spectrum
-    if relevels and blur is None and discreteness is not None and discreteness < 1:
-        thinned = _at_edges(thinned, grey_search(thinned, evidence.prior, sample, trying.factors[:1], Progress()))
+    if blur is None and discreteness is not None and discreteness < 0.5:  # there are no sharp shapes to show it
+        blur = _USUAL_BLUR
     blur = fit_blur(thinned, evidence.prior, sample, iterations, focusing) if blur is None else blur
     candidate = Candidate(replace(thinned, blur=blur), evidence.prior)
     discreteness = 1.0 if calibration.spectrum else discreteness
@@ -108,7 +107,8 @@ def estimate(A: Projector, readings: WeightedReadings, request: Request, progres
     is_admitted = request.network is not False
     prior = replace(learned or edges, smoothness=smoothness, coupling=request.coupling, admits_network=is_admitted)
     grey = None
-    if relevels and discreteness < 1:
+    if discreteness < 1 and len(calibration.levels) == 2 and not request.materials.levels:
+        # A level that was fitted to discrete shapes is a mean over whatever is not, and too low to cut at.
         model = _at_edges(
             model, grey := grey_search(model, prior.of_images(chosen), sample, schedule.factors, Progress())
         )

@@ -22,7 +22,7 @@ from ..readings import WeightedReadings
 from ..schedule import MOST_EDGE_WEIGHT, grey
 from .descent import Descent, complete
 
-_STEPS = 80, 40  # on the coarsest grid, and on each finer one, where thin walls regain their contrast
+_STEPS = 80  # on each grid, in which thin walls regain their contrast
 _WEIGHT = 0.42  # of the total variation, over the noise that is projected back
 _SOFTNESS = 0.03  # contrasts per pixel; a softer total variation would smear walls that no level holds together
 _TOWARDS_AIR = 0.004  # contrasts in a step; it clears the streaks between parts
@@ -81,7 +81,7 @@ def grey_search(
     weight = _WEIGHT * mean_size(A.grid) * math.sqrt(model.scale(1).A.beam.n_views)
     edges = Prior(weight * contrast / model.noise if model.noise else 0.0, prior.coupling, prior.outlines)
     for factor, stretch in zip(factors, stretches, strict=True):
-        stage = replace(grey(factor, _STEPS[factor != factors[0]]), most_edge_weight=MOST_EDGE_WEIGHT)
+        stage = replace(grey(factor, _STEPS), most_edge_weight=MOST_EDGE_WEIGHT)
         descent = Descent(model.misfit(readings, factor), edges, stage, x, (air, air + contrast))
         # With no level above, the mixing energy only draws towards air, which is discrete whatever the object is.
         descent.stage = replace(

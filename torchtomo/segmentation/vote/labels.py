@@ -30,7 +30,7 @@ class UncertaintyTuning:
     # That scale in a slice has two parts: a constant, and one per pixel of its width, for what the geometry is off.
     slice_spread: tuple[float, float] = (0.062, 2.4e-4)
     # That scale, and that share, where the labels are cut from a grey image. Its edges are blurred already.
-    grey: tuple[float, float] = (0.135, 0.35)
+    grey: tuple[float, float] = (0.128, 0.0)
     # Of a pixel: a probe that moves less of it to other materials only places an edge a little differently.
     least_change: float = 0.6
     # Of the share of probes that give a pixel to another material: the chance that it is wrong. The fit gives 0.33

@@ -15,7 +15,7 @@ _SAME_DIRECTION = 1e-6  # radians
 _LEAST_AXIS_EVIDENCE = 0.1
 # Directions of view per pixel of width, from which the data alone fix the image and FBP's streaks are faint.
 _DENSE_VIEWS = 0.25
-# Radians: such a scan has no wider gap.
+# Radians: a dense scan has no wider gap.
 DENSE_GAP = math.radians(10)
 # Radians: a gap between directions of view from which thin walls are lost to the prior, and not to the data.
 _MISSING_WEDGE = math.radians(100)

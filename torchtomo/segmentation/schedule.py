@@ -34,9 +34,9 @@ _LEAST_FINDING_STEPS = 150
 _REFINING_SHARE = 1 / 12
 # Steps of a refining stage: an edge needs about so many to move a pixel.
 _LEAST_REFINING_STEPS = 50
-# Steps of one on a dense scan, where the data place the edges at once.
+# Refining steps on a dense scan, where the data place the edges at once.
 _DENSE_REFINING_STEPS = 20
-# Steps of one in a volume, if that is small: its levels and its flat faces settle far more slowly than edges do.
+# Refining steps in a small volume: its levels and its flat faces settle far more slowly than edges do.
 _VOLUME_REFINING_STEPS = 150
 # Voxels times steps, beyond which such a stage falls back towards the usual steps.
 _MOST_REFINING_VOXELS = 3.5e8
@@ -69,6 +69,8 @@ _SETTLING_MOMENTUM = 0.97
 _PROBE_SHARE = 0.4
 # Edge weights: the probes' random force, with which they differ about as much as a result does from the truth.
 _PROBE_BIAS = 0.3
+# Steps of a trial's refining stage in a volume, which are six fits.
+_VOLUME_TRIAL_STEPS = 60
 
 
 @dataclass(frozen=True)
@@ -237,7 +239,7 @@ def trial_schedule(A: Projector, iterations: int, materials: int = 2) -> Schedul
     steps = max(int(first.steps * _TRIAL_SHARE), _LEAST_TRIAL_STEPS)
     if A.grid.ndim == 3:  # whose rows lead each other to the right shapes
         steps = _LEAST_TRIAL_STEPS
-        finer = [replace(stage, steps=min(stage.steps, _LEAST_REFINING_STEPS + 10)) for stage in finer]
+        finer = [replace(stage, steps=min(stage.steps, _VOLUME_TRIAL_STEPS)) for stage in finer]
     return Schedule((finding(first.factor, steps), *finer), 1)
 
 

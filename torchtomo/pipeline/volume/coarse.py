@@ -16,7 +16,8 @@ def coarse_grid(grid: Grid, factor: int) -> Grid:
 
 
 def with_scaled_shift(options: dict[str, Any], scale: float) -> dict[str, Any]:
-    """Return a method's options for bins that are `scale` times as many: a calibration's shift counts bins."""
+    """Return a method's options for bins that are `scale` times as many: a shift and a blur count bins."""
+    options = options | {"blur": options["blur"] * scale} if options.get("blur") else options
     if not (calibration := options.get("calibration")):
         return options
     scaled = {"shift": calibration["shift"] * scale}

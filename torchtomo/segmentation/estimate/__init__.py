@@ -81,9 +81,10 @@ def estimate(A: Projector, readings: WeightedReadings, request: Request, progres
     calibrating, focusing, judging, choosing = progress.on(chosen).split(costs)
 
     if calibration is None:
-        found = calibrate(evidence, request.materials, trying, calibrating)
-        calibration, blur = found.calibration, found.blur if blur is None else blur
-        discreteness = found.discreteness if discreteness is None else discreteness
+        calibration, discreteness, fitted = calibrate(evidence, request.materials, trying, calibrating, discreteness)
+        blur = fitted if blur is None else blur
+    elif discreteness is None and not calibration.is_discrete:
+        discreteness = 0.0
     noise = evidence.fine_noise if calibration.spectrum else evidence.model.noise
     thinned = replace(evidence.model, calibration=calibration, noise=noise)
     if blur is None and discreteness is not None and discreteness < 0.5:  # there are no sharp shapes to show it
@@ -109,9 +110,8 @@ def estimate(A: Projector, readings: WeightedReadings, request: Request, progres
     grey = None
     if discreteness < 1 and len(calibration.levels) == 2 and not request.materials.levels:
         # A level that was fitted to discrete shapes is a mean over whatever is not, and too low to cut at.
-        model = _at_edges(
-            model, grey := grey_search(model, prior.of_images(chosen), sample, schedule.factors, Progress())
-        )
+        grey = grey_search(model, prior.of_images(chosen), sample, schedule.factors, Progress())
+        model = _at_edges(model, grey)
     settings = {"noise": noise, "smoothness": smoothness, "iterations": iterations, "chains": request.chains}
     settings |= {"blur": blur, "discreteness": discreteness}
     if A.grid.ndim == 2:

@@ -31,8 +31,10 @@ class Calibrated(NamedTuple):
     blur: float | None
 
 
-def calibrate(evidence: Evidence, materials: Materials, schedule: Schedule, progress: Progress) -> Calibrated:
-    """Return the calibration that explains the readings best. Levels that are given are kept."""
+def calibrate(
+    evidence: Evidence, materials: Materials, schedule: Schedule, progress: Progress, discreteness: float | None = None
+) -> Calibrated:
+    """Return the calibration that explains the readings best. What is given is kept."""
     if not evidence.readings.shadow.any():
         if materials.levels:
             return Calibrated(Calibration(materials.levels), 1.0, 0.0)
@@ -46,18 +48,19 @@ def calibrate(evidence: Evidence, materials: Materials, schedule: Schedule, prog
         evidence = replace(evidence, model=replace(evidence.model, A=errors.align_views(evidence.model.A)))
         trials = _finalists(ModelSelection(evidence, coarse.stages[0]), materials, Progress())[0]
         _refine(trials, coarse.stages[1], Progress())
-    seeks = not given and not _add_inclusion(trials, coarse.stages[1])
+    richer = [None if given else _with_inclusion(trial, coarse.stages[1]) for trial in trials]
+    trials, seeks = [one or trial for one, trial in zip(richer, trials, strict=True)], not (given or any(richer))
     models = [replace(evidence.model, calibration=one.calibration(), blur=one.found_blur) for one in trials]
     models = [replace(one, noise=evidence.fine_noise) if one.calibration.spectrum else one for one in models]
-    best, discreteness = judge([Candidate(one, evidence.prior) for one in models], evidence.readings, coarse, judging)
+    candidates = [Candidate(model, evidence.prior) for model in models]
+    best, discreteness = judge(candidates, evidence.readings, coarse, judging, discreteness)
     trial = trials[best]
     if discreteness >= 0.5 and finer:  # a fit to shapes that are mostly wrong would only stray further
         if isinstance(trial, CurveTrial) and evidence.dims == 3 and not given and discreteness == 1:
             trial.curved = True  # a coarse volume is too blurred to show mild hardening
         for stage, stretch in zip(finer, refining.split([stage.cost(evidence.dims) for stage in finer]), strict=True):
             _refine([trial], stage, stretch)
-        if seeks:
-            _add_inclusion([trial], finer[-1])
+        trial = (seeks and _with_inclusion(trial, finer[-1])) or trial
     calibration = _as_asked(trial, materials.count)
     if errors:
         calibration = replace(calibration, view_shifts=errors.view_shifts, view_angles=errors.view_angles)
@@ -80,7 +83,7 @@ def count_materials(evidence: Evidence, schedule: Schedule) -> int:
     trials = trials if len(best.levels) == 2 else [best.trial]
     for stage in (stages := _affordable(schedule, evidence) or on_one_grid(schedule).stages[1:]):
         _refine(trials, stage, Progress())
-    return len(best.levels) + _add_inclusion(trials, stages[-1])
+    return len(best.levels) + any(_with_inclusion(trial, stages[-1]) for trial in trials)
 
 
 def _finalists(selection: ModelSelection, materials: Materials, progress: Progress) -> tuple[list[Trial], Trial]:
@@ -132,16 +135,12 @@ def _refine(trials: list[Trial], stage: Stage, progress: Progress) -> None:
     complete([trial.descent for trial in trials], progress)
 
 
-def _add_inclusion(trials: list[Trial], stage: Stage) -> bool:
-    """Give each trial a level for a dense spot in its residual, and say whether any has kept one."""
-    kept = False
-    for trial in trials:
-        if isinstance(trial, CurveTrial) and not _has_rare_top(trial) and (richer := trial.with_inclusion(stage)):
-            complete([richer.descent], Progress())
-            if _has_rare_top(richer) and (richer.shares()[-1] > 0.5).any():
-                vars(trial).update(vars(richer))
-                kept = True
-    return kept
+def _with_inclusion(trial: Trial, stage: Stage) -> Trial | None:
+    """Return the trial with a level for a dense spot in its residual, if there is one and it comes to fill a pixel."""
+    if not isinstance(trial, CurveTrial) or _has_rare_top(trial) or not (richer := trial.with_inclusion(stage)):
+        return None
+    complete([richer.descent], Progress())
+    return richer if _has_rare_top(richer) and (richer.shares()[-1] > 0.5).any() else None
 
 
 def _has_rare_top(trial: Trial) -> bool:

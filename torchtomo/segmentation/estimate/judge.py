@@ -42,6 +42,8 @@ _LEAST_SMOOTHNESS_VIEWS = 8
 # Strength for so few views, which can find only smooth shapes anyway.
 _FEW_VIEW_SMOOTHNESS = 7.0
 
+_GreyErrors = dict[tuple[float, ...], Tensor]  # by the curve, which is all that grey images differ by
+
 
 class Candidate(NamedTuple):
     """What to search for."""
@@ -85,22 +87,28 @@ class Folds(NamedTuple):
 
 
 def judge(
-    candidates: Sequence[Candidate], readings: WeightedReadings, schedule: Schedule, progress: Progress
+    candidates: Sequence[Candidate],
+    readings: WeightedReadings,
+    schedule: Schedule,
+    progress: Progress,
+    discreteness: float | None = None,
 ) -> tuple[int, float]:
     """Return which candidate predicts best, and how discrete its image should be. A tie goes to the earlier one."""
+    if discreteness is not None and len(candidates) == 1:
+        return 0, discreteness
     folds = Folds.of(candidates[0].model, readings, schedule.stages[-1].factor)
     if folds is None or not readings.shadow.any():
-        return 0, 1.0
-    greys: dict[tuple[float, ...], Tensor] = {}  # the errors of each curve's grey images
+        return 0, 1.0 if discreteness is None else discreteness
+    greys: _GreyErrors | None = None if discreteness == 1 else {}
     stretches, best = progress.split([1] * len(candidates)), 0
     scores = [_score(one, folds, schedule, greys, part) for one, part in zip(candidates, stretches, strict=True)]
     for index, score in enumerate(scores):
         best = index if _TIE * score.error < scores[best].error else best
-    return best, scores[best].discreteness
+    return best, scores[best].discreteness if discreteness is None else discreteness
 
 
 def _score(
-    candidate: Candidate, folds: Folds, schedule: Schedule, greys: dict[tuple[float, ...], Tensor], progress: Progress
+    candidate: Candidate, folds: Folds, schedule: Schedule, greys: _GreyErrors | None, progress: Progress
 ) -> Score:
     """Return the error of the best blend of a candidate's discrete image and its grey one."""
     model, prior, factor = candidate.model, folds.prior(candidate.prior), schedule.stages[-1].factor
@@ -112,7 +120,7 @@ def _score(
         return (test.predict(x) - test.b) / model.calibration.slope(b)
 
     errors = errors_of(run_chains(model, prior, folds.shown, schedule, 0, progress))
-    if not model.calibration.spectrum:  # under which no one number describes a pixel
+    if greys is not None and not model.calibration.spectrum:  # under which no one number describes a pixel
         if curve not in greys:
             greys[curve] = errors_of(grey_search(model, prior, folds.shown, schedule.factors, Progress())[None])
         errors = torch.cat([errors, greys[curve]])

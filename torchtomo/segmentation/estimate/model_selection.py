@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...solvers.levels import extremes
+from ..calibration import MOST_ATTENUATION
 from ..images import typical_contrast
 from ..model.regression import HARDENINGS, typical_corrections
 from ..prior import Prior
@@ -22,9 +23,10 @@ from ..search.grey_images import edge_level, flat_levels, grey_images
 from ..search.seeds import first_fractions, peak_of
 from .hypotheses import CurveTrial, Evidence, SpectrumTrial, Trial
 
+# A trial's *score* is the logarithm of its edges' length plus half that of its misfit.
 # Of the lightest material: a holder or an infill lies in this range, and is tried if it has so much of the attenuation.
 _FAINT, _LEAST_FAINT_MASS = (0.03, 0.35), 0.05
-# Factor on the first level of each of those trials: a thin object's grey image is faint, and it would stay.
+# Factor on the first level of each trial with a curve: a thin object's grey image is faint, and it would stay.
 _BOOSTS = (1.0, 1.25, 1.5)
 # Of the straight line's energy: a curve explains a little of any misfit, so it has to do better than this.
 _CLEARLY_BETTER = 0.96
@@ -48,8 +50,6 @@ _FAR_WORSE = 5.0
 _WIDE_CONTRAST = 5.0
 # Of the densest level: a grey image that rises above it holds something rare that the levels have missed.
 _MISSED_PEAK = 1.5
-# A reading: a larger one would leave no photons, so it is in another unit and no spectrum applies.
-_DARKEST = 15.0
 # Of its pixels: a material that is not the densest has so many off its edges, where a skin on the others has none.
 _LEAST_INTERIOR = 0.2
 # Of the higher of two levels: the lower is less, or they are one material that hardening makes vary.
@@ -220,10 +220,10 @@ class ModelSelection:
         return best
 
     def with_spectrum(self, curve: Fit, given: tuple[float, ...] | None, progress: Progress) -> Fit:
-        """Return the better of an fit and a spectrum of as many materials, which is tried if there is cause."""
+        """Return the better of a fit and a spectrum of as many materials, which is tried if there is cause."""
         evidence, levels, grey = self.evidence, curve.levels, self._grey(0)
         has_cause = self.misses_something(curve) or levels[-1] > _WIDE_CONTRAST * levels[1]
-        if len(levels) < 3 or levels[0] or not has_cause or evidence.readings.largest > _DARKEST:
+        if len(levels) < 3 or levels[0] or not has_cause or evidence.readings.largest > MOST_ATTENUATION:
             return curve
         scale, prior = evidence.model.scale(self.stage.factor), Prior(evidence.prior.smoothness)
         start = first_fractions(scale, prior, evidence.readings, evidence.fine_noise, len(levels), grey)
@@ -234,7 +234,7 @@ class ModelSelection:
         return fit if fit.beats(curve, _BY_A_SPECTRUM) and (given or not fit.lacks_one) else curve
 
     def misses_something(self, fit: Fit) -> bool:
-        """Say whether an fit fits poorly, or has no level for the highest values of the grey image."""
+        """Say whether a fit fits poorly, or has no level for the highest values of the grey image."""
         return fit.misfit > self.evidence.poor_fit or peak_of(self._grey(0)) > _MISSED_PEAK * fit.levels[-1]
 
     def _grey(self, index: int) -> Tensor:

@@ -28,7 +28,7 @@ from .hypotheses import Trial
 _LEAST_VIEWS = 5
 # Of the misfit: what the errors have to explain with the shapes held, for a fit to be tried.
 _LEAST_EXPLAINED = 0.08
-# Steps of that fit.
+# Steps in which the errors are fitted.
 _STEPS = 200
 # Factor on each correction, since the shapes have taken up a part of the errors.
 _OVER_RELAXATION = 1.5

@@ -1,4 +1,4 @@
-"""Look for an image that fits noise-free data exactly, pixel by pixel."""
+"""Look for an image that fits noise-free data exactly. A *quantum* is the least that one pixel adds to a ray."""
 
 import math
 from collections.abc import Iterator

@@ -43,7 +43,7 @@ _MOST_RANDOM_FLUX = 0.8
 _PERTURBATION = 0.3
 # Of a probe's steps, after which its random force is gone.
 _BIAS_END = 0.9
-# Of that energy: proposed shapes above it are dropped. Right ones were up to 4% above wrong ones on short arcs.
+# Of the lowest energy: proposed shapes above it are dropped. On short arcs right ones lie up to 4% above wrong ones.
 _MAX_ENERGY_RATIO = 1.05
 # A Gaussian of about 2 pixels: eight chains give a steady variance only over such an area.
 SPREAD_BLUR = (1, 4, 8, 13, 15, 13, 8, 4, 1)

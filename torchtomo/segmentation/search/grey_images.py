@@ -26,6 +26,7 @@ _STEPS = 80  # on each grid, in which thin walls regain their contrast
 _WEIGHT = 0.42  # of the total variation, over the noise that is projected back
 _SOFTNESS = 0.03  # contrasts per pixel; a softer total variation would smear walls that no level holds together
 _TOWARDS_AIR = 0.004  # contrasts in a step; it clears the streaks between parts
+_AT_ONCE = -1e3  # a delay of the mixing energy, with which it has risen before the stage
 _SPECKLE_BLUR = 1, 5, 1  # so few steps on a finer grid fit its noise before the prior has acted
 _WELL_SEEN = 0.6  # of the most rays that cross any pixel
 _STEEPNESS = 3.0  # the power of the slope by which an edge counts
@@ -85,7 +86,7 @@ def grey_search(
         descent = Descent(model.misfit(readings, factor), edges, stage, x, (air, air + contrast))
         # With no level above, the mixing energy only draws towards air, which is discrete whatever the object is.
         descent.stage = replace(
-            stage, separation=_TOWARDS_AIR / descent.edge_weight, delay=-1e3, most_softness=_SOFTNESS
+            stage, separation=_TOWARDS_AIR / descent.edge_weight, delay=_AT_ONCE, most_softness=_SOFTNESS
         )
         complete([descent], stretch)
         x = descent.x

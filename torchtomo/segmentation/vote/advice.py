@@ -31,7 +31,7 @@ _MOST_MISFIT = (2.5, 6.0)
 _NOISE_OVER_SIRT = 1.5
 # Of the readings: and by this, which square pixels cost an object only a few of them wide.
 _PIXELS_OVER_SIRT = 0.08
-# Iterations of that SIRT: its residual falls little after them.
+# Iterations of SIRT: its residual falls little after them.
 _SIRT_ITERATIONS = 50
 # Of the object: expected wrong pixels beyond these are doubtful and failed, if they mean wrong shapes.
 _MOST_DOUBT = (0.05, 0.25)

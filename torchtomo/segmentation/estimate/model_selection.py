@@ -25,7 +25,7 @@ from .hypotheses import CurveTrial, Evidence, SpectrumTrial, Trial
 
 # A trial's *score* is the logarithm of its edges' length plus half that of its misfit.
 # Of the lightest material: a holder or an infill lies in this range, and is tried if it has so much of the attenuation.
-_FAINT, _LEAST_FAINT_MASS = (0.03, 0.35), 0.05
+_FAINT, _LEAST_FAINT_MASS = (0.03, 0.5), 0.05
 # Factor on the first level of each trial with a curve: a thin object's grey image is faint, and it would stay.
 _BOOSTS = (1.0, 1.25, 1.5)
 # Of the straight line's energy: a curve explains a little of any misfit, so it has to do better than this.

@@ -16,6 +16,8 @@ from .labels import UNCERTAINTY, Tally, UncertaintyTuning, probes_dissent, tally
 
 # The scale of the uncertainty's logistic where all chains agree: they share the reference's stepped edges.
 _REFERENCE_SPREAD = 0.15
+# Of that scale in a volume, for each bin of the detector's blur.
+_BY_BLUR = 0.7
 
 
 class Vote(NamedTuple):
@@ -37,6 +39,9 @@ def vote(found: Found, model: MeasurementModel, has_reference: bool = False) -> 
     votes = tally(chains, calibration, dims)
     tuning, least = UNCERTAINTY, _REFERENCE_SPREAD
     tuning = replace(tuning, least_spread=least, slice_spread=(least, 0.0)) if has_reference else tuning
+    # Edges are less sure behind a blurred detector, and where they border on something porous.
+    softness = math.hypot(1, _BY_BLUR * found.discreteness * model.blur, not calibration.is_discrete)
+    tuning = replace(tuning, least_spread=softness * tuning.least_spread)
     uncertainty = doubt(votes, found.probes, calibration, dims, tuning, found.discreteness)
     image = as_image(chains, model.levels, dims) if calibration.spectrum else chains
     return Vote(image.mean(0), votes.labels, uncertainty)

@@ -19,7 +19,7 @@ from torch.nn import functional
 import torchtomo as tt
 from torchtomo import simulation
 
-FIRST_UNSEEN = 1000
+FIRST_UNSEEN = 2000
 SIZE, FINE = 48, 3
 GRID, FINE_GRID = tt.Grid((SIZE,) * 3), tt.Grid((SIZE * FINE,) * 3, 1 / FINE)
 # A tube's signal, and aluminium's attenuation relative to that at 60 keV, at 40, 50, 60, 80 and 120 keV.

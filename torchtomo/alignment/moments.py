@@ -20,6 +20,7 @@ IN_PLANE, IN_SPACE = (0.0, 1 / 24), (1 / 20, 1 / 8)  # blurs, as shares of the s
 _SPACING = 1.15  # blurs between the masses, and between the samples of a view: coarser ones would alias
 _TAIL = 3.0  # blurs that a sample reaches
 _RIDGE = 1e-5  # of the mean curvature, which keeps what the views hardly see from explaining everything
+_SEEN = 0.7  # of a mass's full weight in some sample: with less it lies beyond the last one
 _BEYOND = 1.5  # detectors: how wide an object is taken to be if the views cut it off
 _LEAST_FREEDOM = 3  # degrees: with fewer a misfit may be small by chance
 _MOST_WEIGHT, _PER_VIEW = 24.0, 2.0  # readings that count as independent: in all, and in each view past two
@@ -58,7 +59,7 @@ class Moments:
         self._points = self._lattice(near)
         self._factored = near, self._factor(near)
         _, _, root, ridge = self._factored[1]
-        explained = len(root) - ridge * np.square(linalg.lapack.dtrtri(root, lower=True)[0]).sum()
+        explained = len(root) - ridge @ np.square(linalg.lapack.dtrtri(root, lower=True)[0]).sum(0)
         self._freedom = len(self._y) * (free := self._y[0].size - explained) - 2
         most = min(self._freedom, _MOST_WEIGHT, _PER_VIEW * (len(views.angles) - 2))
         self.weight = most if self._freedom >= _LEAST_FREEDOM else 0.0
@@ -156,7 +157,7 @@ class Moments:
         by_row = _gaussian(rows - np.reshape(geometry.lifts, (-1, 1)), self._rows, self._blurs[0])
         return weights[:, None] * by_row, by_bin
 
-    def _factor(self, geometry: Geometry) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    def _factor(self, geometry: Geometry) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         by_row, by_bin = self._shadows(geometry)
         if self._rows is None:
             flat = (by_row * by_bin).reshape(-1, by_bin.shape[-1])
@@ -168,7 +169,9 @@ class Moments:
                 own, before = slice(first, first + _BLOCK), slice(first + _BLOCK)
                 for one, other in zip(by_row, by_bin, strict=True):
                     normal[own, before] += (one[:, own].T @ one[:, before]) * (other[:, own].T @ other[:, before])
-        ridge = _RIDGE * normal.diagonal().mean()
+        # Past air there is air. A mass that left the samples unpunished could make up for any view's missing mass.
+        unseen = (1 - by_bin.max(1) / _SEEN).clip(min=0) * self.views.is_whole
+        ridge = normal.diagonal().mean() * (_RIDGE + np.square(unseen).mean(0))
         normal[np.diag_indices_from(normal)] += ridge
         return by_row, by_bin, linalg.cholesky(normal, lower=True, check_finite=False), ridge
 

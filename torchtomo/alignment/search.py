@@ -25,7 +25,7 @@ _FLATTEST = 1 / 7  # the height over the width of views whose moments are taken 
 _COARSE_BINS, _FINER, _MOST_SCALES = 64, 3, 4  # for opposite rays: the first scale, and the factor to the next
 _CLEARLY = SIGMAS**2 / 2  # of the score, which a rival has to gain: as much as a parameter has to
 _FIRST_FAN = 0.2  # the detector's width over the source's distance, for the rival of parallel rays
-_EXPLAINED = 0.1  # of the views' variation: a geometry that leaves less has the right layout and span
+_EXPLAINED = 0.1  # of the views' variation: a geometry that leaves less has the right layout, and half, the right span
 _MATCHED = 0.05  # a mismatch of opposite rays that shows the same
 ENOUGH, _AMPLE = 5.0, 30.0  # weights with which moments, and opposite rays, need no help
 _SPAN_BIAS = 0.1  # steps between views: interpolation moves the place where opposite rays agree best by so much
@@ -72,11 +72,10 @@ class Survey:
             yield Moments(plane, near)
 
     def rough_axis(self, stated: Geometry) -> float:
-        """Return an axis from which a fit can go on: by opposite rays, or that about which the mass swings."""
-        if (opposites := self.opposites(stated, 1)) and (axis := opposites[0].best_axis()) is not None:
-            return axis
+        """Return an axis from which a fit can go on: that about which the mass swings, or else by opposite rays."""
         if not (self.few.is_whole and shows_axis(stated, self.few)):
-            return stated.axis
+            opposites = self.opposites(stated, 1)
+            return (opposites[0].best_axis() if opposites else None) or stated.axis
         swing = unseen_errors(stated.turned(self.few.angles), "shifts")
         axis = float(np.linalg.lstsq(swing, self.few.centres(1))[0][0])
         return axis if abs(axis - stated.axis) > 1 and 0 < axis < stated.n_bins - 1 else stated.axis
@@ -127,7 +126,7 @@ class Hypothesis(NamedTuple):
             cost, size = moments[0]
             if cost.variation < cost.good and change != "layout":
                 return False
-            is_explained = size < max(cost.good, _EXPLAINED * cost.variation)
+            is_explained = size < max(cost.good, _EXPLAINED * cost.variation / (2 if change == "angles" else 1))
         else:
             shares = (size / (one.variation + one.good) for one, size in self.moments(cut_too=True))
             is_matched = getattr(self.costs[0], "mismatch", 1) < _MATCHED or min(shares, default=1) < _EXPLAINED / 2
@@ -221,7 +220,7 @@ def is_consistent(survey: Survey, stated: Geometry) -> bool:
     """Tell whether whole views in a plane agree as well as can be told, about some axis."""
     if survey.few.is_blank or not survey.few.is_whole:
         return False
-    cost = Moments(survey.few, start := replace(stated, axis=replace(survey, many=None).rough_axis(stated)))
+    cost = Moments(survey.few, start := replace(stated, axis=survey.rough_axis(stated)))
     return bool(cost.weight) and fit([cost], stated, [*cost.tells & {"axis"}], start, _EXACT).misfits[0] < _EXACT
 
 

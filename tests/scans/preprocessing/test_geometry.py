@@ -135,6 +135,15 @@ def test_the_axis_of_a_few_views_of_metal_in_plastic():
     assert tt.preprocess(tt.Scan(b, fan(turn(8)))).beam.offset == pytest.approx(5, abs=0.4)
 
 
+@pytest.mark.parametrize("views", [12, 16, 20])
+def test_pins_that_mirror_each_other_by_chance_do_not_move_the_axis(views):
+    beam, disc = tt.ParallelBeam(turn(views), 96), tt.simulation.disc
+    pins = disc(4.0, centre=(-20.0, 2.0)) + disc(4.0, centre=(15.0, 12.0)) + disc(4.0, centre=(18.0, -9.0))
+    paths = torch.stack([PLATE.project(beam), pins.project(beam)])
+    b = add_poisson_noise(tt.simulation.polychromatic(paths, [[0.4, 0.3], [1.2, 0.2]], [1, 1]), 1e5)
+    assert tt.preprocess(tt.Scan(b, beam)).beam == beam
+
+
 def porous_ball(radius):
     rng = np.random.default_rng(3)
     pores = [Ellipsoid(-0.02, (4.0,) * 3, tuple(rng.uniform(-0.5, 0.5, 3) * radius)) for _ in range(12)]

@@ -80,6 +80,9 @@ def correct_geometry(scan: Scan, sample: Tensor, wishes: Mapping[str, bool | Non
     free = {_PARAMETERS[name] for name in unstated & set(_PARAMETERS)}
     free |= set() if wishes["align_views"] is False else {"span", *["roll"] * (not is_cone)}
     fixed = found.fixed(free, {"axis"} if wishes["find_axis"] else set())
+    if abs(fixed.span / found.stated.span - 1) > _MOST_SLIP:
+        said = f"the views agree with each other best if they cover {abs(math.degrees(fixed.span * found.arc)):.0f}°"
+        return scan._doubted("doubtful", f"{said}. The geometry was kept as stated: check {_OPTIONS['angles']}.")
     return _with_values(_with_span(scan, found, fixed), found, fixed, unstated)._with(_unaligned=frozenset())
 
 
@@ -150,9 +153,6 @@ def _with_span(scan: Scan, found: Alignment, fixed: Geometry) -> Scan:
         return scan
     factor = abs(found.exact_span(or_else=fixed.span))
     span = math.degrees(factor * found.arc)
-    if abs(factor - 1) > _MOST_SLIP and "closing" not in found.changes:
-        said = f"the views agree with each other best if they cover {span:.0f}° from first to last"
-        return scan._doubted("doubtful", f"{said}. The geometry was kept as stated: check {_OPTIONS['angles']}.")
     cause = "the last view repeats the first, as in angles='0..360'" if math.isclose(span, 360) else None
     sentence = (
         f"the views cover {span:.4g}° from first to last, and not {math.degrees(found.arc):.4g}°: "

@@ -17,6 +17,12 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 
+def crosswise(ttgir):
+    """Count the loads on three axes whose first axis goes to a warp's lanes, which in our kernels is across memory."""
+    layouts = re.findall(r"(#blocked\d*) = .*order = \[0, \d, \d\]", ttgir)
+    return sum(layout in layouts for layout in re.findall(r"tt\.load .*, (#blocked\d*)>", ttgir))
+
+
 def describe(kernel, arch):
     found = {"name": kernel.name, "arch": arch, "shared": kernel.metadata.shared}
     if "cubin" not in kernel.asm:
@@ -26,7 +32,12 @@ def describe(kernel, arch):
         file.flush()
         usage = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True)
     registers, stack = map(int, re.search(r"REG:(\d+) STACK:(\d+)", usage).groups())
-    return found | {"registers": registers, "spilled": stack, "ptx": kernel.asm["ptx"]}
+    return found | {
+        "registers": registers,
+        "spilled": stack,
+        "ptx": kernel.asm["ptx"],
+        "crosswise": crosswise(kernel.asm["ttgir"]),
+    }
 
 
 def compile_launches(function, arch):

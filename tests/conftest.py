@@ -83,7 +83,7 @@ def compiled():
     """Compile, in a new process, what a function at the top of a test file launches. Its tensors may be the CPU's.
 
     Each kernel comes back with its `name`, `arch` and bytes of `shared` memory, and for NVIDIA with its `registers`,
-    its `spilled` bytes and its `ptx`.
+    its `spilled` bytes, its `ptx` and its count of `crosswise` loads.
     """
     pytest.importorskip("triton")
 

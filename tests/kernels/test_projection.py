@@ -225,5 +225,6 @@ def test_they_compile_without_atomics_or_spills(compiled):
     assert {kernel.name for kernel in kernels} == names
     hopper = [kernel for kernel in kernels if kernel.arch == "90"]
     assert not [kernel.name for kernel in hopper if kernel.spilled or "atom." in kernel.ptx or "\tred." in kernel.ptx]
+    assert not [kernel.name for kernel in hopper if kernel.crosswise and kernel.name != "gather_terms"]
     assert any("cvt.rn.bf16" in kernel.ptx for kernel in hopper)
     assert any("ld.global.v4" in kernel.ptx for kernel in hopper if kernel.name == "back_project")

@@ -55,4 +55,4 @@ def launch_all():
 def test_they_compile_and_spill_nothing(compiled):
     kernels = compiled(launch_all, ["90", "gfx942"])
     assert len({(kernel.name, kernel.arch) for kernel in kernels}) == 2 * 6
-    assert not any(kernel.spilled for kernel in kernels if kernel.arch == "90")
+    assert not any(kernel.spilled or kernel.crosswise for kernel in kernels if kernel.arch == "90")

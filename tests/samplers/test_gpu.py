@@ -218,5 +218,6 @@ def test_every_method_compiles_with_its_state_in_registers(compiled):
     hopper = [kernel for kernel in kernels if kernel.arch == "90"]
     assert 8 <= len(hopper) < len(kernels)
     assert max(kernel.registers for kernel in hopper) <= 128
+    assert not any(kernel.crosswise for kernel in hopper)
     # The assembler may spill a few words to get down to 64 registers, with which a multiprocessor holds 32 chains.
     assert all(kernel.spilled <= (128 if kernel.registers <= 64 else 0) for kernel in hopper)

@@ -36,6 +36,16 @@ def index_type(*counts: int) -> tl.dtype:
 
 
 @triton.jit
+def by_lanes(base: tl.tensor, offsets: tl.tensor) -> tl.tensor:
+    """Return ``base + offsets`` for a gather on three axes: of a thread's own, of warps, and of a warp's lanes.
+
+    Where the compiler knows of no contiguous axis, Triton 3.6 deals the first axis to the lanes, and 3.8 the last. This
+    hint settles it. The offsets must be of no known alignment, or neighbours would be loaded as one vector.
+    """
+    return tl.max_contiguous(base + offsets, [1, 2, 4])
+
+
+@triton.jit
 def nearest(x: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """Return the nearest whole number, as an integer and as a float. A tie may go either way.
 
@@ -52,18 +62,21 @@ def nearest(x: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
 
 
 @triton.jit
-def nearest_within(base: tl.tensor, fraction: tl.tensor, most: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """Return a pointer or an integer plus the whole number from 0 to `most` nearest to ``fraction * most``, and that.
+def nearest_within(
+    base: tl.tensor, fraction: tl.tensor, most: tl.tensor, POINTS: tl.constexpr = False
+) -> tuple[tl.tensor, tl.tensor]:
+    """Return `base` plus the whole number from 0 to `most` nearest to ``fraction * most``, and that number.
 
+    If `base` ``POINTS`` to memory, the result is for a gather `by_lanes`.
     In float32 this takes three instructions, since a clamp to 0 and 1 is free and `base` can take the bias.
     """
     if fraction.dtype == tl.float32:
         shifted = tl.fma(clamp(fraction, 0.0, 1.0), most, _ROUNDER)
-        moved, whole = shifted.to(tl.int32, bitcast=True) + (base - _ROUNDER_BITS), shifted - _ROUNDER
+        start, number, whole = base - _ROUNDER_BITS, shifted.to(tl.int32, bitcast=True), shifted - _ROUNDER
     else:
         number, whole = nearest(clamp(fraction, 0.0, 1.0) * most)
-        moved = base + number
-    return moved, whole
+        start = base
+    return by_lanes(start, number) if POINTS else number + start, whole
 
 
 @triton.jit

@@ -9,6 +9,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..backprojection.gpu import nearness_at, split
+from ..warps import by_lanes
 from .reference import UPRIGHT_ENTRIES, Shares
 
 _COLUMNS, _LANES = 8, 32
@@ -59,12 +60,12 @@ def collect_voxels(
         row, share = split(down * nearness + (tl.load(m + 9) * nearness) * z.to(real), pitch)
         weight = nearness * nearness if shares is None else nearness
         left, right, at = weight - weight * aside, weight * aside, index * pitch + row
-        here, beside = view + at, (view + pitch) + at
+        here, beside = by_lanes(view, at), by_lanes(view + pitch, at)
         upper = left * tl.load(here) + right * tl.load(beside)
         lower = left * tl.load(here + 1) + right * tl.load(beside + 1)
         value = upper + share * (lower - upper)
         if shares is not None:
-            value *= tl.load(shares + tl.load(directions + number * bins + index).to(tl.int64) * slices + z)
+            value *= tl.load(by_lanes(shares + tl.load(directions + number * bins + index).to(tl.int64) * slices, z))
         total += value
         view += bins * pitch
     own, live = volumes + ((n * slices + k) * rows + i) * cols + j, (k < slices) & (j < cols)

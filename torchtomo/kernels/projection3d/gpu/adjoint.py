@@ -8,7 +8,7 @@ two axes, and those are linear on the detector: see `passes`. So the inner loops
 import triton
 import triton.language as tl
 
-from ...warps import clamp, nearest, nearest_within, store
+from ...warps import by_lanes, clamp, nearest, nearest_within, store
 from . import passes
 from .forward import SIZES, STEEP, UPRIGHT, by_role, neighbours, place, reading_offset, term_places
 
@@ -101,12 +101,12 @@ def _upright_rows(
         # The window begins with the first row that misses the voxel by less than one slice.
         miss = tl.fma(z, -ahead, inner)
         line = plane + (tl.minimum(first + tap, n_bins - 1) * pitch + down)
-        reading, top = nearest_within(line, tl.fma(miss, scale, tl.fma(ahead, -tl.abs(scale), half)), highest)
+        reading, top = nearest_within(line, tl.fma(miss, scale, tl.fma(ahead, -tl.abs(scale), half)), highest, True)
         miss = tl.fma(top, inner_per_row, miss + down * inner_per_row if ROWS == 1 else miss)
         part = _hat(ahead, miss) * tl.load(reading)
         for row in tl.static_range(1, ROWS):
             miss += inner_per_row
-            part = tl.fma(_hat(ahead, miss), tl.load(reading + row), part)
+            part = tl.fma(_hat(ahead, miss), tl.load(by_lanes(reading, row)), part)
         total = tl.fma(weight, part, total)
     return total
 
@@ -188,13 +188,14 @@ def _any_rows(
     if ROWS == 1:
         corner = corner[0] + down * per_row[0], corner[1] + down * per_row[1], corner[2] + down * per_row[2]
     for tap in range(width):
-        reading = (plane + (tap * pitch + down)) + offset
+        reading = by_lanes(plane + (tap * pitch + down), offset)
         right = tl.cast(tap, z.dtype)
         ahead = tl.fma(right, per_bin[0], corner[0])
         outer = tl.fma(right, per_bin[1], corner[1])
         inner = tl.fma(right, per_bin[2], corner[2])
         for row in tl.static_range(ROWS):
-            total = tl.fma(_hat(ahead, outer) * _hat(ahead, inner), tl.load(reading + row), total)
+            value = tl.load(by_lanes(reading, row) if row else reading)
+            total = tl.fma(_hat(ahead, outer) * _hat(ahead, inner), value, total)
             ahead, outer, inner = ahead + per_row[0], outer + per_row[1], inner + per_row[2]
     return total
 
@@ -276,7 +277,7 @@ def _voxel_pointers(
 ) -> tuple[tl.tensor, tl.tensor]:
     k, i, j = index
     offset = ((member * slices + k) * rows + i) * cols + j if PLAIN else ((member * rows + i) * cols + j) * slices + k
-    return volumes + offset, (k < slices) & (j < cols)
+    return by_lanes(volumes, offset) if PLAIN and j.shape[1] == 1 else volumes + offset, (k < slices) & (j < cols)
 
 
 @triton.jit(do_not_specialize=[*SIZES[1:], "first_pass", "n_passes"])

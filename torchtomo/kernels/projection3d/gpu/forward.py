@@ -7,7 +7,7 @@ they read along one or two columns of voxels.
 import triton
 import triton.language as tl
 
-from ...warps import clamp, is_below, nearest, nearest_within, step_range, steps_between, store
+from ...warps import by_lanes, clamp, is_below, nearest, nearest_within, step_range, steps_between, store
 from ..joseph import PREFERENCE
 from . import passes
 
@@ -188,9 +188,12 @@ def project(
                 offset += inner * inner_stride
             else:
                 offset, low_weight, high_weight = _pair(offset, inner_start, inner_slope, t, n_inner)
-            near, far = volume + offset, volume + (offset + outer_stride)
+            near, far = by_lanes(volume, offset), by_lanes(volume, offset + outer_stride)
             if KIND == STEEP:
-                above, beyond = volume + (offset + inner_stride), volume + (offset + (outer_stride + inner_stride))
+                above, beyond = (
+                    by_lanes(volume, offset + inner_stride),
+                    by_lanes(volume, offset + (outer_stride + inner_stride)),
+                )
             else:
                 above, beyond = near + 1, far + 1
             if THIN:
@@ -207,12 +210,12 @@ def project(
             has_near = (step < n_steps) & is_below(outer, n_outer)
             has_far = (step < n_steps) & is_below(outer + 1, n_outer)
             has_low, has_high = is_below(inner, n_inner), is_below(inner + 1, n_inner)
-            near = volume + (step * step_stride + outer * outer_stride) + inner * inner_stride
-            far = near + outer_stride
+            offset = step * step_stride + outer * outer_stride + inner * inner_stride
+            near, far = by_lanes(volume, offset), by_lanes(volume, offset + outer_stride)
             f00 = tl.load(near, has_near & has_low, 0.0).to(real)
-            f01 = tl.load(near + inner_stride, has_near & has_high, 0.0).to(real)
+            f01 = tl.load(by_lanes(near, inner_stride), has_near & has_high, 0.0).to(real)
             f10 = tl.load(far, has_far & has_low, 0.0).to(real)
-            f11 = tl.load(far + inner_stride, has_far & has_high, 0.0).to(real)
+            f11 = tl.load(by_lanes(far, inner_stride), has_far & has_high, 0.0).to(real)
             low, high = tl.fma(outer_share, f10 - f00, f00), tl.fma(outer_share, f11 - f01, f01)
             total += tl.fma(inner_share, high - low, low)
             both = (f11 - f01) - (f10 - f00)

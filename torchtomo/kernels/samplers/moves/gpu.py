@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import triton
 import triton.language as tl
 
+from ...warps import by_lanes
 from .. import state
 from ..records import Table, length
 from ..state import Neighbours, System
@@ -151,8 +152,9 @@ def correlate(system: System, chain: Chain, pixels: tl.tensor, tiles: Tiles) -> 
     total = tl.full([pixels.shape[0], SHARE], 0, tl.float64)
     for done in range(0, tl.max(size, 0), SHARE * tiles.unrolled):
         entry, live = (first + done)[None, :, None] + place, place < (size - done)[None, :, None]
-        ray, value = tl.load(system.rays.data + entry, live, 0), tl.load(system.coefficients.data + entry, live, 0.0)
-        total += tl.sum(tl.load(chain.residual + ray, live, 0.0) * value.to(tl.float64), 0)
+        ray = tl.load(by_lanes(system.rays.data, entry), live, 0)
+        value = tl.load(by_lanes(system.coefficients.data, entry), live, 0.0)
+        total += tl.sum(tl.load(by_lanes(chain.residual, ray), live, 0.0) * value.to(tl.float64), 0)
     return tl.sum(total, 1)
 
 

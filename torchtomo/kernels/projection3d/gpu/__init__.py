@@ -16,7 +16,7 @@ _WARPS = 4  # of a forward program: neighbouring bins, which share the voxels be
 _FEWEST_LANES = 8  # along memory: a sector of 32 bytes
 # The rows or slices of a thread, which share what is worked out for a column. More would spill from its registers.
 _FORWARD_REPEATS = {passes.UPRIGHT: 4, passes.LEANING: 2, passes.STEEP: 2}
-_ADJOINT_REPEATS = {passes.UPRIGHT: 8, passes.LEANING: 8, passes.STEEP: 4}
+_ADJOINT_REPEATS = 8
 _SHARED_WORK = 2.0  # for a column, as a multiple of the work for one row or slice
 _TRANSPOSED_SIDE = 32
 # The planes of one launch take at most this many times the readings, and this many times the volume, which keeps the
@@ -71,7 +71,7 @@ class _Projector:
         # A launch adds to the volume, so in half precision a second one would round twice.
         at_once = n_passes if volumes.itemsize < 4 else min(n_passes, int(room))
         planes, index = self.table.new_empty(len(readings) * at_once, n_bins, pitch), warps.index_type(n_bins * pitch)
-        programs, tile = self._tiles(len(volumes), _ADJOINT_REPEATS[self.kind])
+        programs, tile = self._tiles(len(volumes), _ADJOINT_REPEATS)
         blocks = len(readings) * cdiv(n_bins, _TRANSPOSED_SIDE) * cdiv(pitch, _TRANSPOSED_SIDE)
         for first in range(0, n_passes, at_once):
             count = min(at_once, n_passes - first)

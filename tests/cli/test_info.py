@@ -4,6 +4,8 @@ import re
 import numpy as np
 import pytest
 
+import torchtomo as tt
+
 
 def test_info_tells_what_was_found_assumed_and_corrected(run, raw):
     done = run("info scan.h5")
@@ -47,3 +49,17 @@ def test_a_cone_is_shown_as_one_and_a_leaning_axis_in_brief(run, raw):
     cone = "info scan.h5 --bin-size 1 --source-to-origin 300 --source-to-detector 600 --no-find-axis"
     assert re.search(r"Rows +2\n.*ConeBeam", run(cone).out, re.S)
     assert re.search(r"VectorBeam3D +bin_size 1, row_size 1\n.*lean +30\n", run(f"{cone} --lean 30").out, re.S)
+
+
+def test_the_scans_in_a_folders_folders_are_joined(run, tmp_path):
+    beam = tt.ConeBeam([0.0, 1.0, 2.0], 12, 16, 2.0, source_to_origin=60, source_to_detector=120)
+    for height in 0, 8:
+        (folder := tmp_path / "tall" / f"at{height}").mkdir(parents=True)
+        views = tt.simulation.ball(6.0, 0.1, centre=(0, 0, 4)).project(beam.raised(height)).transpose(0, 1)
+        np.save(folder / "views.npy", views.numpy())
+        lengths = "bin_size = 2\nsource_to_origin = 60\nsource_to_detector = 120"
+        (folder / "geometry.toml").write_text(f'projections = "views.npy"\nangles = [0, 57.3, 114.6]\n{lengths}')
+    done = run("info tall --heights 0,8")
+    assert done.status == 0
+    assert "2, joined" in done.out
+    assert "20 × 16 × 16" in done.out

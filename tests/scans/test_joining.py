@@ -25,8 +25,8 @@ def cones(part, heights=HEIGHTS):
 
 @pytest.mark.parametrize("heights", [HEIGHTS, HEIGHTS[:0:-1]], ids=["upwards", "downwards"])
 def test_heights_are_found_from_the_overlap(heights):
-    step = tt.join_scans(cones(tall(), heights)).steps[0]
-    assert step["heights"] == pytest.approx([z - heights[0] for z in heights], abs=0.15)
+    step = tt.join_scans(cones(tall(), heights)).steps[-1]
+    assert step["found heights"] == pytest.approx([z - heights[0] for z in heights], abs=0.15)
 
 
 @pytest.mark.slow
@@ -50,7 +50,7 @@ def test_stacks_are_blended_on_one_axis():
 
     scans = [tt.Scan(stack(20, 28), beam), tt.Scan(stack(2, 28, offset=2.0), replace(beam, offset=2.0))]
     joined = tt.join_scans(scans)
-    assert joined.steps[0]["heights"] == pytest.approx([0, -18], abs=0.1)
+    assert joined.steps[-1]["found heights"] == pytest.approx([0, -18], abs=0.1)
     assert (joined.sinogram - stack(11, 46)).abs().mean() < 0.002
     torch.testing.assert_close(tt.preprocess(joined, slices="3:40:7").sinogram, joined.sinogram[3:40:7])
     with pytest.raises(ValueError, match="leave a gap"):

@@ -116,9 +116,9 @@ def open_scan(path: Path, given: dict[str, Any], prepare: Callable[..., Any] | N
     reading, preprocessing = scan_settings(given)
     join, heights = given.pop("join", None), given.pop("heights", None)
     if join or heights:
-        slices = preprocessing.pop("slices", None)
-        parts = [preprocess(part, **preprocessing | {"pad": False}) for part in read_scans(path, **reading)]
-        return preprocess(join_scans(parts, heights), slices=slices, pad=preprocessing.get("pad"))
+        of_whole = {name: preprocessing.pop(name, None) for name in ("slices", "pad")}
+        parts = [preprocess(part, pad=False, **preprocessing) for part in read_scans(path, **reading)]
+        return preprocess(join_scans(parts, heights), **of_whole)
     scan = read_scan(path, **reading)
     if prepare:
         scan, preprocessing["views"] = prepare(scan, preprocessing.get("views"))

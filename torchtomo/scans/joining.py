@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 import torch
+from natsort import natsorted
 from torch import Tensor
 
 from ..geometry import Beam, Beam3D, VectorBeam3D
 from ..geometry.detector import axis_of
 from ..geometry.values import as_table
-from ..io.readers.images.folders import in_order
 from ..io.readers.scanners.vendors import SeveralScans
 from .overlaps import find_rise, miniature
 from .preprocessing.automatic import preprocess
@@ -34,7 +34,9 @@ def read_scans(folder: str | os.PathLike[str], **options: Any) -> list[Scan]:
     path, pattern = Path(folder).expanduser(), options.pop("dataset", None)
     if not path.is_dir():
         raise FileNotFoundError(f"there is no folder {path}. Scans to join are read from one folder.")
-    parts = in_order([part for part in path.glob(pattern or "*") if part.name[0] != "." and (pattern or part.is_dir())])
+    parts = natsorted(
+        [part for part in path.glob(pattern or "*") if part.name[0] != "." and (pattern or part.is_dir())]
+    )
     try:
         if not pattern:
             read_scan(path, **options)
@@ -85,12 +87,12 @@ def join_scans(scans: Sequence[Scan], heights: Any = None) -> Scan:
         raise ValueError(f"heights= (--heights) must have one number for each of the {len(scans)} scans.")
     first = scans[0]
     source, rows, beam = (_of_cones if isinstance(first.beam, Beam3D) else _of_stacks)(scans, heights)
-    steps = [{"scan": number} | step for number, scan in enumerate(scans) for step in scan.steps]
+    steps = [step | {"step": f"{step['step']} of scan {n}"} for n, scan in enumerate(scans) for step in scan.steps]
     return Scan._lazy(source, (rows,), beam, first.unit, first.slice_spacing)._with(
         files=tuple(dict.fromkeys(file for scan in scans for file in scan.files)),
         found=first.found | {"scans": f"{len(scans)}, joined"},
         assumed=first.assumed,
-        steps=({"step": "joined", "heights": heights.round(6).tolist(), "were": origin, "before": steps},),
+        steps=(*steps, {"step": "joined", f"{origin} heights": heights.round(6).tolist()}),
         warnings=tuple(dict.fromkeys(one for scan in scans for one in scan.warnings if "different heights" not in one)),
         _doubts=tuple(dict.fromkeys(doubt for scan in scans for doubt in scan._doubts)),
         _settled=CORRECTIONS - {"pad"},

@@ -19,7 +19,7 @@ from .scan import Scan
 _PIXELS, _VIEWS = 48, 90  # across a miniature, which keeps every slice; and the views that it is made from
 _BLUR = 1.0  # voxels
 _LEAST_OVERLAP, _LEAST_RISE = 3, 0.1  # slices, and a share of a scan's height
-_LEAST_LIKENESS, _RIVAL = 0.5, 2.0  # of the best height; and how many times less alike any other has to be
+_LEAST_LIKENESS, _LEAD = 0.5, 0.2  # of the best height, where 1 is the same; and its lead over any other
 
 
 class Miniature(NamedTuple):
@@ -73,7 +73,7 @@ def find_rise(one: Miniature, other: Miniature, number: int) -> float:
     peaks = sorted(1 + np.flatnonzero(np.diff(np.sign(np.diff(likeness))) == -2), key=lambda peak: -likeness[peak])
     best, second = [*likeness[peaks[:2]], 0.0, 0.0][:2]
     is_peak = bool(peaks) and is_enough[peaks[0] - 1 : peaks[0] + 2].all()
-    if not is_peak or best < _LEAST_LIKENESS or 1 - second < _RIVAL * (1 - best):
+    if not is_peak or best < _LEAST_LIKENESS or best - second < _LEAD:
         raise ValueError(
             f"scans {number} and {number + 1} share no details that fit at one height only, so they may not overlap. "
             "Give heights= (--heights): how high on the part each was taken."

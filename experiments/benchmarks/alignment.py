@@ -3,7 +3,7 @@
 python experiments/benchmarks/alignment.py [--first SEED] [--count N] [--list] [FAULT ...]
 
 The error of a geometry is the furthest that it puts a point of the object's rim from its true place on the detector,
-in bins. Seeds under 1000 were used for tuning.
+in bins. Seeds under 2000 were used for tuning.
 """
 
 import argparse
@@ -131,7 +131,7 @@ def trial(seed, fault):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("faults", nargs="*", default=FAULTS)
-    parser.add_argument("--first", type=int, default=1000)
+    parser.add_argument("--first", type=int, default=2000)
     parser.add_argument("--count", type=int, help="by default 100 right scans, and 20 with each fault")
     parser.add_argument("--list", action="store_true", help="list the scans that are doubted or half a bin off")
     given = parser.parse_args()

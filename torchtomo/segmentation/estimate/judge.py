@@ -33,14 +33,6 @@ _LEAST_TESTS = 3, 2
 _ONE_IN = 10
 # Of a squared error: a candidate within this of a simpler or more discrete one ties with it.
 _TIE = 1.1
-# Of an image: a smaller share of the discrete one is not worth its search.
-_LEAST_DISCRETENESS = 0.15
-# Factor: the usual strength is tried beside one so much weaker and one so much stronger.
-_SMOOTHNESS_SPACING = 4.0
-# Views: with fewer, none can be spared.
-_LEAST_SMOOTHNESS_VIEWS = 8
-# Strength for so few views, which can find only smooth shapes anyway.
-_FEW_VIEW_SMOOTHNESS = 7.0
 
 _GreyErrors = dict[tuple[float, ...], Tensor]  # by the curve, which is all that grey images differ by
 
@@ -132,7 +124,7 @@ def _score(
     # A slice's one chain may end in wrong shapes for lack of a view, which any blend would improve on.
     if discrete <= (_TIE * grey if scale.grid.ndim == 2 else min(grey, _TIE * blend)):
         return Score(discrete, 1.0)
-    return Score(blend, round(share, 2) if share >= _LEAST_DISCRETENESS else 0.0)
+    return Score(blend, round(share, 2) if _TIE * blend < grey else 0.0)
 
 
 def choose_smoothness(

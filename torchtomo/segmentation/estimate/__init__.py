@@ -111,6 +111,8 @@ def estimate(A: Projector, readings: WeightedReadings, request: Request, progres
     if discreteness < 1 and len(calibration.levels) == 2 and not request.materials.levels:
         # A level that was fitted to discrete shapes is a mean over whatever is not, and too low to cut at.
         grey = grey_search(model, prior.of_images(chosen), sample, schedule.factors, Progress())
+        if not discreteness:  # a grey image has no spare level, and its edges are cut at half their height
+            model = replace(model, calibration=replace(calibration, spare=None))
         model = _at_edges(model, grey)
     settings = {"noise": noise, "smoothness": smoothness, "iterations": iterations, "chains": request.chains}
     settings |= {"blur": blur, "discreteness": discreteness}

@@ -7,7 +7,6 @@ import numpy as np
 from ..arguments import as_float64
 from ..geometry import Beam3D, ParallelBeam, VectorBeam3D
 from ..geometry.values import as_float, on_cpu
-from ..kernels.dispatch import note_detour
 from ..scans import Scan
 
 MOST_VIEWS = 36
@@ -27,8 +26,6 @@ def radiographs_of(scan: Scan, most: int = MOST_VIEWS, is_known: bool = False) -
     A stack of parallel slices is a beam in space, unless that beam was only assumed and `is_known` is False.
     """
     beam, sinogram, ignored = _in_space(scan, is_known), scan.sinogram.detach(), scan.ignore
-    if not sinogram.is_cpu:
-        note_detour(sinogram.device, "the fit of a model", "it has no kernel there")
     usable = np.ones(scan.shape, bool) if ignored is None else ~ignored.cpu().numpy()
     usable = (usable & ~scan.padding.numpy()).swapaxes(0, 1)
     chosen = np.flatnonzero(usable.any((1, 2)))

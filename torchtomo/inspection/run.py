@@ -8,6 +8,7 @@ import numpy as np
 
 from ..geometry import ConeBeam, Mesh
 from ..geometry.detector import with_detector
+from ..kernels.dispatch import note_detour
 from ..scans import Scan, read_scan
 from ..verdict import Finding, worst
 from . import identity
@@ -70,6 +71,8 @@ def inspect(
     known = _known(calibration, len(meshes))
     views, notes, doubts = radiographs_of(scan), list(scan.warnings), [Finding(*doubt) for doubt in scan._doubts]
     notes += [f"{mesh.name} was mended: {', '.join(mesh.repairs)}." for mesh in meshes if mesh.repairs]
+    if not scan.sinogram.is_cpu:
+        note_detour(scan.sinogram.device, "inspect", "its fit has no kernel there")
     if views.beam.n_views < scan.beam.n_views:
         notes.append(f"{views.beam.n_views} of the scan's {scan.beam.n_views} views were used, evenly spaced.")
 

@@ -18,7 +18,7 @@ from .views import Shadow, gaussian_taps
 _UNITS = {10.0: "centimetres", 25.4: "inches", 1000.0: "metres", 0.001: "micrometres"}
 _UNITS |= dict.fromkeys([1.0, 0.1, 1 / 25.4, 1e6, 25400.0], "")
 _LIKE_SIZE = 2.2  # the most by which a pose or a spectrum changes the spread of a part's shadows
-_UNLIKE = 0.3  # the share of the edges in the views from which they are of another part
+_UNLIKE = 0.5  # the share of the edges in the views from which they are of another part
 _FEATURE_COST = 30.0  # in the sum of squares, for each feature that a pose needs
 _DOUBTFUL = 0.04  # the RMS of what is unexplained, beyond noise, over that of the readings
 _LEAST_GROWTH, _MOST_STRAIN = 0.005, 0.08  # the first is worth a word; beyond the second it is another part

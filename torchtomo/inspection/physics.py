@@ -85,8 +85,9 @@ class Physics:
 class Response:
     """The physics as a vector of `values` to fit, with lengths in pixels, and their prior.
 
-    They are each body's log attenuation and hardening, the logits of the energies beside the middle one, the blur's variance, and the
-    scatter. A calibration that `is_known` holds them closely, but for the attenuation, which a tube's drift changes.
+    They are each body's log attenuation and hardening, the logits of the energies beside the middle one, the blur's
+    variance, and the scatter. A calibration that `is_known` holds them closely, but for the attenuation, which a tube's
+    drift changes.
     """
 
     def __init__(self, physics: Physics, pixel: float, is_known: bool) -> None:

@@ -33,6 +33,12 @@ _LEAST_TESTS = 3, 2
 _ONE_IN = 10
 # Of a squared error: a candidate within this of a simpler or more discrete one ties with it.
 _TIE = 1.1
+# Factor: the usual strength is tried beside one so much weaker and one so much stronger.
+_SMOOTHNESS_SPACING = 4.0
+# Views: with fewer, none can be spared.
+_LEAST_SMOOTHNESS_VIEWS = 8
+# Strength for so few views, which can find only smooth shapes anyway.
+_FEW_VIEW_SMOOTHNESS = 7.0
 
 _GreyErrors = dict[tuple[float, ...], Tensor]  # by the curve, which is all that grey images differ by
 

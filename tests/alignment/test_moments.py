@@ -6,9 +6,9 @@ import torch
 
 import torchtomo as tt
 from torchtomo.alignment.fitter import fit, fixed_by_readings
+from torchtomo.alignment.miniatures import Views
 from torchtomo.alignment.moments import Moments
 from torchtomo.alignment.parameters import Geometry
-from torchtomo.alignment.views import Views
 
 ANGLES = torch.arange(9, dtype=torch.float64) * math.pi / 9
 LENGTHS = {"source_to_origin": 200, "source_to_detector": 400}

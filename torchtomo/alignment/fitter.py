@@ -9,8 +9,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import optimize
 
+from .miniatures import Views
 from .parameters import PER_VIEW, Geometry
-from .views import Views
 
 SIGMAS = 4.0  # standard errors that a change has to exceed
 _LEAST_MOVE = 0.25  # bins, at the rim of the field: a smaller change is not worth making

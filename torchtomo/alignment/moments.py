@@ -11,8 +11,8 @@ import numpy as np
 from scipy import linalg
 
 from .fitter import Misfit
+from .miniatures import Views, swept_arc
 from .parameters import PER_VIEW, Geometry
-from .views import Views, swept_arc
 
 _ACCURACY = 1e-3  # of the readings: the lattice is no better, so a smaller misfit says nothing
 IN_PLANE, IN_SPACE = (0.0, 1 / 24), (1 / 20, 1 / 8)  # blurs, as shares of the shadows' height and width

@@ -14,8 +14,8 @@ from scipy.ndimage import gaussian_filter, gaussian_filter1d
 from torch.nn.functional import grid_sample
 
 from .fitter import Misfit, by_differences
+from .miniatures import Views, spread_views
 from .parameters import Geometry
-from .views import Views, spread_views
 
 _WIDEST_STEP = math.radians(15.1)
 _REACH = 0.8  # steps from the nearest view, within which a direction counts as measured

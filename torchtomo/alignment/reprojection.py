@@ -17,9 +17,9 @@ from ..geometry import ConeBeam, FanBeam, Grid
 from ..operators import Projector
 from ..solvers import tv
 from .fitter import Misfit, by_differences
+from .miniatures import Views
 from .moments import shows_axis
 from .parameters import Geometry
-from .views import Views
 
 _PIXELS = (64, 32)  # across the field of view: in a plane, and in space
 _ITERATIONS = 40

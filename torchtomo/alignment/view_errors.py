@@ -7,10 +7,10 @@ import numpy as np
 from scipy import special
 
 from .fitter import Fit, fit
+from .hypotheses import ENOUGH
+from .miniatures import Views, spread_views
 from .moments import Moments, shows_axis
 from .parameters import Geometry, unseen_errors
-from .search import ENOUGH
-from .views import Views, spread_views
 
 MANY_VIEWS = 24  # with fewer, hardening in several materials passes for wrong angles, and a drift for jitter
 CLEARLY = 0.5  # of the misfit without it, which a kind of error has to get below

@@ -7,9 +7,9 @@ from typing import Any
 import click
 
 from .inspect import MODEL_UNIT
+from .option_values import parse_levels, parse_widths
 from .printing import brief, complain, print_rows
 from .sections import Command, Option
-from .values import parse_levels, parse_widths
 
 _PATH = click.Path(path_type=Path)
 _MODEL = click.argument("model", metavar="MODEL...", type=_PATH, nargs=-1, required=True)

@@ -7,10 +7,10 @@ from typing import Any
 import click
 
 from ..pipeline.catalogue import METHODS
+from .option_values import override, parse_levels, parse_materials, parse_settings
 from .printing import brief, print_rows
 from .scan_options import JOINING, SECTIONS, open_scan
 from .sections import Command, Option
-from .values import override, parse_levels, parse_materials, parse_settings
 from .watching import WATCHING, tensor_board
 
 _PATH = click.Path(path_type=Path)

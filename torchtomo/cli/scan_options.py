@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from .option_values import parse_levels, parse_widths
 from .sections import Option
-from .values import parse_levels, parse_widths
 
 if TYPE_CHECKING:
     from ..scans import Scan

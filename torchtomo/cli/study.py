@@ -5,9 +5,9 @@ from typing import Any
 
 import click
 
+from .option_values import parse_widths
 from .scan_options import JOINING, SECTIONS, open_scan
 from .sections import Command, Option
-from .values import parse_widths
 
 _PATH = click.Path(path_type=Path)
 _OPTIONS = [

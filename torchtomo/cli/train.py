@@ -6,9 +6,9 @@ from typing import Any
 
 import click
 
+from .option_values import parse_widths
 from .printing import print_rows
 from .sections import Command, Option
-from .values import parse_widths
 from .watching import QUIET
 
 _DATA = [

@@ -1,8 +1,5 @@
 from .detectability import detectable_pores as detectable_pores
 from .exposure import Exposure as Exposure
-from .limits import Limits as Limits
-from .limits import Region as Region
-from .limits import read_limits as read_limits
 from .models import read_model as read_model
 from .physics import Physics as Physics
 from .radiography import simulate_scan as simulate_scan
@@ -12,3 +9,6 @@ from .result import Detectability as Detectability
 from .result import Inspection as Inspection
 from .result import SurfaceMap as SurfaceMap
 from .run import inspect as inspect
+from .tolerances import Limits as Limits
+from .tolerances import Region as Region
+from .tolerances import read_limits as read_limits

@@ -10,9 +10,9 @@ from .defects import Flaw, find_flaws
 from .detectability import smallest_pores
 from .deviation import Deviations, measure_deviations, measure_walls, surface_map, with_blobs
 from .fit import Fit
-from .limits import Limits
 from .outcome import SURE, SURE_EVERYWHERE, Bounds, Evidence, check_limits, overall, porosity
 from .result import Check, Defect, Detectability, Outcome
+from .tolerances import Limits
 
 _NINE_IN_TEN, _NINE_IN_TEN_IN_SPACE = 1.645, 2.5  # standard deviations
 _LISTED, _CERTAIN = 0.5, 0.99  # the probabilities from which a defect is listed, and can fail a part

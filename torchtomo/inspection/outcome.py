@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .limits import Limits
 from .result import Check, Outcome
+from .tolerances import Limits
 
 SURE = 3.0  # standard deviations, for the size of what was found
 SURE_EVERYWHERE = 4.5  # for what may have been missed on a surface; no smaller bump is fitted

@@ -13,7 +13,6 @@ from ..scans import Scan, read_scan
 from ..verdict import Finding, worst
 from . import identity
 from .fit import Fit
-from .limits import LimitsLike, read_limits
 from .measurements import measurements
 from .models import ModelLike, read_model
 from .physics import Physics
@@ -21,6 +20,7 @@ from .pose import find_poses
 from .radiographs import Radiographs, radiographs_of
 from .result import Inspection
 from .shape import shape_of
+from .tolerances import LimitsLike, read_limits
 from .views import find_shadow, views_of
 
 

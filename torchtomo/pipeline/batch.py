@@ -19,11 +19,11 @@ from filelock import FileLock, Timeout
 
 from ..files import replacing, write_table, write_whole
 from ..geometry import Mesh
-from ..inspection.limits import Limits, LimitsLike, read_limits
 from ..inspection.models import ModelLike, read_model
 from ..inspection.physics import Physics
 from ..inspection.run import inspect
 from ..inspection.storage import RECORD, read_record, read_versioned, save_inspection
+from ..inspection.tolerances import Limits, LimitsLike, read_limits
 from ..scans import Scan, preprocess, read_scan
 from .cluster import check_cluster, connect
 from .plain import plain

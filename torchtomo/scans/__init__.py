@@ -1,8 +1,7 @@
 """Scans: reading the files that people have, and preparing them for reconstruction."""
 
-from .assembly.matrices import from_rtk
+from .assembly.matrix_beams import from_rtk
 from .joining import join_scans, read_scans
-from .preprocessing.automatic import preprocess
 from .preprocessing.axis import find_axis
 from .preprocessing.binning import merge_bins
 from .preprocessing.intensity import flat_correct, minus_log
@@ -10,7 +9,8 @@ from .preprocessing.open_beam import subtract_open_beam
 from .preprocessing.outliers import find_outliers
 from .preprocessing.padding import pad_edges
 from .preprocessing.rings import remove_rings
-from .preprocessing.views import choose_views
+from .preprocessing.sequence import preprocess
+from .preprocessing.view_selection import choose_views
 from .read import read_scan
 from .readings import repair
 from .scan import Scan

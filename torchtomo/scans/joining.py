@@ -17,8 +17,8 @@ from ..geometry.detector import axis_of
 from ..geometry.values import as_table
 from ..io.readers.scanners.vendors import SeveralScans
 from .overlaps import find_rise, miniature
-from .preprocessing.automatic import preprocess
 from .preprocessing.selection import without_padding
+from .preprocessing.sequence import preprocess
 from .preprocessing.warp import Warped
 from .read import read_scan
 from .readings import Readings, Source

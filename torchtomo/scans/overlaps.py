@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from ..alignment.views import spread_views
+from ..alignment.miniatures import spread_views
 from ..geometry import Beam3D, Grid
 from ..geometry.detector import with_detector
 from ..geometry.values import as_float

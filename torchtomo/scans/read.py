@@ -16,7 +16,7 @@ from ..io.readers.raw import RawScan
 from .assembly.angles import find_angles
 from .assembly.beams import build_beam, merge_geometry
 from .assembly.helix import add_rise
-from .assembly.matrices import angles_of, beam_of, stated_matrices
+from .assembly.matrix_beams import angles_of, beam_of, stated_matrices
 from .assembly.shifts import checked_shifts
 from .assembly.source import build_source
 from .assembly.upright import upright

@@ -6,7 +6,7 @@ import torch
 
 import torchtomo as tt
 from torchtomo.scans import choose_views
-from torchtomo.scans.preprocessing.views import keep_views
+from torchtomo.scans.preprocessing.view_selection import keep_views
 from torchtomo.simulation import add_poisson_noise, disc
 
 TURN = torch.arange(72).double() * math.tau / 72

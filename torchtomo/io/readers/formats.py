@@ -13,11 +13,11 @@ from .containers.hdf5 import read_hdf5
 from .containers.matlab import read_matlab, read_matlab_hdf5
 from .containers.numpy_files import read_npy, read_npz
 from .images.binary import HOW, Binary, read_binary
+from .images.bitmaps import read_picture
 from .images.dicom import read_dicom
 from .images.folders import images_in, in_order, read_folder, read_tiff
 from .images.metaimage import read_metaimage
 from .images.mrc import read_mrc
-from .images.pictures import read_picture
 from .images.stacks import BINARY_SUFFIXES, IMAGE_SUFFIXES, Reader, read_images
 from .images.zeiss import read_zeiss
 from .raw import Array, RawScan

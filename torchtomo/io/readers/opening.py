@@ -7,7 +7,7 @@ from .formats import read_raw
 from .images.binary import stated_binary
 from .options import Options, clear_obstacles, gather_options
 from .raw import RawScan
-from .scanners.folder import read_scanner
+from .scanners.sidecar_scans import read_scanner
 from .text.geometry_files import geometry_file_of
 
 

@@ -12,7 +12,7 @@ from ...geometry.values import as_float
 from ...operators import Projector
 from ...scans import Scan
 from ...scans.preprocessing.selection import coarsened
-from ...scans.preprocessing.views import keep_views
+from ...scans.preprocessing.view_selection import keep_views
 from ...solvers.mlem import mlem
 from .rays import Column
 

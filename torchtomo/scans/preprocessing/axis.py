@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ...alignment.search import align
+from ...alignment.hypotheses import align
 from ...geometry import Beam, FanBeam, ParallelBeam
 from ...geometry.detector import with_detector
 from ..scan import Scan, spread

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...alignment.views import swept_arc
+from ...alignment.miniatures import swept_arc
 from ...geometry import Beam, Beam3D, ConeBeam, FanBeam
 from ...geometry.detector import Circular, axis_of, with_detector
 from ...geometry.values import as_float
@@ -24,7 +24,7 @@ from .padding import covered_share, pad_edges
 from .profiles import LEAST_BINS, as_sinogram
 from .rings import find_rings
 from .selection import leave_out_views, view_numbers
-from .views import from_start
+from .view_selection import from_start
 
 # With fewer views, or over a shorter arc, a detail of the object cannot be told from a fault of the detector.
 _MANY_VIEWS, _WIDE_ARC = 48, math.radians(150)

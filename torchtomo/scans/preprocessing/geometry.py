@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...alignment.hypotheses import RIVALS, Alignment, align, is_consistent
 from ...alignment.parameters import Geometry
-from ...alignment.search import RIVALS, Alignment, align, is_consistent
 from ...alignment.view_errors import has_lifts
 from ...geometry import ConeBeam, FanBeam, ParallelBeam
 from ...geometry.detector import Circular, with_axis, with_central_row, with_detector

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...alignment.hypotheses import FEW_VIEWS, Survey
+from ...alignment.miniatures import Views, spread_views
 from ...alignment.opposites import Opposites
 from ...alignment.parameters import Geometry
-from ...alignment.search import FEW_VIEWS, Survey
-from ...alignment.views import Views, spread_views
 from ...geometry import ConeBeam
 from ...geometry.detector import Circular
 from ...geometry.values import as_float

@@ -10,10 +10,10 @@ import numpy as np
 from ..arrays import Stack
 from ..raw import PROJECTIONS, RawScan, ScanError, Shifts, listing
 from .binary import HOW, Binary, read_binary
+from .bitmaps import read_picture
 from .dicom import is_dicom, read_dicom
 from .gatan import read_gatan
 from .mrc import read_mrc
-from .pictures import read_picture
 from .tiff import read_tiff_file
 from .zeiss import read_zeiss
 

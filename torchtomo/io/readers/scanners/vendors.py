@@ -5,9 +5,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..raw import ScanError, listing
-from .images import chosen_images, named_images
 from .nikon import read_nikon
 from .nsi import read_nsi
+from .projection_files import chosen_images, named_images
 from .rigaku import read_rigaku
 from .sidecar import Sidecar
 from .skyscan import read_skyscan

@@ -12,8 +12,8 @@ from ..images.folders import images_in
 from ..images.stacks import read_images
 from ..options import Options, clear_obstacles
 from ..raw import PROJECTIONS, AngleList, RawScan, ScanError, Series, listing
-from .images import find_images, other_parts, views_of_images
-from .pose import add_pose, set_upright
+from .detector_pose import add_pose, set_upright
+from .projection_files import find_images, other_parts, views_of_images
 from .sidecar import Sidecar
 from .vendors import find_sidecar, is_sidecar, several_scans, sidecars_in
 

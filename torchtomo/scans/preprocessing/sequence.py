@@ -28,8 +28,8 @@ from .given import (
     with_ring_offsets,
 )
 from .selection import as_binning, keep_bins, keep_slices, merge
-from .view_errors import align_rows, align_views, set_upright
-from .views import keep_views
+from .view_corrections import align_rows, align_views, set_upright
+from .view_selection import keep_views
 
 _MOST_IGNORED = 0.05
 

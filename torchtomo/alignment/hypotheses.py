@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .fitter import SIGMAS, Cost, Fit, first_step, fit, fixed_by_readings
+from .miniatures import Views, spread_views, swept_arc
 from .moments import IN_SPACE, Moments, shows_axis
 from .opposites import Opposites
 from .parameters import Geometry, unseen_errors
 from .reprojection import Reprojection
-from .views import Views, spread_views, swept_arc
 
 # Each group outweighs those after it, so they are settled in turn.
 _STAGES = ({"closing"}, {"layout"}, {"angles", "rotation"}, {"beam"})

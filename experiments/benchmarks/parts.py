@@ -45,7 +45,7 @@ class Part:
 
 
 def measured(name: str, views: int, own: bool = False) -> Part:
-    """Return the molar, the bones or the cylinder from some views of its full scan, or from its `own` exposure of so many.
+    """Return the molar, the bones or the cylinder from some views of its full scan, or from its `own` exposure.
 
     An own exposure is told only the scanner's distances and its angles.
     """

@@ -20,6 +20,7 @@ _PIXELS, _VIEWS, _POINTS = 48, 24, 64  # across the detector, in all, and along 
 _SHADOW = 0.06  # of the largest reading
 _WIDEST = 1.5  # fields of view; few rays pass further out, and so cannot place what lies there
 _ITERATIONS, _EXPLAINED = 60, 0.96  # of the rough volume, and the share of the readings that a narrowed hull keeps
+_THIN_ENDS = 1.12  # times that hull's reach, for a plate or a lug that holds the rest of the readings
 _STEEP = math.radians(10)  # from the level; the hull of a flat part is then a sixth as high as it is wide
 _CLEARANCE = 0.98  # of the source's distance, for the corners of a grid
 
@@ -72,7 +73,7 @@ def _narrowed(hull: Extent, beam: Beam3D, b: Tensor) -> Extent:
     def reach(places: Tensor, parts: Tensor) -> float:
         distances, order = places.abs().sort()
         within = parts[order].cumsum(0)
-        return float(distances[int((within < _EXPLAINED * within[-1]).sum())]) + size
+        return _THIN_ENDS * float(distances[int((within < _EXPLAINED * within[-1]).sum())]) + size
 
     wide, deep = min(reach(x, explained.sum((0, 1))), hull.x), min(reach(y, explained.sum((0, 2))), hull.y)
     return hull._replace(x=wide, y=deep, radius=min(hull.radius, math.hypot(wide, deep)))

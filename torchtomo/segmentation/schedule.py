@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
+from ..geometry.grid import mean_size
+from ..geometry.values import as_float
 from ..operators import Projector
 from .directions import direction_gaps, is_dense, is_short_arc
 
@@ -253,9 +255,11 @@ def coarsening_factors(A: Projector) -> list[int]:
     """Return by how much each grid of a search is coarser than the final one: powers of two, down to 1."""
     gaps, kind = direction_gaps(A.beam), A.grid.ndim - 2
     least = _COARSEST[kind]
+    width = math.prod(A.grid.shape) ** (1 / A.grid.ndim)
     if gaps.max() <= _WEDGE:
         least = min(max(least, _PIXELS_PER_VIEW * len(gaps)), _FINEST_START[kind])
-    width = math.prod(A.grid.shape) ** (1 / A.grid.ndim)
+    elif kind:  # so few views leave a wide hull, which the object does not fill
+        width = min(width, A.beam.n_bins * as_float(A.beam.bin_size) / A.beam.magnification / mean_size(A.grid))
     halvings = max(0, int(math.log2(width / least) + 1e-9))
     return [2**power for power in range(halvings, -1, -1)]
 

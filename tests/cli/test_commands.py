@@ -40,7 +40,7 @@ def test_every_keyword_of_the_library_has_an_option():
 
 def test_every_solver_and_sampler_is_a_method():
     public = {name for name in tt.__all__ if name in (*tt.solvers.__all__, *tt.samplers.__all__) and name.islower()}
-    assert public == set(METHODS) - {"auto"}
+    assert public - {"langevin", "hamiltonian"} == set(METHODS) - {"auto"}  # those are for an energy in Python
 
 
 @pytest.mark.parametrize(

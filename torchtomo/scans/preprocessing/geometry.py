@@ -24,6 +24,7 @@ _SURELY = 4  # times better: the stated geometry is then wrong
 _SHAKEN = 0.008  # a misfit of the moments from which views are suspected of moving along the axis
 _MOST_SLIP = 0.08  # of a stage's angles: a larger error has some other cause
 _FAR_OFF = 2.0  # bins at the rim of the field, from which a stated value is doubted
+_RUINOUS = 8.0, 0.05  # those bins, and a share of the detector, from which no result can be right
 _OPTIONS = {
     "axis": "axis= (--axis)",
     "roll": "roll= (--roll)",
@@ -187,7 +188,7 @@ def _doubting_stated_values(scan: Scan, found: Alignment, names: Set[str]) -> Sc
         moved = abs(getattr(fixed, key) - getattr(found.stated, key)) * fixed.leverage(key, found.arc)
         if name in names and found.shows(key) and moved > _FAR_OFF:
             scan = scan._doubted(
-                "doubtful",
+                "failed" if moved > max(_RUINOUS[0], _RUINOUS[1] * fixed.n_bins) else "doubtful",
                 f"the {name.replace('_', ' ')} is {_value(key, found.stated)}, but {_evidence(key, found)}. It was "
                 f"kept as stated: check {_OPTIONS[name]}, or give find_axis=True (--find-axis).",
             )

@@ -198,7 +198,11 @@ class CurveTrial(Trial):
             if self.evidence.fits_blur:
                 self.blur = refitted_blur(descent.misfit, sharp, self.blur, self._regression.opacity)
             # Nor may the image's own cupping or soft edges stand in for the physics, once the shapes are known.
-            x = sharp if dims == 3 or self.found_blur else flattened(x, descent.levels, dims)
+            x = (
+                sharp
+                if (dims == 3 and len(descent.levels) == 2) or self.found_blur
+                else flattened(x, descent.levels, dims)
+            )
         if self.curved or not self.given:
             # Shapes that are still open would bend to suit a veil.
             scatter = descent.stage.refines and not is_short_arc(descent.misfit.A.beam)

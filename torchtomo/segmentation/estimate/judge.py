@@ -101,7 +101,9 @@ def judge(
     stretches, best = progress.split([1] * len(candidates)), 0
     scores = [_score(one, folds, schedule, greys, part) for one, part in zip(candidates, stretches, strict=True)]
     for index, score in enumerate(scores):
-        best = index if _TIE * score.error < scores[best].error else best
+        # A curve is fitted to the discrete shapes. Where those lose to a grey image, it has bent to hide their errors.
+        is_fitted = score.discreteness >= 0.5 or tuple(candidates[index].model.calibration.curve) == (0, 1)
+        best = index if is_fitted and _TIE * score.error < scores[best].error else best
     return best, scores[best].discreteness if discreteness is None else discreteness
 
 

@@ -42,12 +42,15 @@ def test_the_molar_from_eight_radiographs(data):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_spongy_bones_from_eight_radiographs(data):
+@pytest.mark.parametrize("views", [8, 12])
+def test_spongy_bones_from_few_radiographs(data, views):
     folder = data / "cone" / "bones"
     truth, scored = (
         torch.from_numpy(tifffile.imread(folder / f"{name}.tif")) for name in ("reference_labels", "scoring_mask")
     )
-    result = tt.reconstruct(tt.read_scan(folder, beam="cone"), materials=2, views=8, grid=tt.Grid(tuple(truth.shape)))
+    result = tt.reconstruct(
+        tt.read_scan(folder, beam="cone"), materials=2, views=views, grid=tt.Grid(tuple(truth.shape))
+    )
     found, truth = result.labels[scored > 0][None], truth[scored > 0][None]
     assert tt.metrics.mcc(found, truth) >= 0.93
     assert 0.5 < result.uncertainty[scored > 0].sum() / (found != truth).sum() < 2

@@ -23,7 +23,7 @@ _FAR = 0.3  # pixels, RMS
 _BLURS_FOR_LIFTS = (1 / 32, 1 / 3)  # of the shadows' height and width: little but the mass in each row
 
 
-def errors_in_plane(views: Views, stated: Geometry, insist: bool) -> dict[str, np.ndarray]:
+def errors_in_plane(views: Views, stated: Geometry, force: bool) -> dict[str, np.ndarray]:
     """Return those of each view's "levels", "shifts" and "angles" that explain most of what keeps them from agreeing.
 
     Gains are always fitted, and never returned: they take up what one curve leaves of the hardening.
@@ -33,18 +33,18 @@ def errors_in_plane(views: Views, stated: Geometry, insist: bool) -> dict[str, n
         return {}
     beside = ["gains", *cost.tells & {"axis"}]
     kinds, best = list[str](), fit([cost], stated, beside)
-    if best.misfits[0] < cost.good and not insist:
+    if best.misfits[0] < cost.good and not force:
         return {}
     if views.is_whole:
         ends = cost.views.b[..., [0, -1]].mean((0, 2))
         if (ends - _fit(cost, stated, ["shifts", "levels"]).geometry.levels).std() < CLEARLY * ends.std():
             kinds, best = ["levels"], fit([cost], stated, [*beside, "levels"])
     for kind in ["shifts", "angles"][: 1 + (len(views.angles) >= MANY_VIEWS)]:
-        target = math.inf if insist and kind == "shifts" else _target(cost, best, kind)
+        target = math.inf if force and kind == "shifts" else _target(cost, best, kind)
         if (better := _fit(cost, stated, [*beside, *kinds, kind], target)).misfits[0] < target:
             kinds, best = [*kinds, kind], better
     # Where the mass changes from view to view, a part of the object leaves the detector or falls between its bins.
-    is_trusted = insist or (best.misfits[0] < _MOST_LEFT and best.geometry.gains.std() < _MOST_GAIN)
+    is_trusted = force or (best.misfits[0] < _MOST_LEFT and best.geometry.gains.std() < _MOST_GAIN)
     return _of_all_views(views, stated, kinds, ["gains"]) if kinds and is_trusted else {}
 
 

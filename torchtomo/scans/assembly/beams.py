@@ -59,23 +59,23 @@ def build_beam(raw: RawScan, values: dict[str, Any], radians: np.ndarray, data: 
     raw.found |= {key.replace("_", " "): f"{values[key]:g}{unit}" for key in LENGTHS if key in values}
     raw.found |= {"axis": f"bin {values['axis']:g}"} if "axis" in values else {}
     distances = {key: values[key] for key in _DISTANCES if key in values}
-    wish, n_rows, shape = values.get("beam"), data.length("slices"), values.get("detector", "flat")
-    name = "cone" if wish == "cone" else "fan"
+    asked, n_rows, shape = values.get("beam"), data.length("slices"), values.get("detector", "flat")
+    name = "cone" if asked == "cone" else "fan"
     if "bin_size" not in values:
         if distances:
             raise ValueError(f"a {name} needs bin_size= (--bin-size), in the same unit as its distances.")
         if raw.doubtful_size:
             raw.ignore(f"the pixel size of {raw.doubtful_size}", "If it is right, give bin_size= (--bin-size).")
         raw.assumed["bin size"] = f"1{unit or ', so lengths are in bins'}; bin_size= (--bin-size) gives it"
-    if len(distances) < 2 and (distances or shape == "arc" or wish in ("fan", "cone")):
+    if len(distances) < 2 and (distances or shape == "arc" or asked in ("fan", "cone")):
         raise ValueError(
             f"a {name} needs both source_to_origin= (--source-to-origin) and source_to_detector= "
             "(--source-to-detector)."
         )
-    if shape == "arc" and wish == "cone":
+    if shape == "arc" and asked == "cone":
         raise ValueError("a cone needs a flat detector. An arc is taken as a stack of fans, with beam='fan' (--beam).")
     angles = torch.from_numpy(radians.copy())
-    if distances and (wish == "cone" or (n_rows > 1 and shape == "flat" and wish != "fan")):
+    if distances and (asked == "cone" or (n_rows > 1 and shape == "flat" and asked != "fan")):
         return build_cone(raw, raw.hints | values, angles, n_rows, data.length("bins"))
     if abs(values.get("lean", 0)) > LAMINOGRAPHY or (values.get("rise") and distances):
         raise ValueError(
@@ -87,7 +87,7 @@ def build_beam(raw: RawScan, values: dict[str, Any], radians: np.ndarray, data: 
         raw.found["beam"] = f"fan, {shape} detector"
     else:
         beam = ParallelBeam(angles, data.length("bins"), values.get("bin_size", 1.0))
-        if wish:
+        if asked:
             raw.found["beam"] = "parallel"
         else:
             raw.assumed["beam"] = "parallel; source_to_origin= and source_to_detector= make it a fan"

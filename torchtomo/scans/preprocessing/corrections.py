@@ -33,7 +33,7 @@ _MOST_PADDING = 8  # detectors
 _MOST_LISTED = 12  # ranges of views in a warning
 
 
-def correct_lost_views(scan: Scan, readings: Readings, insist: bool) -> Scan:
+def correct_lost_views(scan: Scan, readings: Readings, force: bool) -> Scan:
     is_lost, dimming = find_lost_views(readings, _turned(scan.beam))
     n_views, lost, dimmed = scan.beam.n_views, _list_views(scan, is_lost), _list_views(scan, dimming > 0)
     if dimmed:
@@ -49,19 +49,19 @@ def correct_lost_views(scan: Scan, readings: Readings, insist: bool) -> Scan:
     )
 
 
-def correct_open_beam(scan: Scan, readings: Readings, insist: bool) -> Scan:
+def correct_open_beam(scan: Scan, readings: Readings, force: bool) -> Scan:
     sample = readings.sinogram
     air = ends_in_air(sample) if scan.beam.n_bins >= LEAST_BINS else []
-    if not insist and (not air or is_interior(sample)):
+    if not force and (not air or is_interior(sample)):
         return scan
     air = air or ends(scan.beam.n_bins)
     background = find_background(sample, air)
-    if not background.matters and not insist:
+    if not background.matters and not force:
         return scan
     levels, tilt, _ = background
     step = {"step": "open beam", "bins": [[end.start, end.stop] for end in air], "level": _short(levels.mean())}
     step |= {"drift": _short(levels.max() - levels.min()), "tilt": _short(tilt[-1] - tilt[0])}
-    if levels.mean() > _HIGHEST_AIR and not insist:
+    if levels.mean() > _HIGHEST_AIR and not force:
         scan = _warn(
             scan,
             f"the detector's ends get only {levels.mean().neg().exp():.0%} of the open beam, and were taken for air. "
@@ -70,13 +70,13 @@ def correct_open_beam(scan: Scan, readings: Readings, insist: bool) -> Scan:
     return scan._after(step, partial(_subtract, background))
 
 
-def correct_outliers(scan: Scan, readings: Readings, insist: bool) -> Scan:
-    if not insist and not _is_dense(scan.beam):
+def correct_outliers(scan: Scan, readings: Readings, force: bool) -> Scan:
+    if not force and not _is_dense(scan.beam):
         return scan
     sample = readings.sinogram
     function = partial(_without_outliers, _order(scan.beam), axis_of(scan.beam))
     faults = function(Readings(sample)).faults
-    if faults is None and not insist:
+    if faults is None and not force:
         if scan.n_slices == len(sample):
             return scan
         # A camera may have too few dead pixels for any to lie in the sample.
@@ -87,37 +87,37 @@ def correct_outliers(scan: Scan, readings: Readings, insist: bool) -> Scan:
     return scan._after({"step": "dead and hot pixels", "share": share}, function)
 
 
-def correct_rings(scan: Scan, readings: Readings, insist: bool) -> Scan:
-    if not insist and not _is_dense(scan.beam):
+def correct_rings(scan: Scan, readings: Readings, force: bool) -> Scan:
+    if not force and not _is_dense(scan.beam):
         return scan
     order, axis = _order(scan.beam), axis_of(scan.beam)
     sample = readings.sinogram[:, order]
     rings = find_rings(sample, axis)
-    if not rings.are_certain and not insist:
+    if not rings.are_certain and not force:
         return scan
     step = {"step": "rings", "strength": _short((sample - rings.sinogram).square().mean().sqrt())}
     return scan._after(step, partial(_without_rings, order, axis))
 
 
-def correct_truncation(scan: Scan, readings: Readings, insist: bool) -> Scan:
+def correct_truncation(scan: Scan, readings: Readings, force: bool) -> Scan:
     beam, n_bins = scan.beam, scan.beam.n_bins
-    if not insist and (n_bins < LEAST_BINS or not isinstance(beam, Circular)):
+    if not force and (n_bins < LEAST_BINS or not isinstance(beam, Circular)):
         return scan
     # Level ends rule out an object that merely fills its grid, so this holds for few views too.
-    is_inside = not insist and is_interior(readings.sinogram) and bool(ends_in_air(readings.sinogram))
-    shares = [1.0, 1.0] if insist or is_inside else covered_share(readings.sinogram)
+    is_inside = not force and is_interior(readings.sinogram) and bool(ends_in_air(readings.sinogram))
+    shares = [1.0, 1.0] if force or is_inside else covered_share(readings.sinogram)
     off_centre = axis_of(beam) - (n_bins - 1) / 2
     if swept_arc(_turned(beam)) > 1.75 * math.pi and abs(off_centre) > n_bins / 20:
         # What the short side of the detector misses, the long side sees half a turn later.
         shares[int(off_centre > 0)] = 0.0
-    if not insist and not is_inside and not _is_dense(beam) and beam.ndim == 2:  # a volume is widened as it needs
+    if not force and not is_inside and not _is_dense(beam) and beam.ndim == 2:  # a volume is widened as it needs
         if min(shares) < 1:
             return scan
         return scan._doubted(
             "doubtful", "the object seems wider than the detector. Use a grid that holds it, or pad=True (--pad)."
         )
     before, after = (_room(beam) if share > 0.5 else 0 for share in shares)
-    if before and after and not insist:
+    if before and after and not force:
         scan = scan._doubted(
             "doubtful",
             "the object is wider than the detector, so the views were padded. A scan of its interior shows the "

@@ -38,20 +38,20 @@ _OPTIONS = {
 _PARAMETERS = {"axis": "axis", "roll": "roll", "central_row": "row"}
 
 
-def correct_geometry(scan: Scan, sample: Tensor, wishes: Mapping[str, bool | None]) -> Scan:
+def correct_geometry(scan: Scan, sample: Tensor, switches: Mapping[str, bool | None]) -> Scan:
     """Fit the geometry. Take what differs only in what nobody has stated, and otherwise warn of it.
 
-    `wishes` has `check_geometry`, `find_axis` and `align_views`, as for `preprocess`.
+    `switches` has `check_geometry`, `find_axis` and `align_views`, as for `preprocess`.
     """
-    checks, is_cone = wishes["check_geometry"], isinstance(scan.beam, ConeBeam)
-    unstated = set(scan._unaligned if is_cone else ["axis"]) if wishes["find_axis"] is None else set()
-    unstated |= {"axis", *["roll", "central_row", "rotation"] * is_cone} if wishes["find_axis"] else set()
+    checks, is_cone = switches["check_geometry"], isinstance(scan.beam, ConeBeam)
+    unstated = set(scan._unaligned if is_cone else ["axis"]) if switches["find_axis"] is None else set()
+    unstated |= {"axis", *["roll", "central_row", "rotation"] * is_cone} if switches["find_axis"] else set()
     rivals = set(RIVALS) if checks is not False else unstated & {"rotation"}
-    rivals = rivals - {"closing"} if wishes["align_views"] is False else rivals | {"closing"}
+    rivals = rivals - {"closing"} if switches["align_views"] is False else rivals | {"closing"}
     stated = stated_geometry(scan)
-    found, has_moved = _found(scan, sample, stated, rivals, wishes["align_views"]) if stated else (None, False)
+    found, has_moved = _found(scan, sample, stated, rivals, switches["align_views"]) if stated else (None, False)
     scan = scan._with(_has_lifts=has_moved)
-    if wishes["find_axis"] and not (found and found.shows("axis")):
+    if switches["find_axis"] and not (found and found.shows("axis")):
         raise ValueError(NO_AXIS)
     if not found:
         names = unstated if isinstance(scan.beam, Circular) else ()
@@ -68,7 +68,7 @@ def correct_geometry(scan: Scan, sample: Tensor, wishes: Mapping[str, bool | Non
             warnings=(*scan.warnings, sentence), _supposed=scan._supposed - {"layout"}
         )
         return correct_geometry(
-            scan, scan._source.read(spread(scan.n_slices, scan.beam.n_views * scan.beam.n_bins)).sinogram, wishes
+            scan, scan._source.read(spread(scan.n_slices, scan.beam.n_views * scan.beam.n_bins)).sinogram, switches
         )
     if changes:
         sentence = f"{said}, so that was taken. To state it, give {options}."
@@ -79,8 +79,8 @@ def correct_geometry(scan: Scan, sample: Tensor, wishes: Mapping[str, bool | Non
     if checks is not False:
         scan = _doubting_stated_values(scan, found, set(_PARAMETERS) - unstated if is_cone else {"axis"} - unstated)
     free = {_PARAMETERS[name] for name in unstated & set(_PARAMETERS)}
-    free |= set() if wishes["align_views"] is False else {"span", *["roll"] * (not is_cone)}
-    fixed = found.fixed(free, {"axis"} if wishes["find_axis"] else set())
+    free |= set() if switches["align_views"] is False else {"span", *["roll"] * (not is_cone)}
+    fixed = found.fixed(free, {"axis"} if switches["find_axis"] else set())
     if abs(fixed.span / found.stated.span - 1) > _MOST_SLIP:
         said = f"the views agree with each other best if they cover {abs(math.degrees(fixed.span * found.arc)):.0f}°"
         return scan._doubted("doubtful", f"{said}. The geometry was kept as stated: check {_OPTIONS['angles']}.")

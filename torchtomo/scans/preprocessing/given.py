@@ -37,7 +37,7 @@ class _PerSlice:
         return self.function(values.to(readings.sinogram.device), readings)
 
 
-def as_wish(value: Any) -> Any:
+def as_option(value: Any) -> Any:
     """Return True or False for whatever means yes or no, as the whole numbers 1 and 0 do, and else the value."""
     return bool(value) if isinstance(value, int | np.integer | np.bool_) and value in (0, 1) else value
 

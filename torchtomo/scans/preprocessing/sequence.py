@@ -20,7 +20,7 @@ from .corrections import (
 from .geometry import correct_geometry
 from .given import (
     as_margins,
-    as_wish,
+    as_option,
     with_dead_pixels,
     with_given_axis,
     with_lost_views,
@@ -140,66 +140,66 @@ def preprocess(
         )
     given = {"lost_views": lost_views, "open_beam": open_beam, "outliers": outliers, "rings": rings, "pad": pad}
     switches = {"check_geometry": check_geometry, "align_views": align_views}
-    if align_views is None and as_wish(find_axis) is False:
+    if align_views is None and as_option(find_axis) is False:
         switches["align_views"] = False
-    wishes = {name: as_wish(wish) for name, wish in (given | switches | {"find_axis": find_axis}).items()}
+    options = {name: as_option(option) for name, option in (given | switches | {"find_axis": find_axis}).items()}
     for name in switches:
-        if _is_value(wishes[name]):
+        if _is_value(options[name]):
             raise ValueError(f"{name} is {switches[name]!r}, but must be True, False or None.")
-    if _is_value(wishes["find_axis"]) or (find_axis and axis is not None):
+    if _is_value(options["find_axis"]) or (find_axis and axis is not None):
         raise ValueError(
             f"find_axis is {find_axis!r}, but must be True, False or None, and not True beside axis=, which sets it."
         )
-    scan = _with_values(scan, wishes, axis)
+    scan = _with_values(scan, options, axis)
     merged = as_binning(binning)
     settled = scan._settled | ({"find_axis"} if isinstance(scan.beam, Beam) and as_float(scan.beam.offset) else set())
     done = {step["step"] for step in scan.steps}
     settled |= {"find_axis"} if "axis" in done and not scan._unaligned else set()
-    wishes = {name: False if wish is None and name in settled else wish for name, wish in wishes.items()}
-    aligning = {name: wishes[name] for name in ("check_geometry", "find_axis", "align_views")}
-    wishes["geometry"] = True if any(aligning.values()) else None if None in aligning.values() else False
+    options = {name: False if option is None and name in settled else option for name, option in options.items()}
+    aligning = {name: options[name] for name in ("check_geometry", "find_axis", "align_views")}
+    options["geometry"] = True if any(aligning.values()) else None if None in aligning.values() else False
     if views is not None:
         scan = keep_views(scan, views)
     if slices is not None:
         scan = keep_slices(scan, slices)
     if crop is not None:
         scan = keep_bins(scan, crop)
-    elif wishes["lost_views"] is not False:
+    elif options["lost_views"] is not False:
         scan = crop_collimator(scan)
 
     sample, is_masked = None, False
     for name, step, correct in _CORRECTIONS:
         if name == "pad" and merged != (1, 1):
             scan, sample = merge(scan, *merged), None
-        wish = wishes[name]
-        if step in done or wish is False:
+        option = options[name]
+        if step in done or option is False:
             continue
         if scan.padding.any():
             raise ValueError(f"this scan is already padded. Give {name}= in the first call of preprocess.")
-        if name == "pad" and _is_value(wish):
-            scan = add_padding(scan, *as_margins(wish))
+        if name == "pad" and _is_value(option):
+            scan = add_padding(scan, *as_margins(option))
             continue
         if sample is None:
             sample, is_masked = _sample(scan)
-        if is_masked and wish is None:
+        if is_masked and option is None:
             note = "none, since much of the scan is masked; True for a correction applies it"
             scan = scan._with(assumed=scan.assumed | {"corrections": note})
             continue
         source = scan._source
-        scan = correct(scan, sample, bool(wish)) if correct else correct_geometry(scan, sample.sinogram, aligning)
+        scan = correct(scan, sample, bool(option)) if correct else correct_geometry(scan, sample.sinogram, aligning)
         sample = _carried(sample, source, scan._source)
     return scan._with(_settled=CORRECTIONS)
 
 
-def _is_value(wish: Any) -> bool:
-    return wish is not None and not isinstance(wish, bool)
+def _is_value(option: Any) -> bool:
+    return option is not None and not isinstance(option, bool)
 
 
-def _with_values(scan: Scan, wishes: dict[str, Any], axis: float | None) -> Scan:
-    """Apply the values that refer to the scan's own slices, views and bins, and strike them from the `wishes`."""
+def _with_values(scan: Scan, options: dict[str, Any], axis: float | None) -> Scan:
+    """Apply the values that refer to the scan's own slices, views and bins, and strike them from the `options`."""
     for name, apply in _GIVEN.items():
-        if _is_value(wishes[name]):
-            scan, wishes[name] = apply(scan, wishes[name]), False
+        if _is_value(options[name]):
+            scan, options[name] = apply(scan, options[name]), False
     return scan if axis is None else with_given_axis(scan, axis)
 
 

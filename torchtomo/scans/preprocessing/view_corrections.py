@@ -18,7 +18,7 @@ _LEAST_SHIFT = 0.25  # bins or rows, RMS: resampling would cost more sharpness t
 _LEAST_DRIFT = 0.5  # bins, RMS: hardening and a holder mimic a smaller shift that changes slowly
 
 
-def set_upright(scan: Scan, readings: Readings, insist: bool) -> Scan:
+def set_upright(scan: Scan, readings: Readings, force: bool) -> Scan:
     """Turn the views of a stack whose axis was found to lean. A cone has its roll in its beam."""
     if not scan._roll or (stated := stated_geometry(scan)) is None:
         return scan
@@ -28,7 +28,7 @@ def set_upright(scan: Scan, readings: Readings, insist: bool) -> Scan:
     return scan._with(_bytes_read=warped.bytes_read(scan), _roll=0.0)._after(step, _source=warped)
 
 
-def align_rows(scan: Scan, readings: Readings, insist: bool) -> Scan:
+def align_rows(scan: Scan, readings: Readings, force: bool) -> Scan:
     """Move each view up or down. That takes a pass over the whole scan, so a few views were tested first."""
     if not scan._has_lifts or (stated := stated_geometry(scan)) is None:
         return scan
@@ -40,21 +40,21 @@ def align_rows(scan: Scan, readings: Readings, insist: bool) -> Scan:
     return scan._with(_bytes_read=source.bytes_read(scan))._after(step, _source=source)
 
 
-def align_views(scan: Scan, readings: Readings, insist: bool) -> Scan:
+def align_views(scan: Scan, readings: Readings, force: bool) -> Scan:
     """Undo each view's own brightness, error of angle and shift along the detector."""
     if scan.beam.n_bins < 2 * LEAST_BINS or (stated := stated_geometry(scan)) is None:
         return scan
     plane = plane_of(scan, readings.sinogram, stated)
-    if plane is None or plane.is_blank or not (plane.is_whole or insist):
+    if plane is None or plane.is_blank or not (plane.is_whole or force):
         return scan
-    errors, source, beam, figures = errors_in_plane(plane, stated, insist), scan._source, scan.beam, {}
+    errors, source, beam, figures = errors_in_plane(plane, stated, force), scan._source, scan.beam, {}
     if "levels" in errors:
         source = Mapped(source, partial(_subtract, torch.from_numpy(errors["levels"])))
         figures["levels"] = errors["levels"].std()
     if "angles" in errors:
         beam = with_detector(beam, angles=beam.angles + torch.from_numpy(errors["angles"]).to(beam.angles))
         figures["degrees"] = math.degrees(errors["angles"].std())
-    if "shifts" in errors and (insist or _are_worth_undoing(errors["shifts"][plane.angles.argsort()])):
+    if "shifts" in errors and (force or _are_worth_undoing(errors["shifts"][plane.angles.argsort()])):
         mean = float(errors["shifts"].mean())
         beam = with_axis(beam, round(min(max(axis_of(beam) - mean, 0), beam.n_bins - 1), 2))
         right = torch.from_numpy(errors["shifts"] - mean)

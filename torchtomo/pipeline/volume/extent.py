@@ -20,7 +20,7 @@ _PIXELS, _VIEWS, _POINTS = 48, 24, 64  # across the detector, in all, and along 
 _SHADOW = 0.06  # of the largest reading
 _WIDEST = 1.5  # fields of view; few rays pass further out, and so cannot place what lies there
 _ITERATIONS, _EXPLAINED = 60, 0.96  # of the rough volume, and the share of the readings that a narrowed hull keeps
-_THIN_ENDS = 1.12  # times that hull's reach, for a plate or a lug that holds the rest of the readings
+THIN_ENDS = 1.12  # a margin for a plate or a lug, whose end would else pass for a dense inclusion at the grid's face
 _STEEP = math.radians(10)  # from the level; the hull of a flat part is then a sixth as high as it is wide
 _CLEARANCE = 0.98  # of the source's distance, for the corners of a grid
 
@@ -35,10 +35,11 @@ class Extent(NamedTuple):
     top: float = -math.inf
 
 
-def find_extent(scan: Scan, grid: Grid) -> Extent:
+def find_extent(scan: Scan, grid: Grid, margin: float = 1.0) -> Extent:
     """Return the extent of the points that no view shows to be air.
 
     Steep rays, as in tomosynthesis and laminography, leave the height of an object open. It is then that of the grid.
+    An object that leaves the view sideways is taken to reach `margin` times as far as most of it does.
     """
     small = keep_views(scan, min(_VIEWS, scan.beam.n_views))
     small = coarsened(small, math.ceil(math.sqrt(scan.n_slices * scan.beam.n_bins) / _PIXELS)).load()
@@ -58,10 +59,10 @@ def find_extent(scan: Scan, grid: Grid) -> Extent:
         return Extent()
     x, y, z, _ = points[is_seen].unbind(1)
     hull = Extent(*map(float, (x.abs().max(), y.abs().max(), x.hypot(y).max(), *(heights or z.aminmax()))))
-    return _narrowed(hull, beam, b.transpose(0, 1)) if any(touched[2:]) else hull
+    return _narrowed(hull, beam, b.transpose(0, 1), margin) if any(touched[2:]) else hull
 
 
-def _narrowed(hull: Extent, beam: Beam3D, b: Tensor) -> Extent:
+def _narrowed(hull: Extent, beam: Beam3D, b: Tensor, margin: float) -> Extent:
     """Return the part of a hull that a rough volume fills. Shadows that leave the detector sideways bound nothing."""
     size = as_float(beam.bin_size) / beam.magnification
     lengths = (hull.top - hull.bottom, 2 * hull.y, 2 * hull.x)
@@ -73,7 +74,7 @@ def _narrowed(hull: Extent, beam: Beam3D, b: Tensor) -> Extent:
     def reach(places: Tensor, parts: Tensor) -> float:
         distances, order = places.abs().sort()
         within = parts[order].cumsum(0)
-        return _THIN_ENDS * float(distances[int((within < _EXPLAINED * within[-1]).sum())]) + size
+        return margin * float(distances[int((within < _EXPLAINED * within[-1]).sum())]) + size
 
     wide, deep = min(reach(x, explained.sum((0, 1))), hull.x), min(reach(y, explained.sum((0, 2))), hull.y)
     return hull._replace(x=wide, y=deep, radius=min(hull.radius, math.hypot(wide, deep)))

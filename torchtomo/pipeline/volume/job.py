@@ -32,7 +32,7 @@ from ..solutions import solve
 from ..stores import Shared
 from .choice import Layout
 from .coarse import coarse_grid, refined, with_scaled_shift
-from .extent import find_extent
+from .extent import THIN_ENDS, find_extent
 from .rays import row_at
 from .slabs import Slab, Slabs, pick
 
@@ -62,7 +62,8 @@ class VolumeJob(Job):
         # This refuses an unknown model and a source inside the grid, before the scan is read.
         used = Projector(scan.beam, replace(grid, shape=(1, *grid.shape[1:])), model).model
         is_direct = method.is_fbp or method.network is not None
-        scan, extent = (scan, None) if is_direct else (without_padding(scan), find_extent(scan, grid))
+        margin = THIN_ENDS if method.function is automatic.segment else 1.0
+        scan, extent = (scan, None) if is_direct else (without_padding(scan), find_extent(scan, grid, margin))
         assert isinstance(scan.beam, Beam3D)
         return cls(scan, method, used, shape, grid, device, slabs=Slabs(scan.beam, grid, thickness, extent))
 

@@ -4,8 +4,6 @@ import dataclasses
 import warnings
 from typing import Any, TypeVar
 
-import numpy as np
-
 from .beam import Beam
 from .beam3d import Beam3D
 from .cone import ConeBeam
@@ -51,9 +49,3 @@ def central_row_of(beam: ConeBeam) -> float:
 
 def with_central_row(beam: ConeBeam, row: float) -> ConeBeam:
     return with_detector(beam, row_offset=(row - (beam.n_rows - 1) / 2) * as_float(beam.row_size))
-
-
-def ray_angles(beam: FanBeam, axis: float) -> np.ndarray:
-    """Return the angle between each bin's ray and the ray through the axis, if that falls on the bin `axis`."""
-    ratio = (np.arange(beam.n_bins) - axis) * as_float(beam.bin_size) / as_float(beam.source_to_detector)
-    return np.arctan(ratio) if beam.detector == "flat" else ratio

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import torch
 from natsort import natsorted
-from torch import Tensor
 
 from ..geometry import Beam, Beam3D, VectorBeam3D
 from ..geometry.detector import axis_of
@@ -21,7 +20,7 @@ from .preprocessing.selection import without_padding
 from .preprocessing.sequence import preprocess
 from .preprocessing.warp import Warped
 from .read import read_scan
-from .readings import Readings, Source
+from .readings import Readings, Source, concatenate
 from .scan import CORRECTIONS, Scan
 
 
@@ -142,9 +141,7 @@ class _InTurn:
     sources: tuple[Source, ...]
 
     def read(self, slices: range) -> Readings:
-        parts = [source.read(slices) for source in self.sources]
-        faults = None if all(part.faults is None for part in parts) else torch.cat(list(map(_faults, parts)), 1)
-        return Readings(torch.cat([part.sinogram for part in parts], 1), faults)
+        return concatenate([source.read(slices) for source in self.sources], 1)
 
 
 @dataclass(frozen=True)
@@ -163,12 +160,8 @@ class _Blended:
         total, weights = first.new_zeros(2, len(slices), *first.shape[1:])
         faults = torch.full_like(total, 255, dtype=torch.uint8)
         for inside, ramp, part in pieces:
-            weight = total.new_tensor(ramp)[:, None, None] * torch.where(_faults(part) > 0, 1e-9, 1.0)
+            weight = total.new_tensor(ramp)[:, None, None] * torch.where(part.all_faults() > 0, 1e-9, 1.0)
             total[inside] += weight * part.sinogram
             weights[inside] += weight
-            faults[inside] = torch.minimum(faults[inside], _faults(part))
+            faults[inside] = torch.minimum(faults[inside], part.all_faults())
         return Readings(total / weights, faults if faults.any() else None)
-
-
-def _faults(readings: Readings) -> Tensor:
-    return torch.zeros_like(readings.sinogram, dtype=torch.uint8) if readings.faults is None else readings.faults

@@ -1,6 +1,6 @@
 """Line integrals of some slices, and the sources that supply them on demand."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, runtime_checkable
 
@@ -24,6 +24,10 @@ class Readings(NamedTuple):
     def map(self, function: Callable[[Tensor], Tensor]) -> "Readings":
         """Rearrange the sinogram and its faults alike."""
         return Readings(function(self.sinogram), None if self.faults is None else function(self.faults))
+
+    def all_faults(self) -> Tensor:
+        """Return the `faults`, as zeros if there are none."""
+        return torch.zeros_like(self.sinogram, dtype=torch.uint8) if self.faults is None else self.faults
 
     def without(self, bad: Tensor, fault: int = REPAIRED) -> "Readings":
         """Mark more readings as faulty, and replace every faulty one."""
@@ -73,6 +77,13 @@ class Mapped:
 
     def read(self, slices: range) -> Readings:
         return self.function(self.source.read(slices))
+
+
+def concatenate(parts: Sequence[Readings], dim: int = 0) -> Readings:
+    """Join readings along their slices (0) or their views (1)."""
+    is_faultless = all(part.faults is None for part in parts)
+    faults = None if is_faultless else torch.cat([part.all_faults() for part in parts], dim)
+    return Readings(torch.cat([part.sinogram for part in parts], dim), faults)
 
 
 def read_in_pieces(source: Source, slices: range, size: int) -> Readings:

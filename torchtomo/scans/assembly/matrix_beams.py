@@ -43,8 +43,7 @@ def from_rtk(
     width, height = np.broadcast_to(spacing, 2).tolist() if np.size(spacing) < 3 else tuple(np.ravel(spacing)[:2])
     if not min(width, height) > 0:
         raise ValueError(f"spacing must be positive, but is {spacing!r}.")
-    first = (width * (1 - n_bins) / 2, height * (1 - n_rows) / 2) if origin is None else (origin[0], origin[1])
-    return from_matrices(matrices.to_pixels(first, (width, height)), n_rows, n_bins, width)
+    return _rtk_beam(matrices, n_rows, n_bins, width, height, origin)
 
 
 def stated_matrices(raw: RawScan, options: Options) -> Matrices | None:
@@ -79,5 +78,11 @@ def beam_of(raw: RawScan, matrices: Matrices, values: dict[str, Any], data: Arra
     height = values.get("row_size", values.get("slice_spacing", width))
     if raw.origin is None:
         raw.assumed["origin"] = "the images are centred on the detector's origin, and their rows count upwards"
-    origin = raw.origin or (width * (1 - n_bins) / 2, height * (1 - n_rows) / 2)
-    return from_matrices(matrices.to_pixels(origin, (width, height)), n_rows, n_bins, width)
+    return _rtk_beam(matrices, n_rows, n_bins, width, height, raw.origin)
+
+
+def _rtk_beam(
+    matrices: Matrices, n_rows: int, n_bins: int, width: float, height: float, origin: tuple[float, float] | None
+) -> VectorBeam3D:
+    first = (width * (1 - n_bins) / 2, height * (1 - n_rows) / 2) if origin is None else (origin[0], origin[1])
+    return from_matrices(matrices.to_pixels(first, (width, height)), n_rows, n_bins, width)

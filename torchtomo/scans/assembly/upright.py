@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from ..readings import IGNORED, REPAIRED, Readings, Source
+from ..readings import IGNORED, REPAIRED, Readings, Source, concatenate
 from .source import FileSource
 
 _SPOILING = 0.01  # the weight above which a faulty reading spoils one that is interpolated from it
@@ -33,9 +33,7 @@ class Upright:
             return self._mirrored(slices)
         if slices.step == 1:
             return self._resampled(slices)
-        parts = [self._resampled(range(index, index + 1)) for index in slices]
-        faults = [torch.zeros_like(b, dtype=torch.uint8) if faults is None else faults for b, faults in parts]
-        return Readings(torch.cat([part.sinogram for part in parts]), torch.cat(faults))
+        return concatenate([self._resampled(range(index, index + 1)) for index in slices])
 
     def of_views(self, views: Tensor) -> "Upright | None":
         source = self.source.of_views(views)

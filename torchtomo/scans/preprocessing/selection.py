@@ -13,7 +13,7 @@ from ...arguments import check_count
 from ...geometry import Beam3D
 from ...geometry.detector import with_detector
 from ...geometry.values import as_float
-from ..readings import Readings, Source, ViewSource, as_slice
+from ..readings import Readings, Source, ViewSource, as_slice, concatenate
 from ..scan import Scan
 from .binning import in_groups
 
@@ -35,12 +35,7 @@ class _Merged:
     def read(self, slices: range) -> Readings:
         runs = [slices] if slices.step == 1 else [range(index, index + 1) for index in slices]
         parts = [self.source.read(range(run.start * self.size, (run[-1] + 1) * self.size)) for run in runs]
-        parts = [_merge(self.size, 0, part) for part in parts]
-        sinogram = torch.cat([part.sinogram for part in parts])
-        if all(part.faults is None for part in parts):
-            return Readings(sinogram)
-        none = torch.zeros_like(parts[0].sinogram, dtype=torch.uint8)
-        return Readings(sinogram, torch.cat([none if part.faults is None else part.faults for part in parts]))
+        return concatenate([_merge(self.size, 0, part) for part in parts])
 
 
 def keep_slices(scan: Scan, slices: int | slice | str) -> Scan:

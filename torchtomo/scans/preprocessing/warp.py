@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..readings import Readings, Source
+from ..readings import Readings, Source, concatenate
 from ..scan import Scan
 
 _TAPS = 2  # rows on each side that cubic interpolation reads
@@ -43,9 +43,7 @@ class Warped:
 
     def read(self, slices: range) -> Readings:
         if slices.step > 1 and len(slices) > 1:
-            parts = [self.read(range(index, index + 1)) for index in slices]
-            masks = [torch.zeros_like(b, dtype=torch.uint8) if own is None else own for b, own in parts]
-            return Readings(torch.cat([part.sinogram for part in parts]), torch.cat(masks))
+            return concatenate([self.read(range(index, index + 1)) for index in slices])
         rows = range(max(slices[0] - self.reach, 0), min(slices[-1] + 1 + self.reach, self.n_slices))
         b, faults = self.source.read(rows)
         moved = self._resampled(b, slices, rows, "bicubic")
